@@ -1,0 +1,26 @@
+"""What every environment provides."""
+
+from abc import abstractmethod
+
+from cfpt.settings import Settings
+from cfpt.task import Task
+
+
+class Environment(Settings):
+    """Where cohorts come from. Subclass it, and name the subclass in a YAML file's `_target_`."""
+
+    @abstractmethod
+    def task(self, seed: int) -> Task:
+        """The cohorts of one seed. The same seed must give the same task."""
+
+    def columns(self) -> dict[str, float | str]:
+        """Settings worth a column of their own in results.csv."""
+        return {}
+
+    def fingerprint(self) -> str:
+        """A digest of data that the settings do not determine, such as the contents of files."""
+        return ""
+
+    def describe(self) -> str:
+        """What to tell the user before fitting. Raises `InputError` if the data is unusable."""
+        return ""

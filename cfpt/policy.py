@@ -1,0 +1,98 @@
+"""Policies. One may remember a patient's history; the paper's need only the current state."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from cfpt.data import Episodes
+
+
+class Policy(ABC):
+    """Acts for a batch of patients. Its memory is an array with a row per patient."""
+
+    @abstractmethod
+    def begin(self, states: Int[np.ndarray, " patients"]) -> Float[np.ndarray, "patients memory"]:
+        """The memory on admission."""
+
+    @abstractmethod
+    def act(
+        self, memory: Float[np.ndarray, "patients memory"], states: Int[np.ndarray, " patients"]
+    ) -> Float[np.ndarray, "patients actions"]:
+        """The probability of each action."""
+
+    @abstractmethod
+    def observe(
+        self,
+        memory: Float[np.ndarray, "patients memory"],
+        states: Int[np.ndarray, " patients"],
+        actions: Int[np.ndarray, " patients"],
+        next_states: Int[np.ndarray, " patients"],
+    ) -> Float[np.ndarray, "patients memory"]:
+        """The memory after one more step."""
+
+    @abstractmethod
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The constructor's arguments, which are what a policy file stores."""
+
+    def along(self, episodes: Episodes) -> Float[np.ndarray, "steps actions"]:
+        """Action probabilities at every logged step, given that episode's history so far."""
+        steps = episodes.bounds[:-1]
+        last = episodes.last_steps
+        memory = self.begin(episodes.state[steps])
+        visited, chosen = [], []
+        while len(steps):
+            visited.append(steps)
+            chosen.append(self.act(memory, episodes.state[steps]))
+            going = steps < last
+            steps, last, memory = steps[going], last[going], memory[going]
+            if len(steps):
+                seen = episodes.state[steps], episodes.action[steps], episodes.next_state[steps]
+                memory = self.observe(memory, *seen)
+            steps = steps + 1
+        return np.concatenate(chosen)[np.argsort(np.concatenate(visited))]
+
+
+@dataclass(frozen=True, eq=False)
+class TabularPolicy(Policy):
+    """Action probabilities that depend on the current state alone."""
+
+    probabilities: Float[np.ndarray, "states actions"]
+
+    @staticmethod
+    def deterministic(actions: Any, n_actions: int) -> "TabularPolicy":
+        return TabularPolicy(np.eye(n_actions)[np.asarray(actions)])
+
+    @property
+    def actions(self) -> Int[np.ndarray, " states"]:
+        """The most probable action in each state."""
+        return self.probabilities.argmax(axis=1)
+
+    def begin(self, states: Int[np.ndarray, " patients"]) -> Float[np.ndarray, "patients memory"]:
+        return np.empty((len(states), 0))
+
+    def act(
+        self, memory: Float[np.ndarray, "patients memory"], states: Int[np.ndarray, " patients"]
+    ) -> Float[np.ndarray, "patients actions"]:
+        return self.probabilities[states]
+
+    def observe(
+        self, memory: Float[np.ndarray, "patients memory"], *step: Int[np.ndarray, " patients"], **_: Any
+    ) -> Float[np.ndarray, "patients memory"]:
+        return memory
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"probabilities": self.probabilities}
+
+    def along(self, episodes: Episodes) -> Float[np.ndarray, "steps actions"]:
+        return self.probabilities[episodes.state]
+
+
+def draw_actions(
+    probabilities: Float[np.ndarray, "patients actions"], rng: np.random.Generator
+) -> Int[np.ndarray, " patients"]:
+    cumulative = probabilities.cumsum(axis=1)
+    threshold = rng.random(len(cumulative)) * cumulative[:, -1]
+    return (cumulative <= threshold[:, None]).sum(axis=1)
