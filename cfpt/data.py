@@ -1,13 +1,16 @@
 """What a learner sees: a vocabulary of states and actions, and two hospitals' logs."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from cfpt.errors import InputError
 
+T = TypeVar("T")
 UNKNOWN = -1  # The next state of a cut-off episode's last step, when the log does not show it.
 
 
@@ -76,12 +79,33 @@ class Episodes:
         return np.arange(len(self.state)) - self.bounds[self.episode]
 
     @cached_property
+    def steps_by_time(self) -> list[Int[np.ndarray, " running"]]:
+        """For each time in turn, the steps taken at that time."""
+        order = np.argsort(self.time, kind="stable")
+        return np.split(order, np.cumsum(np.bincount(self.time))[:-1])
+
+    @cached_property
     def returns(self) -> Float[np.ndarray, " episodes"]:
         return np.bincount(self.episode, self.reward, len(self))
 
     @property
+    def first_states(self) -> Int[np.ndarray, " episodes"]:
+        return self.state[self.bounds[:-1]]
+
+    @property
     def last_steps(self) -> Int[np.ndarray, " episodes"]:
         return self.bounds[1:] - 1
+
+    def index_of(self, patient: int | str) -> int:
+        """The episode with this id, or failing that at this position."""
+        if self.ids and str(patient) in self.ids:
+            return self.ids.index(str(patient))
+        if str(patient).isdecimal() and int(patient) < len(self):
+            return int(patient)
+        raise InputError(
+            f"patients: the log has no episode {patient}. Give an episode id, or an index from 0 "
+            f"to {len(self) - 1}."
+        )
 
     def steps_of(self, episodes: Int[np.ndarray, " chosen"]) -> Int[np.ndarray, " chosen_steps"]:
         lengths = self.lengths[episodes]
@@ -160,7 +184,7 @@ class Cohorts:
     target: Episodes
     seed: int = 0
     # Tables derived from these logs, so that many fits and scores build them once.
-    derived: dict = field(default_factory=dict, init=False, repr=False)
+    _derived: dict = field(default_factory=dict, init=False, repr=False)
 
     @property
     def source_counts(self) -> Counts:
@@ -173,6 +197,12 @@ class Cohorts:
                 "Give the source log instead, or choose another method."
             )
         return self.source
+
+    def derive(self, build: Callable[..., T], *settings: Hashable) -> T:
+        """`build(self, *settings)`, computed once."""
+        if (build, settings) not in self._derived:
+            self._derived[build, settings] = build(self, *settings)
+        return self._derived[build, settings]
 
     def with_target(self, target: Episodes) -> "Cohorts":
         return replace(self, target=target)

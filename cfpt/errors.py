@@ -1,5 +1,9 @@
-"""The error for anything the user can fix."""
+"""Errors that reach the user as a short message."""
 
 
 class InputError(ValueError):
     """Bad input. The message names the cause and the fix; the CLI prints it without a traceback."""
+
+
+class RunError(RuntimeError):
+    """Work that started and did not all finish. The CLI prints it without a traceback."""

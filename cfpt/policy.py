@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from cfpt.data import Episodes
+from cfpt.data import Episodes, Space
 
 
 class Policy(ABC):
@@ -54,6 +54,15 @@ class Policy(ABC):
             steps = steps + 1
         return np.concatenate(chosen)[np.argsort(np.concatenate(visited))]
 
+    def by_state(self, episodes: Episodes, space: Space) -> Float[np.ndarray, "states actions"]:
+        """Mean action probabilities over a state's logged visits; as on admission if it has none."""
+        states = np.arange(space.n_states)
+        totals = np.zeros((space.n_states, space.n_actions))
+        np.add.at(totals, episodes.state, self.along(episodes))
+        visits = totals.sum(axis=1, keepdims=True)
+        admission = self.act(self.begin(states), states)
+        return np.where(visits > 0, totals / np.maximum(visits, 0.5), admission)
+
 
 @dataclass(frozen=True, eq=False)
 class TabularPolicy(Policy):
@@ -79,7 +88,11 @@ class TabularPolicy(Policy):
         return self.probabilities[states]
 
     def observe(
-        self, memory: Float[np.ndarray, "patients memory"], *step: Int[np.ndarray, " patients"], **_: Any
+        self,
+        memory: Float[np.ndarray, "patients memory"],
+        states: Int[np.ndarray, " patients"],
+        actions: Int[np.ndarray, " patients"],
+        next_states: Int[np.ndarray, " patients"],
     ) -> Float[np.ndarray, "patients memory"]:
         return memory
 
@@ -88,6 +101,9 @@ class TabularPolicy(Policy):
 
     def along(self, episodes: Episodes) -> Float[np.ndarray, "steps actions"]:
         return self.probabilities[episodes.state]
+
+    def by_state(self, episodes: Episodes, space: Space) -> Float[np.ndarray, "states actions"]:
+        return self.probabilities
 
 
 def draw_actions(

@@ -21,9 +21,7 @@ Count = Annotated[int, _NUMBER, Field(ge=1, description="a whole number, 1 or mo
 Index = Annotated[int, _NUMBER, Field(ge=0, description="a whole number, 0 or more")]
 Positive = Annotated[float, _NUMBER, Field(gt=0, description="a number above 0")]
 NonNegative = Annotated[float, _NUMBER, Field(ge=0, description="a number, 0 or more")]
-Discount = Annotated[
-    float, _NUMBER, Field(gt=0, lt=1, description="a number above 0 and below 1")
-]
+Discount = Annotated[float, _NUMBER, Field(gt=0, lt=1, description="a number above 0 and below 1")]
 
 
 class SettingError(InputError):

@@ -75,7 +75,7 @@ class Sample:
 
     @property
     def groups(self) -> Int[np.ndarray, " episodes"]:
-        return self.full.state[self.full.bounds[:-1]] // self.n_states
+        return self.full.first_states // self.n_states
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from cfpt.data import Cohorts
 from cfpt.randomness import stream
@@ -22,7 +22,11 @@ class Truth:
 
 @dataclass(frozen=True, eq=False)
 class Task:
+    """`good_end` and `outcome_names` (bad, good) only label tables and figures."""
+
     cohorts: Cohorts
+    good_end: Bool[np.ndarray, " states"]
+    outcome_names: tuple[str, str] = ("bad end", "good end")
     truth: Truth | None = None
 
 
@@ -34,5 +38,7 @@ def simulate(source: Hospital, n_source: int, target: Hospital, n_target: int, s
     revealed = Cohorts(dynamics.full_space, first.full, second.full, seed)
     return Task(
         Cohorts(dynamics.space, first.observed, second.observed, seed),
+        dynamics.space.terminal & (dynamics.reward > 0),
+        ("death", "discharge"),
         Truth(target, revealed, first.groups, second.groups),
     )

@@ -24,7 +24,16 @@ NORMAL_VITALS = (1, 1, 1, 2)
 HORIZON = 20
 N_FLAGS = 8
 # Actions order their bits (antibiotics, ventilation, vasopressors), unlike the state's flags.
-ACTION_LABELS = ("none", "vaso", "vent", "vent+vaso", "abx", "abx+vaso", "abx+vent", "abx+vent+vaso")
+ACTION_LABELS = (
+    "none",
+    "vaso",
+    "vent",
+    "vent+vaso",
+    "abx",
+    "abx+vaso",
+    "abx+vent",
+    "abx+vent+vaso",
+)
 STATE_VALUES = np.array(list(product(*(range(len(levels)) for levels in LEVELS.values()))))
 
 _ABNORMAL = (STATE_VALUES[:, :4] != NORMAL_VITALS).sum(axis=1)

@@ -1,5 +1,7 @@
 """Scores on the true model, which only a simulator has."""
 
+from functools import lru_cache
+
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.sparse import csr_array
@@ -41,6 +43,7 @@ def true_scores(
     return scores
 
 
+@lru_cache(maxsize=4)
 def behavior_reward(hospital: Hospital) -> float:
     """The clinicians' exact expected reward."""
     return float(_exact(hospital, hospital.behavior)[1].sum())

@@ -1,0 +1,70 @@
+"""The same job as the command line, without Hydra, MLflow or files."""
+
+from collections.abc import Iterable, Mapping
+
+import pandas as pd
+
+from cfpt.core.batching import WIDTH
+from cfpt.envs.base import Environment
+from cfpt.errors import InputError
+from cfpt.methods import named
+from cfpt.methods.base import Method, Weights
+from cfpt.pipeline import Evaluation, Result, fit_and_score, row_of, weights_for
+from cfpt.settings import Count, Index, Settings
+
+
+class _Seeds(Settings):
+    seed: Index
+    seeds: Count = 1
+
+
+def fit(
+    env: Environment,
+    method: str | Method = "cfpt",
+    *,
+    seed: int = 0,
+    w: float | None = None,
+    eta: float | None = None,
+    lam: float | None = None,
+    evaluation: Evaluation | None = None,
+) -> Result:
+    """Fit one method on one seed and score it. A weight left as None takes the paper's value."""
+    job = env.task(_Seeds(seed=seed).seed), _weights(env, w, eta, lam)
+    return fit_and_score(_method(method), [job], evaluation or Evaluation())[0]
+
+
+def compare(
+    env: Environment,
+    methods: str | Iterable[str] | Mapping[str, Method],
+    *,
+    seed: int = 0,
+    seeds: int = 1,
+    w: float | None = None,
+    eta: float | None = None,
+    lam: float | None = None,
+    evaluation: Evaluation | None = None,
+) -> pd.DataFrame:
+    """The rows of results.csv for these methods. Within a seed, all see the same cohorts."""
+    if not isinstance(methods, Mapping):
+        methods = {
+            name: named(name) for name in ([methods] if isinstance(methods, str) else methods)
+        }
+    if not methods:
+        raise InputError("methods is empty. Name at least one, such as ['cfpt'].")
+    weights, checked = _weights(env, w, eta, lam), _Seeds(seed=seed, seeds=seeds)
+    every_seed = range(checked.seed, checked.seed + checked.seeds)
+    rows: dict[str, list[dict]] = {name: [] for name in methods}
+    for first in range(0, len(every_seed), WIDTH):
+        jobs = [(env.task(each), weights) for each in every_seed[first : first + WIDTH]]
+        for name, method in methods.items():
+            results = fit_and_score(_method(method), jobs, evaluation or Evaluation())
+            rows[name] += [row_of(name, env, _method(method), result) for result in results]
+    return pd.DataFrame([row for group in rows.values() for row in group])
+
+
+def _method(method: str | Method) -> Method:
+    return named(method) if isinstance(method, str) else method
+
+
+def _weights(env: Environment, w: float | None, eta: float | None, lam: float | None) -> Weights:
+    return weights_for(env, {"w": w, "eta": eta, "lambda": lam})

@@ -1,0 +1,33 @@
+"""The `cfpt` command."""
+
+import os
+import sys
+
+from cfpt.errors import InputError, RunError
+from cfpt.runs import commands
+
+
+def main() -> None:
+    # As under `python -m`, a `_target_` may name a module in the current directory.
+    sys.path.append(os.getcwd())
+    try:
+        commands.dispatch(sys.argv[1:])
+    except InputError as error:
+        _exit(f"Error: {error}", 2)
+    except RunError as error:
+        _exit(f"Error: {error}", 1)
+    except OSError as error:
+        if error.filename is None:
+            raise
+        _exit(
+            f"Error: cannot use {error.filename} ({error.strerror}). Check the path; results need "
+            "a writable output_dir, hydra.run.dir or hydra.sweep.dir.",
+            2,
+        )
+    except KeyboardInterrupt:
+        _exit("\nInterrupted. Finished fits are saved; the same command resumes.", 130)
+
+
+def _exit(message: str, code: int) -> None:
+    print(message, file=sys.stderr)
+    sys.exit(code)

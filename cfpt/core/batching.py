@@ -1,0 +1,55 @@
+"""Run one jitted function over many seeds and settings, a few vmapped members at a time."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from cfpt.core.padding import stack
+from cfpt.core.precision import double_precision
+
+R = TypeVar("R")
+
+# A vmapped loop waits for its slowest member. On a CPU, wider batches than this gain nothing.
+WIDTH = 4
+_LARGE_BYTES = 8 * 2**20  # Data this large fills the vector units by itself.
+
+
+@double_precision
+def run_batched(
+    function: Callable[..., R], data: Sequence[Any], settings: Sequence[Any], **static: Any
+) -> list[R]:
+    """`function(data[i], settings[i], **static)` for each i, as NumPy arrays.
+
+    Arrays in `data` are padded, and so are the results. Members that are the same object are
+    shared, not copied. `settings` are traced, so their values never cause a compilation.
+    """
+    if not data:
+        return []
+    distinct = {id(item): item for item in data}
+    position = dict(zip(distinct, range(len(distinct)), strict=True))
+    stacked = stack(list(distinct.values()))
+    large = sum(leaf[0].nbytes for leaf in jax.tree.leaves(stacked)) > _LARGE_BYTES
+    width = 1 if large or len(data) == 1 else WIDTH
+    results = []
+    for first in range(0, len(data), width):
+        # The last batch repeats its last member, to keep the compiled shape.
+        members = np.minimum(np.arange(first, first + width), len(data) - 1)
+        rows = [position[id(data[member])] for member in members]
+        shared = width == 1 or len(distinct) == 1
+        compiled = _compiled(function, shared, tuple(static.items()))
+        batch = _take(stacked, rows[0] if shared else np.array(rows))
+        output = jax.device_get(compiled(batch, np.array([settings[i] for i in members], float)))
+        results += [_take(output, i) for i in range(min(width, len(data) - first))]
+    return results
+
+
+def _take(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+@cache
+def _compiled(function: Callable, shared: bool, static: tuple[tuple[str, Any], ...]) -> Callable:
+    return jax.jit(jax.vmap(partial(function, **dict(static)), (None if shared else 0, 0)))

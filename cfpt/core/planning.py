@@ -1,0 +1,127 @@
+"""Policy iteration, plain and regularised toward the source policy (RegPI)."""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from cfpt.core.tables import Table
+from cfpt.core.values import Model, action_values, evaluate, rough_optimal_values
+from cfpt.settings import Count, Discount, Positive, Settings, Share
+
+TIE = 1e-7  # Scores this close are equal. It is far above the error of `evaluate`.
+_WARM_UP_BACKUPS = 60
+
+
+class Planning(Settings):
+    discount: Discount = 0.99
+    max_iterations: Count = 1000
+
+
+class Regularisation(Settings):
+    """Our readings of RegPI where the paper is silent; docs/methods.md explains each."""
+
+    nu: Literal["shifted", "softmax"] = "shifted"
+    floor: Positive = 1e-6
+    temperature: Positive = 1.0
+    source_policy: Literal["proposal", "epsilon"] = "proposal"
+    epsilon: Share = 0.05
+    start: Literal["source", "scratch"] = "source"
+
+
+class Plan(NamedTuple):
+    actions: Int[Array, " nodes"]
+    values: Float[Array, " nodes"]
+    converged: Bool[Array, ""]  # False after a cycle, or at the iteration limit.
+    iterations: Int[Array, ""]
+
+
+Scores = Float[Array, "nodes actions"]
+
+
+def greedy(scores: Scores, current: Int[Array, " nodes"]) -> Int[Array, " nodes"]:
+    """The current action if it ties with the best, else the first best."""
+    best = scores >= scores.max(axis=1, keepdims=True) - TIE
+    keep = jnp.take_along_axis(best, current[:, None], axis=1)[:, 0]
+    return jnp.where(keep, current, best.argmax(axis=1).astype(current.dtype))
+
+
+def log_proposal(q: Scores, table: Table, options: Regularisation) -> Scores:
+    """log nu(a | s), up to a constant per state, which no argmax sees."""
+    if options.nu == "softmax":
+        return q / options.temperature
+    lowest = jnp.minimum(table.worst_reward, q.min())
+    return jnp.log(jnp.maximum((q - lowest) / table.reward_scale, options.floor))
+
+
+def policy_iteration(model: Model, max_iterations: int) -> Plan:
+    """The best policy on the model. Cheap backups first save most of the exact evaluations."""
+    scale = model.table.reward_scale
+    values = rough_optimal_values(model, _WARM_UP_BACKUPS)
+    actions = greedy(action_values(model, values) / scale, jnp.zeros(len(values), jnp.int32))
+    return _iterate(model, lambda q: q / scale, actions, values, max_iterations)
+
+
+def regularised_policy_iteration(
+    model: Model,
+    log_source: Scores,
+    lam: Float[ArrayLike, ""],
+    actions: Int[Array, " nodes"],
+    guess: Float[Array, " nodes"],
+    options: Regularisation,
+    max_iterations: int,
+) -> Plan:
+    """Improve by argmax_a lam log nu(a | s) + (1 - lam) log pi_S(a | s)."""
+
+    def score(q: Scores) -> Scores:
+        blend = lam * log_proposal(q, model.table, options) + (1 - lam) * log_source
+        return jnp.where(lam == 1, q / model.table.reward_scale, blend)
+
+    return _iterate(model, score, actions, guess, max_iterations)
+
+
+class _Search(NamedTuple):
+    actions: Int[Array, " nodes"]
+    values: Float[Array, " nodes"]
+    marker: Int[Array, " nodes"]  # Brent's cycle detection: moved up at each power of two.
+    best: Plan  # The best policy since the marker.
+    done: Bool[Array, ""]
+
+
+def _iterate(
+    model: Model,
+    score: Callable[[Scores], Scores],
+    actions: Int[Array, " nodes"],
+    guess: Float[Array, " nodes"],
+    max_iterations: int,
+) -> Plan:
+    """Evaluate and improve until nothing changes.
+
+    A regularised update can cycle. Then the cycle's policy of highest total value is returned,
+    so that the answer does not depend on where the cycle was entered.
+    """
+
+    def step(search: _Search) -> _Search:
+        chosen = jax.nn.one_hot(search.actions, model.reward.shape[1], dtype=float)
+        values, solved = evaluate(model, chosen, search.values)
+        improved = greedy(score(action_values(model, values)), search.actions)
+        stable = (improved == search.actions).all()
+        count = search.best.iterations + 1
+        restart = count & (count - 1) == 0
+        marker = jnp.where(restart, search.actions, search.marker)
+        gain = (values - search.best.values).sum() / model.table.reward_scale
+        take = stable | restart | (gain > TIE)
+        best = Plan(
+            jnp.where(take, search.actions, search.best.actions),
+            jnp.where(take, values, search.best.values),
+            stable & solved,
+            count,
+        )
+        done = stable | (improved == marker).all() | (count >= max_iterations)
+        return _Search(improved, values, marker, best, done)
+
+    first = Plan(actions, guess, jnp.bool_(False), jnp.int32(0))
+    start = _Search(actions, guess, actions, first, jnp.bool_(False))
+    return jax.lax.while_loop(lambda search: ~search.done, step, start).best

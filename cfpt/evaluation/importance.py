@@ -1,0 +1,104 @@
+"""Importance sampling estimators. Weights stay in log space until they are normalised."""
+
+import numpy as np
+from jaxtyping import Float
+
+from cfpt.data import Episodes, Space
+from cfpt.errors import InputError
+from cfpt.evaluation.intervals import Statistic, mean_of
+
+PerStep = Float[np.ndarray, " steps"]
+
+
+def propensities(episodes: Episodes, space: Space) -> PerStep:
+    """The logged propensities, or else each action's frequency in its state."""
+    if episodes.propensity is not None:
+        return episodes.propensity
+    counts = episodes.action_counts(space)
+    return counts[episodes.state, episodes.action] / counts.sum(axis=1)[episodes.state]
+
+
+def log_weights(episodes: Episodes, chosen: PerStep, propensity: PerStep) -> PerStep:
+    """log of the product so far of `chosen / propensity`; -inf once the policy disagrees."""
+    if not (propensity > 0).all():
+        raise InputError(
+            "A logged action has propensity 0, which cannot be. Correct it, or leave "
+            "propensities out to have them estimated."
+        )
+    with np.errstate(divide="ignore"):
+        total = np.log(chosen) - np.log(propensity)
+    for steps in episodes.steps_by_time[1:]:
+        total[steps] += total[steps - 1]
+    return total
+
+
+def _scaled(log_weight: Float[np.ndarray, " n"], top: float) -> Float[np.ndarray, " n"]:
+    return np.exp(log_weight - top) if top > -np.inf else np.zeros_like(log_weight)
+
+
+def _final_weights(episodes: Episodes, log_weight: PerStep) -> Float[np.ndarray, " episodes"]:
+    final = log_weight[episodes.last_steps]
+    return _scaled(final, final.max())
+
+
+def effective_sample_size(episodes: Episodes, log_weight: PerStep) -> float:
+    """(sum w)^2 / sum w^2 over whole episodes; 0 if none matches the policy."""
+    weight = _final_weights(episodes, log_weight)
+    return float(weight.sum() ** 2 / (weight**2).sum()) if weight.any() else 0.0
+
+
+def wis(episodes: Episodes, log_weight: PerStep) -> Statistic:
+    """sum_i w_i G_i / sum_i w_i; missing if every weight is 0."""
+    weight = _final_weights(episodes, log_weight)
+    if not weight.any():
+        return _missing
+    return lambda resample: resample @ (weight * episodes.returns) / (resample @ weight)
+
+
+def per_decision_wis(episodes: Episodes, log_weight: PerStep) -> Statistic:
+    """sum_t sum_i w_it r_it / sum_i w_it; missing if the weights die out before the end."""
+    if not _final_weights(episodes, log_weight).any():
+        return _missing
+    return _per_decision(episodes, log_weight, episodes.reward)
+
+
+def weighted_doubly_robust(
+    episodes: Episodes, log_weight: PerStep, q: PerStep, v: PerStep, v_after: PerStep
+) -> Statistic:
+    """mean_i V_i0 + sum_t sum_i w_it (r_it + V_i,t+1 - Q_it) / sum_i w_it.
+
+    This is Thomas and Brunskill's WDR (ICML 2016). Where the weights die out, the model's
+    values stand uncorrected.
+    """
+    start = mean_of(v[episodes.bounds[:-1]])
+    correction = _per_decision(episodes, log_weight, episodes.reward + v_after - q)
+    return lambda resample: start(resample) + correction(resample)
+
+
+def _missing(resample: Float[np.ndarray, "resamples episodes"]) -> Float[np.ndarray, " resamples"]:
+    return np.full(len(resample), np.nan)
+
+
+def _per_decision(episodes: Episodes, log_weight: PerStep, values: PerStep) -> Statistic:
+    """An episode that has ended keeps its last weight in later denominators."""
+    is_last = episodes.time == episodes.lengths[episodes.episode] - 1
+
+    def statistic(resample: Float[np.ndarray, "resamples episodes"]) -> np.ndarray:
+        total, ended, ended_top = np.zeros(len(resample)), np.zeros(len(resample)), -np.inf
+        for steps in episodes.steps_by_time:
+            steps = steps[log_weight[steps] > -np.inf]
+            if not len(steps):
+                break
+            top = max(log_weight[steps].max(), ended_top)
+            counted = resample[:, episodes.episode[steps]]
+            weight = _scaled(log_weight[steps], top)
+            everyone = counted @ weight + ended * np.exp(ended_top - top)
+            total += counted @ (weight * values[steps]) / everyone
+            if (ending := is_last[steps]).any():
+                final = log_weight[steps[ending]]
+                top = max(final.max(), ended_top)
+                ended = ended * np.exp(ended_top - top) + counted[:, ending] @ _scaled(final, top)
+                ended_top = top
+        return total
+
+    return statistic

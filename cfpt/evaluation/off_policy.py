@@ -1,0 +1,129 @@
+"""A policy's value estimated from the target log alone."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from cfpt.data import UNKNOWN, Cohorts, Episodes
+from cfpt.evaluation import importance
+from cfpt.evaluation.counterfactuals import replay_episodes
+from cfpt.evaluation.fitted_q import fqe, step_values
+from cfpt.evaluation.intervals import Statistic, bootstrap, mean_of
+from cfpt.methods.base import Fit
+from cfpt.policy import Policy, TabularPolicy
+from cfpt.randomness import stream
+
+Estimator = Literal["wis", "pdwis", "wdr", "fqe", "cfpe"]
+FEW_EPISODES = 30  # An effective sample size below this is a handful.
+MUCH_UNSUPPORTED = 0.05
+
+
+class Fold(NamedTuple):
+    """The cohorts that a policy is fitted on, and the target episodes that it is scored on."""
+
+    training: Cohorts
+    scored: Cohorts
+    episodes: Int[np.ndarray, " scored_episodes"]
+
+
+def folds_of(cohorts: Cohorts, n_folds: int) -> list[Fold]:
+    """Random folds of the target log. With 0 folds, the whole log plays both parts."""
+    target = cohorts.target
+    if n_folds == 0:
+        return [Fold(cohorts, cohorts, np.arange(len(target)))]
+    fold = stream(cohorts.seed, "folds").permutation(len(target)) % n_folds
+    splits = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(n_folds)]
+    return [
+        Fold(cohorts.with_target(target.take(rest)), cohorts.with_target(target.take(held)), held)
+        for rest, held in splits
+    ]
+
+
+def counterfactuals_of(fit: Fit, cohorts: Cohorts, draws: int) -> Episodes | None:
+    """`draws` counterfactuals of each target episode in turn, with w = 1 as in CF-PE."""
+    chosen = np.repeat(np.arange(len(cohorts.target)), draws)
+    rng = stream(cohorts.seed, "cf-pe")
+    if fit.replayer:
+        return fit.replayer(cohorts.target, chosen, fit.policy, rng)
+    if isinstance(fit.policy, TabularPolicy):
+        return replay_episodes(cohorts, chosen, fit.policy, rng)
+    return None
+
+
+def estimate_value(
+    cohorts: Cohorts,
+    folds: Sequence[Fold],
+    policies: Sequence[Policy],
+    rollouts: Sequence[Episodes | None],
+    estimators: Sequence[Estimator],
+    resamples: int,
+) -> dict[str, float | str]:
+    """Each estimate with its interval, pooled over folds; a fold has its own policy and rollouts."""
+    target, space = cohorts.target, cohorts.space
+    chosen = np.empty(len(target.state))
+    values = np.empty((3, len(target.state)))
+    for fold, policy in zip(folds, policies, strict=True):
+        scored, steps = fold.scored.target, target.steps_of(fold.episodes)
+        along = policy.along(scored)
+        chosen[steps] = along[np.arange(len(steps)), scored.action]
+        if "wdr" in estimators:
+            table = policy.by_state(fold.training.target, space)
+            values[:, steps] = step_values(fold.training.target, scored, space, table, along)
+    log_weight = importance.log_weights(target, chosen, importance.propensities(target, space))
+    ess = importance.effective_sample_size(target, log_weight)
+
+    statistics: dict[str, Statistic] = {
+        "wis": importance.wis(target, log_weight),
+        "pdwis": importance.per_decision_wis(target, log_weight),
+    }
+    scores: dict[str, float | str] = {"ess": ess}
+    notes = []
+    if ess == 0:
+        notes.append("no logged episode follows the policy, so there is no WIS")
+    elif ess < FEW_EPISODES:
+        notes.append("importance sampling rests on a handful of episodes: do not rely on it")
+    if "wdr" in estimators:
+        statistics["wdr"] = importance.weighted_doubly_robust(target, log_weight, *values)
+    tabular = [policy for policy in policies if isinstance(policy, TabularPolicy)]
+    if "fqe" in estimators and len(tabular) == len(folds):
+        statistics["fqe"] = _pooled_fqe(folds, tabular)
+    elif "fqe" in estimators:
+        notes.append("tabular FQE cannot score a policy with memory")
+    if present := [episodes for episodes in rollouts if episodes is not None]:
+        statistics["cfpe"] = mean_of(_mean_returns(folds, present, len(target)))
+        ends = np.concatenate([episodes.next_state[episodes.last_steps] for episodes in present])
+        scores["cfpe_unsupported"] = unsupported = float(np.mean(ends == UNKNOWN))
+        if unsupported > MUCH_UNSUPPORTED:
+            notes.append(
+                "many rollouts reach an action with no data and count as the worst outcome, "
+                "which lowers CF-PE and FQE"
+            )
+    for name in filter(statistics.__contains__, estimators):
+        rng = stream(cohorts.seed, "bootstrap")
+        interval = bootstrap(statistics[name], len(target), resamples, rng, len(target.state))
+        scores |= dict(zip((name, f"{name}_low", f"{name}_high"), interval, strict=True))
+    return scores | {"note": "; ".join(notes)}
+
+
+def _mean_returns(
+    folds: Sequence[Fold], rollouts: Sequence[Episodes], n_episodes: int
+) -> Float[np.ndarray, " episodes"]:
+    returns = np.empty(n_episodes)
+    for fold, episodes in zip(folds, rollouts, strict=True):
+        returns[fold.episodes] = episodes.returns.reshape(len(fold.episodes), -1).mean(axis=1)
+    return returns
+
+
+def _pooled_fqe(folds: Sequence[Fold], policies: Sequence[TabularPolicy]) -> Statistic:
+    parts = [
+        (fold.episodes, fqe(fold.scored.target, fold.scored.space, policy.probabilities))
+        for fold, policy in zip(folds, policies, strict=True)
+    ]
+
+    def statistic(resample: Float[np.ndarray, "resamples episodes"]) -> np.ndarray:
+        totals = [part(resample[:, held]) * resample[:, held].sum(axis=1) for held, part in parts]
+        return np.sum(totals, axis=0) / resample.sum(axis=1)
+
+    return statistic

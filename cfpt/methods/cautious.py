@@ -1,0 +1,66 @@
+"""Standard offline baselines that the paper lacks: a count penalty, and SPIBB."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from cfpt.core.batching import run_batched
+from cfpt.core.planning import Planning
+from cfpt.core.spibb import spibb
+from cfpt.core.tables import Table
+from cfpt.core.values import model_of
+from cfpt.methods.base import BatchedMethod, Fit, Job
+from cfpt.methods.planners import Data, over_states, solve, table_of
+from cfpt.policy import TabularPolicy
+from cfpt.settings import Count, NonNegative
+
+
+class _Cautious(BatchedMethod):
+    use_source: bool = True
+    planning: Planning = Planning()
+
+    @property
+    def _data(self) -> Data:
+        return "pooled" if self.use_source else "target"
+
+
+class Pessimistic(_Cautious):
+    """Plans as if each step cost `penalty / sqrt(visits)` times the largest reward."""
+
+    penalty: NonNegative = 0.1
+
+    def fit_batch(self, jobs: Sequence[Job]) -> list[Fit]:
+        batch = [cohorts for cohorts, _ in jobs]
+        return [
+            solution.as_fit() for solution in solve(batch, self._data, self.planning, self.penalty)
+        ]
+
+
+class SPIBB(_Cautious):
+    """Departs from the logged behaviour only among actions seen at least `min_count` times."""
+
+    min_count: Count = 20
+
+    def fit_batch(self, jobs: Sequence[Job]) -> list[Fit]:
+        tables = [cohorts.derive(table_of, self._data) for cohorts, _ in jobs]
+        settings = [(self.planning.discount, self.min_count)] * len(jobs)
+        outputs = run_batched(_spibb, tables, settings, max_iterations=self.planning.max_iterations)
+        return [
+            Fit(
+                TabularPolicy(over_states(cohorts.space, policy, 1 / cohorts.space.n_actions)),
+                {"converged": float(converged)},
+            )
+            for (cohorts, _), (policy, converged) in zip(jobs, outputs, strict=True)
+        ]
+
+
+def _spibb(
+    table: Table, settings: Float[Array, " 2"], max_iterations: int
+) -> tuple[Float[Array, "nodes actions"], Bool[Array, ""]]:
+    discount, min_count = settings
+    visits = jnp.asarray(table.visits)
+    filled = jnp.where(visits.any(axis=1, keepdims=True), visits, 1)
+    behavior = filled / filled.sum(axis=1, keepdims=True)
+    model = model_of(table, table.probability, discount)
+    return spibb(model, behavior, visits >= min_count, max_iterations)

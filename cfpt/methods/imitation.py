@@ -1,0 +1,34 @@
+"""Policies that do no planning: uniform, and copies of the target's clinicians."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from cfpt.data import Cohorts
+from cfpt.methods.base import Fit, Method, Weights
+from cfpt.policy import TabularPolicy
+
+
+def frequencies(counts: Int[np.ndarray, "states actions"]) -> Float[np.ndarray, "states actions"]:
+    """Each state's action frequencies; uniform where the state was never seen."""
+    filled = np.where(counts.any(axis=1, keepdims=True), counts, 1)
+    return filled / filled.sum(axis=1, keepdims=True)
+
+
+class Random(Method):
+    """Every action equally often."""
+
+    def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:
+        space = cohorts.space
+        return Fit(TabularPolicy(np.full((space.n_states, space.n_actions), 1 / space.n_actions)))
+
+
+class BehaviorCloning(Method):
+    """The target log's action frequencies, or with `greedy` its most frequent action."""
+
+    greedy: bool = False
+
+    def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:
+        clone = TabularPolicy(frequencies(cohorts.target.action_counts(cohorts.space)))
+        if self.greedy:
+            return Fit(TabularPolicy.deterministic(clone.actions, cohorts.space.n_actions))
+        return Fit(clone)

@@ -1,0 +1,84 @@
+"""Policy iteration on counts from one hospital or both: Scratch, Blind and Pooled."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from cfpt.core.batching import run_batched
+from cfpt.core.planning import Plan, Planning, policy_iteration
+from cfpt.core.replay import target_table
+from cfpt.core.tables import Table, estimate
+from cfpt.core.values import action_values, model_of
+from cfpt.data import Cohorts, Space
+from cfpt.methods.base import BatchedMethod, Fit, Job
+from cfpt.policy import TabularPolicy
+
+Data = Literal["target", "source", "pooled"]
+
+
+class Solution(NamedTuple):
+    """Over all states. Those without data have action 0 and the worst reward."""
+
+    actions: Int[np.ndarray, " states"]
+    q: Float[np.ndarray, "states actions"]
+    converged: bool
+
+    def as_fit(self) -> Fit:
+        policy = TabularPolicy.deterministic(self.actions, self.q.shape[1])
+        return Fit(policy, {"converged": float(self.converged)})
+
+
+def table_of(cohorts: Cohorts, data: Data) -> Table:
+    if data == "target":
+        return cohorts.derive(target_table)
+    source = cohorts.source_counts
+    return estimate(source + cohorts.target.counts if data == "pooled" else source, cohorts.space)
+
+
+def over_states(space: Space, per_node: np.ndarray | Array, terminal: float) -> np.ndarray:
+    """Spread the nodes' (padded) rows over all states."""
+    full = np.full((space.n_states, *per_node.shape[1:]), terminal, per_node.dtype)
+    full[~space.terminal] = per_node[: (~space.terminal).sum()]
+    return full
+
+
+def solve(
+    batch: Sequence[Cohorts], data: Data, planning: Planning, penalty: float = 0
+) -> list[Solution]:
+    """Plan on each cohort's counts, less `penalty / sqrt(visits)` reward scales per step."""
+    tables = [cohorts.derive(table_of, data) for cohorts in batch]
+    settings = [(planning.discount, penalty)] * len(tables)
+    plans = run_batched(_plan, tables, settings, max_iterations=planning.max_iterations)
+    return [
+        Solution(
+            over_states(cohorts.space, plan.actions, 0),
+            over_states(cohorts.space, q, cohorts.space.worst_reward),
+            bool(plan.converged),
+        )
+        for cohorts, (plan, q) in zip(batch, plans, strict=True)
+    ]
+
+
+def _plan(
+    table: Table, settings: Float[Array, " 2"], max_iterations: int
+) -> tuple[Plan, Float[Array, "nodes actions"]]:
+    discount, penalty = settings
+    model = model_of(table, table.probability, discount)
+    cost = penalty * table.reward_scale / jnp.sqrt(jnp.maximum(table.visits, 1))
+    model = model._replace(reward=model.reward - cost)
+    plan = policy_iteration(model, max_iterations)
+    return plan, action_values(model, plan.values)
+
+
+class PolicyIteration(BatchedMethod):
+    """Scratch plans on the target's counts, Blind on the source's, and Pooled on their sum."""
+
+    data: Data = "target"
+    planning: Planning = Planning()
+
+    def fit_batch(self, jobs: Sequence[Job]) -> list[Fit]:
+        batch = [cohorts for cohorts, _ in jobs]
+        return [solution.as_fit() for solution in solve(batch, self.data, self.planning)]

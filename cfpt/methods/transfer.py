@@ -1,0 +1,134 @@
+"""The paper's transfer methods: RegPI, Red-CFPT and CFPT."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from cfpt.core import noise
+from cfpt.core.batching import run_batched
+from cfpt.core.cfpi import Augmentation, Guide, Problem, counterfactual_policy_iteration
+from cfpt.core.planning import (
+    Plan,
+    Planning,
+    Regularisation,
+    log_proposal,
+    regularised_policy_iteration,
+)
+from cfpt.core.precision import double_precision
+from cfpt.core.replay import prepare, target_table
+from cfpt.core.rollouts import Sampling
+from cfpt.core.tables import Table
+from cfpt.core.values import model_of
+from cfpt.data import Cohorts
+from cfpt.methods.base import BatchedMethod, Fit, Job, Weights
+from cfpt.methods.planners import Data, Solution, over_states, solve, table_of
+from cfpt.policy import TabularPolicy
+from cfpt.randomness import stream
+
+
+class RegPI(BatchedMethod):
+    """One run of policy iteration on the target's counts, pulled toward the source policy."""
+
+    weights_used: ClassVar[tuple[str, ...]] = ("lambda",)
+    planning: Planning = Planning()
+    regpi: Regularisation = Regularisation()
+
+    def fit_batch(self, jobs: Sequence[Job]) -> list[Fit]:
+        data = [cohorts.derive(_guided_table, self.planning, self.regpi) for cohorts, _ in jobs]
+        lambdas = [weights.lam for _, weights in jobs]
+        plans = run_batched(_regpi, data, lambdas, planning=self.planning, options=self.regpi)
+        return [_fit_of(cohorts, plan, {}) for (cohorts, _), plan in zip(jobs, plans, strict=True)]
+
+
+class CFPT(RegPI):
+    """Counterfactually guided policy transfer: RegPI on counts augmented by rollouts."""
+
+    weights_used: ClassVar[tuple[str, ...]] = ("w", "eta", "lambda")
+    sampling: Sampling = Sampling()
+    cfpi: Augmentation = Augmentation()
+
+    def fit_batch(self, jobs: Sequence[Job]) -> list[Fit]:
+        # At eta = 1 or lambda = 0 the rollouts cannot change the policy.
+        needs_rollouts = [weights.eta < 1 and weights.lam > 0 for _, weights in jobs]
+        paired = list(zip(jobs, needs_rollouts, strict=True))
+        direct = iter(super().fit_batch([job for job, needed in paired if not needed]))
+        rolled = iter(self._with_rollouts([job for job, needed in paired if needed]))
+        return [next(rolled if needed else direct) for needed in needs_rollouts]
+
+    def _with_rollouts(self, jobs: Sequence[Job]) -> list[Fit]:
+        outputs = run_batched(
+            counterfactual_policy_iteration,
+            [cohorts.derive(_problem, self.planning, self.regpi) for cohorts, _ in jobs],
+            [(weights.w, weights.eta, weights.lam) for _, weights in jobs],
+            planning=self.planning,
+            regularisation=self.regpi,
+            sampling=self.sampling,
+            augmentation=self.cfpi,
+        )
+        return [
+            _fit_of(cohorts, plan, curve._asdict())
+            for (cohorts, _), (plan, curve) in zip(jobs, outputs, strict=True)
+        ]
+
+
+class ReducedCFPT(CFPT):
+    """CFPT without the source's prior on the Gumbel noise."""
+
+    weights_used: ClassVar[tuple[str, ...]] = ("eta", "lambda")
+
+    def fit_batch(self, jobs: Sequence[Job]) -> list[Fit]:
+        return super().fit_batch(
+            [(cohorts, Weights(w=1, eta=weights.eta, lam=weights.lam)) for cohorts, weights in jobs]
+        )
+
+
+def _solution(cohorts: Cohorts, data: Data, planning: Planning) -> Solution:
+    return solve([cohorts], data, planning)[0]
+
+
+def _fit_of(cohorts: Cohorts, plan: Plan, curves: dict[str, np.ndarray]) -> Fit:
+    space = cohorts.space
+    policy = TabularPolicy.deterministic(over_states(space, plan.actions, 0), space.n_actions)
+    return Fit(policy, {"converged": float(plan.converged)}, curves)
+
+
+@double_precision
+def _guided_table(
+    cohorts: Cohorts, planning: Planning, options: Regularisation
+) -> tuple[Table, Guide]:
+    source, n_actions = cohorts.derive(_solution, "source", planning), cohorts.space.n_actions
+    chosen = np.eye(n_actions, dtype=bool)[source.actions]
+    if options.source_policy == "epsilon":
+        softened = (1 - options.epsilon) * chosen + options.epsilon / n_actions
+        log_source = np.log(np.maximum(softened, np.finfo(float).tiny))
+    else:
+        # The source's own choice must come out on top, also where rounding broke a tie.
+        q = np.where(chosen, source.q.max(axis=1, keepdims=True), source.q)
+        source_table = cohorts.derive(table_of, "source")
+        log_source = np.asarray(log_proposal(jnp.asarray(q), source_table, options))
+    table = cohorts.derive(target_table)
+    start = source if options.start == "source" else cohorts.derive(_solution, "target", planning)
+    return table, Guide(log_source[table.state], start.actions[table.state])
+
+
+def _problem(cohorts: Cohorts, planning: Planning, options: Regularisation) -> Problem:
+    _, guide = cohorts.derive(_guided_table, planning, options)
+    return Problem(cohorts.derive(prepare), guide, noise.new_key(stream(cohorts.seed, "cf-pi")))
+
+
+def _regpi(
+    data: tuple[Table, Guide], lam: Float[Array, ""], planning: Planning, options: Regularisation
+) -> Plan:
+    table, guide = data
+    return regularised_policy_iteration(
+        model_of(table, table.probability, planning.discount),
+        jnp.asarray(guide.log_source),
+        lam,
+        jnp.asarray(guide.start),
+        jnp.zeros(jnp.size(guide.start)),
+        options,
+        planning.max_iterations,
+    )

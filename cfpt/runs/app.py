@@ -1,0 +1,59 @@
+"""The Hydra application, and plain words for Hydra's errors."""
+
+import os
+import re
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from cfpt.errors import InputError
+from cfpt.runs import coordinator, execution, worker
+from cfpt.settings import suggest
+
+CONFIG_DIR = Path(__file__).parents[1] / "conf"
+
+
+def _task(config: DictConfig) -> None:
+    if "chunks" in config:
+        execution.keep_compiled_code(config.output_dir)
+        worker.work_on_file(Path(config.chunks))
+    else:
+        own = HydraConfig.instance().cfg
+        assert isinstance(own, DictConfig)
+        coordinator.run(list(own.hydra.overrides.task), own)
+
+
+def main() -> None:
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them.
+    try:
+        hydra.main(str(CONFIG_DIR), "config", version_base="1.3")(_task)()
+    except (HydraException, OmegaConfBaseException, YAMLError) as error:
+        raise InputError(_explain(error)) from None
+
+
+def _explain(error: Exception) -> str:
+    text = str(error)
+    missing = re.search(r"Could not find '([\w/]+)/([^/']*)'", text)
+    if isinstance(error, MissingConfigException) and missing and error.options:
+        group, name = missing.groups()
+        extras = " Launchers need the slurm or joblib extra." if "launcher" in group else ""
+        return f"{group}={name} does not exist. {suggest(name, list(error.options))}{extras}"
+    if unknown := re.search(r"Could not override '([^']+)'", text):
+        parent, _, name = unknown[1].rpartition(".")
+        node = getattr(error.__cause__, "parent_node", None)
+        if isinstance(node, DictConfig):
+            prefix = node._get_full_key(None)
+            name = unknown[1].removeprefix(prefix).lstrip(".").partition(".")[0]
+            keys = [str(key) for key in node if key not in ("hydra", "_target_")]
+            keys += [] if parent else ["experiment", "hparams"]
+            advice = suggest(name, keys) if keys else f"{prefix} has no settings."
+            return f"{unknown[1]} is not a setting. {advice}"
+    if ambiguous := re.search(r"Ambiguous value for argument '(.*)'", text):
+        return f"{ambiguous[1]} has several values. Add -m to sweep them, or write a list as [a,b]."
+    lines = [line for line in text.splitlines() if line.strip() and "https://" not in line]
+    return " ".join(line.strip() for line in lines[:4])

@@ -1,0 +1,49 @@
+"""Turn a directory's records into results.csv, the terminal summary, figures and report.html."""
+
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+
+import matplotlib
+
+from cfpt.errors import InputError
+from cfpt.experiments.page import Page
+from cfpt.experiments.style import RC
+from cfpt.runs.plan import Plan
+from cfpt.runs.results import MANIFEST, Results
+from cfpt.storage.files import write_csv
+
+
+def _figure_module(name: str) -> ModuleType:
+    try:
+        return import_module(name if "." in name else f"cfpt.experiments.{name}")
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"The experiment's figure {name} cannot be imported ({error}). Name one of "
+            "cfpt.experiments, or give a module's full dotted name."
+        ) from None
+
+
+def check_figures(plan: Plan) -> None:
+    """A figure module may have `check(from_dir, is_alone)`, to refuse before any fit."""
+    for part in plan.parts.values():
+        if check := getattr(_figure_module(part["figure"]), "check", None):
+            check(plan.options.from_dir, len(plan.parts) == 1)
+
+
+def report(results: Results) -> None:
+    """Reads saved results only."""
+    write_csv(results.directory / "results.csv", results.table())
+    page = Page(results)
+    with matplotlib.rc_context(RC):
+        for name, part in results.manifest["parts"].items():
+            saved = results.part(name)
+            if len(saved.rows) or not part["members"]:
+                _figure_module(part["figure"]).draw(saved, page)
+    page.save()
+
+
+def shared_files(directory: Path) -> list[Path]:
+    """What MLflow gets for the command as a whole."""
+    named = [directory / name for name in ("results.csv", "config.yaml", MANIFEST, "report.html")]
+    return [file for file in [*named, *sorted(directory.glob("figures/*"))] if file.is_file()]

@@ -1,0 +1,137 @@
+"""A run's directory: the record of its results, which MLflow and the figures only read."""
+
+import json
+import re
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cfpt.errors import InputError
+from cfpt.pipeline import LEADING_COLUMNS
+from cfpt.storage.files import PathLike, check_format
+
+RUN_FORMAT, RECORD_FORMAT, VERSION = "cfpt run", "cfpt record", 1
+MANIFEST = "run.json"
+
+
+def record_path(directory: Path, key: str) -> Path:
+    return directory / "records" / f"{key}.json"
+
+
+def failure_path(directory: Path, key: str) -> Path:
+    return directory / "failures" / f"{key}.txt"
+
+
+def read_record(directory: Path, key: str) -> dict[str, Any] | None:
+    """None if the record is absent or damaged."""
+    path = record_path(directory, key)
+    try:
+        record = json.loads(path.read_text("utf-8"))
+    except (FileNotFoundError, ValueError):
+        return None
+    check_format(record, RECORD_FORMAT, VERSION, path)
+    return record
+
+
+def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in config.items():
+        if isinstance(value, Mapping):
+            flat |= flatten(value, f"{prefix}{key}.")
+        else:
+            flat[prefix + key] = json.dumps(value) if isinstance(value, list) else value
+    return flat
+
+
+class Results:
+    """The saved results of one command."""
+
+    def __init__(self, directory: PathLike) -> None:
+        self.directory = Path(directory)
+        path = self.directory / MANIFEST
+        try:
+            self.manifest = json.loads(path.read_text("utf-8"))
+        except (FileNotFoundError, NotADirectoryError, ValueError):
+            raise InputError(
+                f"{directory} has no readable {MANIFEST}. Give the directory that a run printed."
+            ) from None
+        check_format(self.manifest, RUN_FORMAT, VERSION, path)
+        self.points: dict[str, dict[str, Any]] = self.manifest["points"]
+        self._records: dict[str, dict[str, Any]] = {}
+
+    def record(self, key: str) -> dict[str, Any] | None:
+        if key not in self._records and (record := read_record(self.directory, key)):
+            self._records[key] = record
+        return self._records.get(key)
+
+    def setup(self, point: str) -> dict[str, Any]:
+        return self.manifest["setups"][self.points[point]["setup"]]
+
+    @cached_property
+    def _settings(self) -> dict[str, dict[str, Any]]:
+        """Each setup's value of the keys that differ between setups and have no column yet."""
+        flat = {key: flatten(config) for key, config in self.manifest["setups"].items()}
+        seen: dict[str, set] = {}
+        for settings in flat.values():
+            for name, value in settings.items():
+                # Two methods' settings differ by nature; that is what `baseline` already says.
+                scope = settings["baseline.name"] if name.startswith("baseline.") else ""
+                seen.setdefault(f"{scope}|{name}", set()).add(value)
+        varying = {name.rpartition("|")[2] for name, values in seen.items() if len(values) > 1}
+        varying -= {"env.target.p_diabetes", "env.target.episodes"}
+        return {key: {n: v for n, v in s.items() if n in varying} for key, s in flat.items()}
+
+    def swept_settings(self, point: str) -> dict[str, Any]:
+        return self._settings[self.points[point]["setup"]]
+
+    def _rows(self, point: str) -> Iterable[dict[str, Any]]:
+        settings = self.swept_settings(point)
+        for key in self.points[point]["units"]:
+            if record := self.record(key):
+                yield record["row"] | settings | {"policy": record["files"]["policy"], "key": key}
+
+    def table(self) -> pd.DataFrame:
+        """results.csv: a row per method, setting and seed."""
+        frame = _frame({row["key"]: row for p in self.points for row in self._rows(p)}.values())
+        last = [name for name in ("note", "policy", "key") if name in frame]
+        return frame[[name for name in frame if name not in last] + last]
+
+    def part(self, name: str) -> "PartResults":
+        members = self.manifest["parts"][name]["members"]
+        axes = list(dict.fromkeys(axis for member in members for axis in member["axes"]))
+        rows = (
+            {**member["axes"], **row, "point": member["point"]}
+            for member in members
+            for row in self._rows(member["point"])
+        )
+        frame = _frame(rows)
+        if len(frame):
+            frame = frame.drop_duplicates([c for c in ("key", "variant") if c in frame])
+        return PartResults(self, name, frame.reset_index(drop=True), axes)
+
+
+class PartResults:
+    """What one figure is drawn from: rows, with a column for each of the part's axes."""
+
+    def __init__(self, results: Results, name: str, rows: pd.DataFrame, axes: list[str]) -> None:
+        self.results, self.name, self.rows, self.axes = results, name, rows, axes
+
+    def records(self, rows: pd.DataFrame | None = None) -> list[dict[str, Any]]:
+        keys = (self.rows if rows is None else rows)["key"]
+        return [record for key in keys if (record := self.results.record(key))]
+
+    def option(self, name: str) -> Any:
+        return self.results.manifest["options"].get(name)
+
+
+def _frame(rows: Iterable[dict[str, Any]]) -> pd.DataFrame:
+    frame = pd.DataFrame(list(rows))
+    frame = frame.reindex(columns=list(dict.fromkeys([*LEADING_COLUMNS, *frame])))
+    return frame.astype({name: float for name in frame if frame[name].isna().all()})
+
+
+def slug(text: str) -> str:
+    return re.sub(r"[^\w.-]+", "_", text)[:60]

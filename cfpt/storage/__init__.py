@@ -1,0 +1,1 @@
+"""Versioned files that users keep: policies, source summaries and trajectories."""

@@ -1,0 +1,84 @@
+"""Writing whole files or nothing, and the versioned array archive that several formats use."""
+
+import io
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cfpt.errors import InputError
+
+PathLike = str | os.PathLike
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def write_atomically(path: PathLike, content: bytes | str) -> None:
+    """A reader, or a run resumed after a crash, never sees half a file."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        partial.write_bytes(content.encode() if isinstance(content, str) else content)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def as_text(cell: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    if not isinstance(cell, str) or not cell.lstrip(" ").startswith(_FORMULA_STARTS):
+        return cell
+    is_number = cell[0] == "-" and cell[1:].replace(".", "", 1).isdecimal()
+    return cell if is_number else "'" + cell
+
+
+def write_csv(path: PathLike, table: pd.DataFrame) -> None:
+    safe = table.apply(lambda c: c if pd.api.types.is_numeric_dtype(c) else c.map(as_text))
+    write_atomically(path, safe.rename(columns=as_text).to_csv(index=False, lineterminator="\n"))
+
+
+def check_format(header: Mapping[str, Any], kind: str, newest: int, path: PathLike) -> None:
+    if header.get("format") != kind or not isinstance(header.get("version"), int):
+        raise InputError(f"{path} is not a {kind} file. Give a file that cfpt saved as one.")
+    if header["version"] > newest:
+        raise InputError(
+            f"{path} has format version {header['version']}, and this cfpt reads up to "
+            f"{newest}. Upgrade cfpt."
+        )
+
+
+def save_archive(
+    path: PathLike, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Any]
+) -> None:
+    """An .npz file with a JSON header and no pickle. Equal content gives equal bytes."""
+    text = json.dumps({"format": kind, "version": version, **header})
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, array in {"header": np.frombuffer(text.encode(), np.uint8), **arrays}.items():
+            member = io.BytesIO()
+            np.save(member, array, allow_pickle=False)
+            entry = zipfile.ZipInfo(f"{name}.npy")
+            archive.writestr(entry, member.getvalue(), zipfile.ZIP_DEFLATED, compresslevel=3)
+    write_atomically(path, buffer.getvalue())
+
+
+def load_archive(
+    path: PathLike, kind: str, newest: int
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    if not Path(path).is_file():
+        raise InputError(f"{path} does not exist. Check the path.")
+    try:
+        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            arrays = {name: archive[name] for name in archive.files}
+        header = dict(json.loads(arrays.pop("header").tobytes()))
+    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
+        raise InputError(f"{path} is damaged or is not a {kind} file. Save it again.") from None
+    check_format(header, kind, newest, path)
+    return header, arrays

@@ -1,0 +1,60 @@
+"""Logged target episodes beside their counterfactuals, for patient-level figures."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from cfpt.data import Episodes, Space
+from cfpt.storage.files import PathLike, load_archive, save_archive
+from cfpt.storage.spaces import space_from_json, space_to_json
+
+FORMAT, VERSION = "cfpt trajectories", 1
+_COLUMNS = ("state", "action", "reward", "next_state", "bounds")
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectories:
+    """`counterfactual` holds `draws` episodes for each observed one, in turn."""
+
+    space: Space
+    observed: Episodes
+    counterfactual: Episodes
+    good_end: Bool[np.ndarray, " states"]
+    groups: Int[np.ndarray, " episodes"]
+    group_names: tuple[str, ...]
+    outcome_names: tuple[str, ...]
+
+    @property
+    def draws(self) -> int:
+        return len(self.counterfactual) // len(self.observed)
+
+    def save(self, path: PathLike) -> None:
+        header = {
+            "space": space_to_json(self.space),
+            "ids": self.observed.ids,
+            "group_names": self.group_names,
+            "outcome_names": self.outcome_names,
+        }
+        arrays = {"good_end": self.good_end, "groups": self.groups}
+        for side in ("observed", "counterfactual"):
+            arrays |= {f"{side}_{name}": getattr(getattr(self, side), name) for name in _COLUMNS}
+        save_archive(path, FORMAT, VERSION, header, arrays)
+
+    @staticmethod
+    def load(path: PathLike) -> "Trajectories":
+        header, arrays = load_archive(path, FORMAT, VERSION)
+
+        def episodes(side: str) -> Episodes:
+            state, action, reward, next_state, bounds = (arrays[f"{side}_{n}"] for n in _COLUMNS)
+            return Episodes(state, action, reward, next_state, bounds)
+
+        return Trajectories(
+            space_from_json(header["space"]),
+            replace(episodes("observed"), ids=header["ids"] and tuple(header["ids"])),
+            episodes("counterfactual"),
+            arrays["good_end"],
+            arrays["groups"],
+            tuple(header["group_names"]),
+            tuple(header["outcome_names"]),
+        )

@@ -1,0 +1,2 @@
+_target_: cfpt.methods.BehaviorCloning
+greedy: true

@@ -1,0 +1,2 @@
+_target_: cfpt.methods.CFPT
+sees_groups: false   # true makes an oracle

@@ -1,0 +1,3 @@
+_target_: cfpt.methods.PolicyIteration
+data: target
+sees_groups: true   # an oracle

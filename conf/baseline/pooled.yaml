@@ -1,0 +1,2 @@
+_target_: cfpt.methods.PolicyIteration
+data: pooled

@@ -1,0 +1,1 @@
+_target_: cfpt.methods.Random

@@ -1,0 +1,3 @@
+_target_: cfpt.methods.SPIBB
+min_count: 20
+use_source: true

@@ -1,0 +1,80 @@
+defaults:
+  - _self_
+  - env: sepsis
+  - baseline: cfpt
+  - hparams: paper
+  - experiment: null
+  - override hydra/sweeper: cfpt
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+seed: 0    # the first seed
+seeds: 1   # how many seeds to run
+
+# docs/methods.md explains these four groups.
+planning:
+  discount: 0.99
+  max_iterations: 1000
+regpi:
+  nu: shifted               # or softmax
+  floor: 1.0e-6
+  temperature: 1.0
+  source_policy: proposal   # or epsilon
+  epsilon: 0.05
+  start: source             # or scratch
+sampling:
+  mixture: step                  # or episode
+  impossible_in_source: target   # or prior
+  past_log: draw                 # or stop
+cfpi:
+  rounds: 50
+  batch: null   # episodes per round; null is as many as the target has
+  mix: rows     # or counts
+  carry: none   # or mix, sample, both
+
+evaluation:
+  folds: null        # null: 0 on a simulator, 2 on logs
+  estimators: null   # some of [wis,pdwis,wdr,fqe,cfpe]; null: all if cross-fitted, else wis and cfpe
+  draws: 5
+  resamples: 100
+  rollouts: 5000
+
+patients: null   # episode ids or indices for single-patient figures, such as [3,17]
+from: null       # a sweep's directory, for experiment=best_hparams
+
+output_dir: outputs
+workers: null   # processes, or Slurm array tasks; null: one per core, or 32 tasks
+tracking:
+  enabled: true
+  experiment: cfpt
+
+hydra:
+  # Left at output_dir, a run gets a directory in it named after its settings, data and code.
+  run:
+    dir: ${output_dir}
+  sweep:
+    dir: ${output_dir}
+    subdir: .
+  output_subdir: null
+  job:
+    name: cfpt
+    chdir: false
+  help:
+    template: |
+      cfpt moves a treatment policy from one hospital to another, from logs alone.
+      It is research software, not for treating patients.
+
+        cfpt [key=value ...]       one setting, or experiment=NAME
+        cfpt -m key=a,b ...        a sweep; run it again to resume
+        cfpt ui                    compare runs in the MLflow UI
+        cfpt report DIR            redraw a run's figures from its saved results
+        cfpt sync DIR              send MLflow the results that it missed
+        cfpt export LOG OUT ...    save a source hospital's shareable summary
+        cfpt example DIR           write a small pair of example logs
+
+      == Groups (group=option) ==
+
+      $APP_CONFIG_GROUPS
+      == Keys (key=value) ==
+
+      $CONFIG

@@ -1,0 +1,11 @@
+_target_: cfpt.envs.sepsis.Sepsis
+version: published   # or sim-v2
+source:
+  p_diabetes: 0.1
+  episodes: 10000
+target:
+  p_diabetes: 0.8
+  episodes: 2000
+behavior:
+  epsilon: 0.15
+  stop_at_terminal: false

@@ -1,0 +1,136 @@
+"""Every setting's scores side by side: the table and plot that any run can have."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from cfpt import paper
+from cfpt.envs.sepsis import Sepsis
+from cfpt.evaluation.intervals import Interval, across_seeds
+from cfpt.experiments import style
+from cfpt.experiments.page import Page
+from cfpt.runs.results import PartResults
+
+
+def draw(part: PartResults, page: Page) -> None:
+    table(part, page)
+    plot(part, page)
+
+
+def settings(part: PartResults) -> Iterator[tuple[str, str, pd.DataFrame]]:
+    """Each setting's name, method and rows."""
+    rows = part.rows
+    axes = [a for a in part.axes if a not in ("baseline", "seed") and rows[a].nunique() > 1]
+    for _, group in rows.groupby(["baseline", *axes], sort=False, dropna=False):
+        first = group.iloc[0]
+        values = [
+            str(first[axis]) if axis == "variant" else f"{axis.removeprefix('env.')}={first[axis]}"
+            for axis in axes
+            if pd.notna(first[axis])
+        ]
+        method = style.label(first["baseline"], first["oracle"])
+        yield ", ".join([method, *values]), first["baseline"], group
+
+
+def score_interval(rows: pd.DataFrame, score: str) -> Interval:
+    """Across seeds. One seed has its bootstrap interval instead."""
+    if len(rows) == 1 and f"{score}_low" in rows:
+        return Interval(*rows.iloc[0][[score, f"{score}_low", f"{score}_high"]].astype(float))
+    return across_seeds(rows[score])
+
+
+def _scores(rows: pd.DataFrame) -> list[str]:
+    return [s for s in style.SCORE_NAMES if s in rows and (s == "wis" or rows[s].notna().any())]
+
+
+def _paper_row(part: PartResults, rows: pd.DataFrame) -> tuple[float, float] | None:
+    """The paper's figures apply only to its own environment."""
+    env = dict(part.results.setup(rows["point"].iloc[0])["env"])
+    is_sepsis = env.pop("_target_") == f"{Sepsis.__module__}.{Sepsis.__name__}"
+    same = is_sepsis and env == Sepsis().model_dump(mode="json")
+    return paper.TABLE_1.get(rows["baseline"].iloc[0]) if same else None
+
+
+def _caption(rows: pd.DataFrame) -> str:
+    folds = int(rows["folds"].max())
+    scored = f"cross-fitted in {folds} folds" if folds else "made on the episodes used for fitting"
+    if rows["seed"].nunique() > 1:
+        return f"{style.seeds_note(rows)} Estimates from the log are {scored}."
+    return f"One seed. Estimates from the log are {scored}, with 95% bootstrap intervals."
+
+
+def table(part: PartResults, page: Page, title: str = "Comparison") -> None:
+    lines, remarks = [], dict[str, list[str]]()
+    for name, _, rows in settings(part):
+        line = {"Method": name}
+        for score in _scores(part.rows):
+            line[style.SCORE_NAMES[score]] = (
+                style.interval_text(score_interval(rows, score)) or "n/a"
+            )
+            if score == "wis":
+                line["ESS"] = f"{rows['ess'].mean():.1f}"
+        if published := _paper_row(part, rows):
+            line |= {"Paper": f"{published[0]:+.3f}", "Paper WIS": f"{published[1]:+.3f}"}
+        lines.append(line)
+        for remark, count in _remarks(rows).items():
+            seeds = f" ({count} of {len(rows)} seeds)" if count < len(rows) else ""
+            remarks.setdefault(remark, []).append(name + seeds)
+    frame = pd.DataFrame(lines)
+    frame = pd.concat([frame, _behavior(part.rows, "Paper" in frame)], ignore_index=True)
+    order = sorted(frame, key=lambda c: {"Method": 0, "True reward": 1, "Paper": 2}.get(c, 3))
+    page.table(f"{part.name}_table", frame[order], title, _caption(part.rows))
+    for remark, names in remarks.items():
+        page.note(f"Warning: {remark}. Applies to: {'; '.join(names)}.")
+
+
+def _remarks(rows: pd.DataFrame) -> pd.Series:
+    remarks = rows["note"].fillna("").str.split("; ").explode()
+    counts = remarks[remarks != ""].value_counts(sort=False)
+    if "converged" in rows and (cycled := int((rows["converged"] == 0).sum())):
+        counts["planning cycled or hit its limit, and the best policy of its last cycle stands"] = (
+            cycled
+        )
+    return counts
+
+
+def _behavior(rows: pd.DataFrame, with_paper: bool) -> pd.DataFrame:
+    """Empty if the rows come from several environments."""
+    logs = rows.drop_duplicates(["seed", "observed_reward"])
+    if logs["seed"].duplicated().any():
+        return pd.DataFrame()
+    if "behavior_reward" not in rows:
+        mean = f"{logs['observed_reward'].mean():+.3f}"
+        return pd.DataFrame([{"Method": "Behaviour (the log's mean return)", "WIS": mean}])
+    exact = {"Method": "Behaviour, exact", "True reward": f"{rows['behavior_reward'].mean():+.3f}"}
+    logged = {
+        "Method": "Behaviour, logged",
+        "True reward": style.mean_text(logs["observed_reward"]),
+    }
+    return pd.DataFrame(
+        [exact, logged | ({"Paper": f"{paper.BEHAVIOR_REWARD:+.3f}"} if with_paper else {})]
+    )
+
+
+def plot(part: PartResults, page: Page, title: str = "Comparison") -> None:
+    """True reward if there is one, else every estimate."""
+    rows, entries = part.rows, list(settings(part))
+    simulated = rows["true_reward"].notna().any()
+    scores = ["true_reward"] if simulated else _scores(rows)
+    width = 3.0 + 0.06 * max(len(name) for name, _, _ in entries) + 1.4 * len(scores)
+    figure, (panels,) = style.panels(
+        1, len(scores), width, 1.3 + 0.28 * len(entries), sharex=True, sharey=True
+    )
+    behavior = rows["behavior_reward" if simulated else "observed_reward"]
+    for axes, score in zip(panels, scores, strict=True):
+        style.dots(axes, [(name, m, score_interval(group, score)) for name, m, group in entries])
+        if behavior.nunique() == 1:
+            axes.axvline(behavior.iloc[0], **style.BEHAVIOR_LINE)
+        axes.set_xlabel(style.SCORE_NAMES[score])
+    published = [(_paper_row(part, group) or [np.nan])[0] for _, _, group in entries]
+    if not np.isnan(published).all():
+        panels[0].plot(published, range(len(entries)), "kx", markersize=5, label="Paper")
+    handles, names = panels[0].get_legend_handles_labels()
+    if handles:
+        figure.legend(handles, names, loc="outside upper right", ncols=2)
+    page.figure(part.name, figure, title, style.seeds_note(rows) if simulated else _caption(rows))

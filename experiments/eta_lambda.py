@@ -1,0 +1,26 @@
+"""True reward and its CF-PE estimate as eta and lambda vary."""
+
+from matplotlib import colormaps
+from matplotlib.lines import Line2D
+
+from cfpt.experiments import style
+from cfpt.experiments.page import Page
+from cfpt.runs.results import PartResults
+
+
+def draw(part: PartResults, page: Page) -> None:
+    if part.rows[["eta", "lambda"]].isna().any(axis=None):
+        page.note("The study of eta and lambda needs a baseline that uses both, such as cfpt.")
+        return
+    figure, ((axes,),) = style.panels(1, 1, 6.2, 3.8)
+    for eta, rows in part.rows.groupby("eta"):
+        color = colormaps["viridis"](0.9 * eta)
+        style.band(axes, rows, "lambda", "true_reward", color=color, label=f"η = {eta:g}")
+        style.band(axes, rows, "lambda", "cfpe", color=color, linestyle=":")
+    axes.set(xlabel="λ (0 follows the source policy, 1 ignores it)", ylabel="Reward")
+    kinds = [
+        Line2D([], [], color="black", linestyle=dashes, label=name)
+        for name, dashes in (("True reward", "-"), ("CF-PE", ":"))
+    ]
+    figure.legend(handles=axes.get_legend_handles_labels()[0] + kinds, loc="outside right upper")
+    page.figure(part.name, figure, "CFPT as eta and lambda vary", style.seeds_note(part.rows))

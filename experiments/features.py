@@ -1,0 +1,36 @@
+"""Feature distributions of logged steps against counterfactual ones."""
+
+import numpy as np
+
+from cfpt.evaluation.intervals import across_seeds
+from cfpt.experiments import style
+from cfpt.experiments.page import Page
+from cfpt.runs.results import PartResults
+
+_BAR = 0.4
+
+
+def draw(part: PartResults, page: Page) -> None:
+    for variant, rows in part.rows.groupby("variant", sort=False):
+        seeds = [record["features"] for record in part.records(rows)]
+        if not seeds[0]:
+            page.note("Feature distributions need feature columns and a state-only policy.")
+            return
+        widths = [len(feature["levels"]) + 0.6 for feature in seeds[0].values()]
+        figure, (panels,) = style.panels(1, len(widths), 9, 2.8, sharey=True, width_ratios=widths)
+        colors = {"observed": "#777777", "counterfactual": style.color(rows["baseline"].iloc[0])}
+        for axes, (name, feature) in zip(panels, seeds[0].items(), strict=True):
+            places = np.arange(len(feature["levels"]))
+            for offset, (side, color) in zip((-_BAR / 2, _BAR / 2), colors.items(), strict=True):
+                shares = list(map(across_seeds, np.array([seed[name][side] for seed in seeds]).T))
+                heights, errors = [share.mean for share in shares], style.spread(shares)
+                axes.bar(
+                    places + offset, heights, _BAR, yerr=errors, color=color, label=side.title()
+                )
+            axes.set_xticks(places, feature["levels"], rotation=45, ha="right")
+            axes.set_title(name)
+        panels[0].set_ylabel("Share of steps")
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
+        caption = "Counterfactuals follow the learned policy, with the source prior at weight w. "
+        title = f"Feature distributions, diabetes {variant}"
+        page.figure(f"{part.name}_{variant}", figure, title, caption + style.seeds_note(rows))

@@ -1,0 +1,138 @@
+"""A sweep's heat maps and best settings."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from cfpt.experiments import comparison, style
+from cfpt.experiments.page import Page
+from cfpt.runs.results import PartResults
+
+_MOST_LISTED = 30
+_MOST_HEAT_MAP_ROWS = 12
+_MOST_TICKS = 11
+
+
+def draw(part: PartResults, page: Page) -> None:
+    is_small = part.rows["point"].nunique() <= _MOST_LISTED
+    if is_small:
+        comparison.draw(part, page)
+    if _tuned_axes(part) or not is_small:
+        _heat_maps(part, page)
+        best_settings(part, page, "best_settings")
+
+
+def _tuned_axes(part: PartResults) -> list[str]:
+    """Axes that a user could choose, as opposed to those that set the problem."""
+    fixed = ("env", "evaluation", "seed", "seeds")
+    return [a for a in part.axes if a.split(".")[0] not in fixed and a != "baseline"]
+
+
+def _problems(part: PartResults) -> list[tuple[dict[str, object], pd.DataFrame, list[str]]]:
+    """For each method and problem: what names it, its rows, and the axes that apply to it."""
+    tuned = _tuned_axes(part)
+    fixed = list(dict.fromkeys(["baseline", *(a for a in part.axes if a not in tuned)]))
+    fixed = [axis for axis in fixed if axis not in ("seed", "seeds")]
+    return [
+        (dict(zip(fixed, values, strict=True)), rows, [a for a in tuned if rows[a].notna().all()])
+        for values, rows in part.rows.groupby(fixed, sort=False, dropna=False)
+    ]
+
+
+def _score(rows: pd.DataFrame) -> str:
+    present = (s for s in ("true_reward", "fqe", "cfpe", "wdr", "pdwis") if s in rows)
+    return next((score for score in present if rows[score].notna().any()), "wis")
+
+
+def scores_by_seed(rows: pd.DataFrame, axes: list[str], score: str) -> pd.DataFrame:
+    """A row per setting that has all its seeds, and a column per seed."""
+    settings = axes or ["baseline"]
+    return rows.groupby([*settings, "seed"])[score].mean().unstack("seed").dropna()
+
+
+def best_settings(part: PartResults, page: Page, name: str) -> None:
+    score, lines = _score(part.rows), []
+    title = style.SCORE_NAMES[score]
+    for problem, rows, axes in _problems(part):
+        scores = scores_by_seed(rows, axes, score)
+        if scores.empty:
+            continue
+        best = scores.mean(axis=1).idxmax()
+        line = {axis.removeprefix("env."): value for axis, value in problem.items()}
+        line |= dict(zip(axes, _values(best), strict=False))
+        line[title] = style.mean_text(scores.loc[best])
+        line["Mean of all settings"] = f"{scores.to_numpy().mean():+.3f}"
+        if (n_seeds := scores.shape[1]) > 1:
+            choosing, fresh = scores.iloc[:, : n_seeds // 2], scores.iloc[:, n_seeds // 2 :]
+            choice = choosing.mean(axis=1).idxmax()
+            line["Best on first half"] = ", ".join(map(str, _values(choice))) if axes else ""
+            line["There"] = f"{choosing.loc[choice].mean():+.3f}"
+            line["On the other seeds"] = style.mean_text(fresh.loc[choice])
+        lines.append(line)
+    is_oracle = score == "true_reward"
+    caption = (
+        "No hospital knows true reward, and the best of many points is partly luck."
+        if is_oracle
+        else "The best of many estimates is too hopeful; experiment=select guards against that."
+    )
+    if part.rows["seed"].nunique() > 1:
+        caption += " The last columns choose on the first half of the seeds and score on the rest."
+    else:
+        caption += " Run with seeds=2 or more to score a choice on seeds that it was not chosen on."
+    heading = "an oracle's choice, by true reward" if is_oracle else f"by {title}"
+    table = pd.DataFrame(lines)
+    tuned = [axis for axis in _tuned_axes(part) if axis in table]
+    scored = list(table)[list(table).index(title) :] if lines else []
+    order = [c for c in table if c not in scored and c not in tuned] + tuned
+    order += [column for column in scored if column not in tuned]
+    page.table(name, table[order].astype(object), f"Best settings ({heading})", caption)
+
+
+def _values(setting: object) -> tuple:
+    return setting if isinstance(setting, tuple) else (setting,)
+
+
+def _heat_maps(part: PartResults, page: Page) -> None:
+    score = _score(part.rows)
+    problems = [
+        (problem, rows, varying)
+        for problem, rows, axes in _problems(part)
+        if (varying := [axis for axis in axes if rows[axis].nunique() > 1])
+    ]
+    for first in range(0, len(problems), _MOST_HEAT_MAP_ROWS):
+        shown = problems[first : first + _MOST_HEAT_MAP_ROWS]
+        views = [list(combinations(axes, 2)) or [tuple(axes)] for _, _, axes in shown]
+        columns = max(map(len, views))
+        figure, grid = style.panels(len(shown), columns, 3.7 * columns, 3.1 * len(shown))
+        for panels, (problem, rows, _), pairs in zip(grid, shown, views, strict=True):
+            name = " ".join(f"{k.removeprefix('env.')}={v}" for k, v in problem.items())
+            for axes, pair in zip(panels, pairs, strict=False):
+                _view(figure, axes, rows, pair, score)
+            panels[0].set_title(name.removeprefix("baseline="), loc="left")
+            for axes in panels[len(pairs) :]:
+                axes.set_axis_off()
+        caption = "Means over seeds and over the axes that a panel does not show."
+        page.figure(f"heat_maps{f'_{first}' if first else ''}", figure, "Sweep", caption)
+
+
+def _view(
+    figure: Figure, axes: Axes, rows: pd.DataFrame, pair: tuple[str, ...], score: str
+) -> None:
+    axes.set_xlabel(pair[0])
+    if len(pair) == 1:
+        style.band(axes, rows, pair[0], score, **style.look(rows["baseline"].iloc[0]))
+        axes.set_ylabel(style.SCORE_NAMES[score])
+        return
+    means = rows.groupby([pair[1], pair[0]])[score].mean().unstack()
+    image = axes.imshow(means.to_numpy(float), origin="lower", aspect="auto", cmap="viridis")
+    for axis, values in ((axes.xaxis, means.columns), (axes.yaxis, means.index)):
+        ticks = np.arange(0, len(values), -(-len(values) // _MOST_TICKS))
+        names = [
+            f"{value:g}" if isinstance(value, float) else str(value) for value in values[ticks]
+        ]
+        axis.set_ticks(ticks, names, fontsize=7)
+    axes.set_ylabel(pair[1])
+    figure.colorbar(image, ax=axes, label=style.SCORE_NAMES[score])

@@ -1,0 +1,10 @@
+"""The paper's Table 1 and its ablation figure."""
+
+from cfpt.experiments import comparison
+from cfpt.experiments.page import Page
+from cfpt.runs.results import PartResults
+
+
+def draw(part: PartResults, page: Page) -> None:
+    comparison.table(part, page, "True reward and WIS")
+    comparison.plot(part, page, "Baselines and ablations")
