@@ -46,10 +46,17 @@ def run_batched(
     return results
 
 
+def jit(function: Callable, **options: Any) -> Callable:
+    """`jax.jit`, on one core. XLA would split a small read of a large table across threads, which
+    costs four times the read; cores are put to use by running chunks side by side instead."""
+    one_core = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    return jax.jit(function, compiler_options=one_core, **options)
+
+
 def _take(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
 @cache
 def _compiled(function: Callable, shared: bool, static: tuple[tuple[str, Any], ...]) -> Callable:
-    return jax.jit(jax.vmap(partial(function, **dict(static)), (None if shared else 0, 0)))
+    return jit(jax.vmap(partial(function, **dict(static)), (None if shared else 0, 0)))

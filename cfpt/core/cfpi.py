@@ -45,6 +45,7 @@ class Curve(NamedTuple):
     counterfactual_return: Float[Array, " rounds"]
     changed_states: Int[Array, " rounds"]
     converged: Bool[Array, " rounds"]
+    iterations: Int[Array, " rounds"]
 
 
 def counterfactual_policy_iteration(
@@ -90,10 +91,10 @@ def counterfactual_policy_iteration(
         )
         total = (counts * table.reward).sum() + moves[n_edges:].sum() * table.worst_reward
         changed = (improved.actions != plan.actions).sum()
-        return (improved, mixed), Curve(total / size, changed, improved.converged)
+        return (improved, mixed), Curve(total / size, changed, improved.converged, improved.iterations)
 
     start = jnp.asarray(guide.start)
-    first = Plan(start, jnp.zeros(len(start)), jnp.bool_(False), jnp.int32(0))
+    first = Plan(start, jnp.zeros(len(start)), jnp.bool_(False), jnp.int64(0))
     numbers = jnp.arange(augmentation.rounds, dtype=jnp.uint64)
     (plan, _), curve = jax.lax.scan(one_round, (first, logged), numbers)
     return plan, curve

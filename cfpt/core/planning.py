@@ -5,14 +5,17 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt64
 
+from cfpt.core import noise
 from cfpt.core.tables import Table
 from cfpt.core.values import Model, action_values, evaluate, rough_optimal_values
 from cfpt.settings import Count, Discount, Positive, Settings, Share
 
 TIE = 1e-7  # Scores this close are equal. It is far above the error of `evaluate`.
 _WARM_UP_BACKUPS = 60
+_REMEMBERED = 32  # Of a longer cycle, only this many policies compete.
 
 
 class Planning(Settings):
@@ -33,7 +36,7 @@ class Regularisation(Settings):
 
 class Plan(NamedTuple):
     actions: Int[Array, " nodes"]
-    values: Float[Array, " nodes"]
+    values: Float[Array, " nodes"]  # Of the last policy evaluated, which in a cycle may be another.
     converged: Bool[Array, ""]  # False after a cycle, or at the iteration limit.
     iterations: Int[Array, ""]
 
@@ -83,11 +86,15 @@ def regularised_policy_iteration(
 
 
 class _Search(NamedTuple):
-    actions: Int[Array, " nodes"]
+    actions: Int[Array, " nodes"]  # The policy to evaluate next.
     values: Float[Array, " nodes"]
-    marker: Int[Array, " nodes"]  # Brent's cycle detection: moved up at each power of two.
-    best: Plan  # The best policy since the marker.
-    done: Bool[Array, ""]
+    solved: Bool[Array, ""]
+    count: Int[Array, ""]
+    period: Int[Array, ""]  # 0 until a policy comes back; 1 is convergence.
+    digests: UInt64[Array, " iterations"]
+    # The latest policies and their total values, in a ring.
+    policies: Int[Array, "remembered nodes"]
+    totals: Float[Array, " remembered"]
 
 
 def _iterate(
@@ -97,31 +104,47 @@ def _iterate(
     guess: Float[Array, " nodes"],
     max_iterations: int,
 ) -> Plan:
-    """Evaluate and improve until nothing changes.
+    """Evaluate and improve until a policy comes back.
 
     A regularised update can cycle. Then the cycle's policy of highest total value is returned,
     so that the answer does not depend on where the cycle was entered.
     """
+    n_nodes, n_actions = model.reward.shape
+    salt = noise.bits(np.uint64(0), jnp.arange(1, n_nodes + 1, dtype=jnp.uint64))
+
+    def digest(policy: Int[Array, " nodes"]) -> UInt64[Array, ""]:
+        return (salt * policy.astype(jnp.uint64)).sum()
 
     def step(search: _Search) -> _Search:
-        chosen = jax.nn.one_hot(search.actions, model.reward.shape[1], dtype=float)
+        chosen = jax.nn.one_hot(search.actions, n_actions, dtype=float)
         values, solved = evaluate(model, chosen, search.values)
         improved = greedy(score(action_values(model, values)), search.actions)
-        stable = (improved == search.actions).all()
-        count = search.best.iterations + 1
-        restart = count & (count - 1) == 0
-        marker = jnp.where(restart, search.actions, search.marker)
-        gain = (values - search.best.values).sum() / model.table.reward_scale
-        take = stable | restart | (gain > TIE)
-        best = Plan(
-            jnp.where(take, search.actions, search.best.actions),
-            jnp.where(take, values, search.best.values),
-            stable & solved,
-            count,
+        digests = jnp.roll(search.digests, 1).at[0].set(digest(search.actions))
+        seen = (digests == digest(improved)) & (jnp.arange(max_iterations) <= search.count)
+        place = jnp.arange(_REMEMBERED) == search.count % _REMEMBERED
+        return _Search(
+            improved,
+            values,
+            solved,
+            search.count + 1,
+            jnp.where(seen.any(), seen.argmax() + 1, 0),
+            digests,
+            jnp.where(place[:, None], search.actions, search.policies),
+            jnp.where(place, values.sum() / model.table.reward_scale, search.totals),
         )
-        done = stable | (improved == marker).all() | (count >= max_iterations)
-        return _Search(improved, values, marker, best, done)
 
-    first = Plan(actions, guess, jnp.bool_(False), jnp.int32(0))
-    start = _Search(actions, guess, actions, first, jnp.bool_(False))
-    return jax.lax.while_loop(lambda search: ~search.done, step, start).best
+    zero = jnp.int64(0)
+    history = (
+        jnp.zeros(max_iterations, jnp.uint64),
+        jnp.zeros((_REMEMBERED, n_nodes), actions.dtype),
+        jnp.zeros(_REMEMBERED),
+    )
+    end = jax.lax.while_loop(
+        lambda search: (search.period == 0) & (search.count < max_iterations),
+        step,
+        _Search(actions, guess, jnp.bool_(False), zero, zero, *history),
+    )
+    age = (end.count - 1 - jnp.arange(_REMEMBERED)) % _REMEMBERED
+    totals = jnp.where(age < jnp.maximum(end.period, 1), end.totals, -jnp.inf)
+    best = jnp.where(totals >= totals.max() - TIE, age, -1).argmax()
+    return Plan(end.policies[best], end.values, (end.period == 1) & end.solved, end.count)

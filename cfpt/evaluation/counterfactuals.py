@@ -1,12 +1,11 @@
 """What would have happened to logged patients under another policy."""
 
-from functools import partial
-
 import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
 from cfpt.core import noise
+from cfpt.core.batching import jit
 from cfpt.core.padding import bucket, stack
 from cfpt.core.precision import double_precision
 from cfpt.core.replay import Replay, prepare
@@ -16,7 +15,7 @@ from cfpt.policy import TabularPolicy
 
 BAD, NEITHER, GOOD, NO_DATA = range(4)
 _MOST_TRACE_ENTRIES = 2**22
-_trace = partial(jax.jit, static_argnames=("horizon", "options"))(trace_moves)
+_trace = jit(trace_moves, static_argnames=("horizon", "options"))
 
 
 def _padded_replay(cohorts: Cohorts) -> Replay:

@@ -95,8 +95,10 @@ def run_here(chunks: list[Chunk], directory: Path, workers: int | None, output_d
     # Forking after JAX has started hangs.
     context = multiprocessing.get_context("spawn")
     pool = ProcessPoolExecutor(workers, context, _start_worker, (output_dir,))
+    # Working from both ends, workers compile different methods and then share them by the cache.
+    ends = [chunks[i // 2] if i % 2 == 0 else chunks[-1 - i // 2] for i in range(len(chunks))]
     try:
-        for future in as_completed([pool.submit(work, directory, chunk) for chunk in chunks]):
+        for future in as_completed([pool.submit(work, directory, chunk) for chunk in ends]):
             future.result()
     except BaseException:
         for process in multiprocessing.active_children():
