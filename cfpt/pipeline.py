@@ -74,7 +74,7 @@ class Result:
 
 def weights_for(env: Environment, given: dict[str, float | None]) -> Weights:
     """The paper's weights for this target, except those in `given`."""
-    share = env.columns().get("p_diabetes")
+    share = env.result_columns().get("p_diabetes")
     explicit = {name: value for name, value in given.items() if value is not None}
     return Weights(**tuned_weights(None if share is None else float(share)) | explicit)
 
@@ -139,7 +139,7 @@ def row_of(name: str, env: Environment, method: Method, result: Result) -> dict[
         "baseline": name,
         "seed": result.cohorts.seed,
         "n_target": len(result.cohorts.target),
-        **env.columns(),
+        **env.result_columns(),
         **{key: weights[key] for key in method.weights_used},
         **result.scores,
         "oracle": method.sees_groups,

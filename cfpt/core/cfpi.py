@@ -91,7 +91,9 @@ def counterfactual_policy_iteration(
         )
         total = (counts * table.reward).sum() + moves[n_edges:].sum() * table.worst_reward
         changed = (improved.actions != plan.actions).sum()
-        return (improved, mixed), Curve(total / size, changed, improved.converged, improved.iterations)
+        return (improved, mixed), Curve(
+            total / size, changed, improved.converged, improved.iterations
+        )
 
     start = jnp.asarray(guide.start)
     first = Plan(start, jnp.zeros(len(start)), jnp.bool_(False), jnp.int64(0))

@@ -13,7 +13,7 @@ class Environment(Settings):
     def task(self, seed: int) -> Task:
         """The cohorts of one seed. The same seed must give the same task."""
 
-    def columns(self) -> dict[str, float | str]:
+    def result_columns(self) -> dict[str, float | str]:
         """Settings worth a column of their own in results.csv."""
         return {}
 

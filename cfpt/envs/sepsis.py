@@ -19,17 +19,12 @@ _CLINICIANS_DISCOUNT = 0.99
 _TIE = 1e-9
 
 
-class Population(Settings):
-    p_diabetes: Share
-    episodes: Count
-
-
-class SourcePopulation(Population):
+class SourcePopulation(Settings):
     p_diabetes: Share = 0.1
     episodes: Count = 10_000
 
 
-class TargetPopulation(Population):
+class TargetPopulation(Settings):
     p_diabetes: Share = 0.8
     episodes: Count = 2_000
 
@@ -60,10 +55,10 @@ class Sepsis(Environment):
         return Hospital(dynamics, sepsis_kernel.initial_distribution(p_diabetes), behavior)
 
     def task(self, seed: int) -> Task:
-        source, target = (self.hospital(site.p_diabetes) for site in (self.source, self.target))
+        source, target = map(self.hospital, (self.source.p_diabetes, self.target.p_diabetes))
         return simulate(source, self.source.episodes, target, self.target.episodes, seed)
 
-    def columns(self) -> dict[str, float | str]:
+    def result_columns(self) -> dict[str, float | str]:
         return {"p_diabetes": self.target.p_diabetes}
 
 

@@ -92,6 +92,8 @@ def _exact(
     for _ in range(dynamics.space.horizon):
         present = forward @ present
         entries += present
+        if present.sum() < 1e-15:
+            break
     by_group = entries.reshape(-1, dynamics.space.n_states)
     shares = hospital.initial.reshape(by_group.shape).sum(axis=1)
     return shares, by_group @ dynamics.reward, by_group.sum(axis=0)

@@ -2,7 +2,10 @@
 
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -13,6 +16,7 @@ from yaml import YAMLError
 
 from cfpt.errors import InputError
 from cfpt.runs import coordinator, execution, worker
+from cfpt.runs.grids import Cell, Composer
 from cfpt.settings import suggest
 
 CONFIG_DIR = Path(__file__).parents[1] / "conf"
@@ -30,8 +34,20 @@ def _task(config: DictConfig) -> None:
 
 def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them.
-    try:
+    with _plain_errors():
         hydra.main(str(CONFIG_DIR), "config", version_base="1.3")(_task)()
+
+
+def env_config(overrides: list[str]) -> dict[str, Any]:
+    with _plain_errors(), hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
+        config = Composer().resolve(Cell(tuple(overrides), {}, {}))
+    return {key: value for key, value in config["env"].items() if key != "_target_"}
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    try:
+        yield
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         raise InputError(_explain(error)) from None
 

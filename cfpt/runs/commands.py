@@ -2,12 +2,17 @@
 
 from argparse import ArgumentParser, Namespace
 
+from pathlib import Path
+
 from filelock import FileLock
 
+from cfpt.envs.example import write_example
+from cfpt.envs.logs import Logs
 from cfpt.errors import InputError, RunError
 from cfpt.runs import app, ui
 from cfpt.runs.reporting import report, shared_files
 from cfpt.runs.results import Results
+from cfpt.runs.setups import build
 from cfpt.runs.tracking import Mirror, unreachable
 from cfpt.settings import suggest
 
@@ -32,6 +37,16 @@ def dispatch(arguments: list[str]) -> None:
     command.add_argument("--output-dir", help="where mlflow.db is; default: as in the run")
     command.set_defaults(run=_sync)
 
+    command = subparsers.add_parser("export", description="Save a source log's shareable summary.")
+    command.add_argument("log")
+    command.add_argument("summary", help="the file to write, such as source.npz")
+    command.add_argument("overrides", nargs="*", help="as for env=logs: env.columns.state=[hr,bp]")
+    command.set_defaults(run=_export)
+
+    command = subparsers.add_parser("example", description="Write two small simulated logs.")
+    command.add_argument("directory")
+    command.set_defaults(run=lambda given: print(write_example(Path(given.directory))))
+
     if arguments and arguments[0] in subparsers.choices:
         given = parser.parse_args(arguments)
         given.run(given)
@@ -50,6 +65,15 @@ def _report(given: Namespace) -> None:
         results.manifest["options"]["patients"] = given.patients
     report(results)
     print(f"Report: {results.directory / 'report.html'}")
+
+
+def _export(given: Namespace) -> None:
+    settings = app.env_config(["env=logs", *given.overrides])
+    settings["source"]["path"] = given.log
+    print(build("env", Logs, settings).export_source(given.summary))
+    print(
+        f"Summary: {given.summary}. It holds no episodes, but a count of 1 is one patient's step."
+    )
 
 
 def _sync(given: Namespace) -> None:

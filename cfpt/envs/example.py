@@ -1,0 +1,52 @@
+"""A small pair of simulated logs, laid out as a user's own would be."""
+
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from cfpt.data import Episodes, Space
+from cfpt.envs.sepsis import Sepsis
+from cfpt.errors import InputError
+from cfpt.storage.files import write_csv
+
+
+def as_frame(episodes: Episodes, space: Space) -> pd.DataFrame:
+    """A row per step, then a row for the final state, which has no action."""
+    ends, last = episodes.bounds[1:], episodes.last_steps
+    state = np.insert(episodes.state, ends, episodes.next_state[last])
+    labels = {"state": np.array(space.state_labels)[state]}
+    if features := space.features:
+        columns = zip(features.names, features.levels, features.values[state].T, strict=True)
+        labels = {
+            name.replace(" ", "_"): np.array(levels)[values] for name, levels, values in columns
+        }
+    return pd.DataFrame(
+        {
+            "patient": np.insert(episodes.episode, ends, np.arange(len(episodes))),
+            "step": np.insert(episodes.time, ends, episodes.lengths),
+            **labels,
+            "action": np.insert(np.array(space.action_labels)[episodes.action], ends, ""),
+            "reward": np.insert(episodes.reward, ends, 0),
+            "terminal": np.insert(
+                np.zeros_like(episodes.time), ends, space.terminal[episodes.next_state[last]]
+            ),
+        }
+    )
+
+
+def write_example(directory: Path) -> str:
+    """Returns the command that runs on the two files."""
+    paths = {site: directory / f"{site}.csv" for site in ("source", "target")}
+    if existing := [path for path in paths.values() if path.exists()]:
+        raise InputError(f"{existing[0]} exists already. Choose another directory.")
+    cohorts = Sepsis(source={"episodes": 3000}, target={"episodes": 1000}).task(0).cohorts
+    for path, episodes in zip(
+        paths.values(), (cohorts.source_episodes(""), cohorts.target), strict=True
+    ):
+        frame = as_frame(episodes, cohorts.space)
+        write_csv(path, frame)
+    overrides = [f"env.{site}.path={path}" for site, path in paths.items()]
+    overrides.append(f"env.columns.state=[{','.join(frame.columns[2:-3])}]")
+    return f"Wrote two simulated logs. Try:\ncfpt env=logs {shlex.join(overrides)}"

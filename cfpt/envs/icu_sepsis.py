@@ -1,0 +1,98 @@
+"""ICU-Sepsis (Choudhary, Gupta and Thomas): a model of sepsis care estimated from MIMIC-III."""
+
+from dataclasses import replace
+from functools import cache
+from importlib.metadata import version
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from pydantic import Field
+from scipy.sparse import csr_array
+from scipy.special import softmax
+
+from cfpt.data import Space
+from cfpt.envs.base import Environment
+from cfpt.errors import InputError
+from cfpt.policy import TabularPolicy
+from cfpt.settings import Count, Settings, Share
+from cfpt.simulator import Dynamics, Hospital
+from cfpt.task import Task, simulate
+
+_HORIZON = 500  # The package's own limit.
+_ENDS = ("death", "survival", "absorbing")  # Its last three states.
+
+
+# Admission states are weighted by exp(tilt * SOFA score).
+Tilt = Annotated[float, Field(ge=-10, le=10, description="a number from -10 to 10")]
+
+
+class SourceAdmissions(Settings):
+    sofa_tilt: Tilt = -0.3
+    episodes: Count = 10_000
+
+
+class TargetAdmissions(Settings):
+    sofa_tilt: Tilt = 0.3
+    episodes: Count = 2_000
+
+
+class Behavior(Settings):
+    epsilon: Share = 0.0  # The share of uniformly random actions among the clinicians'.
+
+
+class _Model(NamedTuple):
+    dynamics: Dynamics
+    initial: Float[np.ndarray, " states"]
+    sofa: Float[np.ndarray, " states"]
+    clinicians: Float[np.ndarray, "states actions"]
+
+
+class IcuSepsis(Environment):
+    """The target admits sicker patients than the source. Survival pays 1 and death 0."""
+
+    source: SourceAdmissions = SourceAdmissions()
+    target: TargetAdmissions = TargetAdmissions()
+    behavior: Behavior = Behavior()
+
+    def hospital(self, sofa_tilt: float) -> Hospital:
+        model, epsilon = _model(), self.behavior.epsilon
+        admitted = model.initial * softmax(sofa_tilt * model.sofa)
+        behavior = (1 - epsilon) * model.clinicians + epsilon / model.dynamics.space.n_actions
+        return Hospital(model.dynamics, admitted / admitted.sum(), TabularPolicy(behavior))
+
+    def task(self, seed: int) -> Task:
+        source, target = self.hospital(self.source.sofa_tilt), self.hospital(self.target.sofa_tilt)
+        task = simulate(source, self.source.episodes, target, self.target.episodes, seed)
+        return replace(task, outcome_names=_ENDS[:2])
+
+    def fingerprint(self) -> str:
+        _data_file()
+        return version("icu-sepsis")
+
+
+def _data_file() -> Path:
+    """Found without importing the package, which would load two versions of Gym."""
+    spec = find_spec("icu_sepsis")
+    if spec is None or spec.origin is None:
+        raise InputError(
+            'env=icu_sepsis needs the icu extra. In the checkout: pip install ".[icu]"'
+        )
+    return Path(spec.origin).parent / "envs" / "assets" / "dynamics.npz"
+
+
+@cache
+def _model() -> _Model:
+    with np.load(_data_file()) as data:
+        transitions, clinicians = data["tx_mat"], data["expert_policy"]
+        initial, sofa = data["d_0"], data["sofa_scores"]
+    n_states, n_actions = clinicians.shape
+    n_live = n_states - len(_ENDS)
+    labels = (*map(str, range(n_live)), *_ENDS)
+    terminal = np.arange(n_states) >= n_live
+    space = Space(labels, tuple(map(str, range(n_actions))), terminal, _HORIZON, worst_reward=0.0)
+    reward = (np.array(labels) == "survival").astype(float)
+    dynamics = Dynamics(space, ("all",), csr_array(transitions.reshape(-1, n_states)), reward)
+    return _Model(dynamics, initial, sofa, np.where(terminal[:, None], 1 / n_actions, clinicians))
