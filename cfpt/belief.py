@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from cfpt.policy import Policy
+from cfpt.sparse_rows import search
 
 Belief = Float[np.ndarray, "patients classes"]
 Patients = Int[np.ndarray, " patients"]
@@ -39,9 +40,10 @@ class BeliefPolicy(Policy):
     ) -> Belief:
         n_states, _, n_actions = self.q.shape
         keys = (states.astype(np.int64) * n_actions + actions) * n_states + next_states
-        found = np.minimum(np.searchsorted(self.transitions, keys), len(self.transitions) - 1)
-        known = (self.transitions[found] == keys)[:, None]
-        posterior = memory * np.maximum(self.likelihood[found] * known, _SURPRISE, dtype=float)
+        found, known = search(self.transitions, keys)
+        posterior = memory * np.maximum(
+            self.likelihood[found] * known[:, None], _SURPRISE, dtype=float
+        )
         return posterior / posterior.sum(axis=1, keepdims=True)
 
     def arrays(self) -> dict[str, np.ndarray]:

@@ -1,6 +1,6 @@
 """What a learner sees: a vocabulary of states and actions, and two hospitals' logs."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeVar
@@ -136,6 +136,14 @@ class Episodes:
         return np.bincount(pairs, minlength=space.n_states * space.n_actions).reshape(
             space.n_states, space.n_actions
         )
+
+
+def episodes_from_steps(steps: Sequence[tuple[np.ndarray, ...]]) -> Episodes:
+    """From each time's (episode, state, action, reward, next state) of the episodes still going."""
+    episode, *columns = map(np.concatenate, zip(*steps, strict=True))
+    order = np.argsort(episode, kind="stable")
+    state, action, reward, next_state = (column[order] for column in columns)
+    return Episodes(state, action, reward, next_state, np.append(0, np.bincount(episode).cumsum()))
 
 
 @dataclass(frozen=True, eq=False)

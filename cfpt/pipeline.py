@@ -11,7 +11,7 @@ from cfpt.data import Cohorts, Episodes
 from cfpt.envs.base import Environment
 from cfpt.errors import InputError
 from cfpt.evaluation.off_policy import Estimator, counterfactuals_of, estimate_value, folds_of
-from cfpt.evaluation.truth import behavior_reward, rollout_scores, true_scores
+from cfpt.evaluation.truth import behavior_reward, rollout_scores, share_error, true_scores
 from cfpt.methods.base import Fit, Method, Weights
 from cfpt.paper import tuned_weights
 from cfpt.randomness import stream
@@ -152,6 +152,8 @@ def _true_scores(task: Task, fit: Fit, sees_groups: bool, evaluation: Evaluation
     hospital, seed = task.truth.target, task.cohorts.seed
     scores = true_scores(hospital, fit.policy, stream(seed, "true reward"), sees_groups)
     scores["behavior_reward"] = behavior_reward(hospital)
+    if fit.posteriors:
+        scores["share_error"] = share_error(task.truth, fit.posteriors)
     if evaluation.rollouts:
         sizes = evaluation.rollouts, evaluation.resamples
         scores |= rollout_scores(

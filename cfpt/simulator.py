@@ -6,10 +6,15 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array
+from scipy.sparse.linalg import spsolve
 
-from cfpt.data import Episodes, Features, Space
+from cfpt.data import Episodes, Features, Space, episodes_from_steps
 from cfpt.policy import Policy, TabularPolicy, draw_actions
+from cfpt.sparse_rows import SparseRows
+
+_CLINICIANS_DISCOUNT = 0.99
+_TIE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,21 +31,8 @@ class Dynamics:
     reward: Float[np.ndarray, " states"]
 
     @cached_property
-    def _cumulative(self) -> Float[np.ndarray, " entries_plus_1"]:
-        return np.append(0, np.cumsum(self.kernel.data))
-
-    def step(
-        self,
-        full_states: Int[np.ndarray, " patients"],
-        actions: Int[np.ndarray, " patients"],
-        rng: np.random.Generator,
-    ) -> Int[np.ndarray, " patients"]:
-        rows = full_states * self.space.n_actions + actions
-        first, end = self.kernel.indptr[rows], self.kernel.indptr[rows + 1]
-        low, high = self._cumulative[first], self._cumulative[end]
-        point = low + rng.random(len(rows)) * (high - low)
-        entry = np.searchsorted(self._cumulative, point, side="right") - 1
-        return self.kernel.indices[np.minimum(entry, end - 1)].astype(np.int64)
+    def rows(self) -> SparseRows:
+        return SparseRows(self.kernel)
 
     @cached_property
     def full_space(self) -> Space:
@@ -104,17 +96,30 @@ class Hospital:
         steps = []
         for _ in range(space.horizon):
             action = draw_actions(policy.act(memory, state % visible), rng)
-            following = self.dynamics.step(state, action, rng)
-            steps.append((patient, state, action, following))
+            following = self.dynamics.rows.draw(state * space.n_actions + action, rng)
+            reward = self.dynamics.reward[following % space.n_states]
+            steps.append((patient, state, action, reward, following))
             going = ~space.terminal[following % space.n_states]
             if not going.any():
                 break
             seen = state[going] % visible, action[going], following[going] % visible
             memory = policy.observe(memory[going], *seen)
             patient, state = patient[going], following[going]
-        patient, state, action, following = map(np.concatenate, zip(*steps, strict=True))
-        order = np.argsort(patient, kind="stable")
-        bounds = np.append(0, np.cumsum(np.bincount(patient)))
-        reward = self.dynamics.reward[following[order] % space.n_states]
-        full = Episodes(state[order], action[order], reward, following[order], bounds)
-        return Sample(full, space.n_states)
+        return Sample(episodes_from_steps(steps), space.n_states)
+
+
+def best_actions(dynamics: Dynamics, stop_at_terminal: bool) -> Int[np.ndarray, " full_states"]:
+    """Policy iteration on the true model; of equally good actions, the first."""
+    n_states, n_actions = dynamics.full_space.n_states, dynamics.space.n_actions
+    reward = dynamics.kernel @ np.tile(dynamics.reward, len(dynamics.group_names))
+    continues = ~(dynamics.full_space.terminal & stop_at_terminal)
+    onward = csr_array(dynamics.kernel * (_CLINICIANS_DISCOUNT * continues))
+    actions = np.zeros(n_states, int)
+    while True:
+        rows = np.arange(n_states) * n_actions + actions
+        values = spsolve(eye_array(n_states, format="csr") - onward[rows], reward[rows])
+        q = (reward + onward @ values).reshape(n_states, n_actions)
+        best = q >= q.max(axis=1, keepdims=True) - _TIE
+        actions = best.argmax(axis=1)
+        if best.ravel()[rows].all():
+            return actions

@@ -5,18 +5,13 @@ from typing import Literal
 
 import numpy as np
 from jaxtyping import Int
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
 from cfpt.envs import sepsis_kernel
 from cfpt.envs.base import Environment
 from cfpt.policy import TabularPolicy
 from cfpt.settings import Count, Settings, Share
-from cfpt.simulator import Hospital
+from cfpt.simulator import Hospital, best_actions
 from cfpt.task import Task, simulate
-
-_CLINICIANS_DISCOUNT = 0.99
-_TIE = 1e-9
 
 
 class SourcePopulation(Settings):
@@ -64,18 +59,4 @@ class Sepsis(Environment):
 
 @cache
 def _best_actions(version: str, stop_at_terminal: bool) -> Int[np.ndarray, " full_states"]:
-    """Policy iteration on the true model; of equally good actions, the first."""
-    dynamics = sepsis_kernel.dynamics(version)
-    n_states, n_actions = dynamics.full_space.n_states, dynamics.space.n_actions
-    reward = dynamics.kernel @ np.tile(dynamics.reward, 2)
-    continues = ~(dynamics.full_space.terminal & stop_at_terminal)
-    onward = sparse.csr_array(dynamics.kernel * (_CLINICIANS_DISCOUNT * continues))
-    actions = np.zeros(n_states, int)
-    while True:
-        rows = np.arange(n_states) * n_actions + actions
-        values = spsolve(sparse.eye_array(n_states, format="csr") - onward[rows], reward[rows])
-        q = (reward + onward @ values).reshape(n_states, n_actions)
-        best = q >= q.max(axis=1, keepdims=True) - _TIE
-        actions = best.argmax(axis=1)
-        if best.ravel()[rows].all():
-            return actions
+    return best_actions(sepsis_kernel.dynamics(version), stop_at_terminal)

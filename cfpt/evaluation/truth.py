@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from cfpt.policy import Policy, TabularPolicy
 from cfpt.simulator import Dynamics, Hospital
+from cfpt.task import Truth
 
 ROLLOUT_STANDARD_ERROR = 0.005
 _ROLLOUT_BATCH = 10_000
@@ -63,6 +64,20 @@ def rollout_scores(
     means = rng.multinomial(rollouts, counts / rollouts, resamples) @ values / rollouts
     low, high = np.quantile(means, [0.025, 0.975])
     return {"rollout_reward": returns.mean(), "rollout_low": low, "rollout_high": high}
+
+
+def share_error(
+    truth: Truth, posteriors: dict[str, Float[np.ndarray, "episodes classes"]]
+) -> float:
+    """The largest error in a group's share of the target, when each latent class counts toward
+    the true group that most of its patients, in both hospitals, belong to."""
+    groups = {"source": truth.source_groups, "target": truth.target_groups}
+    identity = np.eye(len(truth.target.dynamics.group_names))
+    overlap = np.sum([posteriors[site].T @ identity[groups[site]] for site in posteriors], axis=0)
+    recovered = posteriors["target"].mean(axis=0) @ identity[overlap.argmax(axis=1)]
+    return float(
+        np.abs(recovered - truth.target.initial.reshape(len(identity), -1).sum(axis=1)).max()
+    )
 
 
 def _outcome_states(

@@ -4,6 +4,7 @@ from cfpt.errors import InputError
 from cfpt.methods.base import Method
 from cfpt.methods.cautious import SPIBB, Pessimistic
 from cfpt.methods.imitation import BehaviorCloning, Random
+from cfpt.methods.latent import Latent
 from cfpt.methods.planners import PolicyIteration
 from cfpt.methods.transfer import CFPT, ReducedCFPT, RegPI
 from cfpt.settings import suggest
@@ -21,6 +22,7 @@ METHODS: dict[str, Method] = {
     "full_obs": PolicyIteration(data="target", sees_groups=True),
     "pessimistic": Pessimistic(),
     "spibb": SPIBB(),
+    "latent": Latent(),
 }
 
 

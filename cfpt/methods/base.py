@@ -37,6 +37,8 @@ class Fit:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     message: str = ""
     replayer: Replayer | None = None  # Set by a method with a counterfactual model of its own.
+    # Each hospital's episodes by latent classes, from a method that finds such classes.
+    posteriors: dict[str, Float[np.ndarray, "episodes classes"]] = field(default_factory=dict)
 
 
 Job = tuple[Cohorts, Weights]

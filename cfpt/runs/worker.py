@@ -84,9 +84,9 @@ def _save(directory: Path, setup: Setup, order: Order, result: Result) -> None:
     stem = re.sub(r"[^\w.-]", "_", f"{setup.name}-seed{order.seed}-{order.key[:10]}")
     files = {"policy": f"policies/{stem}.npz"}
     save_policy(directory / files["policy"], fit.policy, result.cohorts.space)
-    tables = dict(fit.tables)
+    tables = {}
     if "policy_table" in order.extras:
-        tables["policy_table"] = policy_table(fit.policy, result.cohorts)
+        tables = fit.tables | {"policy_table": policy_table(fit.policy, result.cohorts)}
     for name, table in tables.items():
         files[name] = f"policies/{stem}{'' if name == 'policy_table' else '-' + name}.csv"
         write_csv(directory / files[name], table)

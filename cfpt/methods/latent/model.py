@@ -1,0 +1,94 @@
+"""The latent-class model of a pair of logs, and counterfactuals under it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from cfpt.core.gumbel import has_started
+from cfpt.data import UNKNOWN, Counts, Episodes, Space, episodes_from_steps
+from cfpt.methods.latent.events import TARGET, Cases, Events
+from cfpt.methods.latent.kernel import Kernel, kernel_of
+from cfpt.methods.latent.mixture import Mixture, PerEpisode, Posterior
+from cfpt.methods.latent.selection import Candidate
+from cfpt.policy import Policy, draw_actions
+from cfpt.sparse_rows import Indices, SparseRows
+
+
+@dataclass(frozen=True, eq=False)
+class LatentModel:
+    space: Space
+    events: Events
+    counts: Counts
+    chosen: Candidate
+    weight: PerEpisode  # 1 throughout, or a bootstrap's weights.
+
+    @cached_property
+    def mixture(self) -> Mixture:
+        return Mixture.fit(self.events, self.chosen.variables, self.chosen.posterior, self.weight)
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        return kernel_of(self.mixture, self.counts, self.space, self.chosen.factored)
+
+    @property
+    def admissions(self) -> Float[np.ndarray, "classes states"]:
+        """The joint distribution of class and first state in the target."""
+        latent = np.arange(self.mixture.n_classes)
+        unused = np.zeros_like(latent)
+        cases = Cases(np.full_like(latent, TARGET), unused, unused, unused, latent)
+        context, first_state, _ = self.mixture.tables[0].distributions(cases)
+        return self.mixture.shares[TARGET][:, None] * first_state[context]
+
+    def posterior(self, target: Episodes) -> Posterior:
+        """Of target episodes, from their states and from what the clinicians chose."""
+        return self.mixture.explain(Events.of({TARGET: target}, self.space))[0]
+
+    def replay(
+        self,
+        target: Episodes,
+        chosen: Int[np.ndarray, " chosen"],
+        policy: Policy,
+        rng: np.random.Generator,
+    ) -> Episodes:
+        """Draw each patient's class from its posterior, then the Gumbel noise given that class."""
+        kernel, n_states = self.kernel, self.space.n_states
+        latent = draw_actions(self.posterior(target)[chosen], rng)
+        patient, state = np.arange(len(chosen)), target.first_states[chosen]
+        memory, steps = policy.begin(state), []
+        for time in range(self.space.horizon):
+            episode, kind = chosen[patient], latent[patient]
+            action = draw_actions(policy.act(memory, state), rng)
+            step = np.minimum(target.bounds[episode] + time, target.last_steps[episode])
+            observed = np.where(time < target.lengths[episode], target.next_state[step], UNKNOWN)
+            logged_row = kernel.row(kind, target.state[step], target.action[step])
+            reached = race(kernel.rows, logged_row, kernel.row(kind, state, action), observed, rng)
+            reward = kernel.entry_reward[reached] + kernel.action_reward[state, action]
+            steps.append(
+                (patient, state, action, reward, np.where(reached == n_states, UNKNOWN, reached))
+            )
+            if not (going := ~kernel.ends[reached]).any():
+                break
+            memory = policy.observe(memory[going], state[going], action[going], reached[going])
+            patient, state = patient[going], reached[going]
+        return episodes_from_steps(steps)
+
+
+def race(
+    rows: SparseRows, p_row: Indices, q_row: Indices, observed: Indices, rng: np.random.Generator
+) -> Indices:
+    """The race of `cfpt.core.gumbel`. With nothing observed that p allows, a plain draw from q."""
+    seen = np.maximum(observed, 0)
+    p_k = rows.probability(p_row, seen) * (observed != UNKNOWN)
+    q_k = rows.probability(q_row, seen) * (p_k > 0)
+    e0, clock = rng.standard_exponential(len(seen)) * (p_k > 0), np.zeros(len(seen))
+    winner, running = seen.copy(), np.arange(len(seen))
+    while len(running):
+        clock[running] += rng.standard_exponential(len(running))
+        running = running[~has_started(clock[running], e0[running], p_k[running], q_k[running])]
+        ring = rows.draw(q_row[running], rng)
+        p_c, q_c = (rows.probability(row[running], ring) for row in (p_row, q_row))
+        wins = has_started(clock[running], e0[running], p_c, q_c)
+        winner[running[wins]], running = ring[wins], running[~wins]
+    return winner
