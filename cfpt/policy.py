@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 
 from cfpt.data import Episodes, Space
 
@@ -107,7 +107,7 @@ class TabularPolicy(Policy):
 
 
 def draw_actions(
-    probabilities: Float[np.ndarray, "patients actions"], rng: np.random.Generator
+    probabilities: Shaped[np.ndarray, "patients actions"], rng: np.random.Generator
 ) -> Int[np.ndarray, " patients"]:
     cumulative = probabilities.cumsum(axis=1)
     threshold = rng.random(len(cumulative)) * cumulative[:, -1]

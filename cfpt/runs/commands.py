@@ -1,7 +1,6 @@
 """The subcommands. Anything else on the command line is for Hydra."""
 
 from argparse import ArgumentParser, Namespace
-
 from pathlib import Path
 
 from filelock import FileLock

@@ -1,6 +1,6 @@
 """From a file's cells to episodes, refusing whatever could be misread."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from cfpt.data import UNKNOWN, Episodes
 from cfpt.envs.logs import limits, values
 from cfpt.envs.logs.endings import infer_endings
-from cfpt.envs.logs.files import Cells, Column, read_cells
+from cfpt.envs.logs.files import Cells, read_cells
 from cfpt.envs.logs.options import Layout, LogFile
 from cfpt.envs.logs.ordering import Order, order_rows
 from cfpt.errors import InputError

@@ -29,6 +29,7 @@ class Kernel:
     """
 
     space: Space
+    supported: Bool[np.ndarray, "states actions"]
     matrix: csr_array
     entry_reward: Float[np.ndarray, " states_plus_1"]
     action_reward: Float[np.ndarray, "states actions"]
@@ -77,7 +78,7 @@ def kernel_of(mixture: Mixture, counts: Counts, space: Space, factored: bool) ->
     row, column, probability = map(np.concatenate, zip(*parts, strict=True))
     probability /= np.bincount(row, probability)[row]
     matrix = csr_array((probability, (row, column)), (len(doubt), n_states + 1))
-    return Kernel(space, matrix, *_rewards(counts, space), doubt)
+    return Kernel(space, supported, matrix, *_rewards(counts, space), doubt)
 
 
 def _successors(

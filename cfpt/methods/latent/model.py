@@ -51,8 +51,14 @@ class LatentModel:
         chosen: Int[np.ndarray, " chosen"],
         policy: Policy,
         rng: np.random.Generator,
+        follow_log: bool = False,
+        guess: bool = False,
     ) -> Episodes:
-        """Draw each patient's class from its posterior, then the Gumbel noise given that class."""
+        """Draw each patient's class from its posterior, then the Gumbel noise given that class.
+
+        With `follow_log`, the policy acts only after the logged actions run out. With `guess`, an
+        action with no data is swapped for a random one that has some.
+        """
         kernel, n_states = self.kernel, self.space.n_states
         latent = draw_actions(self.posterior(target)[chosen], rng)
         patient, state = np.arange(len(chosen)), target.first_states[chosen]
@@ -61,7 +67,12 @@ class LatentModel:
             episode, kind = chosen[patient], latent[patient]
             action = draw_actions(policy.act(memory, state), rng)
             step = np.minimum(target.bounds[episode] + time, target.last_steps[episode])
-            observed = np.where(time < target.lengths[episode], target.next_state[step], UNKNOWN)
+            logged = time < target.lengths[episode]
+            action = np.where(logged & follow_log, target.action[step], action)
+            if guess:
+                swap = ~kernel.supported[state, action] & kernel.supported[state].any(axis=1)
+                action[swap] = draw_actions(kernel.supported[state[swap]], rng)
+            observed = np.where(logged, target.next_state[step], UNKNOWN)
             logged_row = kernel.row(kind, target.state[step], target.action[step])
             reached = race(kernel.rows, logged_row, kernel.row(kind, state, action), observed, rng)
             reward = kernel.entry_reward[reached] + kernel.action_reward[state, action]
