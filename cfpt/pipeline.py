@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, get_args
 
 import numpy as np
+import pandas as pd
 from pydantic import field_validator
 
 from cfpt.data import Cohorts, Episodes
@@ -16,6 +17,7 @@ from cfpt.methods.base import Fit, Method, Weights
 from cfpt.paper import tuned_weights
 from cfpt.randomness import stream
 from cfpt.settings import Count, Index, Settings
+from cfpt.storage.policies import SavedPolicy, policy_table
 from cfpt.task import Task
 
 LEADING_COLUMNS = (
@@ -70,6 +72,14 @@ class Result:
     fit: Fit
     counterfactuals: Episodes | None
     scores: dict[str, Any]
+
+    @property
+    def policy(self) -> SavedPolicy:
+        return SavedPolicy(self.fit.policy, self.cohorts.space)
+
+    def policy_table(self) -> pd.DataFrame:
+        """A row per state: the recommended action and the logged steps behind it."""
+        return policy_table(self.fit.policy, self.cohorts)
 
 
 def weights_for(env: Environment, given: dict[str, float | None]) -> Weights:
@@ -152,6 +162,11 @@ def _true_scores(task: Task, fit: Fit, sees_groups: bool, evaluation: Evaluation
     hospital, seed = task.truth.target, task.cohorts.seed
     scores = true_scores(hospital, fit.policy, stream(seed, "true reward"), sees_groups)
     scores["behavior_reward"] = behavior_reward(hospital)
+    if fit.rivals:
+        rivals = (
+            true_scores(hospital, rival, stream(seed, "true reward")) for rival in fit.rivals()
+        )
+        scores["regret"] = max(rival["true_reward"] for rival in rivals) - scores["true_reward"]
     if fit.posteriors:
         scores["share_error"] = share_error(task.truth, fit.posteriors)
     if evaluation.rollouts:

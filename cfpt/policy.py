@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from cfpt.data import Episodes, Space
+from cfpt.errors import InputError
 
 
 class Policy(ABC):
@@ -55,7 +56,7 @@ class Policy(ABC):
         return np.concatenate(chosen)[np.argsort(np.concatenate(visited))]
 
     def by_state(self, episodes: Episodes, space: Space) -> Float[np.ndarray, "states actions"]:
-        """Mean action probabilities over a state's logged visits; as on admission if it has none."""
+        """Mean action probabilities over each state's visits; without any, as on admission."""
         states = np.arange(space.n_states)
         totals = np.zeros((space.n_states, space.n_actions))
         np.add.at(totals, episodes.state, self.along(episodes))
@@ -69,6 +70,11 @@ class TabularPolicy(Policy):
     """Action probabilities that depend on the current state alone."""
 
     probabilities: Float[np.ndarray, "states actions"]
+
+    def __post_init__(self) -> None:
+        table = self.probabilities
+        if table.ndim != 2 or (table < 0).any() or not np.allclose(table.sum(axis=1), 1):
+            raise InputError("A policy needs a row of probabilities per state, each summing to 1.")
 
     @staticmethod
     def deterministic(actions: Any, n_actions: int) -> "TabularPolicy":

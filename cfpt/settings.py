@@ -60,7 +60,9 @@ def suggest(name: str, allowed: list[str]) -> str:
 
 def _explain(owner: type[Settings], error: Mapping[str, Any]) -> SettingError:
     key = str(error["loc"][0]) if error["loc"] else ""
-    fields = {field.alias or name: field for name, field in owner.model_fields.items()}
+    fields = {
+        field.serialization_alias or name: field for name, field in owner.model_fields.items()
+    }
     cause = error.get("ctx", {}).get("error")
     if isinstance(cause, SettingError):
         return cause.under(key)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -10,11 +11,18 @@ from scipy.sparse import csr_array
 Indices = Int[np.ndarray, " n"]
 
 
+def _places(haystack: np.ndarray, needles: np.ndarray, side: Literal["left", "right"]) -> Indices:
+    """`np.searchsorted`, which is several times faster when it is asked in order."""
+    order, places = np.argsort(needles), np.empty(len(needles), np.int64)
+    places[order] = np.searchsorted(haystack, needles[order], side)
+    return places
+
+
 def search(
     sorted_keys: Int[np.ndarray, " keys"], keys: Indices
 ) -> tuple[Indices, Bool[np.ndarray, " n"]]:
     """A valid position for each key, and whether the key is there. `sorted_keys` is not empty."""
-    position = np.minimum(np.searchsorted(sorted_keys, keys), len(sorted_keys) - 1)
+    position = np.minimum(_places(sorted_keys, keys, "left"), len(sorted_keys) - 1)
     return position, sorted_keys[position] == keys
 
 
@@ -35,7 +43,7 @@ class SparseRows:
         first, end = self.matrix.indptr[rows], self.matrix.indptr[rows + 1]
         low, high = self._cumulative[first], self._cumulative[end]
         point = low + rng.random(len(rows)) * (high - low)
-        entry = np.searchsorted(self._cumulative, point, side="right") - 1
+        entry = _places(self._cumulative, point, "right") - 1
         return self.matrix.indices[np.minimum(entry, end - 1)].astype(np.int64)
 
     def probability(self, rows: Indices, columns: Indices) -> Float[np.ndarray, " n"]:

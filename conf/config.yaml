@@ -22,6 +22,7 @@ regpi:
   source_policy: proposal   # or epsilon
   epsilon: 0.05
   start: source             # or scratch
+  patience: 10
 sampling:
   mixture: step                  # or episode
   impossible_in_source: target   # or prior

@@ -88,9 +88,7 @@ def _remarks(rows: pd.DataFrame) -> pd.Series:
     remarks = rows["note"].fillna("").str.split("; ").explode()
     counts = remarks[remarks != ""].value_counts(sort=False)
     if "converged" in rows and (cycled := int((rows["converged"] == 0).sum())):
-        counts["planning cycled or hit its limit, and the best policy of its last cycle stands"] = (
-            cycled
-        )
+        counts["planning did not converge, so the best of its last policies stands"] = cycled
     return counts
 
 

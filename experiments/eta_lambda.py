@@ -19,8 +19,8 @@ def draw(part: PartResults, page: Page) -> None:
         style.band(axes, rows, "lambda", "cfpe", color=color, linestyle=":")
     axes.set(xlabel="λ (0 follows the source policy, 1 ignores it)", ylabel="Reward")
     kinds = [
-        Line2D([], [], color="black", linestyle=dashes, label=name)
-        for name, dashes in (("True reward", "-"), ("CF-PE", ":"))
+        Line2D([], [], color="black", label="True reward"),
+        Line2D([], [], color="black", linestyle=":", label="CF-PE"),
     ]
     figure.legend(handles=axes.get_legend_handles_labels()[0] + kinds, loc="outside right upper")
     page.figure(part.name, figure, "CFPT as eta and lambda vary", style.seeds_note(part.rows))

@@ -28,7 +28,7 @@ _METHODS = {
     "latent": ("Latent", "#332288", "d"),
     "select": ("Select", "#663333", "H"),
 }
-RC = {
+RC: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9,
     "axes.spines.top": False,

@@ -104,7 +104,7 @@ def _heat_maps(part: PartResults, page: Page) -> None:
     ]
     for first in range(0, len(problems), _MOST_HEAT_MAP_ROWS):
         shown = problems[first : first + _MOST_HEAT_MAP_ROWS]
-        views = [list(combinations(axes, 2)) or [tuple(axes)] for _, _, axes in shown]
+        views = [list(combinations(axes, min(len(axes), 2))) for _, _, axes in shown]
         columns = max(map(len, views))
         figure, grid = style.panels(len(shown), columns, 3.7 * columns, 3.1 * len(shown))
         for panels, (problem, rows, _), pairs in zip(grid, shown, views, strict=True):

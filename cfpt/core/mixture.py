@@ -25,7 +25,7 @@ class Bags(NamedTuple):
 
     episode: Int[ArrayLike, " entries"]
     event: Int[ArrayLike, " entries"]
-    count: Float[ArrayLike, " entries"]
+    repeats: Float[ArrayLike, " entries"]
     hospital: Int[ArrayLike, " episodes"]
     weight: Float[ArrayLike, " episodes"]  # 0 holds an episode out.
 
@@ -51,7 +51,7 @@ def expectation_maximisation(
 ) -> tuple[Posterior, Float[Array, ""]]:
     """Each episode's class posterior, and the fitted episodes' log-likelihood up to a constant."""
     weight = jnp.asarray(bags.weight)[:, None]
-    count, used = jnp.asarray(bags.count)[:, None], jnp.asarray(leaves.link_used)[:, None]
+    count, used = jnp.asarray(bags.repeats)[:, None], jnp.asarray(leaves.link_used)[:, None]
     n_episodes, n_leaves = len(posterior), jnp.size(leaves.base)
 
     def sums(values: Array, index: ArrayLike, size: int) -> Array:
@@ -91,6 +91,6 @@ def expectation_maximisation(
             (gain > _SETTLED * weight.sum()) | (done < _FEWEST_ITERATIONS)
         )
 
-    start = posterior, jnp.float64(0), jnp.float64(jnp.inf), jnp.int64(0)
+    start: tuple[Array, ...] = posterior, jnp.float64(0), jnp.float64(jnp.inf), jnp.int64(0)
     posterior, likelihood, _, _ = jax.lax.while_loop(unsettled, step, start)
     return posterior, likelihood

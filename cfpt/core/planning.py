@@ -5,17 +5,14 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt64
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from cfpt.core import noise
 from cfpt.core.tables import Table
 from cfpt.core.values import Model, action_values, evaluate, rough_optimal_values
 from cfpt.settings import Count, Discount, Positive, Settings, Share
 
 TIE = 1e-7  # Scores this close are equal. It is far above the error of `evaluate`.
 _WARM_UP_BACKUPS = 60
-_REMEMBERED = 32  # Of a longer cycle, only this many policies compete.
 
 
 class Planning(Settings):
@@ -32,12 +29,13 @@ class Regularisation(Settings):
     source_policy: Literal["proposal", "epsilon"] = "proposal"
     epsilon: Share = 0.05
     start: Literal["source", "scratch"] = "source"
+    patience: Count = 10
 
 
 class Plan(NamedTuple):
     actions: Int[Array, " nodes"]
     values: Float[Array, " nodes"]  # Of the last policy evaluated, which in a cycle may be another.
-    converged: Bool[Array, ""]  # False after a cycle, or at the iteration limit.
+    converged: Bool[Array, ""]  # False after a cycle or a stall, or at the iteration limit.
     iterations: Int[Array, ""]
 
 
@@ -82,19 +80,20 @@ def regularised_policy_iteration(
         blend = lam * log_proposal(q, model.table, options) + (1 - lam) * log_source
         return jnp.where(lam == 1, q / model.table.reward_scale, blend)
 
-    return _iterate(model, score, actions, guess, max_iterations)
+    return _iterate(model, score, actions, guess, max_iterations, options.patience)
 
 
 class _Search(NamedTuple):
     actions: Int[Array, " nodes"]  # The policy to evaluate next.
     values: Float[Array, " nodes"]
     solved: Bool[Array, ""]
-    count: Int[Array, ""]
+    iterations: Int[Array, ""]
     period: Int[Array, ""]  # 0 until a policy comes back; 1 is convergence.
-    digests: UInt64[Array, " iterations"]
-    # The latest policies and their total values, in a ring.
-    policies: Int[Array, "remembered nodes"]
-    totals: Float[Array, " remembered"]
+    fewest_changes: Int[Array, ""]  # The fewest states that any iteration has changed.
+    stalled: Int[Array, ""]  # Iterations since that last fell.
+    # The latest policies and their total values, newest first.
+    policies: Int[Array, "window nodes"]
+    totals: Float[Array, " window"]
 
 
 def _iterate(
@@ -103,48 +102,42 @@ def _iterate(
     actions: Int[Array, " nodes"],
     guess: Float[Array, " nodes"],
     max_iterations: int,
+    patience: int | None = None,
 ) -> Plan:
-    """Evaluate and improve until a policy comes back.
+    """Evaluate and improve until a policy comes back, or `patience` iterations get no closer.
 
-    A regularised update can cycle. Then the cycle's policy of highest total value is returned,
-    so that the answer does not depend on where the cycle was entered.
+    A regularised update can cycle, and states that cycle apart make the whole period very long.
+    Of the cycle, or of those last iterations, the policy of highest total value is returned.
     """
-    n_nodes, n_actions = model.reward.shape
-    salt = noise.bits(np.uint64(0), jnp.arange(1, n_nodes + 1, dtype=jnp.uint64))
-
-    def digest(policy: Int[Array, " nodes"]) -> UInt64[Array, ""]:
-        return (salt * policy.astype(jnp.uint64)).sum()
+    (n_nodes, n_actions), window = model.reward.shape, patience or 2
 
     def step(search: _Search) -> _Search:
         chosen = jax.nn.one_hot(search.actions, n_actions, dtype=float)
         values, solved = evaluate(model, chosen, search.values)
         improved = greedy(score(action_values(model, values)), search.actions)
-        digests = jnp.roll(search.digests, 1).at[0].set(digest(search.actions))
-        seen = (digests == digest(improved)) & (jnp.arange(max_iterations) <= search.count)
-        place = jnp.arange(_REMEMBERED) == search.count % _REMEMBERED
+        policies = jnp.concatenate([search.actions[None], search.policies[:-1]])
+        seen = (policies == improved).all(axis=1)
+        changes = (improved != search.actions).sum()
         return _Search(
             improved,
             values,
             solved,
-            search.count + 1,
+            search.iterations + 1,
             jnp.where(seen.any(), seen.argmax() + 1, 0),
-            digests,
-            jnp.where(place[:, None], search.actions, search.policies),
-            jnp.where(place, values.sum() / model.table.reward_scale, search.totals),
+            jnp.minimum(changes, search.fewest_changes),
+            jnp.where(changes < search.fewest_changes, 0, search.stalled + 1),
+            policies,
+            jnp.append(values.sum() / model.table.reward_scale, search.totals[:-1]),
         )
 
-    zero = jnp.int64(0)
-    history = (
-        jnp.zeros(max_iterations, jnp.uint64),
-        jnp.zeros((_REMEMBERED, n_nodes), actions.dtype),
-        jnp.zeros(_REMEMBERED),
-    )
-    end = jax.lax.while_loop(
-        lambda search: (search.period == 0) & (search.count < max_iterations),
-        step,
-        _Search(actions, guess, jnp.bool_(False), zero, zero, *history),
-    )
-    age = (end.count - 1 - jnp.arange(_REMEMBERED)) % _REMEMBERED
-    totals = jnp.where(age < jnp.maximum(end.period, 1), end.totals, -jnp.inf)
-    best = jnp.where(totals >= totals.max() - TIE, age, -1).argmax()
-    return Plan(end.policies[best], end.values, (end.period == 1) & end.solved, end.count)
+    def unsettled(search: _Search) -> Bool[Array, ""]:
+        going = (search.period == 0) & (search.iterations < max_iterations)
+        return going if patience is None else going & (search.stalled < patience)
+
+    zero, many = jnp.int64(0), jnp.int64(n_nodes + 1)
+    history = jnp.full((window, n_nodes), -1, actions.dtype), jnp.full(window, -jnp.inf)
+    start = _Search(actions, guess, jnp.bool_(False), zero, zero, many, zero, *history)
+    end = jax.lax.while_loop(unsettled, step, start)
+    totals = jnp.where((end.period == 0) | (jnp.arange(window) < end.period), end.totals, -jnp.inf)
+    best = (totals >= totals.max() - TIE).argmax()
+    return Plan(end.policies[best], end.values, (end.period == 1) & end.solved, end.iterations)

@@ -31,10 +31,11 @@ def spibb(
         improved = greedy(jnp.where(trusted, q, -jnp.inf), actions)
         return improved, values, (improved == actions).all(), solved, count + 1
 
-    start = (behavior * trusted).argmax(axis=1), jnp.zeros(n_nodes)
+    usual, no = (behavior * trusted).argmax(axis=1), jnp.bool_(False)
+    start: tuple[Array, ...] = usual, jnp.zeros(n_nodes), no, no, jnp.int32(0)
     actions, _, stable, solved, _ = jax.lax.while_loop(
         lambda carry: ~carry[2] & (carry[4] < max_iterations),
         step,
-        (*start, jnp.bool_(False), jnp.bool_(False), jnp.int32(0)),
+        start,
     )
     return policy_of(actions), stable & solved

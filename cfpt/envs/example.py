@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cfpt.data import Episodes, Space
-from cfpt.envs.sepsis import Sepsis
+from cfpt.envs.sepsis import Sepsis, SourcePopulation, TargetPopulation
 from cfpt.errors import InputError
 from cfpt.storage.files import write_csv
 
@@ -41,7 +41,8 @@ def write_example(directory: Path) -> str:
     paths = {site: directory / f"{site}.csv" for site in ("source", "target")}
     if existing := [path for path in paths.values() if path.exists()]:
         raise InputError(f"{existing[0]} exists already. Choose another directory.")
-    cohorts = Sepsis(source={"episodes": 3000}, target={"episodes": 1000}).task(0).cohorts
+    env = Sepsis(source=SourcePopulation(episodes=3000), target=TargetPopulation(episodes=1000))
+    cohorts = env.task(0).cohorts
     for path, episodes in zip(
         paths.values(), (cohorts.source_episodes(""), cohorts.target), strict=True
     ):

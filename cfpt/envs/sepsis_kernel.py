@@ -113,7 +113,7 @@ def dynamics(version: str) -> Dynamics:
 
 
 def initial_distribution(p_diabetes: float) -> Float[np.ndarray, " full_states"]:
-    """A terminal draw is redrawn whole, so the diabetic share differs a little from `p_diabetes`."""
+    """A terminal draw is redrawn whole, so the diabetic share is not quite `p_diabetes`."""
     three, oxygen, untreated = [0.25, 0.5, 0.25], [0.2, 0.8], np.eye(N_FLAGS)[0]
     glucose = [0.05, 0.15, 0.6, 0.15, 0.05], [0.01, 0.05, 0.15, 0.6, 0.19]
     groups = [

@@ -39,7 +39,7 @@ def replay_episodes(
     space, replay = cohorts.space, cohorts.derive(_padded_replay)
     table = jax.tree.map(np.asarray, replay.table)
     per_node = policy.probabilities[table.state]
-    if (per_node.max(axis=1) == 1).all():
+    if ((per_node > 0).sum(axis=1) == 1).all():
         per_node = per_node.argmax(axis=1).astype(np.int32)
     slots = bucket(min(len(chosen), _MOST_TRACE_ENTRIES // space.horizon))
     moves, lengths = [], []

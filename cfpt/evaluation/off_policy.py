@@ -60,7 +60,7 @@ def estimate_value(
     estimators: Sequence[Estimator],
     resamples: int,
 ) -> dict[str, float | str]:
-    """Each estimate with its interval, pooled over folds; a fold has its own policy and rollouts."""
+    """Each estimate with its interval, pooled over folds; each has its policy and rollouts."""
     target, space = cohorts.target, cohorts.space
     chosen = np.empty(len(target.state))
     values = np.empty((3, len(target.state)))

@@ -20,7 +20,7 @@ class Weights(Settings):
 
     w: Share = 0.8
     eta: Share = 0.7
-    lam: Share = Field(0.3, alias="lambda")
+    lam: Share = Field(default=0.3, validation_alias="lambda", serialization_alias="lambda")
 
 
 # Rolls out a policy on the chosen episodes of a target log; one counterfactual episode each.
@@ -39,6 +39,8 @@ class Fit:
     replayer: Replayer | None = None  # Set by a method with a counterfactual model of its own.
     # Each hospital's episodes by latent classes, from a method that finds such classes.
     posteriors: dict[str, Float[np.ndarray, "episodes classes"]] = field(default_factory=dict)
+    # From a method that chooses: fits every candidate on all the data, so an oracle can score them.
+    rivals: Callable[[], list[Policy]] | None = None
 
 
 Job = tuple[Cohorts, Weights]

@@ -32,8 +32,8 @@ _FEWEST_EPISODES = 40
 class Select(Method):
     """A candidate is a method's name and any of its settings, such as "spibb min_count=5"."""
 
-    candidates: tuple[str, ...] = Field(CANDIDATES, min_length=1)
-    resamples: Count = Field(10, ge=3, description="a whole number, 3 or more")
+    candidates: tuple[str, ...] = Field(default=CANDIDATES, min_length=1)
+    resamples: Count = Field(default=10, ge=3, description="a whole number, 3 or more")
     planning: Planning = Planning()
 
     @field_validator("candidates")
@@ -70,6 +70,7 @@ class Select(Method):
         return replace(
             fit,
             info=fit.info | info | {"beats_practice": int(best["bound"] > 0)},
+            rivals=lambda: [method.fit(cohorts, own).policy for method, own in candidates.values()],
             tables=fit.tables | {"selection": table.round(4)},
             message="\n".join(filter(None, (_verdict(table), fit.message))),
         )
@@ -80,7 +81,9 @@ def _candidate(text: str, planning: Planning, has_rows: bool = True) -> tuple[Me
     method = named(name)
     given = {key: _value(value) for key, _, value in (pair.partition("=") for pair in pairs)}
     weights = Weights(**{key: given.pop(key) for key in method.weights_used if key in given})
-    settings = dict(method) | ({"planning": planning} if "planning" in dict(method) else {})
+    settings: dict[str, Any] = dict(method) | (
+        {"planning": planning} if "planning" in dict(method) else {}
+    )
     if isinstance(method, Latent) and not has_rows:
         settings["use_source"] = False
     if isinstance(method, Select):

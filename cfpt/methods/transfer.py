@@ -111,7 +111,8 @@ def _guided_table(
         log_source = np.asarray(log_proposal(jnp.asarray(q), source_table, options))
     table = cohorts.derive(target_table)
     start = source if options.start == "source" else cohorts.derive(_solution, "target", planning)
-    return table, Guide(log_source[table.state], start.actions[table.state])
+    live = ~cohorts.space.terminal
+    return table, Guide(log_source[live], start.actions[live])
 
 
 def _problem(cohorts: Cohorts, planning: Planning, options: Regularisation) -> Problem:

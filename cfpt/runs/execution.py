@@ -130,8 +130,8 @@ def run_with_launcher(
     for job in range(n_jobs):
         path = directory.absolute() / "jobs" / f"{job}.json"
         write_atomically(path, json.dumps(chunks[job::n_jobs]))
-        values = {"+chunks": path, "output_dir": output_dir, "hydra.sweep.dir": directory}
-        jobs.append([f"{key}={_quoted(Path(value).absolute())}" for key, value in values.items()])
+        values = {"+chunks": path, "output_dir": Path(output_dir), "hydra.sweep.dir": directory}
+        jobs.append([f"{key}={_quoted(value.absolute())}" for key, value in values.items()])
     for finished in launcher.launch(jobs, initial_job_idx=0):
         _ = finished.return_value  # Raises what the job raised.
 

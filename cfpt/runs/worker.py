@@ -19,7 +19,6 @@ from cfpt.pipeline import Result, fit_and_score, row_of
 from cfpt.runs.results import RECORD_FORMAT, VERSION, failure_path, record_path
 from cfpt.runs.setups import Setup, setup_from
 from cfpt.storage.files import write_atomically, write_csv
-from cfpt.storage.policies import policy_table, save_policy
 from cfpt.task import Task
 
 
@@ -83,10 +82,10 @@ def _save(directory: Path, setup: Setup, order: Order, result: Result) -> None:
     fit = result.fit
     stem = re.sub(r"[^\w.-]", "_", f"{setup.name}-seed{order.seed}-{order.key[:10]}")
     files = {"policy": f"policies/{stem}.npz"}
-    save_policy(directory / files["policy"], fit.policy, result.cohorts.space)
+    result.policy.save(directory / files["policy"])
     tables = {}
     if "policy_table" in order.extras:
-        tables = fit.tables | {"policy_table": policy_table(fit.policy, result.cohorts)}
+        tables = fit.tables | {"policy_table": result.policy_table()}
     for name, table in tables.items():
         files[name] = f"policies/{stem}{'' if name == 'policy_table' else '-' + name}.csv"
         write_csv(directory / files[name], table)

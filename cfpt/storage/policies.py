@@ -32,15 +32,13 @@ class SavedPolicy:
         """The action for a patient admitted in this state."""
         return self.admit(state).recommend()
 
-
-def save_policy(path: PathLike, policy: Policy, space: Space) -> None:
-    kind = next((name for name, known in _KINDS.items() if isinstance(policy, known)), None)
-    if kind is None:
-        raise InputError(
-            f"{type(policy).__name__} has no file format. Return a TabularPolicy from the method."
-        )
-    header = {"kind": kind, "space": space_to_json(space)}
-    save_archive(path, FORMAT, VERSION, header, policy.arrays())
+    def save(self, path: PathLike) -> None:
+        policy = self.policy
+        kind = next((name for name, known in _KINDS.items() if isinstance(policy, known)), None)
+        if kind is None:
+            raise InputError(f"{type(policy).__name__} has no file format. Use a TabularPolicy.")
+        header = {"kind": kind, "space": space_to_json(self.space)}
+        save_archive(path, FORMAT, VERSION, header, policy.arrays())
 
 
 def load_policy(path: PathLike) -> SavedPolicy:

@@ -1,6 +1,6 @@
 # @package _global_
 # The paper's grid search by true reward, and its choices on fresh data.
-seeds: 6
+seeds: 4
 experiment:
   name: selection
   parts:

@@ -1,4 +1,4 @@
-"""Users' own logs. `files` reads cells, `values` and `steps` interpret them, `env` joins two logs."""
+"""Users' own logs. `files` reads cells, `steps` interprets them, and `env` joins two logs."""
 
 from cfpt.envs.logs.env import Logs
 

@@ -41,14 +41,15 @@ def describe_pair(source: Log, target: Log, task: Task) -> list[str]:
     space, steps = cohorts.space, cohorts.target
     visits = cohorts.source_counts.pair_counts(space)
     states, pairs = (
-        visits.any(axis=1)[steps.state].mean(),
+        (visits.sum(axis=1) > 0)[steps.state].mean(),
         (visits > 0)[steps.state, steps.action].mean(),
     )
+    propensities = "estimated" if steps.propensity is None else "logged"
     lines = [
         f"Overlap: the source has data for the state in {states:.1%} of target steps, and for the "
         f"state and action in {pairs:.1%}.",
         f"Horizon {space.horizon} steps. An action with no data counts as reward "
-        f"{space.worst_reward:g}. Propensities are {'estimated' if steps.propensity is None else 'logged'}.",
+        f"{space.worst_reward:g}. Propensities are {propensities}.",
     ]
     warnings = []
     if pairs < 0.5:
@@ -71,8 +72,8 @@ def describe_pair(source: Log, target: Log, task: Task) -> list[str]:
     )
     if stops_early.any():
         warnings.append(
-            f"{stops_early.sum():,} target episodes are cut off before the horizon. The mean return "
-            "and both WIS estimates count only their logged rewards; the other estimates go on."
+            f"{stops_early.sum():,} target episodes are cut off before the horizon. The mean "
+            "return and both WIS estimates count only their logged rewards; the other estimates go on."
         )
     return lines + [f"Warning: {warning}" for warning in warnings]
 

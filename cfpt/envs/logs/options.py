@@ -23,7 +23,7 @@ class LogFile(Settings):
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
     path: str | None = None
-    frame: InstanceOf[Frame] | None = Field(None, exclude=True)
+    frame: InstanceOf[Frame] | None = Field(default=None, exclude=True)
     sheet: str | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None

@@ -65,7 +65,7 @@ def _times(
         if len(returns := np.delete(starts, firsts)):
             raise cells.roles["episode"][0].error(
                 returns[0],
-                "episode {} starts again after other episodes, so the order of its steps is unknown. "
+                "episode {} starts again after other episodes, so its steps' order is unknown. "
                 "Name a time column with env.columns.time, or sort the file by episode and time.",
             )
         return np.arange(len(episode), dtype=float), False

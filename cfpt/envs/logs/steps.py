@@ -170,7 +170,7 @@ class _Reader:
     ) -> tuple[Int[np.ndarray, " steps"], Int[np.ndarray, " steps"], list[tuple[str, ...]]]:
         rows, finals, last = self.order.steps, self.order.finals, bounds[1:] - 1
         needed, used = acting, self._mask(rows, finals)
-        roles = [role for role in ("state", "next_state") if role in self.roles]
+        roles: list[str] = [role for role in ("state", "next_state") if role in self.roles]
         if "next_state" in roles:
             needed, used = (
                 np.append(needed, self._mask(np.delete(rows, last))),
@@ -196,7 +196,7 @@ class _Reader:
     def _check_state_count(self, n_states: int, n_steps: int) -> None:
         sizes = [len(each.names) for each in self.labels["state"]]
         finest = self.roles["state"][int(np.argmax(sizes))]
-        fix = f"Bin column {finest.name} ({max(sizes):,} values) into a few levels, or use fewer columns."
+        fix = f"Bin column {finest.name} into a few levels, or use fewer state columns."
         limits.check(self.cells.name, "states", n_states, fix)
         if n_steps >= 200 and n_states > 0.9 * n_steps and max(sizes) > 20:
             raise finest.error(

@@ -127,8 +127,8 @@ def check_discrete(column: Column, names: Iterable[str], rows: int, role: str) -
         is_fractional = np.array([bool(re.search(r"[.,]\d*[1-9]", text)) for text in column.texts])
         column.refuse(
             is_fractional[column.codes],
-            f"{{}} is one of {len(fractional):,} fractional values, so the column looks continuous "
-            f"and {role}s must be discrete. Bin it into a few levels, such as low, normal and high.",
+            f"{{}} is one of {len(fractional):,} fractional values, so the column looks "
+            f"continuous, and {role}s must be discrete. Bin it into a few levels.",
         )
 
 

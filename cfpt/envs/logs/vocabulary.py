@@ -58,7 +58,7 @@ def log_of(steps: Steps) -> Log:
             "Check env.columns.episode and env.columns.terminal."
         )
     used, compact = np.unique(np.append(episodes.state, next_state), return_inverse=True)
-    compact = np.split(compact - (used[0] == UNKNOWN), 2)
+    compact = (compact - (used[0] == UNKNOWN)).reshape(2, -1)
     episodes = replace(episodes, state=compact[0], next_state=compact[1])
     states = [states[state] for state in used[used != UNKNOWN]]
     features, worst = steps.columns["state"], _worst_reward(episodes)

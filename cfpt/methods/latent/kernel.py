@@ -48,7 +48,7 @@ class Kernel:
 
 
 def kernel_of(mixture: Mixture, counts: Counts, space: Space, factored: bool) -> Kernel:
-    """A factored model speaks for any seen action in any seen state; a table only for seen pairs."""
+    """A factored model speaks for any seen action in any seen state, a table for seen pairs."""
     n_states, visits = space.n_states, counts.pair_counts(space)
     known = np.union1d(counts.state, counts.next_state)
     supported = visits > 0
@@ -144,7 +144,7 @@ def _likeliest(
 def _rewards(
     counts: Counts, space: Space
 ) -> tuple[Float[np.ndarray, " states_plus_1"], Float[np.ndarray, "states actions"]]:
-    """A reward is that of the state entered, plus what remains for the action, then for the pair."""
+    """The mean reward of the state entered, plus what remains by action, then by pair."""
     residual, means = counts.reward_sum.copy(), []
     pairs = counts.state * space.n_actions + counts.action
     sizes = space.n_states, space.n_actions, space.n_states * space.n_actions

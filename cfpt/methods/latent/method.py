@@ -124,9 +124,10 @@ def _summary(candidate: Candidate) -> dict[str, object]:
 def _message(model: LatentModel, sites: list[int]) -> str:
     shares = model.mixture.shares
     kind = "factored" if model.chosen.factored else "unfactored"
+    classes = "one class" if shares.shape[1] == 1 else f"{shares.shape[1]} classes"
     return "\n".join(
         [
-            f"the latent model is {kind}, with {shares.shape[1]} class{'es' * (shares.shape[1] > 1)}.",
+            f"the latent model is {kind}, with {classes}.",
             *(f"  {_SITES[s]} shares: {', '.join(f'{x:.3f}' for x in shares[s])}" for s in sites),
             *(f"  {line}" for line in _structure(model.chosen)),
         ]

@@ -90,11 +90,13 @@ def race(
     rows: SparseRows, p_row: Indices, q_row: Indices, observed: Indices, rng: np.random.Generator
 ) -> Indices:
     """The race of `cfpt.core.gumbel`. With nothing observed that p allows, a plain draw from q."""
-    seen = np.maximum(observed, 0)
-    p_k = rows.probability(p_row, seen) * (observed != UNKNOWN)
-    q_k = rows.probability(q_row, seen) * (p_k > 0)
-    e0, clock = rng.standard_exponential(len(seen)) * (p_k > 0), np.zeros(len(seen))
-    winner, running = seen.copy(), np.arange(len(seen))
+    winner, (p_k, q_k, clock) = observed.copy(), np.zeros((3, len(observed)))
+    logged = observed != UNKNOWN
+    p_k[logged] = rows.probability(p_row[logged], observed[logged])
+    winner[p_k == 0] = rows.draw(q_row[p_k == 0], rng)
+    running = np.flatnonzero((p_k > 0) & (p_row != q_row))
+    q_k[running] = rows.probability(q_row[running], observed[running])
+    e0 = rng.standard_exponential(len(observed))
     while len(running):
         clock[running] += rng.standard_exponential(len(running))
         running = running[~has_started(clock[running], e0[running], p_k[running], q_k[running])]

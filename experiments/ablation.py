@@ -1,0 +1,29 @@
+"""The latent method without each of its parts."""
+
+import pandas as pd
+
+from cfpt.evaluation.intervals import across_seeds
+from cfpt.experiments import style
+from cfpt.experiments.page import Page
+from cfpt.runs.results import PartResults
+
+
+def draw(part: PartResults, page: Page) -> None:
+    rewards = part.rows.pivot_table("true_reward", "seed", "variant", sort=False)
+    method, whole = part.rows["baseline"].iloc[0], rewards.iloc[:, 0]
+    table = pd.DataFrame(
+        {
+            "Variant": name,
+            "True reward": style.mean_text(reward),
+            "Change, paired by seed": "" if name == whole.name else style.mean_text(reward - whole),
+        }
+        for name, reward in rewards.items()
+    )
+    figure, ((axes,),) = style.panels(1, 1, 5, 0.9 + 0.28 * len(table))
+    style.dots(axes, [(name, method, across_seeds(reward)) for name, reward in rewards.items()])
+    axes.axvline(part.rows["behavior_reward"].mean(), **style.BEHAVIOR_LINE)
+    axes.set_xlabel("True reward")
+    figure.legend(loc="outside upper right")
+    title = "Ablation of the latent method"
+    page.table(f"{part.name}_table", table, title, style.seeds_note(part.rows))
+    page.figure(part.name, figure, title, style.seeds_note(part.rows))

@@ -1,0 +1,47 @@
+import os
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+# Every test process, and every command that a test starts, shares compiled code.
+os.environ.setdefault(
+    "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / "outputs" / ".compiled" / "tests")
+)
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
+os.environ.pop("MLFLOW_TRACKING_URI", None)
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs `cfpt` in this process, in an empty directory."""
+    from cfpt.cli import main
+    from cfpt.runs import setups, worker
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(*arguments, code=0):
+        for cached in (setups._setup, setups._fingerprint, worker.task_for):
+            cached.cache_clear()  # As in a new process, files may have changed.
+        monkeypatch.setattr(sys, "argv", ["cfpt", *map(str, arguments)])
+        try:
+            main()
+            exited = 0
+        except SystemExit as stop:
+            exited = stop.code
+        out, err = capsys.readouterr()
+        assert exited == code, out + err
+        return SimpleNamespace(out=out, err=err)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def sepsis():
+    from cfpt import Sepsis
+
+    return Sepsis(source={"episodes": 600}, target={"episodes": 200})

@@ -1,0 +1,40 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from cfpt.core import lookup, noise
+from cfpt.core.padding import bucket
+
+
+@pytest.mark.parametrize("size", [0, 1, 50_000])
+def test_every_key_is_found_and_no_other(size):
+    keys = np.arange(size, dtype=np.int64) << 24
+    table = lookup.build(keys)
+    with jax.enable_x64(True):
+        position, found = lookup.find(table, jax.numpy.asarray(np.append(keys, [5, 2**62])))
+    assert np.asarray(found).tolist() == [True] * size + [False, False]
+    assert np.asarray(position)[:size].tolist() == list(range(size))
+
+
+def test_noise_from_structured_counters_is_uniform_and_uncorrelated():
+    with jax.enable_x64(True):
+        counters = jax.numpy.arange(100_000, dtype="uint64") << 36
+        bits, following = (noise.bits(np.uint64(3), counters + offset) for offset in (0, 1 << 12))
+        draws = np.array([noise.uniform(bits), noise.exponential(bits), noise.uniform(following)])
+    assert stats.kstest(draws[0], "uniform").pvalue > 1e-3
+    assert stats.kstest(draws[1], "expon").pvalue > 1e-3
+    assert np.abs(np.corrcoef(draws) - np.eye(3)).max() < 0.015
+
+
+def test_buckets():
+    assert [bucket(n) for n in (0, 64, 65, 303, 513, 769, 2000, 2049)] == [
+        64,
+        64,
+        128,
+        320,
+        768,
+        1024,
+        2048,
+        3072,
+    ]

@@ -1,0 +1,112 @@
+"""Planners against pymdptoolbox, dense NumPy and hand-computed cases."""
+
+import mdptoolbox.mdp
+import numpy as np
+import pytest
+from support import episodes_of, random_cohorts, space_of
+
+from cfpt import Cohorts, Weights
+from cfpt.core.planning import Planning
+from cfpt.methods import SPIBB, Pessimistic, RegPI
+from cfpt.methods.planners import solve
+
+
+def dense(counts, space):
+    """With one more state, which absorbs terminal states and actions that have no data."""
+    n, visits = space.n_states, counts.pair_counts(space)
+    kernel, reward = np.zeros((space.n_actions, n + 1, n + 1)), np.zeros((n + 1, space.n_actions))
+    total = visits[counts.state, counts.action]
+    kernel[counts.action, counts.state, counts.next_state] = counts.count / total
+    np.add.at(reward, (counts.state, counts.action), counts.reward_sum / total)
+    kernel[..., n] = kernel.sum(axis=2) == 0
+    reward[:n][(visits == 0) & ~space.terminal[:, None]] = space.worst_reward
+    return kernel, reward
+
+
+def dense_q(kernel, reward, actions, discount=0.99):
+    states = np.arange(len(reward))
+    values = np.linalg.solve(
+        np.eye(len(reward)) - discount * kernel[actions, states], reward[states, actions]
+    )
+    return reward + discount * (kernel @ values).T
+
+
+@pytest.mark.parametrize("case", ["sepsis", "step rewards", "large rewards"])
+def test_values_equal_pymdptoolbox(case, sepsis):
+    scale = 1e6 if case == "large rewards" else 1
+    cohorts = sepsis.task(0).cohorts if case == "sepsis" else random_cohorts(1, scale=scale)
+    reference = mdptoolbox.mdp.PolicyIteration(
+        *dense(cohorts.target.counts, cohorts.space), 0.99, max_iter=50
+    )
+    reference.run()
+    (ours,), live = solve([cohorts], "target", Planning()), ~cohorts.space.terminal
+    assert ours.converged
+    np.testing.assert_allclose(
+        ours.q.max(axis=1)[live], np.array(reference.V)[:-1][live], atol=1e-6 * scale
+    )
+
+
+def test_a_long_chain_and_a_closed_loop_are_solved_exactly():
+    chain = [(state, 0, float(state == 59), state + 1) for state in range(60)]
+    loop = [(61, 0, 1, 62), (62, 0, 0, 61)]
+    log = episodes_of(chain, loop)
+    (ours,) = solve([Cohorts(space_of(63, 1, [60]), log, log)], "target", Planning())
+    assert ours.converged
+    np.testing.assert_allclose(ours.q[[0, 61], 0], [0.99**59, 1 / (1 - 0.99**2)], atol=1e-7)
+
+
+@pytest.mark.parametrize("nu", ["shifted", "softmax"])
+@pytest.mark.parametrize("source_policy", ["proposal", "epsilon"])
+def test_regpi_follows_the_update_written_out_densely(nu, source_policy):
+    cohorts, lam = random_cohorts(2), 0.9
+    space = cohorts.space
+    (source,) = solve([cohorts], "source", Planning())
+
+    def log_nu(q):
+        return (
+            q if nu == "softmax" else np.log(np.maximum(q - min(q.min(), space.worst_reward), 1e-9))
+        )
+
+    prior = (
+        log_nu(source.q)
+        if source_policy == "proposal"
+        else np.log(0.95 * np.eye(3)[source.actions] + 0.05 / 3)
+    )
+    model, actions, visited = dense(cohorts.target.counts, space), source.actions, []
+    while actions.tolist() not in visited:
+        visited.append(actions.tolist())
+        q = dense_q(*model, np.append(actions, 0))[:-1]
+        actions = (lam * log_nu(q) + (1 - lam) * prior).argmax(axis=1) * ~space.terminal
+    fit = RegPI(regpi={"nu": nu, "source_policy": source_policy}).fit(cohorts, Weights(lam=lam))
+    assert fit.policy.actions.tolist() in visited[visited.index(actions.tolist()) :]
+    assert fit.info["converged"] == (visited[-1] == actions.tolist())
+
+
+def test_a_cycle_is_reported_and_its_best_policy_kept():
+    # The source likes waiting. In the target, waiting looks good only while one does not do it.
+    source = episodes_of([(0, 0, 1, 1)], [(0, 1, 0.5, 2)])
+    target = episodes_of([(0, 0, 0, 0), (0, 1, 1, 1)])
+    fit = RegPI().fit(Cohorts(space_of(3, 2, [1, 2]), source, target), Weights(lam=0.5))
+    assert (fit.info["converged"], fit.policy.actions[0]) == (0, 1)
+
+
+def bandit(*arms):
+    """Each arm is (visits, reward)."""
+    log = episodes_of(
+        *([(0, a, reward, 1)] for a, (n, reward) in enumerate(arms) for _ in range(n))
+    )
+    return Cohorts(space_of(2, len(arms), [1]), log, log)
+
+
+@pytest.mark.parametrize(("penalty", "expected"), [(0.2, 0), (0.25, 1)])
+def test_the_count_penalty_overturns_a_lucky_action(penalty, expected):
+    # 1 - c / 1 = 0.8 - c / 10 at c = 2 / 9.
+    fit = Pessimistic(penalty=penalty, use_source=False).fit(bandit((1, 1), (100, 0.8)), Weights())
+    assert fit.policy.actions[0] == expected
+
+
+def test_spibb_moves_only_the_probability_of_well_seen_actions():
+    cohorts = bandit((10, 1), (60, 0), (30, 0.5))
+    alone = SPIBB(use_source=False).fit(cohorts, Weights()).policy.probabilities[0]
+    np.testing.assert_allclose(alone, [0.1, 0, 0.9])
+    np.testing.assert_allclose(SPIBB().fit(cohorts, Weights()).policy.probabilities[0], [1, 0, 0])

@@ -1,0 +1,142 @@
+"""The latent-class method on generated models whose truth is known."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from support import episodes_of, random_cohorts, space_of
+
+import cfpt
+from cfpt import Weights
+from cfpt.belief import BeliefPolicy
+from cfpt.data import Features
+from cfpt.methods import Latent, Select
+from cfpt.methods.latent.events import CLASS, TARGET, Events, Level, variables_of
+from cfpt.methods.latent.mixture import Mixture, run_em
+
+TWO_CLASSES = cfpt.Synthetic(source={"episodes": 3000}, target={"episodes": 1000})
+
+
+@pytest.fixture(scope="module")
+def result():
+    return cfpt.fit(TWO_CLASSES, "latent")
+
+
+@pytest.fixture(scope="module")
+def model(result):
+    return Latent().model(result.cohorts)[0]
+
+
+def test_classes_shares_and_value_are_recovered(result):
+    scores, groups = result.scores, result.task.truth.target_groups
+    assert (scores["classes"], scores["factored"]) == (2, 1)
+    assert scores["target_class_0"] == pytest.approx(groups.mean(), abs=0.03)
+    assert scores["source_class_0"] == pytest.approx(0.1, abs=0.03)
+    assert np.mean((result.fit.posteriors["target"][:, 0] > 0.5) == groups) > 0.9
+    assert scores["true_reward"] > scores["behavior_reward"] + 0.05
+    assert scores["cfpe"] == pytest.approx(scores["true_reward"], abs=0.05)
+    assert 0 < scores["true_reward_se"] <= 0.005
+    assert len(result.fit.tables["classes"]) == 4000
+
+
+def test_the_kernel_is_close_to_the_truth(result, model):
+    target, truth = result.task.truth.revealed.target, result.task.truth.target.dynamics.kernel
+    group, state = np.divmod(target.state[:500], 125)
+    true_rows = (
+        truth[target.state[:500] * 4 + target.action[:500]]
+        .toarray()
+        .reshape(500, 2, 125)
+        .sum(axis=1)
+    )
+    ours = model.kernel.matrix[model.kernel.row(1 - group, state, target.action[:500])].toarray()
+    np.testing.assert_allclose(ours.sum(axis=1), 1)
+    assert np.abs(ours[:, :125] - true_rows).sum(axis=1).mean() / 2 < 0.08
+
+
+def test_replaying_the_logged_actions_gives_back_the_log(result, model):
+    target = result.cohorts.target
+    replayed = model.replay(
+        target, np.arange(len(target)), result.fit.policy, np.random.default_rng(0), follow_log=True
+    )
+    assert (
+        np.mean((replayed.lengths == target.lengths) & (replayed.returns == target.returns)) > 0.99
+    )
+
+
+def test_one_class_is_chosen_when_there_is_one():
+    env = cfpt.Synthetic(
+        source={"shares": [1], "episodes": 3000}, target={"shares": [1], "episodes": 1000}
+    )
+    fit = Latent().fit(env.task(0).cohorts, Weights())
+    assert fit.info["classes"] == 1
+    assert isinstance(fit.policy, cfpt.TabularPolicy)
+
+
+def test_one_em_step_equals_the_numpy_tables(result):
+    cohorts = result.cohorts
+    events = Events.of({TARGET: cohorts.target}, cohorts.space)
+    variables = [
+        variable.with_chain([Level(variable.candidates[0], 3.0), Level(CLASS, 2.0)])
+        for variable in variables_of(cohorts.space, factored=True)[1:]
+    ]
+    rng = np.random.default_rng(0)
+    start, weight = rng.dirichlet([1, 1], 1000), (rng.random(1000) < 0.7).astype(float)
+    expected, _ = Mixture.fit(events, variables, start, weight).explain(events)
+    np.testing.assert_allclose(run_em(events, variables, [start], weight, 1), expected, atol=1e-9)
+    assert not jax.config.jax_enable_x64
+
+
+@pytest.mark.parametrize("with_features", [False, True])
+def test_step_rewards_and_outcomes_without_features(with_features):
+    cohorts = random_cohorts(4, episodes=1500)
+    if with_features:
+        values = np.array([(-1, -1)] * 2 + [(a, b) for a in range(2) for b in range(5)])
+        features = Features(("a", "b"), (tuple("01"), tuple("01234")), values)
+        cohorts = replace(cohorts, space=replace(cohorts.space, features=features))
+    fit = Latent(caution=0, max_classes=1).fit(cohorts, Weights())
+    pooled = cfpt.methods.METHODS["pooled"].fit(cohorts, Weights())
+    assert np.mean(fit.policy.actions[2:] == pooled.policy.actions[2:]) >= 0.9
+    assert set(fit.tables["candidates"]["factored"]) == {False, with_features}
+
+
+def test_belief_follows_bayes_rule_step_by_step(tmp_path):
+    q = np.array([[[1.0, 0], [0, 2]], [[0, 0], [0, 0]]])
+    # Staying in state 0 under action 0 has likelihood 0.2 in one class and 0.6 in the other.
+    policy = BeliefPolicy(q, np.array([[0.75, 0.25]] * 2), np.array([0]), np.array([[0.2, 0.6]]))
+    cfpt.SavedPolicy(policy, space_of(2, 2, [1])).save(tmp_path / "policy.npz")
+    patient = cfpt.load_policy(tmp_path / "policy.npz").admit(0)
+    assert patient.recommend() == "0"
+    patient.observe("0", 0)
+    assert (patient.belief, patient.recommend()) == (pytest.approx((0.5, 0.5)), "1")
+    along = policy.along(episodes_of([(0, 0, 0, 0), (0, 0, 0, 1)], [(0, 1, 0, 1)]))
+    assert along.argmax(axis=1).tolist() == [0, 1, 0]
+
+
+def test_select_finds_a_gain_from_the_logs_alone():
+    scores = cfpt.fit(
+        TWO_CLASSES, Select(candidates=["random", "latent", "bc"], resamples=5)
+    ).scores
+    assert (scores["selected"], scores["beats_practice"], scores["regret"]) == ("latent", 1, 0)
+    assert scores["gain_bound"] < scores["true_reward"] - scores["behavior_reward"]
+
+
+def test_select_says_when_nothing_beats_practice():
+    # These clinicians see the class and always act best, so no gain exists.
+    env = cfpt.Synthetic(
+        source={"episodes": 3000}, target={"episodes": 1000}, behavior={"epsilon": 0}
+    )
+    fit = Select(candidates=["random", "bc_greedy"], resamples=5).fit(
+        env.task(0).cohorts, Weights()
+    )
+    assert (fit.info["beats_practice"], fit.info["selected"]) == (0, "bc_greedy")
+    assert "nothing is shown to beat current practice" in fit.message
+
+
+@pytest.mark.parametrize(
+    ("candidate", "message"),
+    [("full_obs", "oracle"), ("spibb min_count=0", "min_count=0"), ("latnet", "latent")],
+)
+def test_bad_candidates(candidate, message):
+    with pytest.raises(cfpt.InputError, match=message):
+        Select(candidates=[candidate])

@@ -1,0 +1,92 @@
+"""Small hand-made logs, and the command line as a function."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from cfpt import Cohorts, Episodes, Space
+
+SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
+# Small enough to be quick, and the same everywhere so that tests share compiled code.
+SMALL = [
+    "env.source.episodes=600",
+    "env.target.episodes=200",
+    "cfpi.rounds=3",
+    "evaluation.rollouts=100",
+]
+UNTRACKED = [*SMALL, "tracking.enabled=false", "workers=1"]
+
+
+def reference_file(name):
+    if not (SHARED_DATA / name).exists():
+        pytest.skip(f"third-party reference data {name} is not beside the checkout")
+    return SHARED_DATA / name
+
+
+def space_of(n_states, n_actions, terminal, horizon=10, worst_reward=-1.0):
+    return Space(
+        tuple(map(str, range(n_states))),
+        tuple(map(str, range(n_actions))),
+        np.isin(np.arange(n_states), terminal),
+        horizon,
+        worst_reward,
+    )
+
+
+def episodes_of(*episodes, propensity=None):
+    """Each episode is a list of (state, action, reward, next state)."""
+    state, action, reward, next_state = zip(
+        *(step for each in episodes for step in each), strict=True
+    )
+    bounds = np.cumsum([0, *map(len, episodes)])
+    propensity = None if propensity is None else np.array(propensity, float)
+    return Episodes(
+        np.array(state),
+        np.array(action),
+        np.array(reward, float),
+        np.array(next_state),
+        bounds,
+        propensity,
+    )
+
+
+def random_cohorts(seed, n_states=12, n_actions=3, episodes=150, scale=1.0):
+    """Step rewards on any scale, with states 0 and 1 terminal."""
+    rng = np.random.default_rng(seed)
+    kernel = rng.dirichlet(np.full(n_states, 0.3), (n_states, n_actions))
+    reward = scale * rng.normal(size=(n_states, n_actions))
+
+    def episode():
+        steps, state = [], rng.integers(2, n_states)
+        while state > 1 and len(steps) < 10:
+            action = rng.integers(n_actions)
+            following = rng.choice(n_states, p=kernel[state, action])
+            steps.append((state, action, reward[state, action], following))
+            state = following
+        return steps
+
+    source, target = (episodes_of(*(episode() for _ in range(episodes))) for _ in range(2))
+    return Cohorts(
+        space_of(n_states, n_actions, [0, 1], worst_reward=-5 * scale), source, target, seed
+    )
+
+
+def start(*arguments, **options):
+    command = [sys.executable, "-m", "cfpt", *map(str, arguments)]
+    return subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options
+    )
+
+
+def finish(process):
+    output, _ = process.communicate(timeout=400)
+    assert process.returncode == 0, output
+    return output
+
+
+def results_in(directory):
+    return pd.read_csv(Path(directory) / "results.csv")
