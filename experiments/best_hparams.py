@@ -6,9 +6,9 @@ from cfpt.experiments.page import Page
 from cfpt.runs.results import PartResults, Results
 
 _HOW = (
-    "The table of best weights per target is built from a sweep. Run\n"
+    "The table of best weights per target is built from a sweep. Run "
     "cfpt -m 'env.target.p_diabetes=range(0,1.01,0.1)' 'w=range(0,1.01,0.1)' "
-    "'eta=range(0,1.01,0.1)' 'lambda=range(0,1.01,0.1)'\nand pass its directory as from=DIR."
+    "'eta=range(0,1.01,0.1)' 'lambda=range(0,1.01,0.1)' and pass its directory as from=DIR."
 )
 
 

@@ -14,28 +14,36 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from cfpt.errors import InputError
+from cfpt.errors import InputError, RunError
 from cfpt.runs import coordinator, execution, worker
 from cfpt.runs.grids import Cell, Composer
 from cfpt.settings import suggest
 
 CONFIG_DIR = Path(__file__).parents[1] / "conf"
+_errors: list[Exception] = []
 
 
 def _task(config: DictConfig) -> None:
+    """Hydra would print a line of its own for an error raised here, so ours wait in `_errors`."""
     if "chunks" in config:
         execution.keep_compiled_code(config.output_dir)
         worker.work_on_file(Path(config.chunks))
-    else:
-        own = HydraConfig.instance().cfg
-        assert isinstance(own, DictConfig)
-        coordinator.run(list(own.hydra.overrides.task), own)
+        return
+    own = HydraConfig.instance().cfg
+    assert isinstance(own, DictConfig)
+    try:
+        with _plain_errors():
+            coordinator.run(list(own.hydra.overrides.task), own)
+    except (InputError, RunError) as error:
+        _errors.append(error)
 
 
 def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them.
     with _plain_errors():
         hydra.main(str(CONFIG_DIR), "config", version_base="1.3")(_task)()
+    if _errors:
+        raise _errors.pop()
 
 
 def env_config(overrides: list[str]) -> dict[str, Any]:

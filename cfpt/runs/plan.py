@@ -12,7 +12,7 @@ from cfpt.methods.base import Weights
 from cfpt.pipeline import weights_for
 from cfpt.runs.grids import Cell, Composer, override_keys, sweep_cells, tidy
 from cfpt.runs.setups import OPTION_GROUPS, Setup, build, digest, setup_from
-from cfpt.settings import Count, Index, Settings
+from cfpt.settings import Count, Index, Settings, suggest
 
 Extra = Literal["policy_table", "trajectories", "features"]
 WEIGHT_KEYS = ("w", "eta", "lambda")
@@ -137,6 +137,9 @@ def _plain_experiment(config: dict[str, Any], is_sweep: bool) -> Experiment:
 
 def _options(config: dict[str, Any]) -> Options:
     elsewhere = ("env", "baseline", "evaluation", *OPTION_GROUPS, *WEIGHT_KEYS)
+    allowed = [*elsewhere, *(info.alias or name for name, info in Options.model_fields.items())]
+    if unknown := [key for key in config if key not in allowed]:
+        raise InputError(f"{unknown[0]} is not a setting. {suggest(unknown[0], allowed)}")
     return build("", Options, {key: config[key] for key in config if key not in elsewhere})
 
 

@@ -119,7 +119,7 @@ def test_all_converge_without_confounding():
     scores = cfpt.fit(
         env, Tilted(), evaluation=cfpt.Evaluation(folds=2, draws=1, resamples=20)
     ).scores
-    assert abs(scores["true_reward"] - scores["observed_reward"]) > 0.04
+    assert abs(scores["true_reward"] - scores["observed_reward"]) > 2 * 0.015
     for name in (*ESTIMATORS, "cfpe"):
         assert scores[name] == pytest.approx(scores["true_reward"], abs=0.015), name
         assert 0 < scores[f"{name}_high"] - scores[f"{name}_low"] < 0.04

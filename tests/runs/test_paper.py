@@ -1,0 +1,48 @@
+"""Every figure of the paper, at the quick setting."""
+
+import shutil
+from pathlib import Path
+
+import pandas as pd
+
+from cfpt.experiments.page import _latex, _markdown
+from cfpt.runs import worker
+
+FIGURES = (
+    "shift table1 sizes features_hidden features_visible eta_lambda wis outcomes_by_method "
+    "outcomes_by_target outcomes_by_eta outcomes_scratch_cfpt"
+)
+
+
+def test_quick_paper_and_redrawing(cli, monkeypatch):
+    cli("experiment=paper_quick", "workers=1", "tracking.enabled=false", "hydra.run.dir=run")
+    drawn = {
+        path.name: path.read_bytes()
+        for path in [*Path("run/figures").iterdir(), Path("run/report.html")]
+    }
+    assert {f"{name}.{kind}" for name in FIGURES.split() for kind in ("png", "pdf")} <= drawn.keys()
+    assert {f"table1_table.{kind}" for kind in ("md", "csv", "tex")} <= drawn.keys()
+    assert sum(name.startswith("patient_") for name in drawn) == 4
+    assert (
+        drawn["report.html"].count(b'src="data:image/png')
+        == drawn["report.html"].count(b"src=")
+        == 13
+    )
+
+    rows = pd.read_csv("run/results.csv").query("p_diabetes == 0.8 and n_target == 250")
+    means = rows.groupby("baseline")["true_reward"].mean()
+    assert f"{means['cfpt'] - means['scratch']:+.3f} [" in drawn["sizes_table.md"].decode()
+
+    shutil.rmtree("run/figures")
+    monkeypatch.delattr(worker, "fit_and_score")
+    cli("report", "run")
+    assert drawn == {
+        path.name: path.read_bytes()
+        for path in [*Path("run/figures").iterdir(), Path("run/report.html")]
+    }
+
+
+def test_users_text_stays_text_in_tables():
+    cells = [["name"], [r"a|b <i> \input{x} 5%"]]
+    assert _markdown(cells).splitlines()[2] == r"| a\|b &lt;i&gt; \\input{x} 5% |"
+    assert r"a$|$b $<$i$>$ \textbackslash{}input\{x\} 5\% \\" in _latex(cells)

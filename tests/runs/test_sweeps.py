@@ -1,0 +1,158 @@
+"""Sweeps: batching, resuming, failures, launchers and MLflow."""
+
+import signal
+import sys
+import time
+from importlib.util import find_spec
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from support import SMALL, UNTRACKED, finish, results_in, start
+
+from cfpt.runs.store import connect
+
+OWN_METHOD = """
+import os, time
+import cfpt
+from cfpt.methods import Random
+
+class Moody(Random):
+    mood: int = 0
+
+    def fit(self, cohorts, weights):
+        if str(self.mood) == os.environ.get("FAIL_AT"):
+            raise RuntimeError("not today")
+        if self.mood >= int(os.environ.get("HANG_FROM", 99)):
+            time.sleep(300)
+        return super().fit(cohorts, weights)
+"""
+MOODY = [*SMALL, "baseline=moody", "--config-dir", "mine"]
+
+
+@pytest.fixture
+def moody(tmp_path):
+    (tmp_path / "moody_method.py").write_text(OWN_METHOD)
+    (tmp_path / "mine" / "baseline").mkdir(parents=True)
+    (tmp_path / "mine/baseline/moody.yaml").write_text("_target_: moody_method.Moody\nmood: 0\n")
+
+
+def tracked(directory):
+    client, experiment = connect(str(directory / "outputs"), "cfpt")
+    runs = client.search_runs([experiment])
+    return client, [run for run in runs if "mlflow.parentRunId" in run.data.tags], runs
+
+
+def test_a_point_in_a_sweep_equals_that_point_alone(cli, tmp_path):
+    grid = ["baseline=cfpt,scratch", "w=0,1", "eta=0,0.5,1", "lambda=0,0.4", "seeds=2"]
+    shown = cli("-m", *SMALL, *grid, "workers=1", "hydra.sweep.dir=sweep").out
+    rows = results_in("sweep")
+    assert len(rows) == 2 * (12 + 1)
+    cli(*UNTRACKED, "w=0", "eta=0.5", "lambda=0.4", "seed=1", "hydra.run.dir=alone")
+    alone = results_in("alone")
+    pd.testing.assert_frame_equal(
+        rows[rows["key"] == alone["key"][0]][list(alone)].reset_index(drop=True),
+        alone,
+        check_exact=True,
+        check_dtype=False,
+    )
+
+    assert "an oracle's choice" in shown
+    best = pd.read_csv("sweep/figures/best_settings.csv", dtype=str).iloc[0]
+    by_seed = rows[rows["baseline"] == "cfpt"].pivot(
+        index=["w", "eta", "lambda"], columns="seed", values="true_reward"
+    )
+    assert float(best["On the other seeds"].lstrip("'")) == pytest.approx(
+        by_seed[1][by_seed[0].idxmax()], abs=5e-4
+    )
+    assert Path("sweep/figures/heat_maps.png").exists()
+    assert (
+        best["True reward"].lstrip("'")
+        in cli("experiment=best_hparams", "from=sweep", "tracking.enabled=false").out
+    )
+
+    client, children, runs = tracked(tmp_path)
+    assert (len(children), len(runs)) == (13, 14)
+    (run,) = (run for run in children if run.info.run_name == "cfpt w=0.0 eta=0.5 lambda=0.4")
+    assert (run.data.params["eta"], run.data.metrics["eta"]) == ("0.5", 0.5)
+    assert run.data.metrics["true_reward"] == pytest.approx(by_seed.loc[0, 0.5, 0.4].mean())
+    assert len(client.get_metric_history(run.info.run_id, "cfpi/counterfactual_return")) == 3
+    assert "results.csv" in {
+        item.path for item in client.list_artifacts(run.data.tags["mlflow.parentRunId"])
+    }
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+def test_the_same_command_finishes_only_what_is_missing(moody, tmp_path, monkeypatch, how):
+    command = ["-m", "baseline.mood=range(6)", "workers=2", *MOODY]
+    monkeypatch.setenv("HANG_FROM", "5")
+    # A background shell leaves SIGINT ignored in its children.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    first = start(*command, cwd=tmp_path)
+    while len(done := list(tmp_path.glob("outputs/*/records/*.json"))) < 5:
+        assert first.poll() is None, first.stdout.read()
+        time.sleep(0.1)
+    written = {path: path.stat().st_mtime_ns for path in done}
+    first.send_signal(how)
+    # The pipe closes only once the workers are gone too.
+    assert "Traceback" not in first.communicate(timeout=100)[0]
+    assert first.returncode == (130 if how == signal.SIGINT else -how)
+
+    monkeypatch.delenv("HANG_FROM")
+    assert "Resuming: 5 of 6" in finish(start(*command, cwd=tmp_path))
+    assert written == {path: path.stat().st_mtime_ns for path in done}
+    assert results_in(done[0].parents[1])["baseline.mood"].tolist() == list(range(6))
+    _, children, runs = tracked(tmp_path)
+    assert (len(children), len(runs), {run.info.status for run in runs}) == (6, 7, {"FINISHED"})
+
+
+def test_a_failing_point_is_named_and_the_rest_go_on(cli, moody, tmp_path, monkeypatch):
+    monkeypatch.delitem(sys.modules, "moody_method", raising=False)
+    command = [
+        "-m",
+        "baseline.mood=0,1,2",
+        "hydra.sweep.dir=sweep",
+        "tracking.enabled=false",
+        "workers=1",
+        *MOODY,
+    ]
+    monkeypatch.setenv("FAIL_AT", "1")
+    assert "Failed: moody mood=1 seed=0: RuntimeError: not today" in cli(*command, code=1).err
+    assert results_in("sweep")["baseline.mood"].tolist() == [0, 2]
+    monkeypatch.delenv("FAIL_AT")
+    assert "Resuming: 2 of 3" in cli(*command).err
+    # Results of other code are not reused.
+    (tmp_path / "moody_method.py").write_text(OWN_METHOD + "\n# edited\n")
+    assert "Resuming" not in cli(*command).err
+
+
+def test_sweeps_started_together_on_a_fresh_store(tmp_path):
+    commands = [
+        ["-m", *SMALL, "workers=1", f"baseline={name}", "seed=0,1"]
+        for name in ("bc", "random", "bc")
+    ]
+    for process in [start(*command, cwd=tmp_path) for command in commands]:
+        finish(process)
+    _, children, runs = tracked(tmp_path)
+    assert (len(children), len(runs)) == (4, 6)
+
+
+@pytest.mark.parametrize(
+    ("launcher", "package"), [("submitit_local", "submitit"), ("joblib", "joblib")]
+)
+def test_launchers_give_the_same_rows(cli, tmp_path, launcher, package):
+    if not find_spec(f"hydra_plugins.hydra_{package}_launcher"):
+        pytest.skip("needs the slurm and joblib extras")
+    command = ["-m", *SMALL, "baseline=bc,scratch", "seeds=2", "tracking.enabled=false"]
+    finish(
+        start(
+            *command,
+            f"hydra/launcher={launcher}",
+            "workers=2",
+            "hydra.sweep.dir=there",
+            cwd=tmp_path,
+        )
+    )
+    cli(*command, "workers=1", "hydra.sweep.dir=here")
+    assert Path("there/results.csv").read_text() == Path("here/results.csv").read_text()
+    assert len(list(Path("there/jobs").iterdir())) == 2
