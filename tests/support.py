@@ -75,6 +75,18 @@ def random_cohorts(seed, n_states=12, n_actions=3, episodes=150, scale=1.0):
     )
 
 
+def dense(counts, space):
+    """With one more state, which absorbs terminal states and actions that have no data."""
+    n, visits = space.n_states, counts.pair_counts(space)
+    kernel, reward = np.zeros((space.n_actions, n + 1, n + 1)), np.zeros((n + 1, space.n_actions))
+    total = visits[counts.state, counts.action]
+    kernel[counts.action, counts.state, counts.next_state] = counts.count / total
+    np.add.at(reward, (counts.state, counts.action), counts.reward_sum / total)
+    kernel[..., n] = kernel.sum(axis=2) == 0
+    reward[:n][(visits == 0) & ~space.terminal[:, None]] = space.worst_reward
+    return kernel, reward
+
+
 def start(*arguments, **options):
     command = [sys.executable, "-m", "cfpt", *map(str, arguments)]
     return subprocess.Popen(

@@ -3,24 +3,12 @@
 import mdptoolbox.mdp
 import numpy as np
 import pytest
-from support import episodes_of, random_cohorts, space_of
+from support import dense, episodes_of, random_cohorts, space_of
 
 from cfpt import Cohorts, Weights
 from cfpt.core.planning import Planning
 from cfpt.methods import SPIBB, Pessimistic, RegPI
 from cfpt.methods.planners import solve
-
-
-def dense(counts, space):
-    """With one more state, which absorbs terminal states and actions that have no data."""
-    n, visits = space.n_states, counts.pair_counts(space)
-    kernel, reward = np.zeros((space.n_actions, n + 1, n + 1)), np.zeros((n + 1, space.n_actions))
-    total = visits[counts.state, counts.action]
-    kernel[counts.action, counts.state, counts.next_state] = counts.count / total
-    np.add.at(reward, (counts.state, counts.action), counts.reward_sum / total)
-    kernel[..., n] = kernel.sum(axis=2) == 0
-    reward[:n][(visits == 0) & ~space.terminal[:, None]] = space.worst_reward
-    return kernel, reward
 
 
 def dense_q(kernel, reward, actions, discount=0.99):

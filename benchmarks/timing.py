@@ -1,0 +1,15 @@
+"""Timing of rival implementations within one run."""
+
+import time
+from collections.abc import Callable, Mapping
+
+
+def best_times(rivals: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
+    """Each one's best time after a warm-up. They take turns, so a slow spell hits all alike."""
+    times: dict[str, list[float]] = {name: [] for name in rivals}
+    for _ in range(repeats + 1):
+        for name, run in rivals.items():
+            start = time.perf_counter()
+            run()
+            times[name].append(time.perf_counter() - start)
+    return {name: min(taken[1:]) for name, taken in times.items()}
