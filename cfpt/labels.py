@@ -5,6 +5,7 @@ import unicodedata
 from typing import Any
 
 _DECIMAL = re.compile(r"([+-]?\d+)\.(\d*)")
+_DEGREES = {"very low": 0, "low": 1, "normal": 2, "medium": 2, "high": 3, "very high": 4}
 
 
 def canonical(label: Any) -> str:
@@ -18,7 +19,7 @@ def canonical(label: Any) -> str:
 
 
 def natural_order(label: str) -> tuple[int, float, str]:
-    """Sorts numbers by value, before text."""
+    """Sorts numbers by value, then words such as low and high by degree, then other text."""
     if re.fullmatch(r"[+-]?\d+(\.\d+)?", label):
         return 0, float(label), label
-    return 1, 0, label
+    return 1, _DEGREES.get(label.lower().replace("_", " "), 9), label

@@ -21,7 +21,7 @@ def draw(part: PartResults, page: Page) -> None:
     )
     figure, ((axes,),) = style.panels(1, 1, 5, 0.9 + 0.28 * len(table))
     style.dots(axes, [(name, method, across_seeds(reward)) for name, reward in rewards.items()])
-    axes.axvline(part.rows["behavior_reward"].mean(), **style.BEHAVIOR_LINE)
+    style.behavior_line(axes, part.rows["behavior_reward"].mean())
     axes.set_xlabel("True reward")
     figure.legend(loc="outside upper right")
     title = "Ablation of the latent method"

@@ -22,7 +22,7 @@ def draw(part: PartResults, page: Page) -> None:
         rewards = {m: across_seeds(rows.loc[rows["baseline"] == m, "true_reward"]) for m in methods}
         style.dots(axes, [(style.label(m), m, reward) for m, reward in rewards.items()])
         behavior = rows["behavior_reward"].mean()
-        axes.axvline(behavior, **style.BEHAVIOR_LINE)
+        style.behavior_line(axes, behavior)
         axes.set(title=setting, xlabel="True reward")
         lines.append(
             {"Method": setting, "Behaviour": f"{behavior:+.3f}"}

@@ -123,7 +123,7 @@ def plot(part: PartResults, page: Page, title: str = "Comparison") -> None:
     for axes, score in zip(panels, scores, strict=True):
         style.dots(axes, [(name, m, score_interval(group, score)) for name, m, group in entries])
         if behavior.nunique() == 1:
-            axes.axvline(behavior.iloc[0], **style.BEHAVIOR_LINE)
+            style.behavior_line(axes, behavior.iloc[0])
         axes.set_xlabel(style.SCORE_NAMES[score])
     published = [(_paper_row(part, group) or [np.nan])[0] for _, _, group in entries]
     if not np.isnan(published).all():

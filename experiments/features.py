@@ -29,7 +29,7 @@ def draw(part: PartResults, page: Page) -> None:
                 )
             axes.set_xticks(places, feature["levels"], rotation=45, ha="right")
             axes.set_title(name)
-        panels[0].set_ylabel("Share of steps")
+        panels[0].set(ylabel="Share of steps", ylim=(0, 1))
         figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
         caption = "Counterfactuals follow the learned policy, with the source prior at weight w. "
         title = f"Feature distributions, diabetes {variant}"

@@ -71,4 +71,4 @@ def _matrix(axes: Axes, part: PartResults, panel: Panel) -> None:
     bad, good = saved[0]["names"]
     axes.set_xticks(range(4), [bad, "neither", good, "no data"], fontsize=7.5)
     axes.set_yticks(range(3), [bad, "neither", good], fontsize=7.5)
-    axes.set(title=title, xlabel="Counterfactual", ylabel="Observed")
+    axes.set(title=title, xlabel="Counterfactual (% of patients)", ylabel="Observed")

@@ -44,15 +44,21 @@ class Page:
         """Also printed, and saved as CSV, Markdown and LaTeX."""
         table = table.fillna("")
         cells = [list(map(str, row)) for row in (table.columns, *table.itertuples(index=False))]
-        write_csv(self._folder / f"{slug(name)}.csv", table)
+        write_csv(self._folder / f"{slug(name)}.csv", _with_numbers(table))
         write_atomically(self._folder / f"{slug(name)}.md", _markdown(cells))
         write_atomically(self._folder / f"{slug(name)}.tex", _latex(cells))
         self._section(title, caption, table.to_html(index=False, border=0, escape=True))
-        print(f"\n{title}\n{_aligned(cells)}\n{textwrap.fill(caption, 100)}")
+        print(
+            f"\n{title}\n{_aligned(cells)}\n{textwrap.fill(caption, 100, break_on_hyphens=False)}"
+        )
 
     def note(self, text: str) -> None:
         self._html.append(f"<p>{escape(text)}</p>")
-        print("\n".join(textwrap.fill(line, 100) for line in text.splitlines()))
+        print(
+            "\n".join(
+                textwrap.fill(line, 100, break_on_hyphens=False) for line in text.splitlines()
+            )
+        )
 
     def _section(self, title: str, caption: str, body: str) -> None:
         self._html.append(f"<h2>{escape(title)}</h2>{body}<p>{escape(caption)}</p>")
@@ -68,6 +74,17 @@ class Page:
             "<p>Research software, not for treating patients.</p>"
             f"{''.join(self._html)}<hr><p><small>{escape(versions)}</small></p></html>\n",
         )
+
+
+def _with_numbers(table: pd.DataFrame) -> pd.DataFrame:
+    """For a spreadsheet: `+0.4 [+0.3, +0.5]` becomes three columns of numbers."""
+    columns = {}
+    for name, cells in table.items():
+        parts = cells.astype(str).str.extract(r"^([+-][\d.]+)(?: \[(\S+), (\S+)\])?$").astype(float)
+        columns[name] = parts[0].astype(object).where(parts[0].notna(), cells.replace("n/a", ""))
+        if parts[1].notna().any():
+            columns |= {f"{name} low": parts[1], f"{name} high": parts[2]}
+    return pd.DataFrame(columns)
 
 
 def _aligned(cells: list[list[str]]) -> str:

@@ -18,6 +18,9 @@ from cfpt.storage.trajectories import Trajectories
 _END_MARKERS = {BAD: "X", NEITHER: "s", GOOD: "*", NO_DATA: "v"}
 _MOST_LEVELS = 8
 
+# A panel's name, its levels, and each state's level or -1.
+Track = tuple[str, tuple[str, ...], Int[np.ndarray, " states"]]
+
 
 def draw(part: PartResults, page: Page) -> None:
     first_seed = part.rows[part.rows["seed"] == part.rows["seed"].min()]
@@ -74,7 +77,7 @@ def _figure(
 ) -> None:
     some = next(iter(paths.values()))
     space, features = some.space, some.space.features
-    tracks = [("state", space.state_labels, np.where(space.terminal, -1, range(space.n_states)))]
+    tracks = [_visited_states(paths, index)]
     if features:
         tracks = list(zip(features.names, features.levels, features.values.T, strict=True))
     heights = [min(len(levels), 6) + 1 for _, levels, _ in tracks] + [min(space.n_actions, 7) + 1]
@@ -104,9 +107,22 @@ def _figure(
     page.figure(name, figure, title, caption)
 
 
+def _visited_states(paths: dict[str, Trajectories], index: int) -> Track:
+    """Ids have no scale, so the axis holds only the states that this patient's lines visit."""
+    some = next(iter(paths.values()))
+    draws = index * some.draws + np.arange(some.draws)
+    lines = [some.observed.take(np.array([index]))]
+    lines += [saved.counterfactual.take(draws) for saved in paths.values()]
+    reached = np.concatenate([np.append(line.state, line.next_state) for line in lines])
+    visited = np.setdiff1d(reached, [UNKNOWN, *np.flatnonzero(some.space.terminal)])
+    levels = np.full(some.space.n_states, -1)
+    levels[visited] = np.arange(len(visited))
+    return "state", tuple(some.space.state_labels[state] for state in visited), levels
+
+
 def _trace(
     panels: Sequence[Axes],
-    tracks: list,
+    tracks: list[Track],
     saved: Trajectories,
     episode: Episodes,
     offset: float,

@@ -100,6 +100,12 @@ def band(axes: Axes, rows: pd.DataFrame, x: str, y: str, **line: Any) -> None:
     axes.fill_between(list(grouped), low, high, color=line["color"], alpha=0.12, linewidth=0)
 
 
+def behavior_line(axes: Axes, reward: float) -> None:
+    axes.axvline(reward, **BEHAVIOR_LINE)
+    axes.update_datalim([(reward, 0)])
+    axes.autoscale(axis="x")
+
+
 def dots(axes: Axes, entries: Sequence[tuple[str, str, Interval]]) -> None:
     """A row for each (name, method, interval), from the top down."""
     for place, (_, method, interval) in enumerate(entries):

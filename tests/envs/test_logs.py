@@ -207,6 +207,7 @@ REFUSALS = [
         FEATURES,
         "row 2: .* set env.source.encoding",
     ),
+    (CLEAN.encode().replace(b"bas", b"b\xe2s", 1), FEATURES, "row 3: this is not UTF-8"),
     (CONTINUOUS, {}, "row 2, column state: .* looks continuous.* Bin it"),
     (HEADER + "1,a,x,0\n2,a,x,1\n1,b,x,1\n", {}, "row 4, column episode: .* Name a time column"),
     (HEADER + '1,a,x,"1,250"\n', {}, "row 2, column reward: .* decimal or a thousands mark"),

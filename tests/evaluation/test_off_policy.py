@@ -92,7 +92,7 @@ def test_a_policy_that_never_ends_stops_at_the_horizon():
         episodes_of([(0, 0, 1, 0)] * 3), [[1, 0]] * 3, space_of(3, 2, [2], horizon=50)
     )
     assert scores["fqe"] == pytest.approx(50)
-    with pytest.raises(cfpt.InputError, match="planning.discount=1 is not allowed"):
+    with pytest.raises(cfpt.InputError, match=r"planning\.discount=1 is not allowed"):
         cfpt.methods.PolicyIteration(planning={"discount": 1})
 
 

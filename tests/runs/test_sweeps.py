@@ -58,16 +58,14 @@ def test_a_point_in_a_sweep_equals_that_point_alone(cli, tmp_path):
     )
 
     assert "an oracle's choice" in shown
-    best = pd.read_csv("sweep/figures/best_settings.csv", dtype=str).iloc[0]
+    best = pd.read_csv("sweep/figures/best_settings.csv").iloc[0]
     by_seed = rows[rows["baseline"] == "cfpt"].pivot(
         index=["w", "eta", "lambda"], columns="seed", values="true_reward"
     )
-    assert float(best["On the other seeds"].lstrip("'")) == pytest.approx(
-        by_seed[1][by_seed[0].idxmax()], abs=5e-4
-    )
+    assert best["On the other seeds"] == pytest.approx(by_seed[1][by_seed[0].idxmax()], abs=5e-4)
     assert Path("sweep/figures/heat_maps.png").exists()
     assert (
-        best["True reward"].lstrip("'")
+        f"{best['True reward']:+.3f} ["
         in cli("experiment=best_hparams", "from=sweep", "tracking.enabled=false").out
     )
 

@@ -73,10 +73,11 @@ def describe_pair(source: Log, target: Log, task: Task) -> list[str]:
     if stops_early.any():
         warnings.append(
             f"{stops_early.sum():,} target episodes are cut off before the horizon. The mean "
-            "return and both WIS estimates count only their logged rewards; the other estimates go on."
+            "return and both WIS estimates count only their logged rewards."
         )
     return lines + [f"Warning: {warning}" for warning in warnings]
 
 
 def _some(labels: list[str]) -> str:
-    return ", ".join(labels[:_MOST_NAMED]) + (", ..." if len(labels) > _MOST_NAMED else "")
+    shown = (label if label.isprintable() else repr(label) for label in labels[:_MOST_NAMED])
+    return ", ".join(shown) + (", ..." if len(labels) > _MOST_NAMED else "")

@@ -181,7 +181,9 @@ def _decode(path: Path, encoding: str | None, site: str) -> tuple[str, list[str]
         raise InputError(f"env.{site}.encoding={encoding} is not an encoding. {ask}") from None
     except UnicodeDecodeError as error:
         # Western text has few accents in a row, and no bytes that Windows-1252 leaves unused.
-        if encoding or re.search(rb"[\x80-\xff]{4}|[\x00\x81\x8d\x8f\x90\x9d]", data):
+        # A file that is partly UTF-8 is damaged, not in another code page.
+        odd = rb"[\x80-\xff]{4}|[\x00\x81\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]"
+        if encoding or re.search(odd, data):
             row = data.count(b"\n", 0, error.start) + 1
             raise InputError(
                 f"{path}, row {row}: this is not {encoding or 'UTF-8'} text. {ask}"
