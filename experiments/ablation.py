@@ -7,6 +7,8 @@ from cfpt.experiments import style
 from cfpt.experiments.page import Page
 from cfpt.runs.results import PartResults
 
+NEEDS_SIMULATOR = True
+
 
 def draw(part: PartResults, page: Page) -> None:
     rewards = part.rows.pivot_table("true_reward", "seed", "variant", sort=False)

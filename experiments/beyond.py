@@ -7,6 +7,7 @@ from cfpt.experiments import style
 from cfpt.experiments.page import Page
 from cfpt.runs.results import PartResults
 
+NEEDS_SIMULATOR = True
 _COLUMNS = 3
 
 

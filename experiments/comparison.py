@@ -33,10 +33,14 @@ def settings(part: PartResults) -> Iterator[tuple[str, str, pd.DataFrame]]:
         yield ", ".join([method, *values]), first["baseline"], group
 
 
+def _is_one_data_set(rows: pd.DataFrame) -> bool:
+    return rows["seed"].nunique() == 1 or rows["true_reward"].isna().all()
+
+
 def score_interval(rows: pd.DataFrame, score: str) -> Interval:
-    """Across seeds. One seed has its bootstrap interval instead."""
-    if len(rows) == 1 and f"{score}_low" in rows:
-        return Interval(*rows.iloc[0][[score, f"{score}_low", f"{score}_high"]].astype(float))
+    """Across seeds if each drew its own data; for one data set, the bootstrap interval."""
+    if _is_one_data_set(rows) and f"{score}_low" in rows:
+        return Interval(*rows[[score, f"{score}_low", f"{score}_high"]].astype(float).mean())
     return across_seeds(rows[score])
 
 
@@ -55,9 +59,9 @@ def _paper_row(part: PartResults, rows: pd.DataFrame) -> tuple[float, float] | N
 def _caption(rows: pd.DataFrame) -> str:
     folds = int(rows["folds"].max())
     scored = f"cross-fitted in {folds} folds" if folds else "made on the episodes used for fitting"
-    if rows["seed"].nunique() > 1:
+    if not _is_one_data_set(rows):
         return f"{style.seeds_note(rows)} Estimates from the log are {scored}."
-    return f"One seed. Estimates from the log are {scored}, with 95% bootstrap intervals."
+    return f"One data set. Estimates from the log are {scored}, with 95% bootstrap intervals."
 
 
 def table(part: PartResults, page: Page, title: str = "Comparison") -> None:
@@ -81,7 +85,8 @@ def table(part: PartResults, page: Page, title: str = "Comparison") -> None:
     order = sorted(frame, key=lambda c: {"Method": 0, "True reward": 1, "Paper": 2}.get(c, 3))
     page.table(f"{part.name}_table", frame[order], title, _caption(part.rows))
     for remark, names in remarks.items():
-        page.note(f"Warning: {remark}. Applies to: {'; '.join(names)}.")
+        listed = "; ".join(names) if len(names) <= 10 else f"{len(names)} of {len(lines)} rows"
+        page.note(f"Warning: {remark}. Applies to: {listed}.")
 
 
 def _remarks(rows: pd.DataFrame) -> pd.Series:

@@ -8,6 +8,7 @@ from cfpt.experiments import style
 from cfpt.experiments.page import Page
 from cfpt.runs.results import PartResults
 
+NEEDS_SIMULATOR = True
 _CONTRASTS = (("cfpt", "regpi"), ("red_cfpt", "regpi"), ("cfpt", "red_cfpt"))
 
 

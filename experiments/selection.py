@@ -8,6 +8,7 @@ from cfpt.experiments import style, sweep
 from cfpt.experiments.page import Page
 from cfpt.runs.results import PartResults
 
+NEEDS_SIMULATOR = True
 _ABLATIONS = ("regpi", "red_cfpt", "cfpt")
 
 

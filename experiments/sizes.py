@@ -6,6 +6,8 @@ from cfpt.experiments import style
 from cfpt.experiments.page import Page
 from cfpt.runs.results import PartResults
 
+NEEDS_SIMULATOR = True
+
 
 def draw(part: PartResults, page: Page) -> None:
     rows = part.rows

@@ -5,6 +5,8 @@ from cfpt.experiments import style
 from cfpt.experiments.page import Page
 from cfpt.runs.results import PartResults
 
+NEEDS_SIMULATOR = True
+
 
 def draw(part: PartResults, page: Page) -> None:
     figure, ((axes,),) = style.panels(1, 1, 6.4, 4.2)

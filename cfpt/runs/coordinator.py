@@ -13,6 +13,7 @@ from cfpt.envs.base import Environment
 from cfpt.errors import InputError, RunError
 from cfpt.pipeline import cohorts_for
 from cfpt.runs import execution
+from cfpt.runs.grids import override_keys
 from cfpt.runs.manifest import write_manifest
 from cfpt.runs.plan import Plan, Unit, plan_for
 from cfpt.runs.progress import Progress, say
@@ -70,10 +71,17 @@ def _check(plan: Plan) -> None:
             try:
                 cohorts = cohorts_for(setup.method, task_for(env, seed))
             except InputError as error:
-                raise InputError(f"baseline={setup.name}: {error}") from None
+                if "baseline" in override_keys(plan.overrides):
+                    raise InputError(f"baseline={setup.name}: {error}") from None
+                plan.drop(setup, f"baseline={setup.name}: {error}")
+                continue
             setup.evaluation.check(cohorts)
             for patient in plan.options.patients or ():
                 cohorts.target.index_of(patient)
+    if not plan.parts:
+        raise InputError(f"Nothing can run. {next(iter(plan.skipped), 'The experiment is empty.')}")
+    for reason in plan.skipped:
+        say(f"Skipping {reason}")
 
 
 def _directory(plan: Plan, config: DictConfig, is_sweep: bool) -> tuple[str, Path]:

@@ -12,6 +12,7 @@ from hydra.core.override_parser.types import Transformer
 from omegaconf import OmegaConf
 
 from cfpt.errors import InputError
+from cfpt.runs.results import flatten
 
 _MOST_POINTS = 1_000_000
 
@@ -77,6 +78,13 @@ class Composer:
         groups = tuple(f"{key}={value}" for key, value in values.items() if key in self._groups)
         direct = {key: value for key, value in values.items() if key not in self._groups}
         return Cell(cell.composed + groups, cell.direct | direct, cell.swept)
+
+    def absent_from_env(self, cell: Cell, values: Mapping[str, Any]) -> str | None:
+        """An `env.` key among an experiment's values that the chosen environment lacks."""
+        keys = [key for key in values if key.startswith("env.")]
+        groups = {key: value for key, value in values.items() if key in self._groups}
+        known = flatten(self.resolve(self.varied(cell, groups))) if keys else {}
+        return next((key for key in keys if key not in known), None)
 
     def resolve(self, cell: Cell) -> dict[str, Any]:
         if cell.composed not in self._composed:

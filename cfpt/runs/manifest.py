@@ -63,7 +63,7 @@ def _resolved(plan: Plan) -> dict[str, Any]:
     dumps = [point.weights.model_dump(by_alias=True) for point in plan.points.values()]
     for key in WEIGHT_KEYS:
         values = sorted({dump[key] for dump in dumps})
-        config[key] = values[0] if len(values) == 1 else values
+        config[key] = values[0] if len(values) == 1 else values or None
     return config
 
 

@@ -1,5 +1,6 @@
 """Everything that a command asks for, validated before any of it is computed."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
@@ -27,6 +28,15 @@ class Part(Settings):
     variants: dict[str, dict[str, Any]] = Field(default_factory=dict)
     fits: bool = True  # False for a figure that reads another run's results.
     keep: tuple[Extra, ...] = ()
+
+    def settings(self, explicit: set[str]) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+        """Each point's place on the figure's axes, and its overrides. The user's own keys win."""
+        vary = {key: values for key, values in self.vary.items() if key not in explicit}
+        variants = self.variants or {"": {}}
+        for variant, values in product(variants if self.fits else (), product(*vary.values())):
+            chosen = dict(zip(vary, values, strict=True))
+            own = {k: v for k, v in (variants[variant] | chosen).items() if k not in explicit}
+            yield chosen | ({"variant": variant} if variant else {}), own
 
 
 class Experiment(Settings):
@@ -94,6 +104,16 @@ class Plan:
     points: dict[str, Point] = field(default_factory=dict)
     parts: dict[str, dict[str, Any]] = field(default_factory=dict)
     extras: dict[str, set[Extra]] = field(default_factory=dict)  # By unit key.
+    skipped: dict[str, None] = field(default_factory=dict)  # Reasons, each once and in order.
+
+    def drop(self, setup: Setup, reason: str) -> None:
+        self.skipped[reason] = None
+        self.points = {key: p for key, p in self.points.items() if p.setup.key != setup.key}
+        for name, part in list(self.parts.items()):
+            if members := part["members"]:
+                part["members"] = [member for member in members if member["point"] in self.points]
+                if not part["members"]:
+                    del self.parts[name]
 
     @cached_property
     def units(self) -> dict[str, Unit]:
@@ -113,17 +133,16 @@ def plan_for(overrides: list[str]) -> Plan:
         experiment = options.experiment or _plain_experiment(config, bool(cell.swept))
         plan = plan or Plan(experiment.name, overrides, options, config)
         for name, part in experiment.parts.items():
-            members = plan.parts.setdefault(name, {"figure": part.figure, "members": []})["members"]
-            # What the user set explicitly wins over the experiment's own values.
-            vary = {key: values for key, values in part.vary.items() if key not in explicit}
-            variants = part.variants or {"": {}}
-            for variant, values in product(variants if part.fits else (), product(*vary.values())):
-                chosen = dict(zip(vary, values, strict=True))
-                own = {k: v for k, v in (variants[variant] | chosen).items() if k not in explicit}
+            if not part.fits:
+                plan.parts[name] = {"figure": part.figure, "members": []}
+            for axes, own in part.settings(explicit):
+                if absent := composer.absent_from_env(cell, own):
+                    plan.skipped[f"{name}: this env has no {absent}."] = None
+                    continue
                 varied = composer.resolve(composer.varied(cell, own)) if own else config
                 point = _add(plan, _point(varied, cell, own), part.keep)
-                axes = cell.swept | chosen | ({"variant": variant} if variant else {})
-                members.append({"point": point.key, "axes": axes})
+                entry = plan.parts.setdefault(name, {"figure": part.figure, "members": []})
+                entry["members"].append({"point": point.key, "axes": cell.swept | axes})
     assert plan is not None
     return plan
 

@@ -37,9 +37,11 @@ def report(results: Results) -> None:
     page = Page(results)
     with matplotlib.rc_context(RC):
         for name, part in results.manifest["parts"].items():
-            saved = results.part(name)
+            saved, module = results.part(name), _figure_module(part["figure"])
+            if getattr(module, "NEEDS_SIMULATOR", False) and saved.rows["true_reward"].isna().all():
+                module = _figure_module("comparison")
             if len(saved.rows) or not part["members"]:
-                _figure_module(part["figure"]).draw(saved, page)
+                module.draw(saved, page)
     page.save()
 
 

@@ -2,21 +2,24 @@
 
 import logging
 import os
+from http.client import HTTPException
 from pathlib import Path
 from typing import TYPE_CHECKING
+from urllib.request import urlopen
 
 from filelock import FileLock
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
+_PROBE_SECONDS = 3
 _DEFAULTS = {
     # Patient data is near, so nothing leaves the machine unless the user asks.
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "MLFLOW_MODEL_CATALOG_URI": "",
     # With MLflow's own retries, a dead server blocks for four minutes.
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",
-    "MLFLOW_HTTP_REQUEST_TIMEOUT": "4",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "10",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
     "MLFLOW_LOGGING_LEVEL": "ERROR",
@@ -33,13 +36,28 @@ def tracking_uri(output_dir: str) -> str:
     return os.environ.get("MLFLOW_TRACKING_URI") or default
 
 
+def is_server(uri: str) -> bool:
+    return uri.startswith(("http://", "https://"))
+
+
+def _probe(uri: str) -> None:
+    """Notice a dead server at once, without waiting for MLflow to load. Any answer will do."""
+    try:
+        urlopen(f"{uri.rstrip('/')}/health", timeout=_PROBE_SECONDS).close()
+    except (OSError, HTTPException) as error:
+        if isinstance(getattr(error, "reason", error), ConnectionError | TimeoutError):
+            raise ConnectionError(uri) from None
+
+
 def connect(output_dir: str, experiment: str) -> tuple["MlflowClient", str]:
     """A client and the experiment's id. Both are created if need be."""
     configure()
+    uri = tracking_uri(output_dir)
+    if is_server(uri):
+        _probe(uri)
     from mlflow import MlflowClient
 
     logging.getLogger("alembic").setLevel(logging.ERROR)
-    uri = tracking_uri(output_dir)
     if not uri.startswith("sqlite:///"):
         client = MlflowClient(uri)
         return client, _experiment_id(client, experiment, None)

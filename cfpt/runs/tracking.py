@@ -122,7 +122,9 @@ def _metrics(
 ) -> Iterator[tuple[str, float, int]]:
     """Means over seeds. Swept settings are metrics too, since params cannot be compared by size."""
     rows = [settings | record["row"] for record in records]
-    for name in dict.fromkeys(name for row in rows for name in row if name != "seed"):
+    # The UI's comparison opens on the first metric logged.
+    names = [*_PER_SEED, *(name for row in rows for name in row if name != "seed")]
+    for name in dict.fromkeys(names):
         values = [row[name] for row in rows if type(row.get(name)) in (int, float)]
         # A mean of one seed's interval ends is no interval.
         if values and not (len(rows) > 1 and name.endswith(("_low", "_high"))):
@@ -177,6 +179,6 @@ class BackgroundMirror:
 
 def unreachable(error: Exception) -> str:
     text = " ".join(str(error).split())
-    if re.search(r"Max retries|timeout exception|timed out|Connection", text):
+    if isinstance(error, ConnectionError) or re.search(r"Max retries|timeout exception", text):
         return "the MLflow tracking server is unreachable (check MLFLOW_TRACKING_URI)."
     return f"MLflow tracking failed ({text[:200]})."

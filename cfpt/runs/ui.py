@@ -8,10 +8,9 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from urllib.parse import urlsplit
 
 from cfpt.errors import InputError, RunError
-from cfpt.runs.store import connect, tracking_uri
+from cfpt.runs.store import connect, is_server, tracking_uri
 
 _HOST = "127.0.0.1"
 _START_SECONDS = 120
@@ -20,7 +19,7 @@ _PORTS = range(5000, 5020)
 
 def serve(output_dir: str, experiment: str, port: int | None) -> None:
     uri = tracking_uri(output_dir)
-    if urlsplit(uri).scheme in ("http", "https"):
+    if is_server(uri):
         print(f"MLFLOW_TRACKING_URI names a server, which has its own UI: {uri}")
         return
     if uri.startswith("sqlite:///") and not Path(uri.removeprefix("sqlite:///")).exists():
@@ -42,7 +41,9 @@ def serve(output_dir: str, experiment: str, port: int | None) -> None:
         try:
             if _answers(server, port):
                 # The bare address opens a page for GenAI traces, with no runs on it.
-                page = f"#/experiments/{experiment_id}/runs?workflowType=machine_learning"
+                # A filter, here one that all runs pass, lists children without unfolding parents.
+                query = "workflowType=machine_learning&searchFilter=attributes.created%20%3E%200"
+                page = f"#/experiments/{experiment_id}/runs?{query}"
                 print(f"Runs: http://{_HOST}:{port}/{page}\nCtrl-C stops the server.", flush=True)
                 server.wait()
             log.seek(0)

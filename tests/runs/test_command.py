@@ -140,6 +140,29 @@ def test_logs_with_hostile_labels_and_changing_data(cli):
     assert "Resuming" not in cli(*command).err
 
 
+def test_an_experiment_skips_what_does_not_apply(cli):
+    rows = [f"{i},s,{i % 2},{(-1) ** i}" for i in range(12)]
+    Path("log.csv").write_text("\n".join(["episode,state,action,reward", *rows]))
+    Path("mine/experiment").mkdir(parents=True)
+    Path("mine/experiment/some.yaml").write_text(
+        "# @package _global_\ndefaults: [wis, sizes, _self_]\nseeds: 2\n"
+        "experiment: {parts: {wis: {vary: {baseline: [bc, full_obs]}}}}"
+    )
+    logs = [
+        "env=logs",
+        "env.source.path=log.csv",
+        "env.target.path=log.csv",
+        "tracking.enabled=false",
+    ]
+    shown = cli("--config-dir", "mine", "experiment=some", "hydra.run.dir=run", *logs)
+    assert "Skipping baseline=full_obs" in shown.err
+    assert "Skipping sizes: this env has no env.target.episodes" in shown.err
+    assert results_in("run")["baseline"].tolist() == ["bc"] * 2
+    # Seeds share the one data set, so their spread is no measure of uncertainty.
+    assert "bootstrap intervals" in shown.out.replace("\n", " ")
+    assert "Nothing can run" in cli("experiment=sizes", *logs, code=2).err
+
+
 def test_the_example_runs_from_its_exported_summary(cli):
     *_, state = cli("example", "demo").out.split()
     cli("export", "demo/source.csv", "source.npz", state.strip("'"))

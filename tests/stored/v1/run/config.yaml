@@ -1,0 +1,72 @@
+seed: 0
+seeds: 1
+planning:
+  discount: 0.99
+  max_iterations: 1000
+regpi:
+  nu: shifted
+  floor: 1.0e-06
+  temperature: 1.0
+  source_policy: proposal
+  epsilon: 0.05
+  start: source
+  patience: 10
+sampling:
+  mixture: step
+  impossible_in_source: target
+  past_log: draw
+cfpi:
+  rounds: 50
+  batch: null
+  mix: rows
+  carry: none
+evaluation:
+  folds: null
+  estimators: null
+  draws: 5
+  resamples: 100
+  rollouts: 5000
+patients: null
+from: null
+output_dir: outputs
+workers: null
+tracking:
+  enabled: false
+  experiment: cfpt
+env:
+  _target_: cfpt.envs.logs.Logs
+  source:
+    path: log.csv
+    sheet: null
+    encoding: null
+    decimal: null
+    dayfirst: null
+  target:
+    path: log.csv
+    sheet: null
+    encoding: null
+    decimal: null
+    dayfirst: null
+  columns:
+    episode: null
+    state:
+    - hr
+    - bp
+    action: null
+    reward: null
+    time: null
+    next_state: null
+    terminal: null
+    propensity: null
+  padding: auto
+  ending: auto
+  final_reward: auto
+  horizon: null
+  worst_reward: null
+baseline:
+  _target_: cfpt.methods.PolicyIteration
+  data: target
+  name: scratch
+w: 0.8
+eta: 0.7
+lambda: 0.3
