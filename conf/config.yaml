@@ -23,6 +23,7 @@ regpi:
   epsilon: 0.05
   start: source             # or scratch
   patience: 10
+  unconverged: best         # or last
 sampling:
   mixture: step                  # or episode
   impossible_in_source: target   # or prior

@@ -1,6 +1,7 @@
 """Run one jitted function over many seeds and settings, a few vmapped members at a time."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any, TypeVar
 
@@ -15,9 +16,9 @@ R = TypeVar("R")
 # A vmapped loop waits for its slowest member. On a CPU, wider batches than this gain nothing.
 WIDTH = 4
 _LARGE_BYTES = 8 * 2**20  # Data this large fills the vector units by itself.
+_LARGE_AT_ONCE = 2  # A large log's fit and its folds' fits then run side by side.
 
 
-@double_precision
 def run_batched(
     function: Callable[..., R], data: Sequence[Any], settings: Sequence[Any], **static: Any
 ) -> list[R]:
@@ -33,17 +34,21 @@ def run_batched(
     stacked = stack(list(distinct.values()))
     large = sum(leaf[0].nbytes for leaf in jax.tree.leaves(stacked)) > _LARGE_BYTES
     width = 1 if large or len(data) == 1 else WIDTH
-    results = []
-    for first in range(0, len(data), width):
+    shared = width == 1 or len(distinct) == 1
+    compiled = _compiled(function, shared, tuple(static.items()))
+
+    @double_precision
+    def run(first: int) -> list[R]:
         # The last batch repeats its last member, to keep the compiled shape.
         members = np.minimum(np.arange(first, first + width), len(data) - 1)
         rows = [position[id(data[member])] for member in members]
-        shared = width == 1 or len(distinct) == 1
-        compiled = _compiled(function, shared, tuple(static.items()))
         batch = _take(stacked, rows[0] if shared else np.array(rows))
         output = jax.device_get(compiled(batch, np.array([settings[i] for i in members], float)))
-        results += [_take(output, i) for i in range(min(width, len(data) - first))]
-    return results
+        return [_take(output, i) for i in range(min(width, len(data) - first))]
+
+    with ThreadPoolExecutor(_LARGE_AT_ONCE) as threads:
+        batches = (threads.map if large else map)(run, range(0, len(data), width))
+        return [result for batch in batches for result in batch]
 
 
 def jit(function: Callable, **options: Any) -> Callable:

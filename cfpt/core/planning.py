@@ -30,6 +30,7 @@ class Regularisation(Settings):
     epsilon: Share = 0.05
     start: Literal["source", "scratch"] = "source"
     patience: Count = 10
+    unconverged: Literal["best", "last"] = "best"
 
 
 class Plan(NamedTuple):
@@ -80,7 +81,8 @@ def regularised_policy_iteration(
         blend = lam * log_proposal(q, model.table, options) + (1 - lam) * log_source
         return jnp.where(lam == 1, q / model.table.reward_scale, blend)
 
-    return _iterate(model, score, actions, guess, max_iterations, options.patience)
+    keep_last = options.unconverged == "last"
+    return _iterate(model, score, actions, guess, max_iterations, options.patience, keep_last)
 
 
 class _Search(NamedTuple):
@@ -103,11 +105,13 @@ def _iterate(
     guess: Float[Array, " nodes"],
     max_iterations: int,
     patience: int | None = None,
+    keep_last: bool = False,
 ) -> Plan:
     """Evaluate and improve until a policy comes back, or `patience` iterations get no closer.
 
     A regularised update can cycle, and states that cycle apart make the whole period very long.
-    Of the cycle, or of those last iterations, the policy of highest total value is returned.
+    Of the cycle, or of those last iterations, the policy of highest total value is returned,
+    unless `keep_last`.
     """
     (n_nodes, n_actions), window = model.reward.shape, patience or 2
 
@@ -139,5 +143,5 @@ def _iterate(
     start = _Search(actions, guess, jnp.bool_(False), zero, zero, many, zero, *history)
     end = jax.lax.while_loop(unsettled, step, start)
     totals = jnp.where((end.period == 0) | (jnp.arange(window) < end.period), end.totals, -jnp.inf)
-    best = (totals >= totals.max() - TIE).argmax()
+    best = 0 if keep_last else (totals >= totals.max() - TIE).argmax()
     return Plan(end.policies[best], end.values, (end.period == 1) & end.solved, end.iterations)

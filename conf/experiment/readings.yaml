@@ -26,5 +26,6 @@ experiment:
         mix counts: {cfpi.mix: counts}
         mix counts and carry: {cfpi.mix: counts, cfpi.carry: both}
         start from Scratch: {regpi.start: scratch}
+        last policy of a cycle: {regpi.unconverged: last}
         epsilon, batch 100: {regpi.source_policy: epsilon, cfpi.batch: 100}
         epsilon, carry into both: {regpi.source_policy: epsilon, cfpi.carry: both}

@@ -76,6 +76,11 @@ def test_a_cycle_is_reported_and_its_best_policy_kept():
     target = episodes_of([(0, 0, 0, 0), (0, 1, 1, 1)])
     fit = RegPI().fit(Cohorts(space_of(3, 2, [1, 2]), source, target), Weights(lam=0.5))
     assert (fit.info["converged"], fit.policy.actions[0]) == (0, 1)
+    # Entered from the other side, the cycle's last policy is the one that waits.
+    cohorts = Cohorts(space_of(3, 2, [1, 2]), source, target)
+    for rule, expected in (("best", 1), ("last", 0)):
+        method = RegPI(regpi={"start": "scratch", "unconverged": rule})
+        assert method.fit(cohorts, Weights(lam=0.5)).policy.actions[0] == expected
 
 
 def bandit(*arms):

@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -21,7 +22,6 @@ from cfpt.errors import InputError
 
 _DELIMITERS = ",;\t|"
 _HEADER_SEARCH_ROWS = 50
-_BLOCK_ROWS = 20_000
 _FEWER_ROWS = "Use fewer episodes."
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -150,7 +150,7 @@ def _from_text(path: Path, file: LogFile, columns: Columns, site: str) -> Cells:
     limits.check(str(path), "rows", lines - _HEADER_SEARCH_ROWS, _FEWER_ROWS)
 
     def rows(delimiter: str, content: str) -> Iterator[tuple[int, list[str]]]:
-        lines = (line[0] for line in re.finditer(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+", content))
+        lines = io.TextIOWrapper(io.BytesIO(content.encode()), "utf-8", newline="")
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         try:
             yield from ((reader.line_num, row) for row in reader)
@@ -215,21 +215,23 @@ def _from_rows(
         raise InputError(f"{name} is empty. It needs a header and a row per step.")
     places = locate(header, columns, name, site)
     width = max(i for i, cell in enumerate(header) if cell.strip()) + 1
-    blocks: dict[int, list[pd.Series]] = {i: [] for group in places.values() for i in group}
-    numbers, empty = list[int](), 0
-    while block := list(islice(rows, _BLOCK_ROWS)):
-        kept = [(number, row) for number, row in block if "".join(row).strip()]
-        empty += len(block) - len(kept)
-        for number, row in kept:
-            if len(row) < width or "".join(row[len(header) :]).strip():
-                raise InputError(
-                    f"{name}, row {number} has {len(row)} cells and the header has {len(header)}. "
-                    f"Complete or delete the row, or quote the cell that holds a {delimiter!r}."
-                )
-        numbers += [number for number, _ in kept]
-        for place, parts in blocks.items():
-            parts.append(pd.Series([row[place] for _, row in kept], dtype="str"))
-    cells = {i: pd.concat(parts or [pd.Series(dtype="str")]) for i, parts in blocks.items()}
+    # Repeated cells share one string, so memory stays near 8 bytes a cell.
+    kept: dict[int, list[str]] = {place: [] for group in places.values() for place in group}
+    appenders = [(place, column.append) for place, column in kept.items()]
+    numbers, empty = [], 0
+    for number, row in rows:
+        if not "".join(row).strip():
+            empty += 1
+            continue
+        if len(row) < width or (len(row) > len(header) and "".join(row[len(header) :]).strip()):
+            raise InputError(
+                f"{name}, row {number} has {len(row)} cells and the header has {len(header)}. "
+                f"Complete or delete the row, or quote the cell that holds a {delimiter!r}."
+            )
+        numbers.append(number)
+        for place, append in appenders:
+            append(sys.intern(row[place]))
+    cells = {place: pd.Series(column, dtype=object) for place, column in kept.items()}
     return Cells(
         name, _roles(name, header, places, cells, np.array(numbers)), delimiter, empty, notes
     )
