@@ -17,6 +17,12 @@ R = TypeVar("R")
 WIDTH = 4
 _LARGE_BYTES = 8 * 2**20  # Data this large fills the vector units by itself.
 _LARGE_AT_ONCE = 2  # A large log's fit and its folds' fits then run side by side.
+_COMPILER_OPTIONS = {
+    # XLA would split a small read of a large table across threads, at four times the cost.
+    # Cores are put to use by running chunks side by side instead.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 def run_batched(
@@ -52,10 +58,7 @@ def run_batched(
 
 
 def jit(function: Callable, **options: Any) -> Callable:
-    """`jax.jit`, on one core. XLA would split a small read of a large table across threads, which
-    costs four times the read; cores are put to use by running chunks side by side instead."""
-    one_core = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    return jax.jit(function, compiler_options=one_core, **options)
+    return jax.jit(function, compiler_options=_COMPILER_OPTIONS, **options)
 
 
 def _take(tree: Any, index: Any) -> Any:

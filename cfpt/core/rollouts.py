@@ -18,7 +18,8 @@ from cfpt.core.lookup import at, find
 from cfpt.core.replay import SOURCE_FLAG, STATE_BITS, Replay
 from cfpt.settings import Settings
 
-# A noise counter is `slot << 36 | time << 12 | purpose`; rings count up from _FIRST_RING.
+# A noise counter holds a slot, a time and a purpose; rings count up from _FIRST_RING.
+_SLOT_SHIFT, _TIME_SHIFT = 36, 12
 _STEP, _ACTION, _EPISODE, _FIRST_RING = range(4)
 
 
@@ -39,11 +40,19 @@ class Batch(NamedTuple):
 
 
 class _Lanes(NamedTuple):
-    slot: Int[Array, " lanes"]
-    time: Int[Array, " lanes"]
-    ring: Int[Array, " lanes"]
+    """Each array carried from tick to tick costs a pass, so slot, time and ring share one."""
+
+    counter: UInt64[Array, " lanes"]
     node: Int[Array, " lanes"]
     clock: Float[Array, " lanes"]
+
+    @property
+    def slot(self) -> Int[Array, " lanes"]:
+        return (self.counter >> _SLOT_SHIFT).astype(jnp.int32)
+
+    @property
+    def time(self) -> Int[Array, " lanes"]:
+        return (self.counter >> _TIME_SHIFT).astype(jnp.int32) & 0xFFFFFF
 
 
 # A policy is an action per node, or each node's action probabilities.
@@ -108,7 +117,7 @@ def _roll_out(
     n_actions = jnp.shape(table.visits)[1]
     n_lanes = min(max(jnp.size(batch.episodes) // 32, 8), 1024)
     # Finished lanes idle on the padding.
-    episodes = jnp.pad(jnp.asarray(batch.episodes), (0, n_lanes))
+    episodes = jnp.pad(jnp.asarray(batch.episodes), (0, 2 * n_lanes))
     first_node, first_step, length = (
         at(column, episodes) for column in (replay.first_node, replay.first_step, replay.length)
     )
@@ -120,10 +129,10 @@ def _roll_out(
 
     def tick(carry: tuple[_Lanes, Array]) -> tuple[_Lanes, Array]:
         lanes, recorded = carry
-        episode_counter = lanes.slot.astype(jnp.uint64) << 36
-        counter = episode_counter | lanes.time.astype(jnp.uint64) << 12
+        episode_counter = lanes.counter >> _SLOT_SHIFT << _SLOT_SHIFT
+        counter = lanes.counter >> _TIME_SHIFT << _TIME_SHIFT
         step_bits = noise.bits(batch.key, counter + _STEP)
-        ring_bits = noise.bits(batch.key, counter + _FIRST_RING + lanes.ring.astype(jnp.uint64))
+        ring_bits = noise.bits(batch.key, lanes.counter + _FIRST_RING)
         action = choose_action(lanes.node, noise.bits(batch.key, counter + _ACTION))
         row = lanes.node * n_actions + action
 
@@ -162,20 +171,20 @@ def _roll_out(
         node = at(successor, edge)
         last = replay.horizon if options.past_log == "draw" else at(length, lanes.slot)
         ended = made & (~supported | (node < 0) | (lanes.time + 1 >= last))
-        slot = lanes.slot + ended * jnp.int32(n_lanes)
+        onward = jnp.where(made, counter + (1 << _TIME_SHIFT), lanes.counter + 1)
         following = _Lanes(
-            slot=slot,
-            time=jnp.where(ended, 0, lanes.time + made),
-            ring=jnp.where(made, 0, lanes.ring + 1),
-            node=jnp.where(ended, at(first_node, slot), jnp.where(made, node, lanes.node)),
+            counter=jnp.where(ended, episode_counter + (n_lanes << _SLOT_SHIFT), onward),
+            node=jnp.where(
+                ended, at(first_node, lanes.slot + n_lanes), jnp.where(made, node, lanes.node)
+            ),
             clock=jnp.where(made, 0, clock),
         )
         return following, record(
             recorded, lanes, jnp.where(supported, edge, n_edges + action), made
         )
 
-    slots, zeros = jnp.arange(n_lanes, dtype=jnp.int32), jnp.zeros(n_lanes, jnp.int32)
-    start = _Lanes(slots, zeros, zeros, first_node[:n_lanes], zeros.astype(jnp.float32))
+    counters = jnp.arange(n_lanes, dtype=jnp.uint64) << _SLOT_SHIFT
+    start = _Lanes(counters, first_node[:n_lanes], jnp.zeros(n_lanes, jnp.float32))
     return jax.lax.while_loop(
         lambda carry: _any_in_batch(carry[0].slot < batch.size), tick, (start, empty)
     )[1]
