@@ -16,6 +16,9 @@ def main() -> None:
         _exit(f"Error: {error}", 2)
     except RunError as error:
         _exit(f"Error: {error}", 1)
+    except BrokenPipeError:  # As after `| head`. Python would complain again on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)
     except OSError as error:
         if error.filename is None:
             raise

@@ -18,6 +18,9 @@ def _reject_bool(value: Any) -> Any:
 _NUMBER = BeforeValidator(_reject_bool)
 Share = Annotated[float, _NUMBER, Field(ge=0, le=1, description="a number from 0 to 1")]
 Count = Annotated[int, _NUMBER, Field(ge=1, description="a whole number, 1 or more")]
+Size = Annotated[
+    int, _NUMBER, Field(ge=1, le=1_000_000, description="a whole number from 1 to 1,000,000")
+]
 Index = Annotated[int, _NUMBER, Field(ge=0, description="a whole number, 0 or more")]
 Positive = Annotated[float, _NUMBER, Field(gt=0, description="a number above 0")]
 NonNegative = Annotated[float, _NUMBER, Field(ge=0, description="a number, 0 or more")]

@@ -12,14 +12,14 @@ from cfpt.core.replay import Replay
 from cfpt.core.rollouts import Sampling, count_moves, resample
 from cfpt.core.tables import normalised
 from cfpt.core.values import model_of
-from cfpt.settings import Count, Settings
+from cfpt.settings import Count, Settings, Size
 
 
 class Augmentation(Settings):
     """Our readings of Algorithm 2 where the paper is silent; docs/methods.md explains each."""
 
     rounds: Count = 50
-    batch: Count | None = None
+    batch: Size | None = None
     mix: Literal["rows", "counts"] = "rows"
     carry: Literal["none", "mix", "sample", "both"] = "none"
 

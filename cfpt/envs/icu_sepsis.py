@@ -17,7 +17,7 @@ from cfpt.data import Space
 from cfpt.envs.base import Environment
 from cfpt.errors import InputError
 from cfpt.policy import TabularPolicy
-from cfpt.settings import Count, Settings, Share
+from cfpt.settings import Settings, Share, Size
 from cfpt.simulator import Dynamics, Hospital
 from cfpt.task import Task, simulate
 
@@ -31,12 +31,12 @@ Tilt = Annotated[float, Field(ge=-10, le=10, description="a number from -10 to 1
 
 class SourceAdmissions(Settings):
     sofa_tilt: Tilt = -0.3
-    episodes: Count = 10_000
+    episodes: Size = 10_000
 
 
 class TargetAdmissions(Settings):
     sofa_tilt: Tilt = 0.3
-    episodes: Count = 2_000
+    episodes: Size = 2_000
 
 
 class Behavior(Settings):

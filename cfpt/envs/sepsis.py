@@ -9,19 +9,19 @@ from jaxtyping import Int
 from cfpt.envs import sepsis_kernel
 from cfpt.envs.base import Environment
 from cfpt.policy import TabularPolicy
-from cfpt.settings import Count, Settings, Share
+from cfpt.settings import Settings, Share, Size
 from cfpt.simulator import Hospital, best_actions
 from cfpt.task import Task, simulate
 
 
 class SourcePopulation(Settings):
     p_diabetes: Share = 0.1
-    episodes: Count = 10_000
+    episodes: Size = 10_000
 
 
 class TargetPopulation(Settings):
     p_diabetes: Share = 0.8
-    episodes: Count = 2_000
+    episodes: Size = 2_000
 
 
 class Behavior(Settings):

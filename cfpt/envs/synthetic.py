@@ -14,7 +14,7 @@ from cfpt.envs.base import Environment
 from cfpt.errors import InputError
 from cfpt.policy import TabularPolicy
 from cfpt.randomness import stream
-from cfpt.settings import Count, NonNegative, Settings, Share
+from cfpt.settings import NonNegative, Settings, Share, Size
 from cfpt.simulator import Dynamics, Hospital, best_actions
 from cfpt.task import Task, simulate
 
@@ -37,12 +37,12 @@ Shares = Annotated[
 
 class SourceMix(Settings):
     shares: Shares = (0.9, 0.1)
-    episodes: Count = 10_000
+    episodes: Size = 10_000
 
 
 class TargetMix(Settings):
     shares: Shares = (0.2, 0.8)
-    episodes: Count = 2_000
+    episodes: Size = 2_000
 
 
 class Behavior(Settings):

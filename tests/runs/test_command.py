@@ -56,6 +56,7 @@ def test_swept_numbers_are_normalised_and_explicit_values_win():
         ("baseline=scratch w=high", "w=high is not allowed"),
         ("seeds=0", "seeds=0 is not allowed: use a whole number, 1 or more"),
         ("env.target.p_diabetes=-1", "env.target.p_diabetes=-1 is not allowed"),
+        ("env.target.episodes=1000000000", "from 1 to 1,000,000"),
         ("lamda=0.3", "lamda is not a setting. Did you mean lambda?"),
         ("+lamda=0.3", "lamda is not a setting. Did you mean lambda?"),
         ("env.target.p_diabetis=1", "Did you mean p_diabetes?"),

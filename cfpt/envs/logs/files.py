@@ -1,9 +1,7 @@
 """Read a log's cells as text, whatever saved it. Every cell keeps its row number."""
 
-import codecs
 import csv
 import io
-import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -17,19 +15,13 @@ from jaxtyping import Bool, Int
 
 from cfpt.envs.logs import limits
 from cfpt.envs.logs.columns import locate, recognised
+from cfpt.envs.logs.encodings import decode
 from cfpt.envs.logs.options import Columns, LogFile
 from cfpt.errors import InputError
 
 _DELIMITERS = ",;\t|"
 _HEADER_SEARCH_ROWS = 50
 _FEWER_ROWS = "Use fewer episodes."
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 @dataclass(frozen=True)
@@ -145,7 +137,7 @@ def _from_workbook(path: Path, file: LogFile, columns: Columns, site: str) -> Ce
 
 
 def _from_text(path: Path, file: LogFile, columns: Columns, site: str) -> Cells:
-    text, notes = _decode(path, file.encoding, site)
+    text, notes = decode(path, file.encoding, site)
     lines = text.count("\n") or text.count("\r")
     limits.check(str(path), "rows", lines - _HEADER_SEARCH_ROWS, _FEWER_ROWS)
 
@@ -166,33 +158,6 @@ def _from_text(path: Path, file: LogFile, columns: Columns, site: str) -> Cells:
     delimiter = max(headers, key=lambda each: headers[each][0])
     body = islice(rows(delimiter, text), headers[delimiter][1], None)
     return _from_rows(body, str(path), columns, site, delimiter, notes)
-
-
-def _decode(path: Path, encoding: str | None, site: str) -> tuple[str, list[str]]:
-    data = path.read_bytes()
-    ask = f"Save it as UTF-8, or set env.{site}.encoding (such as cp1250, cp1251 or shift_jis)."
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:400].count(0) > len(data[:400]) // 4:
-        encoding = "utf-16-be" if data[0:400:2].count(0) > data[1:400:2].count(0) else "utf-16-le"
-    notes = []
-    try:
-        text = data.decode(encoding or "utf-8")
-    except LookupError:
-        raise InputError(f"env.{site}.encoding={encoding} is not an encoding. {ask}") from None
-    except UnicodeDecodeError as error:
-        # Western text has few accents in a row, and no bytes that Windows-1252 leaves unused.
-        # A file that is partly UTF-8 is damaged, not in another code page.
-        odd = rb"[\x80-\xff]{4}|[\x00\x81\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]"
-        if encoding or re.search(odd, data):
-            row = data.count(b"\n", 0, error.start) + 1
-            raise InputError(
-                f"{path}, row {row}: this is not {encoding or 'UTF-8'} text. {ask}"
-            ) from None
-        text = data.decode("cp1252")
-        notes = [
-            f"not UTF-8, so read as Windows-1252. If labels look wrong, set env.{site}.encoding."
-        ]
-    return text.lstrip("\ufeff").rstrip("\x1a\x00"), notes
 
 
 def _header_row(rows: Iterable[Sequence[Any]], columns: Columns) -> tuple[tuple[int, int], int]:
