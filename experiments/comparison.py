@@ -52,7 +52,7 @@ def _paper_row(part: PartResults, rows: pd.DataFrame) -> tuple[float, float] | N
     """The paper's figures apply only to its own environment."""
     env = dict(part.results.setup(rows["point"].iloc[0])["env"])
     is_sepsis = env.pop("_target_") == f"{Sepsis.__module__}.{Sepsis.__name__}"
-    same = is_sepsis and env == Sepsis().model_dump(mode="json")
+    same = is_sepsis and Sepsis(**env) == Sepsis()
     return paper.TABLE_1.get(rows["baseline"].iloc[0]) if same else None
 
 

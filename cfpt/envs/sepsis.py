@@ -1,5 +1,6 @@
 """The paper's environment: two simulated hospitals with different shares of diabetic patients."""
 
+from dataclasses import replace
 from functools import cache
 from typing import Literal
 
@@ -38,12 +39,15 @@ class Sepsis(Environment):
     """The sepsis simulator, with diabetes hidden from learners."""
 
     version: Literal["published", "sim-v2"] = "published"
+    features: bool = True  # False shows learners only a state id.
     source: SourcePopulation = SourcePopulation()
     target: TargetPopulation = TargetPopulation()
     behavior: Behavior = Behavior()
 
     def hospital(self, p_diabetes: float) -> Hospital:
         dynamics = sepsis_kernel.dynamics(self.version)
+        if not self.features:
+            dynamics = replace(dynamics, space=replace(dynamics.space, features=None))
         n_actions, epsilon = dynamics.space.n_actions, self.behavior.epsilon
         best = np.eye(n_actions)[_best_actions(self.version, self.behavior.stop_at_terminal)]
         behavior = TabularPolicy(best * (1 - epsilon) + (1 - best) * epsilon / (n_actions - 1))

@@ -27,6 +27,10 @@ CANDIDATES = (
     *("latent", "latent caution=2"),
 )
 _FEWEST_EPISODES = 40
+_DOUBT = (
+    "Warning: the logs show hidden classes, and a plain table is too thin to adjust for them "
+    "fully. These gains and bounds may be much too high; feature columns would help."
+)
 
 
 class Select(Method):
@@ -63,6 +67,7 @@ class Select(Method):
             for training, held in (halves, halves[::-1])
         ]
         table = ranking(list(candidates), trials, self.resamples)
+        is_thin = any(t.judge.mixture.n_classes > 1 and not t.judge.chosen.factored for t in trials)
         best = table.iloc[0]
         method, own = candidates[best["candidate"]]
         fit = method.fit(cohorts, own)
@@ -72,7 +77,7 @@ class Select(Method):
             info=fit.info | info | {"beats_practice": int(best["bound"] > 0)},
             rivals=lambda: [method.fit(cohorts, own).policy for method, own in candidates.values()],
             tables=fit.tables | {"selection": table.round(4)},
-            message="\n".join(filter(None, (_verdict(table), fit.message))),
+            message="\n".join(filter(None, (_verdict(table), _DOUBT * is_thin, fit.message))),
         )
 
 

@@ -1,5 +1,6 @@
 _target_: cfpt.envs.sepsis.Sepsis
 version: published   # or sim-v2
+features: true       # false shows learners only a state id
 source:
   p_diabetes: 0.1
   episodes: 10000

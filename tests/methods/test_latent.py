@@ -64,6 +64,19 @@ def test_replaying_the_logged_actions_gives_back_the_log(result, model):
     )
 
 
+def test_a_table_does_not_lend_one_class_the_actions_of_another():
+    env = cfpt.Synthetic(
+        source={"episodes": 3000}, target={"episodes": 1000}, behavior={"epsilon": 0}
+    )
+    task = env.task(0)
+    kernel = Latent(factored=False).model(task.cohorts)[0].kernel
+    # These clinicians take one action per class and state, and the classes often differ in it.
+    best = task.truth.target.behavior.actions.reshape(2, 125)[::-1]
+    states = np.flatnonzero((best[0] != best[1]) & kernel.supported.any(axis=2).all(axis=0))
+    assert kernel.supported[0, states, best[0, states]].mean() > 0.9
+    assert kernel.supported[0, states, best[1, states]].mean() < 0.5
+
+
 def test_one_class_is_chosen_when_there_is_one():
     env = cfpt.Synthetic(
         source={"shares": [1], "episodes": 3000}, target={"shares": [1], "episodes": 1000}

@@ -17,7 +17,7 @@ from cfpt.policy import Policy
 from cfpt.randomness import stream
 
 _RISK = 0.05  # Of wrongly saying that some candidate beats current practice.
-_FINALISTS = 4
+_FINALISTS = 6
 _ROLLOUTS, _ROLLOUTS_PER_RESAMPLE = 10_000, 4_000
 
 Gains = Float[np.ndarray, " policies"]
@@ -55,8 +55,8 @@ class Trial:
 def ranking(names: list[str], trials: Sequence[Trial], resamples: int) -> pd.DataFrame:
     """Best first. Refitting the judges under bootstrap weights gives each finalist its error.
 
-    `bound` assumes the worst wherever the judge has no data; above 0, it shows a gain. Finalists
-    with such a bound come first, and otherwise the guessed gain less its margin decides.
+    `bound` assumes the worst wherever the judge has no data; above 0, it shows a gain, and the
+    highest such bound wins. If there is none, the guessed gain less its margin decides.
     """
 
     def gains(which: Sequence[int], guess: bool, resample: int | None = None) -> Gains:
@@ -72,7 +72,8 @@ def ranking(names: list[str], trials: Sequence[Trial], resamples: int) -> pd.Dat
     table.loc[finalists, "standard_error"] = error
     table.loc[finalists, "hopeful_bound"] = table.loc[finalists, "gain"] - margin
     table.loc[finalists, "bound"] = gains(finalists, guess=False) - margin
-    order = table.assign(shown=table["bound"] > 0).sort_values(
-        ["shown", "hopeful_bound", "gain"], ascending=False, kind="stable"
+    shown = table["bound"].where(table["bound"] > 0)
+    order = table.assign(shown=shown).sort_values(
+        ["shown", "hopeful_bound", "gain"], ascending=False
     )
     return table.loc[order.index]

@@ -15,6 +15,7 @@ from cfpt.methods.latent.tables import ConditionalTable
 from cfpt.sparse_rows import SparseRows
 
 _NEGLIGIBLE = 1e-5  # Less likely successors are dropped, and the row is renormalised.
+_SEEN = 0.5  # Expected visits.
 _MOST_ENTRIES = 12_000_000
 _FEWEST_SUCCESSORS = 8
 _BLOCK_ENTRIES = 4_000_000
@@ -29,7 +30,7 @@ class Kernel:
     """
 
     space: Space
-    supported: Bool[np.ndarray, "states actions"]
+    supported: Bool[np.ndarray, "classes states actions"]
     matrix: csr_array
     entry_reward: Float[np.ndarray, " states_plus_1"]
     action_reward: Float[np.ndarray, "states actions"]
@@ -47,17 +48,25 @@ class Kernel:
         return (latent * self.space.n_states + state) * self.space.n_actions + action
 
 
-def kernel_of(mixture: Mixture, counts: Counts, space: Space, factored: bool) -> Kernel:
-    """A factored model speaks for any seen action in any seen state, a table for seen pairs."""
-    n_states, visits = space.n_states, counts.pair_counts(space)
+def kernel_of(
+    mixture: Mixture,
+    counts: Counts,
+    space: Space,
+    factored: bool,
+    visits: Float[np.ndarray, "classes states actions"],
+) -> Kernel:
+    """A factored model speaks for any seen action in any seen state.
+
+    A table speaks only for pairs seen in that class. Clinicians choose by class, so to borrow
+    another class's row would bring back the confounding that the classes remove.
+    """
+    n_states, shape = space.n_states, visits.shape
     known = np.union1d(counts.state, counts.next_state)
-    supported = visits > 0
+    supported = visits >= _SEEN
     if factored:
-        supported = np.outer(
-            np.isin(np.arange(n_states), known) & ~space.terminal, visits.any(axis=0)
-        )
-    shape = (mixture.n_classes, *supported.shape)
-    rows = np.flatnonzero(np.broadcast_to(supported, shape))
+        live = np.isin(np.arange(n_states), known) & ~space.terminal
+        supported = np.broadcast_to(np.outer(live, visits.any(axis=(0, 1))), shape)
+    rows = np.flatnonzero(supported)
     tables = [table for table in mixture.tables if table.variable.role == "dynamics"]
     width = max(_MOST_ENTRIES // max(len(rows), 1), _FEWEST_SUCCESSORS)
     widest = max(table.variable.value.levels for table in tables)

@@ -30,7 +30,13 @@ class LatentModel:
 
     @cached_property
     def kernel(self) -> Kernel:
-        return kernel_of(self.mixture, self.counts, self.space, self.chosen.factored)
+        space, cases, posterior = self.space, self.events.cases, self.chosen.posterior
+        moves = cases.next_state != UNKNOWN
+        visits = np.zeros((space.n_states, space.n_actions, posterior.shape[1]))
+        expected = (self.events.by_event @ posterior)[moves]
+        np.add.at(visits, (cases.state[moves], cases.action[moves]), expected)
+        by_class = visits.transpose(2, 0, 1)
+        return kernel_of(self.mixture, self.counts, space, self.chosen.factored, by_class)
 
     @property
     def admissions(self) -> Float[np.ndarray, "classes states"]:
@@ -70,8 +76,9 @@ class LatentModel:
             logged = time < target.lengths[episode]
             action = np.where(logged & follow_log, target.action[step], action)
             if guess:
-                swap = ~kernel.supported[state, action] & kernel.supported[state].any(axis=1)
-                action[swap] = draw_actions(kernel.supported[state[swap]], rng)
+                known = kernel.supported[kind, state]
+                swap = ~kernel.supported[kind, state, action] & known.any(axis=1)
+                action[swap] = draw_actions(known[swap], rng)
             observed = np.where(logged, target.next_state[step], UNKNOWN)
             logged_row = kernel.row(kind, target.state[step], target.action[step])
             reached = race(kernel.rows, logged_row, kernel.row(kind, state, action), observed, rng)
