@@ -1,6 +1,7 @@
 """Policy iteration against pymdptoolbox, on the same estimated model."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import mdptoolbox.mdp
@@ -8,6 +9,7 @@ import numpy as np
 from timing import best_times
 
 import cfpt
+from cfpt.core.batching import WIDTH
 from cfpt.core.planning import Planning
 from cfpt.methods.planners import Data, solve
 
@@ -29,11 +31,19 @@ def measure(cohorts: cfpt.Cohorts, data: Data) -> None:
     def ours() -> np.ndarray:
         return solve([cohorts], data, Planning())[0].q.max(axis=1)
 
-    times = best_times({"theirs": theirs, "ours": ours, "ours again": ours}, repeats=10)
-    mine, gap = min(times["ours"], times["ours again"]), np.abs(ours() - theirs())[live].max()
+    copies = [replace(cohorts) for _ in range(WIDTH)]  # Stacked, as different seeds are.
+
+    def batched() -> object:
+        return solve(copies, data, Planning())
+
+    # BLAS threads keep spinning after pymdptoolbox returns, so it is timed apart.
+    rival = best_times({"theirs": theirs}, repeats=10)["theirs"]
+    times = best_times({"alone": ours, "batched": batched}, repeats=200)
+    alone, each = times["alone"], times["batched"] / WIDTH
     print(
-        f"seed {cohorts.seed}, {data}: pymdptoolbox {times['theirs'] * 1e3:.0f} ms, cfpt "
-        f"{mine * 1e3:.2f} ms, {times['theirs'] / mine:.0f} times faster; values within {gap:.0e}"
+        f"seed {cohorts.seed}, {data}: pymdptoolbox {rival * 1e3:.0f} ms; cfpt {alone * 1e3:.2f} "
+        f"ms ({rival / alone:.0f}x), or {each * 1e3:.2f} ms batched ({rival / each:.0f}x); "
+        f"values within {np.abs(ours() - theirs())[live].max():.0e}"
     )
 
 

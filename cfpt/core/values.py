@@ -33,6 +33,9 @@ def model_of(
     # Summing neighbouring edges into one node stalls the CPU; interleaved, it is 3 times faster.
     n_edges = jnp.size(probability)
     order = np.argsort(np.arange(n_edges) % (n_edges // _INTERLEAVE + 1), kind="stable")
+    # Padding would all add its zeros into row 0, so it is scattered too.
+    elsewhere = (np.arange(n_edges) * 17 % jnp.size(table.visits)).astype(np.int32)
+    table = table._replace(row=jnp.where(jnp.asarray(table.probability) > 0, table.row, elsewhere))
     per_edge = ("row", "successor", "continues", "probability", "reward")
     table = table._replace(**{name: at(getattr(table, name), order) for name in per_edge})
     probability = at(probability, order)

@@ -72,23 +72,22 @@ def fqe(episodes: Episodes, space: Space, policy: Float[np.ndarray, "states acti
 
 
 def step_values(
-    training: Episodes,
     episodes: Episodes,
     space: Space,
     policy: Float[np.ndarray, "states actions"],
     chosen: Float[np.ndarray, "steps actions"],
 ) -> StepValues:
-    """Values along `episodes` of `policy` on the model of `training`.
+    """Values along `episodes` of `policy`, on the model that they estimate.
 
     `chosen` is the evaluated policy at each step, which differs from `policy` if it has memory.
     After a cut, the model supplies the value of the rest of the horizon.
     """
-    counts, n_pairs = training.counts, policy.size
+    counts, n_pairs = episodes.counts, policy.size
     rows = counts.state * space.n_actions + counts.action
     probability = counts.count / np.bincount(rows, counts.count, n_pairs)[rows]
     kernel = _tally(rows, counts.next_state, (n_pairs, space.n_states), probability)
-    pairs = training.state.astype(np.int64) * space.n_actions + training.action
-    totals = np.bincount(pairs, training.reward, n_pairs), np.bincount(pairs, minlength=n_pairs)
+    pairs = episodes.state.astype(np.int64) * space.n_actions + episodes.action
+    totals = np.bincount(pairs, episodes.reward, n_pairs), np.bincount(pairs, minlength=n_pairs)
     reward = _ratio(*totals, empty=space.worst_reward).reshape(policy.shape)
 
     result = StepValues(*np.zeros((3, len(episodes.state))))

@@ -69,8 +69,8 @@ def estimate_value(
         along = policy.along(scored)
         chosen[steps] = along[np.arange(len(steps)), scored.action]
         if "wdr" in estimators:
-            table = policy.by_state(fold.training.target, space)
-            values[:, steps] = step_values(fold.training.target, scored, space, table, along)
+            # Where weights die out the model stands alone, and the training data's would flatter.
+            values[:, steps] = step_values(scored, space, policy.by_state(scored, space), along)
     log_weight = importance.log_weights(target, chosen, importance.propensities(target, space))
     ess = importance.effective_sample_size(target, log_weight)
 
