@@ -28,6 +28,7 @@ class Page:
         self._results = results
         self._folder = results.directory / "figures"
         self._html: list[str] = []
+        self.text: list[str] = []  # The tables and notes, for the terminal.
 
     def figure(self, name: str, figure: Figure, title: str, caption: str) -> None:
         """Without dates in the files, the same results give the same bytes."""
@@ -41,20 +42,20 @@ class Page:
         self._section(title, caption, f'<img alt="{escape(title)}" width="{width}" src="{source}">')
 
     def table(self, name: str, table: pd.DataFrame, title: str, caption: str) -> None:
-        """Also printed, and saved as CSV, Markdown and LaTeX."""
-        table = table.fillna("")
+        """Also shown in the terminal, and saved as CSV, Markdown and LaTeX."""
+        table = table.fillna("").rename_axis(columns=None)
         cells = [list(map(str, row)) for row in (table.columns, *table.itertuples(index=False))]
         write_csv(self._folder / f"{slug(name)}.csv", _with_numbers(table))
         write_atomically(self._folder / f"{slug(name)}.md", _markdown(cells))
         write_atomically(self._folder / f"{slug(name)}.tex", _latex(cells))
         self._section(title, caption, table.to_html(index=False, border=0, escape=True))
-        print(
+        self.text.append(
             f"\n{title}\n{_aligned(cells)}\n{textwrap.fill(caption, 100, break_on_hyphens=False)}"
         )
 
     def note(self, text: str) -> None:
         self._html.append(f"<p>{escape(text)}</p>")
-        print(
+        self.text.append(
             "\n".join(
                 textwrap.fill(line, 100, break_on_hyphens=False) for line in text.splitlines()
             )

@@ -62,7 +62,7 @@ def _report(given: Namespace) -> None:
     results = Results(given.directory)
     if given.patients:
         results.manifest["options"]["patients"] = given.patients
-    report(results)
+    print(report(results))
     print(f"Report: {results.directory / 'report.html'}")
 
 

@@ -47,10 +47,10 @@ def run(overrides: list[str], config: DictConfig, launcher: Launcher | None = No
             config.hydra.sweep.dir = str(directory.absolute())
         unfinished = _compute(plan, directory, missing, launcher) if missing else 0
         try:
-            report(results)
+            summary = report(results)
         finally:
             tracked = mirror and mirror.finish(shared_files(directory))
-    print(f"Results: {directory}" + ("   Compare runs: cfpt ui" if tracked else ""))
+    print(f"{summary}\nResults: {directory}" + ("   Compare runs: cfpt ui" if tracked else ""))
     if unfinished:
         raise RunError(
             f"{unfinished:,} of {len(plan.units):,} fits failed. The rest are saved, and the "

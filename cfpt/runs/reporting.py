@@ -31,8 +31,8 @@ def check_figures(plan: Plan) -> None:
             check(plan.options.from_dir, len(plan.parts) == 1)
 
 
-def report(results: Results) -> None:
-    """Reads saved results only."""
+def report(results: Results) -> str:
+    """Reads saved results only. Returns the summary for the terminal."""
     write_csv(results.directory / "results.csv", results.table())
     page = Page(results)
     with matplotlib.rc_context(RC):
@@ -43,6 +43,7 @@ def report(results: Results) -> None:
             if len(saved.rows) or not part["members"]:
                 module.draw(saved, page)
     page.save()
+    return "\n".join(page.text)
 
 
 def shared_files(directory: Path) -> list[Path]:
