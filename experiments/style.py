@@ -26,7 +26,7 @@ _METHODS = {
     "pessimistic": ("Pessimistic", "#AA4499", "p"),
     "spibb": ("SPIBB", "#44AA99", "h"),
     "latent": ("Latent", "#332288", "d"),
-    "select": ("Select", "#663333", "H"),
+    "select": ("Select", "#CC6677", "H"),
 }
 RC: dict[Any, Any] = {
     "font.size": 9,

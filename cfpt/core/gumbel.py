@@ -11,14 +11,14 @@ first ring whose clock has started, or k if its time comes first. That is exact,
 two rings on average however wide the rows are.
 """
 
-from typing import TypeVar
+from typing import Any, TypeAlias
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-Batch = TypeVar("Batch", Float[Array, " races"], Float[np.ndarray, " races"])
+Races: TypeAlias = Float[Array, " races"] | Float[np.ndarray, " races"]
 
 
-def has_started(time: Batch, e0: Batch, p: Batch, q: Batch) -> Batch:
+def has_started(time: Races, e0: Races, p: Races, q: Races) -> Bool[Any, " races"]:
     """Whether `time` is past e0 p / q, which for q = 0 it never is."""
     return time * q > e0 * p

@@ -1,7 +1,7 @@
 """Round array sizes up to a few values, so that seeds share compiled code."""
 
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -28,7 +28,7 @@ def stack(trees: Sequence[Tree]) -> Tree:
     Every table in the core is laid out so that a zero entry has no effect.
     """
 
-    def stack_leaves(*leaves: np.ndarray) -> np.ndarray:
+    def stack_leaves(*leaves: Any) -> np.ndarray:
         if np.ndim(leaves[0]) == 0:
             return np.array(leaves)
         first = leaves[0]

@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException, MissingConfigException
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
@@ -40,6 +41,8 @@ def _task(config: DictConfig) -> None:
 
 def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them.
+    # Hydra's parser refuses a flag such as -m between two overrides.
+    sys.argv[1:] = sorted(sys.argv[1:], key=lambda word: not re.match(r"~|[^-=][^=]*=", word))
     with _plain_errors():
         hydra.main(str(CONFIG_DIR), "config", version_base="1.3")(_task)()
     if _errors:
@@ -79,5 +82,7 @@ def _explain(error: Exception) -> str:
             return f"{unknown[1]} is not a setting. {advice}"
     if ambiguous := re.search(r"Ambiguous value for argument '(.*)'", text):
         return f"{ambiguous[1]} has several values. Add -m to sweep them, or write a list as [a,b]."
+    if isinstance(error, OverrideParseException):
+        return f"{error.override} cannot be parsed. Write key=value, and quote special characters."
     lines = [line for line in text.splitlines() if line.strip() and "https://" not in line]
     return " ".join(line.strip() for line in lines[:4])

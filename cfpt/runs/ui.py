@@ -41,8 +41,8 @@ def serve(output_dir: str, experiment: str, port: int | None) -> None:
         try:
             if _answers(server, port):
                 # The bare address opens a page for GenAI traces, with no runs on it.
-                # The filter leaves out parents, under which their points would be folded away.
-                query = "workflowType=machine_learning&searchFilter=params.seeds%21%3D%220%22"
+                # Sorted by a metric, points are listed rather than folded under their parents.
+                query = "workflowType=machine_learning&orderByKey=metrics.%60true_reward%60"
                 page = f"#/experiments/{experiment_id}/runs?{query}"
                 print(f"Runs: http://{_HOST}:{port}/{page}\nCtrl-C stops the server.", flush=True)
                 server.wait()

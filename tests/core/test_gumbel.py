@@ -114,7 +114,7 @@ def test_a_carried_model_replaces_q_but_not_p():
     batch = Batch(np.zeros(DRAWS, np.int32), np.int32(DRAWS), np.uint64(7))
     with jax.enable_x64(True):
         moves = count_moves(
-            replay, np.zeros(1, np.int32), 1.0, batch, Sampling(), np.array(carried + p)
+            replay, np.zeros(1, np.int32), 1.0, batch, Sampling(), jax.numpy.array(carried + p)
         )
     np.testing.assert_allclose(np.asarray(moves)[:3] / DRAWS, PUBLISHED[0][3], atol=CLOSE)
 

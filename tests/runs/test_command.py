@@ -63,6 +63,8 @@ def test_swept_numbers_are_normalised_and_explicit_values_win():
         ("baseline=cftp", "baseline=cftp does not exist. Did you mean cfpt?"),
         ("w=0.1,0.2", "Add -m"),
         ("-m w=range(0,1.1,0.1)", "w=1.1 is not allowed"),
+        ("seeds=2 -m w=0,2", "w=2 is not allowed"),
+        ("w=[", "w=[ cannot be parsed"),
         ("-m lamda=0,1", "Did you mean lambda?"),
         ("regpi.nu=soft", "'shifted' or 'softmax'"),
         ("evaluation.folds=1", "evaluation.folds: use 2 or more"),
