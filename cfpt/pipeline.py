@@ -125,7 +125,9 @@ def fit_and_score(
         rollouts = [
             whole
             if fold.scored is cohorts
-            else counterfactuals_of(fits[fold.training], fold.scored, evaluation.draws)
+            else counterfactuals_of(
+                fits[fold.training], fold.scored, evaluation.draws, held_out=True
+            )
             for fold in folds
             if "cfpe" in estimators
         ]

@@ -41,12 +41,17 @@ def folds_of(cohorts: Cohorts, n_folds: int) -> list[Fold]:
     ]
 
 
-def counterfactuals_of(fit: Fit, cohorts: Cohorts, draws: int) -> Episodes | None:
+def counterfactuals_of(
+    fit: Fit, cohorts: Cohorts, draws: int, held_out: bool = False
+) -> Episodes | None:
     """`draws` counterfactuals of each target episode in turn, with w = 1 as in CF-PE."""
     chosen = np.repeat(np.arange(len(cohorts.target)), draws)
     rng = stream(cohorts.seed, "cf-pe")
-    if fit.replayer:
-        return fit.replayer(cohorts.target, chosen, fit.policy, rng)
+    replayer = (
+        fit.held_out_replayer(cohorts) if held_out and fit.held_out_replayer else fit.replayer
+    )
+    if replayer:
+        return replayer(cohorts.target, chosen, fit.policy, rng)
     if isinstance(fit.policy, TabularPolicy):
         return replay_episodes(cohorts, chosen, fit.policy, rng)
     return None

@@ -37,6 +37,9 @@ class Fit:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     message: str = ""
     replayer: Replayer | None = None  # Set by a method with a counterfactual model of its own.
+    # The same kind of model, fitted on held-out target episodes alone. The policy's own model
+    # would flatter it on any episodes, since the policy was chosen to do well there.
+    held_out_replayer: Callable[[Cohorts], Replayer] | None = None
     # Each hospital's episodes by latent classes, from a method that finds such classes.
     posteriors: dict[str, Float[np.ndarray, "episodes classes"]] = field(default_factory=dict)
     # From a method that chooses: fits every candidate on all the data, so an oracle can score them.

@@ -113,6 +113,24 @@ def test_step_rewards_and_outcomes_without_features(with_features):
     assert set(fit.tables["candidates"]["factored"]) == {False, with_features}
 
 
+def test_cross_fitted_cfpe_does_not_credit_a_policy_with_its_own_luck():
+    # Every action is a fair coin between two rewards, so every policy is worth 0.
+    rng = np.random.default_rng(0)
+
+    def log():
+        pairs = rng.integers([2, 0], [152, 2], (1200, 2))
+        return episodes_of(*([(s, a, rng.choice([-1, 1]), 0)] for s, a in pairs))
+
+    cohorts = cfpt.Cohorts(space_of(152, 2, [0, 1]), log(), log())
+
+    class Coins(cfpt.Environment):
+        def task(self, seed):
+            return cfpt.Task(cohorts, np.arange(152) == 0)
+
+    in_sample = cfpt.fit(Coins(), "latent", evaluation=cfpt.Evaluation(folds=0)).scores["cfpe"]
+    assert cfpt.fit(Coins(), "latent").scores["cfpe"] < 0.05 < 0.15 < in_sample
+
+
 def test_belief_follows_bayes_rule_step_by_step(tmp_path):
     q = np.array([[[1.0, 0], [0, 2]], [[0, 0], [0, 0]]])
     # Staying in state 0 under action 0 has likelihood 0.2 in one class and 0.6 in the other.

@@ -67,6 +67,7 @@ class Latent(Method):
             ),
             "candidates": pd.DataFrame(map(_summary, tried)),
         }
+        target_only = self.model_copy(update={"use_source": False})
         message = _message(model, list(logs))
         return Fit(
             policy,
@@ -74,6 +75,7 @@ class Latent(Method):
             tables=tables,
             message=message,
             replayer=model.replay,
+            held_out_replayer=lambda held: target_only.model(held)[0].replay,
             posteriors=posteriors,
         )
 
