@@ -145,14 +145,13 @@ def fit_and_score(
 
 def row_of(name: str, env: Environment, method: Method, result: Result) -> dict[str, Any]:
     """The result's row of results.csv. What does not apply is NaN."""
-    weights = result.weights.model_dump(by_alias=True)
     return {
         **dict.fromkeys(LEADING_COLUMNS, np.nan),
         "baseline": name,
         "seed": result.cohorts.seed,
         "n_target": len(result.cohorts.target),
         **env.result_columns(),
-        **{key: weights[key] for key in method.weights_used},
+        **result.weights.used_by(method),
         **result.scores,
         "oracle": method.sees_groups,
     }

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import spsolve
 
@@ -29,6 +29,10 @@ class Dynamics:
     group_names: tuple[str, ...]
     kernel: csr_array
     reward: Float[np.ndarray, " states"]
+
+    @property
+    def good_end(self) -> Bool[np.ndarray, " states"]:
+        return self.space.terminal & (self.reward > 0)
 
     @cached_property
     def rows(self) -> SparseRows:

@@ -38,7 +38,7 @@ def simulate(source: Hospital, n_source: int, target: Hospital, n_target: int, s
     revealed = Cohorts(dynamics.full_space, first.full, second.full, seed)
     return Task(
         Cohorts(dynamics.space, first.observed, second.observed, seed),
-        dynamics.space.terminal & (dynamics.reward > 0),
+        dynamics.good_end,
         ("death", "discharge"),
         Truth(target, revealed, first.groups, second.groups),
     )

@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike, Float, Int
 
 from cfpt.core import lookup
 from cfpt.core.padding import roomy
-from cfpt.core.tables import Table, estimate
+from cfpt.core.tables import Table, table_of
 from cfpt.data import UNKNOWN, Cohorts, Counts, Episodes
 
 STATE_BITS = 24
@@ -33,14 +33,10 @@ class Replay(NamedTuple):
     horizon: Int[ArrayLike, ""]
 
 
-def target_table(cohorts: Cohorts) -> Table:
-    return estimate(cohorts.target.counts, cohorts.space)
-
-
 def prepare(cohorts: Cohorts) -> Replay:
     space, source, target = cohorts.space, cohorts.source_counts, cohorts.target
     counts = target.counts
-    table = cohorts.derive(target_table)
+    table = cohorts.derive(table_of, "target")
     nodes, visits = np.asarray(table.state), np.asarray(table.visits)
 
     def keys(log: Episodes | Counts, chosen: np.ndarray | slice) -> Int[np.ndarray, " chosen"]:
@@ -48,7 +44,7 @@ def prepare(cohorts: Cohorts) -> Replay:
         return row.astype(np.int64) << STATE_BITS | log.next_state[chosen]
 
     shared = counts.pair_counts(space)[source.state, source.action] > 0
-    source_probability = np.asarray(estimate(source, space).probability)[shared]
+    source_probability = np.asarray(cohorts.derive(table_of, "source").probability)[shared]
     target_keys, source_keys = keys(counts, slice(None)), keys(source, shared)
     in_source = np.zeros(len(target_keys))
     _, ours, theirs = np.intersect1d(target_keys, source_keys, return_indices=True)

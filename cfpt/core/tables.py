@@ -1,13 +1,15 @@
 """Sparse transition tables: an entry per observed transition, never states squared."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from cfpt.data import Counts, Space
+from cfpt.data import Cohorts, Counts, Space
+
+Data = Literal["target", "source", "pooled"]
 
 
 class Table(NamedTuple):
@@ -45,6 +47,14 @@ def estimate(counts: Counts, space: Space) -> Table:
         worst_reward=np.float64(space.worst_reward),
         reward_scale=np.float64(np.abs(reward).max(initial=abs(space.worst_reward)) or 1),
     )
+
+
+def table_of(cohorts: Cohorts, data: Data) -> Table:
+    """Call it through `cohorts.derive`, so that planners and rollouts share one table."""
+    if data == "pooled":
+        return estimate(cohorts.source_counts + cohorts.target.counts, cohorts.space)
+    counts = cohorts.source_counts if data == "source" else cohorts.target.counts
+    return estimate(counts, cohorts.space)
 
 
 def row_sums(table: Table, per_edge: Float[Array, " edges"]) -> Float[Array, "nodes actions"]:

@@ -3,11 +3,11 @@
 from functools import lru_cache
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from scipy.sparse import csr_array
 
 from cfpt.policy import Policy, TabularPolicy
-from cfpt.simulator import Dynamics, Hospital
+from cfpt.simulator import Hospital
 from cfpt.task import Truth
 
 ROLLOUT_STANDARD_ERROR = 0.005
@@ -29,7 +29,8 @@ def true_scores(
     else:
         shares, rewards, ends, error = _simulated(hospital, policy, rng, sees_group)
     dynamics = hospital.dynamics
-    death, discharge = (float(ends[states].sum()) for states in _outcome_states(dynamics))
+    death = float(ends[dynamics.space.terminal & ~dynamics.good_end].sum())
+    discharge = float(ends[dynamics.good_end].sum())
     scores = {
         "true_reward": float(rewards.sum()),
         "true_reward_se": error,
@@ -78,14 +79,6 @@ def share_error(
     return float(
         np.abs(recovered - truth.target.initial.reshape(len(identity), -1).sum(axis=1)).max()
     )
-
-
-def _outcome_states(
-    dynamics: Dynamics,
-) -> tuple[Bool[np.ndarray, " states"], Bool[np.ndarray, " states"]]:
-    terminal = dynamics.space.terminal
-    discharged = terminal & (dynamics.reward > 0)
-    return terminal & ~discharged, discharged
 
 
 Groups = Float[np.ndarray, " groups"]

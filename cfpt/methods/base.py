@@ -22,6 +22,10 @@ class Weights(Settings):
     eta: Share = 0.7
     lam: Share = Field(default=0.3, validation_alias="lambda", serialization_alias="lambda")
 
+    def used_by(self, method: "Method") -> dict[str, float]:
+        values = self.model_dump(by_alias=True)
+        return {key: values[key] for key in method.weights_used}
+
 
 # Rolls out a policy on the chosen episodes of a target log; one counterfactual episode each.
 Replayer = Callable[[Episodes, Int[np.ndarray, " chosen"], Policy, np.random.Generator], Episodes]

@@ -8,10 +8,10 @@ from jaxtyping import Array, Bool, Float
 from cfpt.core.batching import run_batched
 from cfpt.core.planning import Planning
 from cfpt.core.spibb import spibb
-from cfpt.core.tables import Table
+from cfpt.core.tables import Data, Table, table_of
 from cfpt.core.values import model_of
 from cfpt.methods.base import BatchedMethod, Fit, Job
-from cfpt.methods.planners import Data, over_states, solve, table_of
+from cfpt.methods.planners import over_states, solve
 from cfpt.policy import TabularPolicy
 from cfpt.settings import Count, NonNegative
 

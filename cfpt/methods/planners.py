@@ -1,7 +1,7 @@
 """Policy iteration on counts from one hospital or both: Scratch, Blind and Pooled."""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,14 +9,11 @@ from jaxtyping import Array, Float, Int
 
 from cfpt.core.batching import run_batched
 from cfpt.core.planning import Plan, Planning, policy_iteration
-from cfpt.core.replay import target_table
-from cfpt.core.tables import Table, estimate
+from cfpt.core.tables import Data, Table, table_of
 from cfpt.core.values import action_values, model_of
 from cfpt.data import Cohorts, Space
 from cfpt.methods.base import BatchedMethod, Fit, Job
 from cfpt.policy import TabularPolicy
-
-Data = Literal["target", "source", "pooled"]
 
 
 class Solution(NamedTuple):
@@ -29,13 +26,6 @@ class Solution(NamedTuple):
     def as_fit(self) -> Fit:
         policy = TabularPolicy.deterministic(self.actions, self.q.shape[1])
         return Fit(policy, {"converged": float(self.converged)})
-
-
-def table_of(cohorts: Cohorts, data: Data) -> Table:
-    if data == "target":
-        return cohorts.derive(target_table)
-    source = cohorts.source_counts
-    return estimate(source + cohorts.target.counts if data == "pooled" else source, cohorts.space)
 
 
 def over_states(space: Space, per_node: np.ndarray | Array, terminal: float) -> np.ndarray:

@@ -18,13 +18,13 @@ from cfpt.core.planning import (
     regularised_policy_iteration,
 )
 from cfpt.core.precision import double_precision
-from cfpt.core.replay import prepare, target_table
+from cfpt.core.replay import prepare
 from cfpt.core.rollouts import Sampling
-from cfpt.core.tables import Table
+from cfpt.core.tables import Data, Table, table_of
 from cfpt.core.values import model_of
 from cfpt.data import Cohorts
 from cfpt.methods.base import BatchedMethod, Fit, Job, Weights
-from cfpt.methods.planners import Data, Solution, over_states, solve, table_of
+from cfpt.methods.planners import Solution, over_states, solve
 from cfpt.policy import TabularPolicy
 from cfpt.randomness import stream
 
@@ -109,7 +109,7 @@ def _guided_table(
         q = np.where(chosen, source.q.max(axis=1, keepdims=True), source.q)
         source_table = cohorts.derive(table_of, "source")
         log_source = np.asarray(log_proposal(jnp.asarray(q), source_table, options))
-    table = cohorts.derive(target_table)
+    table = cohorts.derive(table_of, "target")
     start = source if options.start == "source" else cohorts.derive(_solution, "target", planning)
     live = ~cohorts.space.terminal
     return table, Guide(log_source[live], start.actions[live])

@@ -71,13 +71,12 @@ def _explain(error: Exception) -> str:
         extras = " Launchers need the slurm or joblib extra." if "launcher" in group else ""
         return f"{group}={name} does not exist. {suggest(name, list(error.options))}{extras}"
     if unknown := re.search(r"Could not override '([^']+)'", text):
-        parent, _, name = unknown[1].rpartition(".")
         node = getattr(error.__cause__, "parent_node", None)
         if isinstance(node, DictConfig):
             prefix = node._get_full_key(None)
             name = unknown[1].removeprefix(prefix).lstrip(".").partition(".")[0]
             keys = [str(key) for key in node if key not in ("hydra", "_target_")]
-            keys += [] if parent else ["experiment", "hparams"]
+            keys += [] if "." in unknown[1] else ["experiment", "hparams"]
             advice = suggest(name, keys) if keys else f"{prefix} has no settings."
             return f"{unknown[1]} is not a setting. {advice}"
     if ambiguous := re.search(r"Ambiguous value for argument '(.*)'", text):

@@ -12,7 +12,7 @@ from cfpt.errors import InputError
 from cfpt.methods.base import Weights
 from cfpt.pipeline import weights_for
 from cfpt.runs.grids import Cell, Composer, override_keys, sweep_cells, tidy
-from cfpt.runs.setups import OPTION_GROUPS, Setup, build, digest, setup_from
+from cfpt.runs.setups import SETUP_KEYS, Setup, build, digest, setup_from
 from cfpt.settings import Count, Index, Settings, suggest
 
 Extra = Literal["policy_table", "trajectories", "features"]
@@ -82,8 +82,7 @@ class Point:
 
     @cached_property
     def used_weights(self) -> dict[str, float]:
-        values = self.weights.model_dump(by_alias=True)
-        return {key: values[key] for key in self.setup.method.weights_used}
+        return self.weights.used_by(self.setup.method)
 
     @cached_property
     def units(self) -> list[Unit]:
@@ -155,7 +154,7 @@ def _plain_experiment(config: dict[str, Any], is_sweep: bool) -> Experiment:
 
 
 def _options(config: dict[str, Any]) -> Options:
-    elsewhere = ("env", "baseline", "evaluation", *OPTION_GROUPS, *WEIGHT_KEYS)
+    elsewhere = (*SETUP_KEYS, *WEIGHT_KEYS)
     allowed = [*elsewhere, *(info.alias or name for name, info in Options.model_fields.items())]
     if unknown := [key for key in config if key not in allowed]:
         raise InputError(f"{unknown[0]} is not a setting. {suggest(unknown[0], allowed)}")

@@ -31,6 +31,7 @@ OPTION_GROUPS: dict[str, type[Settings]] = {
     "sampling": Sampling,
     "cfpi": Augmentation,
 }
+SETUP_KEYS = ("env", "baseline", "evaluation", *OPTION_GROUPS)
 _PACKAGE = Path(cfpt.__file__).parent
 
 
@@ -67,8 +68,7 @@ class Setup:
 
 
 def setup_from(config: dict[str, Any]) -> Setup:
-    names = ("env", "baseline", "evaluation", *OPTION_GROUPS)
-    return _setup(json.dumps({name: config[name] for name in names if name in config}))
+    return _setup(json.dumps({name: config[name] for name in SETUP_KEYS if name in config}))
 
 
 @cache

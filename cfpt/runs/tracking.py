@@ -10,7 +10,7 @@ import numpy as np
 
 from cfpt.evaluation.intervals import across_seeds
 from cfpt.runs.progress import say
-from cfpt.runs.results import Results, flatten, record_path
+from cfpt.runs.results import Results, flatten
 from cfpt.runs.setups import digest
 from cfpt.runs.store import connect
 
@@ -36,8 +36,7 @@ class Mirror:
             for point in results.points
             if point not in self._runs or self._runs[point].status != "FINISHED"
         ]
-        self._is_lone = len(results.points) == 1
-        if self._is_lone:
+        if len(results.points) == 1:
             self._parent = self._run(*next((k, p["name"]) for k, p in results.points.items()))
         else:
             self._parent = self._run("all", f"{manifest['name']} {manifest['key'][:8]}")
@@ -67,10 +66,7 @@ class Mirror:
         results, still_unsent = self._results, []
         for point in self.unsent:
             keys = results.points[point]["units"]
-            ready = all(
-                record_path(results.directory, key).exists() and results.record(key) for key in keys
-            )
-            if ready:
+            if all(map(results.record, keys)):
                 self._send(point, [results.record(key) or {} for key in keys])
             else:
                 still_unsent.append(point)

@@ -20,6 +20,7 @@ def infer_endings(episodes: Episodes, rule: str) -> tuple[Bool[np.ndarray, " epi
     bad, good = reward < low - slack, reward > high + slack
     ended = bad | good
     is_short = episodes.lengths < episodes.lengths.max()
+    early = is_short | (episodes.lengths.max() == 1)
     shows_both_outcomes = bad.any() and good.any()
 
     # So is a state in which no one is ever treated, if it is not merely rare.
@@ -28,10 +29,9 @@ def infer_endings(episodes: Episodes, rule: str) -> tuple[Bool[np.ndarray, " epi
     ended |= closed & np.isin(end, end[closed & ended])
     if not shows_both_outcomes:
         states, counts = np.unique(end[closed], return_counts=True)
-        early = is_short | (episodes.lengths.max() == 1)
         ended |= np.isin(end, np.intersect1d(states[counts > 1], end[closed & early]))
 
-    assumed = ~ended & ~known & (is_short | (episodes.lengths.max() == 1))
+    assumed = ~ended & ~known & early
     if shows_both_outcomes or not assumed.any():
         return ended, []
     if (~is_short).sum() == 1:  # One longest episode is no sign of a time limit.

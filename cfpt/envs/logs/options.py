@@ -60,7 +60,7 @@ class Columns(Settings):
 
 
 class Layout(Settings):
-    """How both logs lay out their episodes; docs/logs.md gives the rules behind `auto`."""
+    """How both logs lay out their episodes; docs/log-formats.md gives the rules behind `auto`."""
 
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
