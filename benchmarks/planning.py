@@ -11,8 +11,8 @@ from timing import best_times
 import cfpt
 from cfpt.core.batching import WIDTH
 from cfpt.core.planning import Planning
+from cfpt.core.solving import solve
 from cfpt.core.tables import Data
-from cfpt.methods.planners import solve
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support import dense

@@ -11,12 +11,12 @@ from cfpt.envs.icu_sepsis import IcuSepsis
 from cfpt.envs.logs import Logs
 from cfpt.envs.sepsis import Sepsis
 from cfpt.envs.synthetic import Synthetic
+from cfpt.envs.task import Task
 from cfpt.errors import InputError
 from cfpt.methods.base import Fit, Method, Weights
 from cfpt.pipeline import Evaluation, Result
-from cfpt.policy import TabularPolicy
-from cfpt.storage.policies import SavedPolicy, load_policy
-from cfpt.task import Task
+from cfpt.policies.saved import SavedPolicy, load_policy
+from cfpt.policies.tabular import TabularPolicy
 
 __all__ = [
     "Cohorts",

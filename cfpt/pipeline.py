@@ -10,15 +10,16 @@ from pydantic import field_validator
 
 from cfpt.data import Cohorts, Episodes
 from cfpt.envs.base import Environment
+from cfpt.envs.task import Task
 from cfpt.errors import InputError
 from cfpt.evaluation.off_policy import Estimator, counterfactuals_of, estimate_value, folds_of
 from cfpt.evaluation.truth import behavior_reward, rollout_scores, share_error, true_scores
 from cfpt.methods.base import Fit, Method, Weights
 from cfpt.paper import tuned_weights
+from cfpt.policies.saved import SavedPolicy
+from cfpt.policies.table import policy_table
 from cfpt.randomness import stream
 from cfpt.settings import Count, Index, Settings
-from cfpt.storage.policies import SavedPolicy, policy_table
-from cfpt.task import Task
 
 LEADING_COLUMNS = (
     *("baseline", "seed", "p_diabetes", "n_target", "w", "eta", "lambda"),

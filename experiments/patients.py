@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from cfpt.data import UNKNOWN, Episodes
-from cfpt.evaluation.counterfactuals import BAD, GOOD, NEITHER, NO_DATA, outcomes
+from cfpt.data.outcomes import BAD, GOOD, NEITHER, NO_DATA, outcomes
 from cfpt.experiments import style
 from cfpt.experiments.page import Page
 from cfpt.runs.results import PartResults

@@ -2,8 +2,8 @@
 
 from abc import abstractmethod
 
+from cfpt.envs.task import Task
 from cfpt.settings import Settings
-from cfpt.task import Task
 
 
 class Environment(Settings):

@@ -15,11 +15,11 @@ from scipy.special import softmax
 
 from cfpt.data import Space
 from cfpt.envs.base import Environment
+from cfpt.envs.simulator import Dynamics, Hospital
+from cfpt.envs.task import Task, simulate
 from cfpt.errors import InputError
-from cfpt.policy import TabularPolicy
+from cfpt.policies.tabular import TabularPolicy
 from cfpt.settings import Settings, Share, Size
-from cfpt.simulator import Dynamics, Hospital
-from cfpt.task import Task, simulate
 
 _HORIZON = 500  # The package's own limit.
 _ENDS = ("death", "survival", "absorbing")  # Its last three states.

@@ -9,10 +9,10 @@ from jaxtyping import Int
 
 from cfpt.envs import sepsis_kernel
 from cfpt.envs.base import Environment
-from cfpt.policy import TabularPolicy
+from cfpt.envs.simulator import Hospital, best_actions
+from cfpt.envs.task import Task, simulate
+from cfpt.policies.tabular import TabularPolicy
 from cfpt.settings import Settings, Share, Size
-from cfpt.simulator import Hospital, best_actions
-from cfpt.task import Task, simulate
 
 
 class SourcePopulation(Settings):

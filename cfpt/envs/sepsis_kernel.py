@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy import sparse
 
 from cfpt.data import Features, Space
-from cfpt.simulator import Dynamics
+from cfpt.envs.simulator import Dynamics
 
 _THREE, _SWITCH = ("low", "normal", "high"), ("off", "on")
 LEVELS = {

@@ -11,12 +11,12 @@ from scipy.special import softmax
 
 from cfpt.data import Features, Space
 from cfpt.envs.base import Environment
+from cfpt.envs.simulator import Dynamics, Hospital, best_actions
+from cfpt.envs.task import Task, simulate
 from cfpt.errors import InputError
-from cfpt.policy import TabularPolicy
+from cfpt.policies.tabular import TabularPolicy
 from cfpt.randomness import stream
 from cfpt.settings import NonNegative, Settings, Share, Size
-from cfpt.simulator import Dynamics, Hospital, best_actions
-from cfpt.task import Task, simulate
 
 _LEVELS, _FEATURES, _ACTIONS, _HORIZON = 5, 3, 4, 20
 _VALUES = np.array(list(product(range(_LEVELS), repeat=_FEATURES)))

@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
 from cfpt.core import noise
 from cfpt.core.batching import jit
@@ -10,10 +10,9 @@ from cfpt.core.padding import bucket, stack
 from cfpt.core.precision import double_precision
 from cfpt.core.replay import Replay, prepare
 from cfpt.core.rollouts import Batch, Sampling, trace_moves
-from cfpt.data import UNKNOWN, Cohorts, Episodes, Space
-from cfpt.policy import TabularPolicy
+from cfpt.data import UNKNOWN, Cohorts, Episodes
+from cfpt.policies.tabular import TabularPolicy
 
-BAD, NEITHER, GOOD, NO_DATA = range(4)
 _MOST_TRACE_ENTRIES = 2**22
 _trace = jit(trace_moves, static_argnames=("horizon", "options"))
 
@@ -60,12 +59,3 @@ def replay_episodes(
     action = np.append(table.row % space.n_actions, stop)[move]
     reward = np.append(table.reward, np.full(len(stop), space.worst_reward))[move]
     return Episodes(state, action, reward, next_state, bounds)
-
-
-def outcomes(
-    episodes: Episodes, space: Space, good_end: Bool[np.ndarray, " states"], unknown: int
-) -> Int[np.ndarray, " episodes"]:
-    """BAD, NEITHER or GOOD for each episode, or `unknown` if its last state is."""
-    last = episodes.next_state[episodes.last_steps]
-    by_state = np.where(space.terminal, np.where(good_end, GOOD, BAD), NEITHER)
-    return np.where(last == UNKNOWN, unknown, by_state[last])

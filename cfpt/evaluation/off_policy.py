@@ -12,7 +12,8 @@ from cfpt.evaluation.counterfactuals import replay_episodes
 from cfpt.evaluation.fitted_q import fqe, step_values
 from cfpt.evaluation.intervals import Statistic, bootstrap, mean_of
 from cfpt.methods.base import Fit
-from cfpt.policy import Policy, TabularPolicy
+from cfpt.policies.base import Policy
+from cfpt.policies.tabular import TabularPolicy
 from cfpt.randomness import stream
 
 Estimator = Literal["wis", "pdwis", "wdr", "fqe", "cfpe"]

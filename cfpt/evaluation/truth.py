@@ -6,9 +6,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.sparse import csr_array
 
-from cfpt.policy import Policy, TabularPolicy
-from cfpt.simulator import Hospital
-from cfpt.task import Truth
+from cfpt.envs.simulator import Hospital
+from cfpt.envs.task import Truth
+from cfpt.policies.base import Policy
+from cfpt.policies.tabular import TabularPolicy
 
 ROLLOUT_STANDARD_ERROR = 0.005
 _ROLLOUT_BATCH = 10_000

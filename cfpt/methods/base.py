@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from pydantic import Field
 
 from cfpt.data import Cohorts, Episodes
-from cfpt.policy import Policy
+from cfpt.policies.base import Policy
 from cfpt.settings import Settings, Share
 
 
@@ -31,6 +31,14 @@ class Weights(Settings):
 Replayer = Callable[[Episodes, Int[np.ndarray, " chosen"], Policy, np.random.Generator], Episodes]
 
 
+class CounterfactualModel(Protocol):
+    """A method's own account of what would have happened to a patient."""
+
+    def replayer(self, held_out: Cohorts | None) -> Replayer:
+        """Given `held_out`, a model of those episodes alone. The policy's own model would flatter
+        it on any episodes, since the policy was chosen to do well there."""
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A policy, and what the method has to say about it."""
@@ -40,14 +48,18 @@ class Fit:
     curves: dict[str, Float[np.ndarray, " rounds"]] = field(default_factory=dict)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     message: str = ""
-    replayer: Replayer | None = None  # Set by a method with a counterfactual model of its own.
-    # The same kind of model, fitted on held-out target episodes alone. The policy's own model
-    # would flatter it on any episodes, since the policy was chosen to do well there.
+    replayer: Replayer | None = None
     held_out_replayer: Callable[[Cohorts], Replayer] | None = None
     # Each hospital's episodes by latent classes, from a method that finds such classes.
     posteriors: dict[str, Float[np.ndarray, "episodes classes"]] = field(default_factory=dict)
-    # From a method that chooses: fits every candidate on all the data, so an oracle can score them.
     rivals: Callable[[], list[Policy]] | None = None
+    model: CounterfactualModel | None = None
+
+    def __post_init__(self) -> None:
+        # The two replayers are released fields, so a model fills them in.
+        if self.model and not self.replayer:
+            object.__setattr__(self, "replayer", self.model.replayer(None))
+            object.__setattr__(self, "held_out_replayer", self.model.replayer)
 
 
 Job = tuple[Cohorts, Weights]
@@ -57,6 +69,8 @@ class Method(Settings):
     """Subclass it, write `fit`, and name the subclass in a YAML file's `_target_`."""
 
     weights_used: ClassVar[tuple[str, ...]] = ()
+    # Whether it takes raw readings. Other methods get them as discrete states, by an encoding.
+    takes_readings: ClassVar[bool] = False
     sees_groups: bool = False  # True makes an oracle, given each patient's hidden group.
 
     @abstractmethod

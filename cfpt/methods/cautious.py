@@ -7,12 +7,13 @@ from jaxtyping import Array, Bool, Float
 
 from cfpt.core.batching import run_batched
 from cfpt.core.planning import Planning
+from cfpt.core.solving import over_states, solve
 from cfpt.core.spibb import spibb
 from cfpt.core.tables import Data, Table, table_of
 from cfpt.core.values import model_of
 from cfpt.methods.base import BatchedMethod, Fit, Job
-from cfpt.methods.planners import over_states, solve
-from cfpt.policy import TabularPolicy
+from cfpt.methods.planners import fit_of
+from cfpt.policies.tabular import TabularPolicy
 from cfpt.settings import Count, NonNegative
 
 
@@ -33,7 +34,7 @@ class Pessimistic(_Cautious):
     def fit_batch(self, jobs: Sequence[Job]) -> list[Fit]:
         batch = [cohorts for cohorts, _ in jobs]
         return [
-            solution.as_fit() for solution in solve(batch, self._data, self.planning, self.penalty)
+            fit_of(solution) for solution in solve(batch, self._data, self.planning, self.penalty)
         ]
 
 

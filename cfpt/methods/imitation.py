@@ -1,17 +1,10 @@
 """Policies that do no planning: uniform, and copies of the target's clinicians."""
 
 import numpy as np
-from jaxtyping import Float, Int
 
 from cfpt.data import Cohorts
 from cfpt.methods.base import Fit, Method, Weights
-from cfpt.policy import TabularPolicy
-
-
-def frequencies(counts: Int[np.ndarray, "states actions"]) -> Float[np.ndarray, "states actions"]:
-    """Each state's action frequencies; uniform where the state was never seen."""
-    filled = np.where(counts.any(axis=1, keepdims=True), counts, 1)
-    return filled / filled.sum(axis=1, keepdims=True)
+from cfpt.policies.tabular import TabularPolicy, frequencies
 
 
 class Random(Method):

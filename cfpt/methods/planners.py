@@ -1,66 +1,17 @@
 """Policy iteration on counts from one hospital or both: Scratch, Blind and Pooled."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int
-
-from cfpt.core.batching import run_batched
-from cfpt.core.planning import Plan, Planning, policy_iteration
-from cfpt.core.tables import Data, Table, table_of
-from cfpt.core.values import action_values, model_of
-from cfpt.data import Cohorts, Space
+from cfpt.core.planning import Planning
+from cfpt.core.solving import Solution, solve
+from cfpt.core.tables import Data
 from cfpt.methods.base import BatchedMethod, Fit, Job
-from cfpt.policy import TabularPolicy
+from cfpt.policies.tabular import TabularPolicy
 
 
-class Solution(NamedTuple):
-    """Over all states. Those without data have action 0 and the worst reward."""
-
-    actions: Int[np.ndarray, " states"]
-    q: Float[np.ndarray, "states actions"]
-    converged: bool
-
-    def as_fit(self) -> Fit:
-        policy = TabularPolicy.deterministic(self.actions, self.q.shape[1])
-        return Fit(policy, {"converged": float(self.converged)})
-
-
-def over_states(space: Space, per_node: np.ndarray | Array, terminal: float) -> np.ndarray:
-    """Spread the nodes' (padded) rows over all states."""
-    full = np.full((space.n_states, *per_node.shape[1:]), terminal, per_node.dtype)
-    full[~space.terminal] = per_node[: (~space.terminal).sum()]
-    return full
-
-
-def solve(
-    batch: Sequence[Cohorts], data: Data, planning: Planning, penalty: float = 0
-) -> list[Solution]:
-    """Plan on each cohort's counts, less `penalty / sqrt(visits)` reward scales per step."""
-    tables = [cohorts.derive(table_of, data) for cohorts in batch]
-    settings = [(planning.discount, penalty)] * len(tables)
-    plans = run_batched(_plan, tables, settings, max_iterations=planning.max_iterations)
-    return [
-        Solution(
-            over_states(cohorts.space, plan.actions, 0),
-            over_states(cohorts.space, q, cohorts.space.worst_reward),
-            bool(plan.converged),
-        )
-        for cohorts, (plan, q) in zip(batch, plans, strict=True)
-    ]
-
-
-def _plan(
-    table: Table, settings: Float[Array, " 2"], max_iterations: int
-) -> tuple[Plan, Float[Array, "nodes actions"]]:
-    discount, penalty = settings
-    model = model_of(table, table.probability, discount)
-    cost = penalty * table.reward_scale / jnp.sqrt(jnp.maximum(table.visits, 1))
-    model = model._replace(reward=model.reward - cost)
-    plan = policy_iteration(model, max_iterations)
-    return plan, action_values(model, plan.values)
+def fit_of(solution: Solution) -> Fit:
+    policy = TabularPolicy.deterministic(solution.actions, solution.q.shape[1])
+    return Fit(policy, {"converged": float(solution.converged)})
 
 
 class PolicyIteration(BatchedMethod):
@@ -71,4 +22,4 @@ class PolicyIteration(BatchedMethod):
 
     def fit_batch(self, jobs: Sequence[Job]) -> list[Fit]:
         batch = [cohorts for cohorts, _ in jobs]
-        return [solution.as_fit() for solution in solve(batch, self.data, self.planning)]
+        return [fit_of(solution) for solution in solve(batch, self.data, self.planning)]

@@ -20,12 +20,12 @@ from cfpt.core.planning import (
 from cfpt.core.precision import double_precision
 from cfpt.core.replay import prepare
 from cfpt.core.rollouts import Sampling
+from cfpt.core.solving import Solution, over_states, solve
 from cfpt.core.tables import Data, Table, table_of
 from cfpt.core.values import model_of
 from cfpt.data import Cohorts
 from cfpt.methods.base import BatchedMethod, Fit, Job, Weights
-from cfpt.methods.planners import Solution, over_states, solve
-from cfpt.policy import TabularPolicy
+from cfpt.policies.tabular import TabularPolicy
 from cfpt.randomness import stream
 
 

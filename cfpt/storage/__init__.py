@@ -1,1 +1,1 @@
-"""Versioned files that users keep: policies, source summaries and trajectories."""
+"""The building blocks of versioned files, and saved trajectories."""

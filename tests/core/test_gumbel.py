@@ -12,9 +12,9 @@ from cfpt import Cohorts, TabularPolicy
 from cfpt.core.replay import prepare
 from cfpt.core.rollouts import Batch, Sampling, count_moves
 from cfpt.data import UNKNOWN
+from cfpt.data.sparse_rows import SparseRows
 from cfpt.evaluation.counterfactuals import replay_episodes
-from cfpt.methods.latent.model import race
-from cfpt.sparse_rows import SparseRows
+from cfpt.models.classes.model import race
 
 DRAWS = 60_000
 CLOSE = 0.008  # About four standard errors.

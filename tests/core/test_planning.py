@@ -7,8 +7,8 @@ from support import dense, episodes_of, random_cohorts, space_of
 
 from cfpt import Cohorts, Weights
 from cfpt.core.planning import Planning
+from cfpt.core.solving import solve
 from cfpt.methods import SPIBB, Pessimistic, RegPI
-from cfpt.methods.planners import solve
 
 
 def dense_q(kernel, reward, actions, discount=0.99):

@@ -9,11 +9,12 @@ from support import episodes_of, random_cohorts, space_of
 
 import cfpt
 from cfpt import Weights
-from cfpt.belief import BeliefPolicy
 from cfpt.data import Features
 from cfpt.methods import Latent, Select
-from cfpt.methods.latent.events import CLASS, TARGET, Events, Level, variables_of
-from cfpt.methods.latent.mixture import Mixture, run_em
+from cfpt.models.base import TARGET
+from cfpt.models.classes.events import CLASS, Events, Level, variables_of
+from cfpt.models.classes.mixture import Mixture, run_em
+from cfpt.policies.belief import BeliefPolicy
 
 TWO_CLASSES = cfpt.Synthetic(source={"episodes": 3000}, target={"episodes": 1000})
 

@@ -1,4 +1,4 @@
-"""Users' own logs. `files` reads cells, `steps` interprets them, and `env` joins two logs."""
+"""Users' own logs as an environment. `cfpt.logs` reads them."""
 
 from cfpt.envs.logs.env import Logs
 

@@ -5,9 +5,9 @@ from collections import Counter
 import numpy as np
 
 from cfpt.data import Counts, Episodes
-from cfpt.envs.logs.vocabulary import Log
-from cfpt.evaluation.counterfactuals import BAD, GOOD, NEITHER, outcomes
-from cfpt.task import Task
+from cfpt.data.outcomes import BAD, GOOD, NEITHER, outcomes
+from cfpt.envs.task import Task
+from cfpt.logs.vocabulary import Log
 
 _MOST_NAMED = 8
 

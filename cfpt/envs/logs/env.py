@@ -8,16 +8,16 @@ from pathlib import Path
 from cfpt.data import Cohorts
 from cfpt.envs.base import Environment
 from cfpt.envs.logs.description import describe_log, describe_pair
-from cfpt.envs.logs.files import existing_path
-from cfpt.envs.logs.limits import LIMITS
-from cfpt.envs.logs.options import File, Layout, LogFile
-from cfpt.envs.logs.steps import read_steps
-from cfpt.envs.logs.summary import is_summary, load_summary, save_summary
-from cfpt.envs.logs.vocabulary import Log, good_ends, join, log_of
+from cfpt.envs.task import Task
 from cfpt.errors import InputError
+from cfpt.logs.files import existing_path
+from cfpt.logs.limits import LIMITS
+from cfpt.logs.options import File, Layout, LogFile
+from cfpt.logs.steps import read_steps
+from cfpt.logs.summary import is_summary, load_summary, save_summary
+from cfpt.logs.vocabulary import Log, good_ends, join, log_of
 from cfpt.settings import Count
 from cfpt.storage.files import PathLike
-from cfpt.task import Task
 
 _SITES = ("source", "target")
 _LONGEST = LIMITS["steps in one episode"]

@@ -11,9 +11,9 @@ from scipy.special import stdtrit
 from cfpt.data import Cohorts
 from cfpt.methods.base import Weights
 from cfpt.methods.imitation import BehaviorCloning
-from cfpt.methods.latent.events import TARGET
-from cfpt.methods.latent.model import LatentModel
-from cfpt.policy import Policy
+from cfpt.models.base import TARGET
+from cfpt.models.classes.model import LatentModel
+from cfpt.policies.base import Policy
 from cfpt.randomness import stream
 
 _RISK = 0.05  # Of wrongly saying that some candidate beats current practice.

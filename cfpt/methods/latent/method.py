@@ -1,5 +1,6 @@
 """Fit the latent-class model, plan on it, and report what it found."""
 
+from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
@@ -8,14 +9,14 @@ from pydantic import Field
 
 from cfpt.core.planning import Planning
 from cfpt.data import Cohorts, Episodes
-from cfpt.methods.base import Fit, Method, Weights
-from cfpt.methods.imitation import frequencies
-from cfpt.methods.latent.events import MOST_CLASSES, SOURCE, TARGET, Events
-from cfpt.methods.latent.mixture import run_em
-from cfpt.methods.latent.model import LatentModel
+from cfpt.methods.base import Fit, Method, Replayer, Weights
 from cfpt.methods.latent.planning import belief_policy, cautious_problem, state_only_policy
-from cfpt.methods.latent.selection import ITERATIONS, Candidate, choose_model
-from cfpt.randomness import stream
+from cfpt.models.base import SOURCE, TARGET, PatientModel, logs_of
+from cfpt.models.classes.events import MOST_CLASSES
+from cfpt.models.classes.fitting import fit_classes
+from cfpt.models.classes.model import LatentModel
+from cfpt.models.classes.selection import Candidate
+from cfpt.policies.tabular import frequencies
 from cfpt.settings import Count, NonNegative
 
 _SITES = {SOURCE: "source", TARGET: "target"}
@@ -34,12 +35,12 @@ class Latent(Method):
     planning: Planning = Planning()
 
     def check(self, cohorts: Cohorts) -> None:
-        _logs(cohorts, self.use_source)
+        logs_of(cohorts, self.use_source)
 
     def model(self, cohorts: Cohorts) -> tuple[LatentModel, list[Candidate]]:
         """The chosen model, refitted on all episodes, and the candidates that were tried."""
         return cohorts.derive(
-            _model, self.use_source, self.factored, self.max_classes, self.restarts
+            fit_classes, self.use_source, self.factored, self.max_classes, self.restarts
         )
 
     def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:
@@ -52,7 +53,7 @@ class Latent(Method):
             if self.belief and shares.shape[1] > 1
             else state_only_policy(problem, model.admissions)
         )
-        logs = _logs(cohorts, self.use_source)
+        logs = logs_of(cohorts, self.use_source)
         posterior, _ = model.mixture.explain(model.events)
         posteriors = {_SITES[site]: posterior[model.events.hospital == site] for site in logs}
         info: dict[str, float | str] = {
@@ -74,31 +75,18 @@ class Latent(Method):
             info,
             tables=tables,
             message=message,
-            replayer=model.replay,
-            held_out_replayer=lambda held: target_only.model(held)[0].replay,
+            model=Counterfactuals(model, target_only),
             posteriors=posteriors,
         )
 
 
-def _logs(cohorts: Cohorts, use_source: bool) -> dict[int, Episodes]:
-    if not use_source:
-        return {TARGET: cohorts.target}
-    source = cohorts.source_episodes("latent, unless baseline.use_source=false,")
-    return {SOURCE: source, TARGET: cohorts.target}
+@dataclass(frozen=True, eq=False)
+class Counterfactuals:
+    model: PatientModel
+    target_only: Latent
 
-
-def _model(
-    cohorts: Cohorts, use_source: bool, factored: bool, max_classes: int, restarts: int
-) -> tuple[LatentModel, list[Candidate]]:
-    space, rng = cohorts.space, stream(cohorts.seed, "latent")
-    events = Events.of(_logs(cohorts, use_source), space)
-    chosen, tried = choose_model(events, space, factored, max_classes, restarts, rng)
-    weight = np.ones(len(events.hospital))
-    posterior = run_em(events, chosen.variables, [chosen.posterior], weight, ITERATIONS)
-    largest_first = np.argsort(-posterior[events.hospital == TARGET].sum(axis=0), kind="stable")
-    chosen = chosen._replace(posterior=posterior[:, largest_first])
-    counts = cohorts.target.counts + cohorts.source_counts if use_source else cohorts.target.counts
-    return LatentModel(space, events, counts, chosen, weight), tried
+    def replayer(self, held_out: Cohorts | None) -> Replayer:
+        return (self.target_only.model(held_out)[0] if held_out else self.model).replay
 
 
 def _patients(site: str, log: Episodes, posterior: np.ndarray) -> pd.DataFrame:

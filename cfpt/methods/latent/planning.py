@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 
-from cfpt.belief import BeliefPolicy
 from cfpt.core.planning import Planning
-from cfpt.methods.latent.kernel import Kernel
-from cfpt.policy import TabularPolicy
+from cfpt.models.classes.kernel import Kernel
+from cfpt.policies.belief import BeliefPolicy
+from cfpt.policies.tabular import TabularPolicy
 
 _SWEEPS = 50
 _SETTLED = 1e-7

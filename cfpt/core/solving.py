@@ -1,0 +1,57 @@
+"""Policy iteration on counts from one hospital or both, many cohorts at a time."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from cfpt.core.batching import run_batched
+from cfpt.core.planning import Plan, Planning, policy_iteration
+from cfpt.core.tables import Data, Table, table_of
+from cfpt.core.values import action_values, model_of
+from cfpt.data import Cohorts, Space
+
+
+class Solution(NamedTuple):
+    """Over all states. Those without data have action 0 and the worst reward."""
+
+    actions: Int[np.ndarray, " states"]
+    q: Float[np.ndarray, "states actions"]
+    converged: bool
+
+
+def over_states(space: Space, per_node: np.ndarray | Array, terminal: float | int) -> np.ndarray:
+    """Spread the nodes' (padded) rows over all states."""
+    full = np.full((space.n_states, *per_node.shape[1:]), terminal, per_node.dtype)
+    full[~space.terminal] = per_node[: (~space.terminal).sum()]
+    return full
+
+
+def solve(
+    batch: Sequence[Cohorts], data: Data, planning: Planning, penalty: float = 0
+) -> list[Solution]:
+    """Plan on each cohort's counts, less `penalty / sqrt(visits)` reward scales per step."""
+    tables = [cohorts.derive(table_of, data) for cohorts in batch]
+    settings = [(planning.discount, penalty)] * len(tables)
+    plans = run_batched(_plan, tables, settings, max_iterations=planning.max_iterations)
+    return [
+        Solution(
+            over_states(cohorts.space, plan.actions, 0),
+            over_states(cohorts.space, q, cohorts.space.worst_reward),
+            bool(plan.converged),
+        )
+        for cohorts, (plan, q) in zip(batch, plans, strict=True)
+    ]
+
+
+def _plan(
+    table: Table, settings: Float[Array, " 2"], max_iterations: int
+) -> tuple[Plan, Float[Array, "nodes actions"]]:
+    discount, penalty = settings
+    model = model_of(table, table.probability, discount)
+    cost = penalty * table.reward_scale / jnp.sqrt(jnp.maximum(table.visits, 1))
+    model = model._replace(reward=model.reward - cost)
+    plan = policy_iteration(model, max_iterations)
+    return plan, action_values(model, plan.values)

@@ -1,0 +1,17 @@
+"""What a learner sees: a vocabulary of states and actions, and two hospitals' logs."""
+
+from cfpt.data.cohorts import Cohorts
+from cfpt.data.counts import Counts
+from cfpt.data.episodes import UNKNOWN, Episodes, episodes_from_steps
+from cfpt.data.spaces import Features, Reading, Space
+
+__all__ = [
+    "UNKNOWN",
+    "Cohorts",
+    "Counts",
+    "Episodes",
+    "Features",
+    "Reading",
+    "Space",
+    "episodes_from_steps",
+]

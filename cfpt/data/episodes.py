@@ -1,0 +1,127 @@
+"""Logged or simulated episodes, stored step by step."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from cfpt.data.counts import Counts
+from cfpt.data.spaces import Space
+from cfpt.errors import InputError
+
+UNKNOWN = -1  # The next state of a cut-off episode's last step, when the log does not show it.
+
+
+@dataclass(frozen=True, eq=False)
+class Episodes:
+    """Steps of all episodes end to end; episode `i` is `bounds[i]:bounds[i + 1]`, never empty.
+
+    An episode whose last next state is not terminal was cut off, which says nothing of its outcome.
+    """
+
+    state: Int[np.ndarray, " steps"]
+    action: Int[np.ndarray, " steps"]
+    reward: Float[np.ndarray, " steps"]
+    next_state: Int[np.ndarray, " steps"]
+    bounds: Int[np.ndarray, " episodes_plus_1"]
+    propensity: Float[np.ndarray, " steps"] | None = None
+    ids: tuple[str, ...] | None = None
+    # What was read before each action, and after an episode's last. NaN is a missing reading.
+    readings: Float[np.ndarray, "steps columns"] | None = None
+    final_readings: Float[np.ndarray, "episodes columns"] | None = None
+    # Logged columns outside the state, each as a few levels from 0. Only the checks read them.
+    unused: Mapping[str, Int[np.ndarray, " steps"]] = field(default_factory=dict)
+
+    @staticmethod
+    def none() -> "Episodes":
+        """The log of a hospital that has shared nothing."""
+        empty = np.empty(0, int)
+        return Episodes(empty, empty, np.empty(0), empty, np.zeros(1, int))
+
+    def __len__(self) -> int:
+        return len(self.bounds) - 1
+
+    @cached_property
+    def lengths(self) -> Int[np.ndarray, " episodes"]:
+        return np.diff(self.bounds)
+
+    @cached_property
+    def episode(self) -> Int[np.ndarray, " steps"]:
+        """The episode that each step belongs to."""
+        return np.repeat(np.arange(len(self)), self.lengths)
+
+    @cached_property
+    def time(self) -> Int[np.ndarray, " steps"]:
+        return np.arange(len(self.state)) - self.bounds[self.episode]
+
+    @cached_property
+    def steps_by_time(self) -> list[Int[np.ndarray, " running"]]:
+        """For each time in turn, the steps taken at that time."""
+        order = np.argsort(self.time, kind="stable")
+        return np.split(order, np.cumsum(np.bincount(self.time))[:-1])
+
+    @cached_property
+    def returns(self) -> Float[np.ndarray, " episodes"]:
+        return np.bincount(self.episode, self.reward, len(self))
+
+    @property
+    def first_states(self) -> Int[np.ndarray, " episodes"]:
+        return self.state[self.bounds[:-1]]
+
+    @property
+    def last_steps(self) -> Int[np.ndarray, " episodes"]:
+        return self.bounds[1:] - 1
+
+    def index_of(self, patient: int | str) -> int:
+        """The episode with this id, or failing that at this position."""
+        if self.ids and str(patient) in self.ids:
+            return self.ids.index(str(patient))
+        if str(patient).isdecimal() and int(patient) < len(self):
+            return int(patient)
+        raise InputError(
+            f"patients: the log has no episode {patient}. Give an episode id, or an index from 0 "
+            f"to {len(self) - 1}."
+        )
+
+    def steps_of(self, episodes: Int[np.ndarray, " chosen"]) -> Int[np.ndarray, " chosen_steps"]:
+        lengths = self.lengths[episodes]
+        shift = self.bounds[episodes] - (np.cumsum(lengths) - lengths)
+        return np.arange(lengths.sum()) + np.repeat(shift, lengths)
+
+    def take(self, episodes: Int[np.ndarray, " chosen"]) -> "Episodes":
+        """These episodes, in this order; repeats are kept."""
+        steps = self.steps_of(episodes)
+        return Episodes(
+            self.state[steps],
+            self.action[steps],
+            self.reward[steps],
+            self.next_state[steps],
+            np.append(0, np.cumsum(self.lengths[episodes])),
+            None if self.propensity is None else self.propensity[steps],
+            None if self.ids is None else tuple(self.ids[i] for i in episodes),
+            None if self.readings is None else self.readings[steps],
+            None if self.final_readings is None else self.final_readings[episodes],
+            {name: levels[steps] for name, levels in self.unused.items()},
+        )
+
+    @cached_property
+    def counts(self) -> Counts:
+        known = self.next_state != UNKNOWN
+        columns = (self.state, self.action, self.next_state, np.ones(len(known), int), self.reward)
+        return Counts.merged(*(column[known] for column in columns))
+
+    def action_counts(self, space: Space) -> Int[np.ndarray, "states actions"]:
+        pairs = self.state.astype(np.int64) * space.n_actions + self.action
+        return np.bincount(pairs, minlength=space.n_states * space.n_actions).reshape(
+            space.n_states, space.n_actions
+        )
+
+
+def episodes_from_steps(steps: Sequence[tuple[np.ndarray, ...]]) -> Episodes:
+    """From each time's (episode, state, action, reward, next state) of the episodes still going."""
+    episode, *columns = map(np.concatenate, zip(*steps, strict=True))
+    order = np.argsort(episode, kind="stable")
+    state, action, reward, next_state = (column[order] for column in columns)
+    return Episodes(state, action, reward, next_state, np.append(0, np.bincount(episode).cumsum()))

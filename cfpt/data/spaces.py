@@ -1,0 +1,50 @@
+"""The vocabulary of states, readings and actions that two hospitals share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """Discrete features of each state. A state without them (a bare outcome) has -1 throughout."""
+
+    names: tuple[str, ...]
+    levels: tuple[tuple[str, ...], ...]
+    values: Int[np.ndarray, "states features"]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A column of raw readings. A categorical one is stored as places in its `levels`."""
+
+    name: str
+    levels: tuple[str, ...] | None = None  # None for a measurement.
+    cuts: tuple[float, ...] | None = None  # The user's own thresholds for a measurement.
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The states and actions that source and target share.
+
+    `horizon` is the most steps an episode can take. Planners pay `worst_reward` for an action
+    that has no data. Logs with `readings` start with one live state, 0, and a state per ending;
+    an encoding then gives tabular methods finer ones.
+    """
+
+    state_labels: tuple[str, ...]
+    action_labels: tuple[str, ...]
+    terminal: Bool[np.ndarray, " states"]
+    horizon: int
+    worst_reward: float
+    features: Features | None = None
+    readings: tuple[Reading, ...] | None = None
+
+    @property
+    def n_states(self) -> int:
+        return len(self.state_labels)
+
+    @property
+    def n_actions(self) -> int:
+        return len(self.action_labels)

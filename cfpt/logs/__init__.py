@@ -1,0 +1,1 @@
+"""The log reader: a user's file in, episodes out."""

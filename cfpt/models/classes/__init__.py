@@ -1,0 +1,1 @@
+"""Fixed hidden classes of patient, over discrete logged states."""

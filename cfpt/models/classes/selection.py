@@ -1,0 +1,100 @@
+"""Choose the number of classes, the factoring and every table's parents on held-out episodes."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from cfpt.data import Space
+from cfpt.models.base import TARGET
+from cfpt.models.classes.events import CLASS, HOSPITAL, Events, Level, Variable, variables_of
+from cfpt.models.classes.mixture import Mixture, PerEpisode, Posterior, run_em
+from cfpt.models.classes.structure import choose_parents
+
+_HELD_OUT = 0.25
+_OPENING_ALPHA = 20.0
+_OPENING_ITERATIONS, ITERATIONS = 25, 60
+
+
+class Candidate(NamedTuple):
+    factored: bool
+    variables: list[Variable]
+    posterior: Posterior
+    held_out: PerEpisode  # The log-likelihood of each held-out episode.
+
+    def beats(self, other: "Candidate") -> bool:
+        """By more than two standard errors: a needless class would split the data for nothing."""
+        gain = self.held_out - other.held_out
+        return len(gain) > 1 and gain.mean() > 2 * gain.std(ddof=1) / np.sqrt(len(gain)) + 1e-9
+
+
+def choose_model(
+    events: Events,
+    space: Space,
+    allow_factored: bool,
+    max_classes: int,
+    restarts: int,
+    rng: np.random.Generator,
+) -> tuple[Candidate, list[Candidate]]:
+    """The best candidate, and all that were tried."""
+    n_episodes = len(events.hospital)
+    held = rng.permutation(n_episodes) < int(_HELD_OUT * n_episodes)
+    tried, finalists = [], []
+    for factored in (False, True) if allow_factored and space.features else (False,):
+        search = _Search(events, held, factored)
+        best = search.refined(variables_of(space, factored), np.ones((n_episodes, 1)))
+        tried.append(best)
+        for _ in range(1, max_classes):
+            tried.append(search.with_another_class(best, restarts, rng))
+            if not tried[-1].beats(best):
+                break
+            best = tried[-1]
+        finalists.append(best)
+    return max(finalists, key=lambda candidate: candidate.held_out.sum()), tried
+
+
+class _Search(NamedTuple):
+    events: Events
+    held: Bool[np.ndarray, " episodes"]
+    factored: bool
+
+    def refined(self, variables: list[Variable], posterior: Posterior) -> Candidate:
+        """Choose parents given the classes, then fit the classes given the parents."""
+        events, weight = self.events, (~self.held).astype(float)
+        cases = events.in_each_class(posterior.shape[1])
+        fitted, held = (
+            (events.by_event @ (posterior * part[:, None])).ravel() for part in (weight, 1 - weight)
+        )
+        variables = [choose_parents(variable, cases, fitted, held) for variable in variables]
+        posterior = run_em(events, variables, [posterior], weight, ITERATIONS)
+        _, likelihood = Mixture.fit(events, variables, posterior, weight).explain(events)
+        return Candidate(self.factored, variables, posterior, likelihood[self.held])
+
+    def with_another_class(
+        self, smaller: Candidate, restarts: int, rng: np.random.Generator
+    ) -> Candidate:
+        # At first the class may affect everything, and it alone may explain the hospitals' gap.
+        variables = [
+            variable.with_chain(
+                [level for level in variable.chain if level.parent is not HOSPITAL]
+                + ([] if CLASS in variable.parents else [Level(CLASS, _OPENING_ALPHA)])
+            )
+            for variable in smaller.variables
+        ]
+        starts = list(self._starts(smaller.posterior, restarts, rng))
+        weight = (~self.held).astype(float)
+        return self.refined(
+            variables, run_em(self.events, variables, starts, weight, _OPENING_ITERATIONS)
+        )
+
+    def _starts(
+        self, smaller: Posterior, restarts: int, rng: np.random.Generator
+    ) -> Iterator[Posterior]:
+        """A new class that leans to the target, then random splits of each class in turn."""
+        n_episodes, n_classes = smaller.shape
+        taken = np.where(self.events.hospital == TARGET, 0.5, 0.05)[:, None] * smaller
+        for restart in range(restarts):
+            yield np.column_stack([smaller - taken, taken.sum(axis=1)])
+            split = np.arange(n_classes) == restart % n_classes
+            taken = smaller * split * rng.random((n_episodes, 1))

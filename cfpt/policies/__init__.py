@@ -1,0 +1,1 @@
+"""Policies, following a patient under one, and their files."""

@@ -1,0 +1,76 @@
+"""Policies. One may remember a patient's history; the paper's need only the current state."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+
+from cfpt.data import Episodes, Space
+
+
+class Policy(ABC):
+    """Acts for a batch of patients. Its memory is an array with a row per patient.
+
+    One that `takes_readings` gets a row of raw readings wherever the others get a state.
+    """
+
+    takes_readings: ClassVar[bool] = False
+
+    @abstractmethod
+    def begin(self, states: Int[np.ndarray, " patients"]) -> Float[np.ndarray, "patients memory"]:
+        """The memory on admission."""
+
+    @abstractmethod
+    def act(
+        self, memory: Float[np.ndarray, "patients memory"], states: Int[np.ndarray, " patients"]
+    ) -> Float[np.ndarray, "patients actions"]:
+        """The probability of each action."""
+
+    @abstractmethod
+    def observe(
+        self,
+        memory: Float[np.ndarray, "patients memory"],
+        states: Int[np.ndarray, " patients"],
+        actions: Int[np.ndarray, " patients"],
+        next_states: Int[np.ndarray, " patients"],
+    ) -> Float[np.ndarray, "patients memory"]:
+        """The memory after one more step."""
+
+    @abstractmethod
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The constructor's arguments, which are what a policy file stores."""
+
+    def along(self, episodes: Episodes) -> Float[np.ndarray, "steps actions"]:
+        """Action probabilities at every logged step, given that episode's history so far."""
+        steps = episodes.bounds[:-1]
+        last = episodes.last_steps
+        memory = self.begin(episodes.state[steps])
+        visited, chosen = [], []
+        while len(steps):
+            visited.append(steps)
+            chosen.append(self.act(memory, episodes.state[steps]))
+            going = steps < last
+            steps, last, memory = steps[going], last[going], memory[going]
+            if len(steps):
+                seen = episodes.state[steps], episodes.action[steps], episodes.next_state[steps]
+                memory = self.observe(memory, *seen)
+            steps = steps + 1
+        return np.concatenate(chosen)[np.argsort(np.concatenate(visited))]
+
+    def by_state(self, episodes: Episodes, space: Space) -> Float[np.ndarray, "states actions"]:
+        """Mean action probabilities over each state's visits; without any, as on admission."""
+        states = np.arange(space.n_states)
+        totals = np.zeros((space.n_states, space.n_actions))
+        np.add.at(totals, episodes.state, self.along(episodes))
+        visits = totals.sum(axis=1, keepdims=True)
+        admission = self.act(self.begin(states), states)
+        return np.where(visits > 0, totals / np.maximum(visits, 0.5), admission)
+
+
+def draw_actions(
+    probabilities: Shaped[np.ndarray, "patients actions"], rng: np.random.Generator
+) -> Int[np.ndarray, " patients"]:
+    cumulative = probabilities.cumsum(axis=1)
+    threshold = rng.random(len(cumulative)) * cumulative[:, -1]
+    return (cumulative <= threshold[:, None]).sum(axis=1)

@@ -1,0 +1,64 @@
+"""A policy of the current state alone, as the paper's are."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from cfpt.data import Episodes, Space
+from cfpt.errors import InputError
+from cfpt.policies.base import Policy
+
+
+@dataclass(frozen=True, eq=False)
+class TabularPolicy(Policy):
+    """Action probabilities that depend on the current state alone."""
+
+    probabilities: Float[np.ndarray, "states actions"]
+
+    def __post_init__(self) -> None:
+        table = self.probabilities
+        if table.ndim != 2 or (table < 0).any() or not np.allclose(table.sum(axis=1), 1):
+            raise InputError("A policy needs a row of probabilities per state, each summing to 1.")
+
+    @staticmethod
+    def deterministic(actions: Any, n_actions: int) -> "TabularPolicy":
+        return TabularPolicy(np.eye(n_actions)[np.asarray(actions)])
+
+    @property
+    def actions(self) -> Int[np.ndarray, " states"]:
+        """The most probable action in each state."""
+        return self.probabilities.argmax(axis=1)
+
+    def begin(self, states: Int[np.ndarray, " patients"]) -> Float[np.ndarray, "patients memory"]:
+        return np.empty((len(states), 0))
+
+    def act(
+        self, memory: Float[np.ndarray, "patients memory"], states: Int[np.ndarray, " patients"]
+    ) -> Float[np.ndarray, "patients actions"]:
+        return self.probabilities[states]
+
+    def observe(
+        self,
+        memory: Float[np.ndarray, "patients memory"],
+        states: Int[np.ndarray, " patients"],
+        actions: Int[np.ndarray, " patients"],
+        next_states: Int[np.ndarray, " patients"],
+    ) -> Float[np.ndarray, "patients memory"]:
+        return memory
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"probabilities": self.probabilities}
+
+    def along(self, episodes: Episodes) -> Float[np.ndarray, "steps actions"]:
+        return self.probabilities[episodes.state]
+
+    def by_state(self, episodes: Episodes, space: Space) -> Float[np.ndarray, "states actions"]:
+        return self.probabilities
+
+
+def frequencies(counts: Int[np.ndarray, "states actions"]) -> Float[np.ndarray, "states actions"]:
+    """Each state's action frequencies; uniform where the state was never seen."""
+    filled = np.where(counts.any(axis=1, keepdims=True), counts, 1)
+    return filled / filled.sum(axis=1, keepdims=True)
