@@ -4,14 +4,13 @@ import os
 import sys
 
 from cfpt.errors import InputError, RunError
-from cfpt.runs import commands
+from cfpt.runs import subcommands
 
 
 def main() -> None:
-    # As under `python -m`, a `_target_` may name a module in the current directory.
-    sys.path.append(os.getcwd())
+    _import_from_here()
     try:
-        commands.dispatch(sys.argv[1:])
+        subcommands.dispatch(sys.argv[1:])
     except InputError as error:
         _exit(f"Error: {error}", 2)
     except RunError as error:
@@ -29,6 +28,14 @@ def main() -> None:
         )
     except KeyboardInterrupt:
         _exit("\nInterrupted. Finished fits are saved; the same command resumes.", 130)
+
+
+def _import_from_here() -> None:
+    """A `_target_` may name a module in the current directory. It hides no installed library,
+    but comes before a checkout's own top-level folders."""
+    home = os.path.dirname(os.path.dirname(__file__))
+    is_checkout = home in sys.path and os.path.exists(os.path.join(home, "pyproject.toml"))
+    sys.path.insert(sys.path.index(home) if is_checkout else len(sys.path), os.getcwd())
 
 
 def _exit(message: str, code: int) -> None:

@@ -19,7 +19,8 @@ os.environ.pop("MLFLOW_TRACKING_URI", None)
 def cli(tmp_path, monkeypatch, capsys):
     """Runs `cfpt` in this process, in an empty directory."""
     from cfpt.cli import main
-    from cfpt.runs import setups, worker
+    from cfpt.runs.compute import worker
+    from cfpt.runs.config import setups
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))

@@ -12,16 +12,16 @@ from omegaconf import DictConfig, OmegaConf
 from cfpt.envs.base import Environment
 from cfpt.errors import InputError, RunError
 from cfpt.pipeline import cohorts_for
-from cfpt.runs import execution
-from cfpt.runs.grids import override_keys
+from cfpt.runs.compute import chunks as execution
+from cfpt.runs.compute.progress import Progress, say
+from cfpt.runs.compute.worker import task_for
+from cfpt.runs.config.overrides import override_keys
+from cfpt.runs.config.plan import Plan, Unit, plan_for
+from cfpt.runs.config.setups import Setup
 from cfpt.runs.manifest import write_manifest
-from cfpt.runs.plan import Plan, Unit, plan_for
-from cfpt.runs.progress import Progress, say
-from cfpt.runs.reporting import check_figures, report, shared_files
+from cfpt.runs.report_files import check_figures, report, shared_files
 from cfpt.runs.results import Results, record_path, slug
-from cfpt.runs.setups import Setup
-from cfpt.runs.tracking import BackgroundMirror
-from cfpt.runs.worker import task_for
+from cfpt.runs.tracking.mirror import BackgroundMirror
 
 
 def run(overrides: list[str], config: DictConfig, launcher: Launcher | None = None) -> None:

@@ -7,9 +7,9 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from cfpt.errors import InputError
-from cfpt.runs.plan import WEIGHT_KEYS, Plan, Point
+from cfpt.runs.config.plan import WEIGHT_KEYS, Plan, Point
+from cfpt.runs.config.setups import code_fingerprint, versions
 from cfpt.runs.results import MANIFEST, RUN_FORMAT, VERSION, Results
-from cfpt.runs.setups import code_fingerprint, versions
 from cfpt.storage.files import write_atomically
 
 # Files that describe one command. Records and policies are named by content and never clash.

@@ -12,8 +12,8 @@ from support import SMALL, UNTRACKED, results_in
 
 import cfpt
 from cfpt.methods import METHODS
-from cfpt.runs.app import CONFIG_DIR
-from cfpt.runs.plan import plan_for
+from cfpt.runs.config.hydra_app import CONFIG_DIR
+from cfpt.runs.config.plan import plan_for
 
 
 def options(group):

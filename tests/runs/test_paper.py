@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from cfpt.experiments.page import _latex, _markdown
-from cfpt.runs import worker
+from cfpt.runs.compute import worker
 
 FIGURES = (
     "shift table1 sizes features_hidden features_visible eta_lambda wis outcomes_by_method "

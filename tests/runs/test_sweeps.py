@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from support import SMALL, UNTRACKED, finish, results_in, start
 
-from cfpt.runs.store import connect
+from cfpt.runs.tracking.connection import connect
 
 OWN_METHOD = """
 import os, time

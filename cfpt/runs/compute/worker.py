@@ -16,9 +16,13 @@ from cfpt.envs.task import Task
 from cfpt.errors import InputError
 from cfpt.methods.base import Weights
 from cfpt.pipeline import Result, fit_and_score, row_of
-from cfpt.runs.analyses import feature_shares, outcome_counts, trajectories_of
+from cfpt.runs.compute.counterfactual_summaries import (
+    feature_shares,
+    outcome_counts,
+    trajectories_of,
+)
+from cfpt.runs.config.setups import Setup, setup_from
 from cfpt.runs.results import RECORD_FORMAT, VERSION, failure_path, record_path
-from cfpt.runs.setups import Setup, setup_from
 from cfpt.storage.files import write_atomically, write_csv
 
 

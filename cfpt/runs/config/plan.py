@@ -11,8 +11,8 @@ from pydantic import Field
 from cfpt.errors import InputError
 from cfpt.methods.base import Weights
 from cfpt.pipeline import weights_for
-from cfpt.runs.grids import Cell, Composer, override_keys, sweep_cells, tidy
-from cfpt.runs.setups import SETUP_KEYS, Setup, build, digest, setup_from
+from cfpt.runs.config.overrides import Cell, Composer, override_keys, sweep_cells, tidy
+from cfpt.runs.config.setups import SETUP_KEYS, Setup, build, digest, setup_from
 from cfpt.settings import Count, Index, Settings, suggest
 
 Extra = Literal["policy_table", "trajectories", "features"]

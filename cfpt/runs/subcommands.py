@@ -8,11 +8,12 @@ from filelock import FileLock
 from cfpt.envs.example import write_example
 from cfpt.envs.logs import Logs
 from cfpt.errors import InputError, RunError
-from cfpt.runs import app, ui
-from cfpt.runs.reporting import report, shared_files
+from cfpt.runs.config import hydra_app as app
+from cfpt.runs.config.setups import build
+from cfpt.runs.report_files import report, shared_files
 from cfpt.runs.results import Results
-from cfpt.runs.setups import build
-from cfpt.runs.tracking import Mirror, unreachable
+from cfpt.runs.tracking import ui_server as ui
+from cfpt.runs.tracking.mirror import Mirror, unreachable
 from cfpt.settings import suggest
 
 

@@ -16,11 +16,15 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from cfpt.errors import InputError, RunError
-from cfpt.runs import coordinator, execution, worker
-from cfpt.runs.grids import Cell, Composer
+from cfpt.runs import coordinator
+from cfpt.runs.compute import chunks as execution
+from cfpt.runs.compute import worker
+from cfpt.runs.config.overrides import Cell, Composer
 from cfpt.settings import suggest
 
-CONFIG_DIR = Path(__file__).parents[1] / "conf"
+_PACKAGE = Path(__file__).parents[2]
+# A wheel carries conf/ inside the package, and a checkout has it beside the package.
+CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _errors: list[Exception] = []
 
 

@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 from cfpt.errors import InputError, RunError
-from cfpt.runs.store import connect, is_server, tracking_uri
+from cfpt.runs.tracking.connection import connect, is_server, tracking_uri
 
 _HOST = "127.0.0.1"
 _START_SECONDS = 120

@@ -9,7 +9,7 @@ import matplotlib
 from cfpt.errors import InputError
 from cfpt.experiments.page import Page
 from cfpt.experiments.style import RC
-from cfpt.runs.plan import Plan
+from cfpt.runs.config.plan import Plan
 from cfpt.runs.results import MANIFEST, Results
 from cfpt.storage.files import write_csv
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from cfpt.evaluation.intervals import across_seeds
-from cfpt.runs.progress import say
+from cfpt.runs.compute.progress import say
+from cfpt.runs.config.setups import digest
 from cfpt.runs.results import Results, flatten
-from cfpt.runs.setups import digest
-from cfpt.runs.store import connect
+from cfpt.runs.tracking.connection import connect
 
 _BATCH = 800  # MLflow takes at most 1,000 entries a call.
 _PER_SEED = ("true_reward", "wis", "cfpe")

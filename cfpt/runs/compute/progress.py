@@ -6,8 +6,8 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from cfpt.runs.config.plan import Plan, Unit
 from cfpt.runs.manifest import point_name
-from cfpt.runs.plan import Plan, Unit
 from cfpt.runs.results import failure_path
 
 _POLL_SECONDS = 0.3

@@ -14,9 +14,9 @@ import jax
 from hydra.plugins.launcher import Launcher
 
 from cfpt.core.batching import WIDTH
-from cfpt.runs.plan import Plan, Unit
+from cfpt.runs.compute.worker import Chunk, Order, work
+from cfpt.runs.config.plan import Plan, Unit
 from cfpt.runs.results import read_record
-from cfpt.runs.worker import Chunk, Order, work
 from cfpt.storage.files import write_atomically
 
 CHUNK_FITS = 4 * WIDTH  # Bounds a worker's memory, and what an interruption loses.

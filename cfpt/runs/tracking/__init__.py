@@ -1,0 +1,1 @@
+"""From records on disk to MLflow, and its UI."""

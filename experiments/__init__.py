@@ -1,1 +1,0 @@
-"""One module per table or figure: saved results in, pictures out. Each has `draw(part, page)`."""
