@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,3 +48,8 @@ class Space:
     @property
     def n_actions(self) -> int:
         return len(self.action_labels)
+
+    @property
+    def typical_readings(self) -> Float[np.ndarray, "states columns"]:
+        """What each state usually reads as. NaN where the state does not say."""
+        return np.full((self.n_states, len(self.readings or ())), np.nan)

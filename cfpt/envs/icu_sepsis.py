@@ -16,7 +16,7 @@ from scipy.special import softmax
 from cfpt.data import Space
 from cfpt.envs.base import Environment
 from cfpt.envs.simulator import Dynamics, Hospital
-from cfpt.envs.task import Task, simulate
+from cfpt.envs.task import SourceSize, Task, simulate
 from cfpt.errors import InputError
 from cfpt.policies.tabular import TabularPolicy
 from cfpt.settings import Settings, Share, Size
@@ -31,7 +31,7 @@ Tilt = Annotated[float, Field(ge=-10, le=10, description="a number from -10 to 1
 
 class SourceAdmissions(Settings):
     sofa_tilt: Tilt = -0.3
-    episodes: Size = 10_000
+    episodes: SourceSize = 10_000
 
 
 class TargetAdmissions(Settings):

@@ -2,22 +2,32 @@
 
 from dataclasses import replace
 from functools import cache
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from jaxtyping import Int
+from pydantic import Field, model_validator
 
 from cfpt.envs import sepsis_kernel
 from cfpt.envs.base import Environment
+from cfpt.envs.monitor import Bands, Monitor
 from cfpt.envs.simulator import Hospital, best_actions
-from cfpt.envs.task import Task, simulate
+from cfpt.envs.task import SourceSize, Task, simulate
+from cfpt.errors import InputError
 from cfpt.policies.tabular import TabularPolicy
-from cfpt.settings import Settings, Share, Size
+from cfpt.settings import Index, NonNegative, Settings, Share, Size
+
+_BANDS = {
+    "heart rate": Bands((40, 60, 100, 160), sd=4),
+    "blood pressure": Bands((60, 90, 140, 200), sd=5),
+    "oxygen": Bands((80, 92, 100), sd=1),
+    "glucose": Bands((30, 50, 70, 180, 300, 500), sd=8),
+}
 
 
 class SourcePopulation(Settings):
     p_diabetes: Share = 0.1
-    episodes: Size = 10_000
+    episodes: SourceSize = 10_000
 
 
 class TargetPopulation(Settings):
@@ -40,9 +50,21 @@ class Sepsis(Environment):
 
     version: Literal["published", "sim-v2"] = "published"
     features: bool = True  # False shows learners only a state id.
+    readings: bool = False  # True shows them measurements in place of the vitals' levels.
+    noise: NonNegative = 0
+    missing: Share = 0
+    distractors: Annotated[Index, Field(le=200, description="a whole number from 0 to 200")] = 0
     source: SourcePopulation = SourcePopulation()
     target: TargetPopulation = TargetPopulation()
     behavior: Behavior = Behavior()
+
+    @model_validator(mode="after")
+    def _readings_fit(self) -> "Sepsis":
+        if not self.readings and (self.noise or self.missing or self.distractors):
+            raise InputError("noise, missing and distractors need readings=true.")
+        if self.readings and not self.features:
+            raise InputError("features=false hides what readings=true shows. Set only one.")
+        return self
 
     def hospital(self, p_diabetes: float) -> Hospital:
         dynamics = sepsis_kernel.dynamics(self.version)
@@ -51,7 +73,9 @@ class Sepsis(Environment):
         n_actions, epsilon = dynamics.space.n_actions, self.behavior.epsilon
         best = np.eye(n_actions)[_best_actions(self.version, self.behavior.stop_at_terminal)]
         behavior = TabularPolicy(best * (1 - epsilon) + (1 - best) * epsilon / (n_actions - 1))
-        return Hospital(dynamics, sepsis_kernel.initial_distribution(p_diabetes), behavior)
+        faults = self.noise, self.missing, self.distractors
+        monitor = Monitor(sepsis_kernel.FEATURES, _BANDS, *faults) if self.readings else None
+        return Hospital(dynamics, sepsis_kernel.initial_distribution(p_diabetes), behavior, monitor)
 
     def task(self, seed: int) -> Task:
         source, target = map(self.hospital, (self.source.p_diabetes, self.target.p_diabetes))

@@ -39,13 +39,14 @@ STATE_VALUES = np.array(list(product(*(range(len(levels)) for levels in LEVELS.v
 _ABNORMAL = (STATE_VALUES[:, :4] != NORMAL_VITALS).sum(axis=1)
 _DISCHARGED = (_ABNORMAL == 0) & ~STATE_VALUES[:, 4:].any(axis=1)
 REWARD = _DISCHARGED.astype(float) - (_ABNORMAL >= 3)
+FEATURES = Features(tuple(LEVELS), tuple(LEVELS.values()), STATE_VALUES)
 SPACE = Space(
     state_labels=tuple(map(str, range(len(STATE_VALUES)))),
     action_labels=ACTION_LABELS,
     terminal=REWARD != 0,
     horizon=HORIZON,
     worst_reward=-1.0,
-    features=Features(tuple(LEVELS), tuple(LEVELS.values()), STATE_VALUES),
+    features=FEATURES,
 )
 
 Matrix = Float[np.ndarray, "levels levels"]

@@ -1,6 +1,7 @@
 """A true model of patients. Environments sample it and evaluation scores on it; learners never
 see it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,8 +10,10 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import spsolve
 
-from cfpt.data import Episodes, Features, Space, episodes_from_steps
+from cfpt.data import Features, Space
 from cfpt.data.sparse_rows import SparseRows
+from cfpt.envs.monitor import Monitor
+from cfpt.envs.site import Running, Site, Step
 from cfpt.policies.base import Policy, draw_actions
 from cfpt.policies.tabular import TabularPolicy
 
@@ -59,58 +62,80 @@ class Dynamics:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
-    """Simulated episodes over full states, from which the learner's view is cut."""
+class Hospital(Site):
+    """Dynamics, the patients admitted, and clinicians who see each patient's group.
 
-    full: Episodes
-    n_states: int
-
-    @cached_property
-    def observed(self) -> Episodes:
-        full, n = self.full, self.n_states
-        return replace(full, state=full.state % n, next_state=full.next_state % n)
-
-    @property
-    def groups(self) -> Int[np.ndarray, " episodes"]:
-        return self.full.first_states // self.n_states
-
-
-@dataclass(frozen=True, eq=False)
-class Hospital:
-    """Dynamics, the patients admitted, and clinicians who see each patient's group."""
+    With a `monitor`, logs and policies get readings in place of states. The clinicians do not.
+    """
 
     dynamics: Dynamics
     initial: Float[np.ndarray, " full_states"]
     behavior: TabularPolicy
+    monitor: Monitor | None = None
 
-    def sample(
-        self,
-        episodes: int,
-        rng: np.random.Generator,
-        policy: Policy | None = None,
-        sees_group: bool = False,
-    ) -> Sample:
-        """Simulate `policy`, or the clinicians. No propensity is logged: it betrays the group."""
+    @cached_property
+    def space(self) -> Space:
+        space = self.dynamics.space
+        if self.monitor is None:
+            return space
+        return replace(
+            space,
+            state_labels=("in care", "death", "discharge"),
+            terminal=np.array([False, True, True]),
+            features=None,
+            readings=self.monitor.readings,
+        )
+
+    @cached_property
+    def shown(self) -> Int[np.ndarray, " full_states"]:
+        space = self.dynamics.space
+        endings = space.terminal.astype(int) + self.dynamics.good_end
+        shown = endings if self.monitor else np.arange(space.n_states)
+        return np.tile(shown, len(self.group_names))
+
+    @property
+    def good_end(self) -> Bool[np.ndarray, " states"]:
+        return np.array([False, False, True]) if self.monitor else self.dynamics.good_end
+
+    def steps(
+        self, episodes: int, rng: np.random.Generator, policy: Policy | None, sees_group: bool
+    ) -> Iterator[Step]:
         if policy is None:
             policy, sees_group = self.behavior, True
-        space = self.dynamics.space
-        visible = len(self.initial) if sees_group else space.n_states
+        space, monitor = self.dynamics.space, self.monitor
+        reward = np.tile(self.dynamics.reward, len(self.group_names))
+        live = ~self.dynamics.full_space.terminal
+
+        def view(state: Running, readings: np.ndarray | None) -> np.ndarray:
+            if policy.takes_readings and readings is not None:
+                return readings
+            return state if sees_group else self.shown[state]
+
         patient = np.arange(episodes)
         state = rng.choice(len(self.initial), episodes, p=self.initial)
-        memory = policy.begin(state % visible)
-        steps = []
+        readings = later = None
+        if monitor:
+            # A stream of their own, so that the patients are those of the discrete log.
+            (errors,) = rng.spawn(1)
+            drift = monitor.admit(episodes, errors)
+            readings = monitor.read(state % space.n_states, drift, errors)
+        seen = view(state, readings)
+        memory = policy.begin(seen)
         for _ in range(space.horizon):
-            action = draw_actions(policy.act(memory, state % visible), rng)
+            action = draw_actions(policy.act(memory, seen), rng)
             following = self.dynamics.rows.draw(state * space.n_actions + action, rng)
-            reward = self.dynamics.reward[following % space.n_states]
-            steps.append((patient, state, action, reward, following))
-            going = ~space.terminal[following % space.n_states]
-            if not going.any():
-                break
-            seen = state[going] % visible, action[going], following[going] % visible
-            memory = policy.observe(memory[going], *seen)
+            going = np.flatnonzero(live[following])
+            if monitor:
+                drift = monitor.drifted(drift, errors)
+                later = monitor.read(following % space.n_states, drift, errors)
+            yield Step(patient, state, action, reward[following], following, readings, later)
+            if not len(going):
+                return
+            if later is not None:
+                readings, drift = later[going], drift[going]
             patient, state = patient[going], following[going]
-        return Sample(episodes_from_steps(steps), space.n_states)
+            before, seen = seen[going], view(state, readings)
+            memory = policy.observe(memory[going], before, action[going], seen)
 
 
 def best_actions(dynamics: Dynamics, stop_at_terminal: bool) -> Int[np.ndarray, " full_states"]:

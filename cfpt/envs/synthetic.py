@@ -12,7 +12,7 @@ from scipy.special import softmax
 from cfpt.data import Features, Space
 from cfpt.envs.base import Environment
 from cfpt.envs.simulator import Dynamics, Hospital, best_actions
-from cfpt.envs.task import Task, simulate
+from cfpt.envs.task import SourceSize, Task, simulate
 from cfpt.errors import InputError
 from cfpt.policies.tabular import TabularPolicy
 from cfpt.randomness import stream
@@ -37,7 +37,7 @@ Shares = Annotated[
 
 class SourceMix(Settings):
     shares: Shares = (0.9, 0.1)
-    episodes: Size = 10_000
+    episodes: SourceSize = 10_000
 
 
 class TargetMix(Settings):

@@ -1,20 +1,27 @@
 """One seed's transfer problem: the cohorts and, for a simulator, the truth behind them."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 from jaxtyping import Bool, Int
+from pydantic import Field
 
 from cfpt.data import Cohorts
-from cfpt.envs.simulator import Hospital
+from cfpt.envs.site import Site
 from cfpt.randomness import stream
+from cfpt.settings import Index
+
+SourceSize = Annotated[
+    Index, Field(le=1_000_000, description="a whole number up to 1,000,000, or 0 for no source")
+]
 
 
 @dataclass(frozen=True, eq=False)
 class Truth:
     """For scoring and for methods labelled as oracles only."""
 
-    target: Hospital
+    target: Site
     revealed: Cohorts  # The same episodes with each patient's group in the state.
     source_groups: Int[np.ndarray, " source_episodes"]
     target_groups: Int[np.ndarray, " target_episodes"]
@@ -30,15 +37,14 @@ class Task:
     truth: Truth | None = None
 
 
-def simulate(source: Hospital, n_source: int, target: Hospital, n_target: int, seed: int) -> Task:
+def simulate(source: Site, n_source: int, target: Site, n_target: int, seed: int) -> Task:
     """Draw both logs. The source log does not change with the target's settings."""
     first = source.sample(n_source, stream(seed, "source"))
     second = target.sample(n_target, stream(seed, "target"))
-    dynamics = target.dynamics
-    revealed = Cohorts(dynamics.full_space, first.full, second.full, seed)
+    revealed = Cohorts(target.dynamics.full_space, first.full, second.full, seed)
     return Task(
-        Cohorts(dynamics.space, first.observed, second.observed, seed),
-        dynamics.good_end,
+        Cohorts(target.space, first.observed, second.observed, seed),
+        target.good_end,
         ("death", "discharge"),
         Truth(target, revealed, first.groups, second.groups),
     )

@@ -7,31 +7,33 @@ from jaxtyping import Float
 from scipy.sparse import csr_array
 
 from cfpt.envs.simulator import Hospital
+from cfpt.envs.site import Courses, Site
 from cfpt.envs.task import Truth
 from cfpt.policies.base import Policy
 from cfpt.policies.tabular import TabularPolicy
+from cfpt.randomness import stream
 
-ROLLOUT_STANDARD_ERROR = 0.005
+ROLLOUT_STANDARD_ERROR = 0.005  # Times the simulator's `reward_scale`.
 _ROLLOUT_BATCH = 10_000
+_BEHAVIOR_ROLLOUTS = 100_000
 _MOST_ROLLOUTS = 1_000_000
 
 
 def true_scores(
-    hospital: Hospital, policy: Policy, rng: np.random.Generator, sees_group: bool = False
+    hospital: Site, policy: Policy, rng: np.random.Generator, sees_group: bool = False
 ) -> dict[str, float]:
     """Expected undiscounted reward, overall and per group, and the rate of each outcome.
 
-    Exact for a tabular policy. One with memory is simulated until the standard error is at most
-    `ROLLOUT_STANDARD_ERROR`.
+    Exact for a tabular policy on a finite model. Any other is simulated until the standard error
+    is at most `ROLLOUT_STANDARD_ERROR`.
     """
-    if isinstance(policy, TabularPolicy):
+    if isinstance(policy, TabularPolicy) and isinstance(hospital, Hospital):
         shares, rewards, ends = _exact(hospital, policy)
         error = 0.0
     else:
         shares, rewards, ends, error = _simulated(hospital, policy, rng, sees_group)
-    dynamics = hospital.dynamics
-    death = float(ends[dynamics.space.terminal & ~dynamics.good_end].sum())
-    discharge = float(ends[dynamics.good_end].sum())
+    death = float(ends[hospital.space.terminal & ~hospital.good_end].sum())
+    discharge = float(ends[hospital.good_end].sum())
     scores = {
         "true_reward": float(rewards.sum()),
         "true_reward_se": error,
@@ -40,20 +42,23 @@ def true_scores(
         "neither_rate": max(0.0, 1 - death - discharge),
     }
     if len(shares) > 1:
-        for name, share, reward in zip(dynamics.group_names, shares, rewards, strict=True):
+        for name, share, reward in zip(hospital.group_names, shares, rewards, strict=True):
             column = "true_reward_" + name.replace("-", "_").replace(" ", "_")
             scores[column] = float(reward / share) if share else np.nan
     return scores
 
 
 @lru_cache(maxsize=4)
-def behavior_reward(hospital: Hospital) -> float:
-    """The clinicians' exact expected reward."""
-    return float(_exact(hospital, hospital.behavior)[1].sum())
+def behavior_reward(hospital: Site) -> float:
+    """The clinicians' expected reward: exact on a finite model, and simulated on any other."""
+    if isinstance(hospital, Hospital):
+        return float(_exact(hospital, hospital.behavior)[1].sum())
+    rng = stream(0, "behavior reward")
+    return float(hospital.courses(_BEHAVIOR_ROLLOUTS, rng, None, False).returns.mean())
 
 
 def rollout_scores(
-    hospital: Hospital,
+    hospital: Site,
     policy: Policy,
     rng: np.random.Generator,
     sees_group: bool,
@@ -61,7 +66,7 @@ def rollout_scores(
     resamples: int,
 ) -> dict[str, float]:
     """The paper's protocol: mean return of fresh episodes, with a 95% bootstrap interval."""
-    returns = hospital.sample(rollouts, rng, policy, sees_group).full.returns
+    returns = hospital.courses(rollouts, rng, policy, sees_group).returns
     values, counts = np.unique(returns, return_counts=True)
     means = rng.multinomial(rollouts, counts / rollouts, resamples) @ values / rollouts
     low, high = np.quantile(means, [0.025, 0.975])
@@ -74,7 +79,7 @@ def share_error(
     """The largest error in a group's share of the target, when each latent class counts toward
     the true group that most of its patients, in both hospitals, belong to."""
     groups = {"source": truth.source_groups, "target": truth.target_groups}
-    identity = np.eye(len(truth.target.dynamics.group_names))
+    identity = np.eye(len(truth.target.group_names))
     overlap = np.sum([posteriors[site].T @ identity[groups[site]] for site in posteriors], axis=0)
     recovered = posteriors["target"].mean(axis=0) @ identity[overlap.argmax(axis=1)]
     return float(
@@ -91,7 +96,8 @@ def _exact(
     """Each group's share and part of the reward, and the expected entries into each state."""
     dynamics, n_full = hospital.dynamics, len(hospital.initial)
     live = ~dynamics.full_space.terminal
-    table = np.tile(policy.probabilities, (n_full // len(policy.probabilities), 1))
+    table = policy.probabilities
+    table = table if len(table) == n_full else table[hospital.shown]
     state, action = np.nonzero(table * live[:, None])
     choice = csr_array(
         (table[state, action], (state, state * table.shape[1] + action)), (n_full, table.size)
@@ -105,25 +111,22 @@ def _exact(
             break
     by_group = entries.reshape(-1, dynamics.space.n_states)
     shares = hospital.initial.reshape(by_group.shape).sum(axis=1)
-    return shares, by_group @ dynamics.reward, by_group.sum(axis=0)
+    return shares, by_group @ dynamics.reward, np.bincount(hospital.shown, entries)
 
 
 def _simulated(
-    hospital: Hospital, policy: Policy, rng: np.random.Generator, sees_group: bool
+    hospital: Site, policy: Policy, rng: np.random.Generator, sees_group: bool
 ) -> tuple[Groups, Groups, Float[np.ndarray, " states"], float]:
-    returns, groups, ends = np.empty(0), np.empty(0, int), np.empty(0, int)
-    error = np.inf
-    while error > ROLLOUT_STANDARD_ERROR and len(returns) < _MOST_ROLLOUTS:
-        sample = hospital.sample(_ROLLOUT_BATCH, rng, policy, sees_group)
-        returns = np.append(returns, sample.full.returns)
-        groups = np.append(groups, sample.groups)
-        ends = np.append(ends, sample.observed.next_state[sample.full.last_steps])
-        error = float(returns.std(ddof=1) / np.sqrt(len(returns)))
-    dynamics, n = hospital.dynamics, len(returns)
-    n_groups = len(dynamics.group_names)
+    batches: list[Courses] = []
+    n, error = 0, np.inf
+    while error > ROLLOUT_STANDARD_ERROR * hospital.reward_scale and n < _MOST_ROLLOUTS:
+        batches.append(hospital.courses(_ROLLOUT_BATCH, rng, policy, sees_group))
+        returns, groups, ends = map(np.concatenate, zip(*batches, strict=True))
+        n, error = len(returns), float(returns.std(ddof=1) / np.sqrt(len(returns)))
+    n_groups = len(hospital.group_names)
     return (
         np.bincount(groups, minlength=n_groups) / n,
         np.bincount(groups, returns, n_groups) / n,
-        np.bincount(ends, minlength=dynamics.space.n_states) / n,
+        np.bincount(ends, minlength=hospital.space.n_states) / n,
         error,
     )

@@ -7,6 +7,10 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from cfpt.data import Episodes, Space
+from cfpt.errors import InputError
+
+# A state for each patient, or for a policy that `takes_readings` a row of readings.
+Seen = Shaped[np.ndarray, "patients *columns"]
 
 
 class Policy(ABC):
@@ -18,12 +22,12 @@ class Policy(ABC):
     takes_readings: ClassVar[bool] = False
 
     @abstractmethod
-    def begin(self, states: Int[np.ndarray, " patients"]) -> Float[np.ndarray, "patients memory"]:
+    def begin(self, states: Seen) -> Float[np.ndarray, "patients memory"]:
         """The memory on admission."""
 
     @abstractmethod
     def act(
-        self, memory: Float[np.ndarray, "patients memory"], states: Int[np.ndarray, " patients"]
+        self, memory: Float[np.ndarray, "patients memory"], states: Seen
     ) -> Float[np.ndarray, "patients actions"]:
         """The probability of each action."""
 
@@ -31,9 +35,9 @@ class Policy(ABC):
     def observe(
         self,
         memory: Float[np.ndarray, "patients memory"],
-        states: Int[np.ndarray, " patients"],
+        states: Seen,
         actions: Int[np.ndarray, " patients"],
-        next_states: Int[np.ndarray, " patients"],
+        next_states: Seen,
     ) -> Float[np.ndarray, "patients memory"]:
         """The memory after one more step."""
 
@@ -41,26 +45,33 @@ class Policy(ABC):
     def arrays(self) -> dict[str, np.ndarray]:
         """The constructor's arguments, which are what a policy file stores."""
 
+    def seen_in(self, episodes: Episodes) -> Shaped[np.ndarray, "steps *columns"]:
+        """What this policy is shown at each logged step."""
+        if not self.takes_readings:
+            return episodes.state
+        if episodes.readings is None:
+            raise InputError("This policy acts on raw readings, and the log has none.")
+        return episodes.readings
+
     def along(self, episodes: Episodes) -> Float[np.ndarray, "steps actions"]:
         """Action probabilities at every logged step, given that episode's history so far."""
-        steps = episodes.bounds[:-1]
-        last = episodes.last_steps
-        memory = self.begin(episodes.state[steps])
+        seen, steps, last = self.seen_in(episodes), episodes.bounds[:-1], episodes.last_steps
+        memory = self.begin(seen[steps])
         visited, chosen = [], []
         while len(steps):
             visited.append(steps)
-            chosen.append(self.act(memory, episodes.state[steps]))
+            chosen.append(self.act(memory, seen[steps]))
             going = steps < last
             steps, last, memory = steps[going], last[going], memory[going]
             if len(steps):
-                seen = episodes.state[steps], episodes.action[steps], episodes.next_state[steps]
-                memory = self.observe(memory, *seen)
+                after = seen[steps + 1] if self.takes_readings else episodes.next_state[steps]
+                memory = self.observe(memory, seen[steps], episodes.action[steps], after)
             steps = steps + 1
         return np.concatenate(chosen)[np.argsort(np.concatenate(visited))]
 
     def by_state(self, episodes: Episodes, space: Space) -> Float[np.ndarray, "states actions"]:
         """Mean action probabilities over each state's visits; without any, as on admission."""
-        states = np.arange(space.n_states)
+        states = space.typical_readings if self.takes_readings else np.arange(space.n_states)
         totals = np.zeros((space.n_states, space.n_actions))
         np.add.at(totals, episodes.state, self.along(episodes))
         visits = totals.sum(axis=1, keepdims=True)
