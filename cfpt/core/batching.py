@@ -8,13 +8,12 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from cfpt.core.options import WIDTH
 from cfpt.core.padding import stack
 from cfpt.core.precision import double_precision
 
 R = TypeVar("R")
 
-# A vmapped loop waits for its slowest member. On a CPU, wider batches than this gain nothing.
-WIDTH = 4
 _LARGE_BYTES = 8 * 2**20  # Data this large fills the vector units by itself.
 _LARGE_AT_ONCE = 2  # A large log's fit and its folds' fits then run side by side.
 _COMPILER_OPTIONS = {

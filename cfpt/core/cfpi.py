@@ -1,27 +1,18 @@
 """Counterfactual policy iteration (the paper's Algorithm 2), for one seed and one setting."""
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt64
 
 from cfpt.core import noise
-from cfpt.core.planning import Plan, Planning, Regularisation, regularised_policy_iteration
+from cfpt.core.options import Augmentation, Planning, Regularisation, Sampling
+from cfpt.core.planning import Plan, regularised_policy_iteration
 from cfpt.core.replay import Replay
-from cfpt.core.rollouts import Sampling, count_moves, resample
+from cfpt.core.rollouts import count_moves, resample
 from cfpt.core.tables import normalised
 from cfpt.core.values import model_of
-from cfpt.settings import Count, Settings, Size
-
-
-class Augmentation(Settings):
-    """Our readings of Algorithm 2 where the paper is silent; docs/methods.md explains each."""
-
-    rounds: Count = 50
-    batch: Size | None = None
-    mix: Literal["rows", "counts"] = "rows"
-    carry: Literal["none", "mix", "sample", "both"] = "none"
 
 
 class Guide(NamedTuple):

@@ -1,36 +1,19 @@
 """Policy iteration, plain and regularised toward the source policy (RegPI)."""
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from cfpt.core.options import Planning as Planning
+from cfpt.core.options import Regularisation
 from cfpt.core.tables import Table
 from cfpt.core.values import Model, action_values, evaluate, rough_optimal_values
-from cfpt.settings import Count, Discount, Positive, Settings, Share
 
 TIE = 1e-7  # Scores this close are equal. It is far above the error of `evaluate`.
 _WARM_UP_BACKUPS = 60
-
-
-class Planning(Settings):
-    discount: Discount = 0.99
-    max_iterations: Count = 1000
-
-
-class Regularisation(Settings):
-    """Our readings of RegPI where the paper is silent; docs/methods.md explains each."""
-
-    nu: Literal["shifted", "softmax"] = "shifted"
-    floor: Positive = 1e-6
-    temperature: Positive = 1.0
-    source_policy: Literal["proposal", "epsilon"] = "proposal"
-    epsilon: Share = 0.05
-    start: Literal["source", "scratch"] = "source"
-    patience: Count = 10
-    unconverged: Literal["best", "last"] = "best"
 
 
 class Plan(NamedTuple):

@@ -5,30 +5,21 @@ a lane whose episode ends starts its next, so little time goes to padding.
 """
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt64
 
-from cfpt.core import noise
-from cfpt.core.gumbel import has_started
+from cfpt.core import gumbel, noise
 from cfpt.core.lookup import at, find
+from cfpt.core.options import Sampling
 from cfpt.core.replay import SOURCE_FLAG, STATE_BITS, Replay
-from cfpt.settings import Settings
 
 # A noise counter holds a slot, a time and a purpose; rings count up from _FIRST_RING.
 _SLOT_SHIFT, _TIME_SHIFT = 36, 12
 _STEP, _ACTION, _EPISODE, _FIRST_RING = range(4)
-
-
-class Sampling(Settings):
-    """Our readings of Algorithm 1 where the paper is silent; docs/methods.md explains each."""
-
-    mixture: Literal["step", "episode"] = "step"
-    impossible_in_source: Literal["target", "prior"] = "target"
-    past_log: Literal["draw", "stop"] = "draw"
 
 
 class Batch(NamedTuple):
@@ -143,31 +134,28 @@ def _roll_out(
         logged_row = at(table.row, logged_edge)
         per_step = options.mixture == "step"
         coin = step_bits if per_step else noise.bits(batch.key, episode_counter + _EPISODE)
-        in_source = at(replay.step_source_probability, step)
-        from_source = noise.uniform(coin) >= jnp.asarray(w, jnp.float32)
-        if options.impossible_in_source == "prior":
-            logged &= ~from_source | (in_source > 0)
-        from_source &= in_source > 0
-        p_k = jnp.where(from_source, in_source, at(replay.probability, logged_edge))
-        e0 = jnp.where(logged, noise.exponential(step_bits), 0)
+        posterior = gumbel.abduct(
+            logged,
+            at(replay.probability, logged_edge),
+            at(replay.step_source_probability, step),
+            noise.uniform(coin) >= jnp.asarray(w, jnp.float32),
+            noise.exponential(step_bits),
+            options,
+        )
 
-        # The race: either the logged outcome k has finished, or the ring's outcome c may win.
         clock = lanes.clock + noise.exponential(ring_bits)
         edge_k, possible = find(replay.transitions, _key(row, at(replay.edge_state, logged_edge)))
         q_k = jnp.where(possible, at(q, jnp.where(possible, edge_k, 0)), 0)
-        k_wins = has_started(clock, e0, p_k, q_k)
-        if model is None:
-            k_wins |= (row == logged_row) & ~from_source  # With q = p, k always wins in the end.
-        k_wins &= logged
         edge_c = draw_edge(row, ring_bits)
-        key_c = _key(logged_row, at(replay.edge_state, edge_c)) + from_source * SOURCE_FLAG
-        position, seen = find(replay.transitions, key_c)
+        key_c = _key(logged_row, at(replay.edge_state, edge_c))
+        position, seen = find(replay.transitions, key_c + posterior.from_source * SOURCE_FLAG)
         p_c = jnp.where(seen, at(replay.probability, position), 0)
-        c_wins = has_started(clock, e0, p_c, at(q, edge_c))
+        same_row = (row == logged_row) & (model is None)
+        ring = gumbel.race(posterior, clock, q_k, p_c, at(q, edge_c), same_row)
+        edge, decided = gumbel.move(ring, edge_k, edge_c)
 
         supported = at(visits, row) > 0
-        edge = jnp.where(k_wins, edge_k, edge_c)
-        made = (lanes.slot < batch.size) & (k_wins | c_wins | ~supported)
+        made = (lanes.slot < batch.size) & (decided | ~supported)
         node = at(successor, edge)
         last = replay.horizon if options.past_log == "draw" else at(length, lanes.slot)
         ended = made & (~supported | (node < 0) | (lanes.time + 1 >= last))

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from cfpt.core.batching import run_batched
-from cfpt.core.planning import Plan, Planning, policy_iteration
+from cfpt.core.options import Planning
+from cfpt.core.planning import Plan, policy_iteration
 from cfpt.core.tables import Data, Table, table_of
 from cfpt.core.values import action_values, model_of
 from cfpt.data import Cohorts, Space

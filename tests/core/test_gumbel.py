@@ -11,10 +11,10 @@ from support import episodes_of, space_of
 from cfpt import Cohorts, TabularPolicy
 from cfpt.core.replay import prepare
 from cfpt.core.rollouts import Batch, Sampling, count_moves
+from cfpt.core.sparse_race import race
 from cfpt.data import UNKNOWN
 from cfpt.data.sparse_rows import SparseRows
 from cfpt.evaluation.counterfactuals import replay_episodes
-from cfpt.models.classes.model import race
 
 DRAWS = 60_000
 CLOSE = 0.008  # About four standard errors.

@@ -1,0 +1,43 @@
+"""The core's settings. Nothing here imports JAX, so a command can be checked without it."""
+
+from typing import Literal
+
+from cfpt.settings import Count, Discount, Positive, Settings, Share, Size
+
+# Members of a vmapped batch. It waits for its slowest, so on a CPU wider ones gain nothing.
+WIDTH = 4
+
+
+class Planning(Settings):
+    discount: Discount = 0.99
+    max_iterations: Count = 1000
+
+
+class Regularisation(Settings):
+    """Our readings of RegPI where the paper is silent; docs/methods.md explains each."""
+
+    nu: Literal["shifted", "softmax"] = "shifted"
+    floor: Positive = 1e-6
+    temperature: Positive = 1.0
+    source_policy: Literal["proposal", "epsilon"] = "proposal"
+    epsilon: Share = 0.05
+    start: Literal["source", "scratch"] = "source"
+    patience: Count = 10
+    unconverged: Literal["best", "last"] = "best"
+
+
+class Sampling(Settings):
+    """Our readings of Algorithm 1 where the paper is silent; docs/methods.md explains each."""
+
+    mixture: Literal["step", "episode"] = "step"
+    impossible_in_source: Literal["target", "prior"] = "target"
+    past_log: Literal["draw", "stop"] = "draw"
+
+
+class Augmentation(Settings):
+    """Our readings of Algorithm 2 where the paper is silent; docs/methods.md explains each."""
+
+    rounds: Count = 50
+    batch: Size | None = None
+    mix: Literal["rows", "counts"] = "rows"
+    carry: Literal["none", "mix", "sample", "both"] = "none"
