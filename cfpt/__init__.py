@@ -1,42 +1,70 @@
 """Move a treatment policy between hospitals from logs alone.
 
 Research software, not for treating patients. The public API is the names below and those in
-`cfpt.methods.__all__`; docs/python.md describes them.
+`cfpt.methods.__all__`; docs/python.md describes them. Each loads on first use, since JAX takes
+seconds to import and `cfpt --help` does not need it.
 """
 
-from cfpt.api import compare, fit
-from cfpt.data import Cohorts, Episodes, Space
-from cfpt.envs.base import Environment
-from cfpt.envs.icu_sepsis import IcuSepsis
-from cfpt.envs.logs import Logs
-from cfpt.envs.sepsis import Sepsis
-from cfpt.envs.synthetic import Synthetic
-from cfpt.envs.task import Task
-from cfpt.errors import InputError
-from cfpt.methods.base import Fit, Method, Weights
-from cfpt.pipeline import Evaluation, Result
-from cfpt.policies.saved import SavedPolicy, load_policy
-from cfpt.policies.tabular import TabularPolicy
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "Cohorts",
-    "Environment",
-    "Episodes",
-    "Evaluation",
-    "Fit",
-    "IcuSepsis",
-    "InputError",
-    "Logs",
-    "Method",
-    "Result",
-    "SavedPolicy",
-    "Sepsis",
-    "Space",
-    "Synthetic",
-    "TabularPolicy",
-    "Task",
-    "Weights",
-    "compare",
-    "fit",
-    "load_policy",
-]
+if TYPE_CHECKING:
+    from cfpt import methods as methods
+    from cfpt.api import compare as compare
+    from cfpt.api import fit as fit
+    from cfpt.data import Cohorts as Cohorts
+    from cfpt.data import Episodes as Episodes
+    from cfpt.data import Space as Space
+    from cfpt.envs.base import Environment as Environment
+    from cfpt.envs.epicare import EpiCare as EpiCare
+    from cfpt.envs.icu_sepsis import IcuSepsis as IcuSepsis
+    from cfpt.envs.logs import Logs as Logs
+    from cfpt.envs.sepsis import Sepsis as Sepsis
+    from cfpt.envs.synthetic import Synthetic as Synthetic
+    from cfpt.envs.task import Task as Task
+    from cfpt.errors import InputError as InputError
+    from cfpt.methods.base import Fit as Fit
+    from cfpt.methods.base import Method as Method
+    from cfpt.methods.base import Weights as Weights
+    from cfpt.pipeline import Evaluation as Evaluation
+    from cfpt.pipeline import Result as Result
+    from cfpt.policies.saved import SavedPolicy as SavedPolicy
+    from cfpt.policies.saved import load_policy as load_policy
+    from cfpt.policies.tabular import TabularPolicy as TabularPolicy
+
+_HOMES = {
+    "Cohorts": "data",
+    "Environment": "envs.base",
+    "EpiCare": "envs.epicare",
+    "Episodes": "data",
+    "Evaluation": "pipeline",
+    "Fit": "methods.base",
+    "IcuSepsis": "envs.icu_sepsis",
+    "InputError": "errors",
+    "Logs": "envs.logs",
+    "Method": "methods.base",
+    "Result": "pipeline",
+    "SavedPolicy": "policies.saved",
+    "Sepsis": "envs.sepsis",
+    "Space": "data",
+    "Synthetic": "envs.synthetic",
+    "TabularPolicy": "policies.tabular",
+    "Task": "envs.task",
+    "Weights": "methods.base",
+    "compare": "api",
+    "fit": "api",
+    "load_policy": "policies.saved",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "methods":
+        return import_module("cfpt.methods")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'cfpt' has no attribute {name!r}")
+    return getattr(import_module(f"cfpt.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "methods"]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from difflib import get_close_matches
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any, TypeVar, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
@@ -53,6 +53,19 @@ class Settings(BaseModel):
             super().__init__(**values)
         except ValidationError as error:
             raise _explain(type(self), error.errors()[0]) from None
+
+
+S = TypeVar("S", bound=Settings)
+
+
+def build(key: str, kind: type[S], values: Any) -> S:
+    """`kind(**values)`, with any error naming the setting's full key."""
+    if not isinstance(values, dict):
+        raise InputError(f"{key} is a group of settings. Set one of them, as {key}.NAME=VALUE.")
+    try:
+        return kind(**values)
+    except SettingError as error:
+        raise error.under(key) from None
 
 
 def suggest(name: str, allowed: list[str]) -> str:

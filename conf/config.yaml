@@ -68,11 +68,12 @@ hydra:
 
         cfpt [key=value ...]       one setting, or experiment=NAME
         cfpt -m key=a,b ...        a sweep; run it again to resume
+        cfpt check LOG [SOURCE]    say how a log is read, and fit nothing
         cfpt ui                    compare runs in the MLflow UI
         cfpt report DIR            redraw a run's figures from its saved results
         cfpt sync DIR              send MLflow the results that it missed
         cfpt export LOG OUT ...    save a source hospital's shareable summary
-        cfpt example DIR           write a small pair of example logs
+        cfpt example DIR [--raw]   write a small pair of example logs
 
       == Groups (group=option) ==
 

@@ -10,7 +10,6 @@ from typing import Any
 import pandas as pd
 
 from cfpt.errors import InputError
-from cfpt.pipeline import LEADING_COLUMNS
 from cfpt.storage.files import PathLike, check_format
 
 RUN_FORMAT, RECORD_FORMAT, VERSION = "cfpt run", "cfpt record", 1
@@ -128,6 +127,8 @@ class PartResults:
 
 
 def _frame(rows: Iterable[dict[str, Any]]) -> pd.DataFrame:
+    from cfpt.pipeline import LEADING_COLUMNS
+
     frame = pd.DataFrame(list(rows))
     frame = frame.reindex(columns=list(dict.fromkeys([*LEADING_COLUMNS, *frame])))
     return frame.astype({name: float for name in frame if frame[name].isna().all()})

@@ -1,31 +1,32 @@
-"""The subcommands. Anything else on the command line is for Hydra."""
+"""The subcommands. Anything else on the command line is for Hydra.
 
+Each imports what it needs when it runs, so that none waits for another's libraries.
+"""
+
+import os
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import Any
 
-from filelock import FileLock
-
-from cfpt.envs.example import write_example
-from cfpt.envs.logs import Logs
-from cfpt.errors import InputError, RunError
-from cfpt.runs.config import hydra_app as app
-from cfpt.runs.config.setups import build
-from cfpt.runs.report_files import report, shared_files
-from cfpt.runs.results import Results
-from cfpt.runs.tracking import ui_server as ui
-from cfpt.runs.tracking.mirror import Mirror, unreachable
-from cfpt.settings import suggest
+from cfpt.errors import InputError
 
 
 def dispatch(arguments: list[str]) -> None:
     parser = ArgumentParser(prog="cfpt")
     subparsers = parser.add_subparsers()
 
+    command = subparsers.add_parser("check", description="Say how a log is read; fit nothing.")
+    command.add_argument("log")
+    command.add_argument(
+        "more", nargs="*", metavar="SOURCE_LOG | key=value", help="keys are as for env=logs"
+    )
+    command.set_defaults(run=_check)
+
     command = subparsers.add_parser("ui", description="Compare runs in the MLflow UI.")
     command.add_argument("--port", type=int, help="default: the first free one from 5000")
     command.add_argument("--output-dir", default="outputs", help="where mlflow.db is")
-    command.add_argument("--experiment", default="cfpt", help="the MLflow experiment to link to")
-    command.set_defaults(run=lambda given: ui.serve(given.output_dir, given.experiment, given.port))
+    command.add_argument("--experiment", help="the MLflow experiment to link to")
+    command.set_defaults(run=_ui)
 
     command = subparsers.add_parser("report", description="Redraw a run from its saved results.")
     command.add_argument("directory")
@@ -45,21 +46,61 @@ def dispatch(arguments: list[str]) -> None:
 
     command = subparsers.add_parser("example", description="Write two small simulated logs.")
     command.add_argument("directory")
-    command.set_defaults(run=lambda given: print(write_example(Path(given.directory))))
+    command.add_argument("--raw", action="store_true", help="continuous readings, with gaps")
+    command.set_defaults(run=_example)
 
     if arguments and arguments[0] in subparsers.choices:
         given = parser.parse_args(arguments)
         given.run(given)
     elif arguments and arguments[0].isidentifier():
+        from cfpt.settings import suggest
+
         raise InputError(
             f"{arguments[0]} is neither key=value nor a command. "
             + suggest(arguments[0], list(subparsers.choices))
         )
     else:
-        app.main()
+        from cfpt.runs.config import hydra_app
+
+        hydra_app.main(arguments)
+
+
+def _log_settings(overrides: list[str], **paths: str) -> dict[str, Any]:
+    from cfpt.runs.config.hydra_app import env_config
+
+    settings = env_config(["env=logs", *overrides])
+    for site, path in paths.items():
+        settings[site]["path"] = path
+    return settings
+
+
+def _check(given: Namespace) -> None:
+    from cfpt.runs.config.shell_words import OVERRIDE
+
+    files = [word for word in given.more if os.path.exists(word) or not OVERRIDE.fullmatch(word)]
+    if len(files) > 1:
+        raise InputError(f"{files[1]} is a third log. Give LOG, perhaps SOURCE_LOG, and key=value.")
+    paths = dict(zip(("target", "source"), (given.log, *files), strict=False))
+    settings = _log_settings([word for word in given.more if word not in files], **paths)
+    from cfpt.envs.logs.check import check_logs
+    from cfpt.settings import SettingError
+
+    try:
+        print(check_logs(settings))
+    except SettingError as error:
+        raise (error if error.key.startswith("env") else error.under("env")) from None
+
+
+def _ui(given: Namespace) -> None:
+    from cfpt.runs.tracking.ui_server import serve
+
+    serve(given.output_dir, given.experiment or "cfpt", given.port)
 
 
 def _report(given: Namespace) -> None:
+    from cfpt.runs.report_files import report
+    from cfpt.runs.results import Results
+
     results = Results(given.directory)
     if given.patients:
         results.manifest["options"]["patients"] = given.patients
@@ -68,24 +109,36 @@ def _report(given: Namespace) -> None:
 
 
 def _export(given: Namespace) -> None:
-    settings = app.env_config(["env=logs", *given.overrides])
-    settings["source"]["path"] = given.log
+    from cfpt.envs.logs import Logs
+    from cfpt.settings import build
+
+    settings = _log_settings(given.overrides, source=given.log)
     print(build("env", Logs, settings).export_source(given.summary))
     print(
         f"Summary: {given.summary}. It holds no episodes, but a count of 1 is one patient's step."
     )
 
 
+def _example(given: Namespace) -> None:
+    from cfpt.envs.example import write_example
+
+    print(write_example(Path(given.directory), **({"raw": True} if given.raw else {})))
+
+
 def _sync(given: Namespace) -> None:
+    from cfpt.errors import RunError
+    from cfpt.runs.report_files import shared_files
+    from cfpt.runs.results import Results
+    from cfpt.runs.tracking.mirror import Mirror, unreachable
+
     results = Results(given.directory)
     if given.output_dir:
         results.manifest["options"]["output_dir"] = given.output_dir
-    with FileLock(results.directory / ".lock"):
-        try:
-            mirror = Mirror(results)
-            missed = len(mirror.unsent)
-            mirror.finish(shared_files(results.directory))
-        except Exception as error:
-            raise RunError(f"{unreachable(error)} Nothing is lost; try again later.") from None
+    try:
+        mirror = Mirror(results)
+        missed = len(mirror.unsent)
+        mirror.finish(shared_files(results.directory))
+    except Exception as error:
+        raise RunError(f"{unreachable(error)} Nothing is lost; try again later.") from None
     total, unsent = len(results.points), len(mirror.unsent)
     print(f"Sent {missed - unsent:,} points. MLflow has {total - unsent:,} of {total:,}.")

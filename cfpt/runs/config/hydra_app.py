@@ -16,10 +16,8 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from cfpt.errors import InputError, RunError
-from cfpt.runs import coordinator
-from cfpt.runs.compute import chunks as execution
-from cfpt.runs.compute import worker
 from cfpt.runs.config.overrides import Cell, Composer
+from cfpt.runs.config.shell_words import for_hydra
 from cfpt.settings import suggest
 
 _PACKAGE = Path(__file__).parents[2]
@@ -30,6 +28,10 @@ _errors: list[Exception] = []
 
 def _task(config: DictConfig) -> None:
     """Hydra would print a line of its own for an error raised here, so ours wait in `_errors`."""
+    from cfpt.runs import coordinator
+    from cfpt.runs.compute import chunks as execution
+    from cfpt.runs.compute import worker
+
     if "chunks" in config:
         execution.keep_compiled_code(config.output_dir)
         worker.work_on_file(Path(config.chunks))
@@ -43,10 +45,13 @@ def _task(config: DictConfig) -> None:
         _errors.append(error)
 
 
-def main() -> None:
+def main(arguments: list[str]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them.
     # Hydra's parser refuses a flag such as -m between two overrides.
-    sys.argv[1:] = sorted(sys.argv[1:], key=lambda word: not re.match(r"~|[^-=][^=]*=", word))
+    sys.argv[1:] = sorted(
+        for_hydra(arguments, bool({"-m", "--multirun"} & set(arguments))),
+        key=lambda word: not re.match(r"~|[^-=][^=]*=", word),
+    )
     with _plain_errors():
         hydra.main(str(CONFIG_DIR), "config", version_base="1.3")(_task)()
     if _errors:
@@ -55,7 +60,7 @@ def main() -> None:
 
 def env_config(overrides: list[str]) -> dict[str, Any]:
     with _plain_errors(), hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
-        config = Composer().resolve(Cell(tuple(overrides), {}, {}))
+        config = Composer().resolve(Cell(tuple(for_hydra(overrides)), {}, {}))
     return {key: value for key, value in config["env"].items() if key != "_target_"}
 
 

@@ -20,7 +20,7 @@ from cfpt.envs.base import Environment
 from cfpt.errors import InputError
 from cfpt.methods.base import Method
 from cfpt.pipeline import Evaluation
-from cfpt.settings import SettingError, Settings
+from cfpt.settings import Settings, build
 
 S = TypeVar("S", bound=Settings)
 
@@ -87,16 +87,6 @@ def _setup(text: str) -> Setup:
         build("baseline", method_class, shared | config["baseline"]),
         build("evaluation", Evaluation, config["evaluation"]),
     )
-
-
-def build(key: str, kind: type[S], values: Any) -> S:
-    """`kind(**values)`, with any error naming the setting's full key."""
-    if not isinstance(values, dict):
-        raise InputError(f"{key} is a group of settings. Set one of them, as {key}.NAME=VALUE.")
-    try:
-        return kind(**values)
-    except SettingError as error:
-        raise error.under(key) from None
 
 
 def _locate(key: str, config: Any, base: type[S]) -> type[S]:
