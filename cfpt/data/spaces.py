@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from cfpt.data.encodings import Encoding, Rows
+
 
 @dataclass(frozen=True, eq=False)
 class Features:
@@ -40,6 +42,7 @@ class Space:
     worst_reward: float
     features: Features | None = None
     readings: tuple[Reading, ...] | None = None
+    encoding: Encoding | None = None  # Its cells are the live states, in order.
 
     @property
     def n_states(self) -> int:
@@ -52,4 +55,12 @@ class Space:
     @property
     def typical_readings(self) -> Float[np.ndarray, "states columns"]:
         """What each state usually reads as. NaN where the state does not say."""
-        return np.full((self.n_states, len(self.readings or ())), np.nan)
+        typical = np.full((self.n_states, len(self.readings or ())), np.nan)
+        if encoding := self.encoding:
+            typical[np.ix_(~self.terminal, encoding.columns)] = encoding.typical
+        return typical
+
+    def states_of(self, readings: Rows) -> Int[np.ndarray, " rows"]:
+        """The live state of each row of readings."""
+        cells = self.encoding.cells_of(readings) if self.encoding else np.zeros(len(readings), int)
+        return np.flatnonzero(~self.terminal)[cells]

@@ -37,7 +37,7 @@ class Instance:
     modifier: Float[np.ndarray, "treatments diseases"]
     moves: Float[np.ndarray, "diseases diseases"]
 
-    group_names = ("all",)  # Diseases change, so no patient belongs to a fixed group.
+    group_names, groups_persist = ("all",), False  # Diseases change.
     full_space = replace(
         SPACE,
         state_labels=(*(f"disease {d}" for d in range(DISEASES)), *ENDS),

@@ -33,6 +33,7 @@ class Dynamics:
     group_names: tuple[str, ...]
     kernel: csr_array
     reward: Float[np.ndarray, " states"]
+    groups_persist: bool = True  # False if `kernel` moves patients between groups.
 
     @property
     def good_end(self) -> Bool[np.ndarray, " states"]:
@@ -91,7 +92,11 @@ class Hospital(Site):
         space = self.dynamics.space
         endings = space.terminal.astype(int) + self.dynamics.good_end
         shown = endings if self.monitor else np.arange(space.n_states)
-        return np.tile(shown, len(self.group_names))
+        return np.tile(shown, len(self.dynamics.group_names))
+
+    @property
+    def group_names(self) -> tuple[str, ...]:
+        return self.dynamics.group_names if self.dynamics.groups_persist else ("all",)
 
     @property
     def good_end(self) -> Bool[np.ndarray, " states"]:
@@ -103,7 +108,7 @@ class Hospital(Site):
         if policy is None:
             policy, sees_group = self.behavior, True
         space, monitor = self.dynamics.space, self.monitor
-        reward = np.tile(self.dynamics.reward, len(self.group_names))
+        reward = np.tile(self.dynamics.reward, len(self.dynamics.group_names))
         live = ~self.dynamics.full_space.terminal
 
         def view(state: Running, readings: np.ndarray | None) -> np.ndarray:

@@ -46,7 +46,7 @@ class Courses(NamedTuple):
 class Site(ABC):
     """A true model of patients, with those it admits and its clinicians."""
 
-    # Has `group_names`, and `full_space`: the states of an oracle that sees everything.
+    # Has `group_names`, `groups_persist` and `full_space`, the states that an oracle sees.
     dynamics: Any
     initial: Float[np.ndarray, " full_states"]
     reward_scale = 1.0  # About what an ending pays or costs.
@@ -73,6 +73,7 @@ class Site(ABC):
 
     @property
     def group_names(self) -> tuple[str, ...]:
+        """The groups that patients stay in."""
         return self.dynamics.group_names
 
     def sample(

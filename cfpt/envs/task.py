@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 from pydantic import Field
 
-from cfpt.data import Cohorts
+from cfpt.data import Cohorts, Space
 from cfpt.envs.site import Site
 from cfpt.randomness import stream
 from cfpt.settings import Index
@@ -35,6 +35,12 @@ class Task:
     good_end: Bool[np.ndarray, " states"]
     outcome_names: tuple[str, str] = ("bad end", "good end")
     truth: Truth | None = None
+
+    def good_end_in(self, space: Space) -> Bool[np.ndarray, " own_states"]:
+        """`good_end` over the states that a method saw: encoded ones, or an oracle's."""
+        if space.readings is None and self.cohorts.space.readings and self.truth:
+            return self.good_end[self.truth.target.shown]
+        return np.resize(self.good_end, space.n_states) & space.terminal
 
 
 def simulate(source: Site, n_source: int, target: Site, n_target: int, seed: int) -> Task:

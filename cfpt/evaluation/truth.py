@@ -41,7 +41,7 @@ def true_scores(
         "discharge_rate": discharge,
         "neither_rate": max(0.0, 1 - death - discharge),
     }
-    if len(shares) > 1:
+    if len(hospital.group_names) > 1:
         for name, share, reward in zip(hospital.group_names, shares, rewards, strict=True):
             column = "true_reward_" + name.replace("-", "_").replace(" ", "_")
             scores[column] = float(reward / share) if share else np.nan
@@ -77,7 +77,9 @@ def share_error(
     truth: Truth, posteriors: dict[str, Float[np.ndarray, "episodes classes"]]
 ) -> float:
     """The largest error in a group's share of the target, when each latent class counts toward
-    the true group that most of its patients, in both hospitals, belong to."""
+    the true group that most of its patients, in both hospitals, belong to. NaN if groups change."""
+    if not truth.target.dynamics.groups_persist:
+        return np.nan
     groups = {"source": truth.source_groups, "target": truth.target_groups}
     identity = np.eye(len(truth.target.group_names))
     overlap = np.sum([posteriors[site].T @ identity[groups[site]] for site in posteriors], axis=0)

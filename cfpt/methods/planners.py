@@ -5,8 +5,19 @@ from collections.abc import Sequence
 from cfpt.core.planning import Planning
 from cfpt.core.solving import Solution, solve
 from cfpt.core.tables import Data
+from cfpt.data import Cohorts
+from cfpt.errors import InputError
 from cfpt.methods.base import BatchedMethod, Fit, Job
 from cfpt.policies.tabular import TabularPolicy
+
+
+def require_source(cohorts: Cohorts) -> None:
+    if not cohorts.has_source:
+        raise InputError(
+            "This baseline learns from a source hospital, and there is no source. Give one, or "
+            "choose a baseline that runs on one log: select, latent, pessimistic, spibb, scratch, "
+            "bc or bc_greedy."
+        )
 
 
 def fit_of(solution: Solution) -> Fit:
@@ -19,6 +30,10 @@ class PolicyIteration(BatchedMethod):
 
     data: Data = "target"
     planning: Planning = Planning()
+
+    def check(self, cohorts: Cohorts) -> None:
+        if self.data != "target":
+            require_source(cohorts)
 
     def fit_batch(self, jobs: Sequence[Job]) -> list[Fit]:
         batch = [cohorts for cohorts, _ in jobs]

@@ -25,6 +25,7 @@ from cfpt.core.tables import Data, Table, table_of
 from cfpt.core.values import model_of
 from cfpt.data import Cohorts
 from cfpt.methods.base import BatchedMethod, Fit, Job, Weights
+from cfpt.methods.planners import require_source
 from cfpt.policies.tabular import TabularPolicy
 from cfpt.randomness import stream
 
@@ -35,6 +36,9 @@ class RegPI(BatchedMethod):
     weights_used: ClassVar[tuple[str, ...]] = ("lambda",)
     planning: Planning = Planning()
     regpi: Regularisation = Regularisation()
+
+    def check(self, cohorts: Cohorts) -> None:
+        require_source(cohorts)
 
     def fit_batch(self, jobs: Sequence[Job]) -> list[Fit]:
         data = [cohorts.derive(_guided_table, self.planning, self.regpi) for cohorts, _ in jobs]

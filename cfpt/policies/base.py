@@ -45,6 +45,12 @@ class Policy(ABC):
     def arrays(self) -> dict[str, np.ndarray]:
         """The constructor's arguments, which are what a policy file stores."""
 
+    def belief(
+        self, memory: Float[np.ndarray, "patients memory"]
+    ) -> Float[np.ndarray, "patients classes"]:
+        """The part of the memory that is a probability for each hidden class or state."""
+        return memory
+
     def seen_in(self, episodes: Episodes) -> Shaped[np.ndarray, "steps *columns"]:
         """What this policy is shown at each logged step."""
         if not self.takes_readings:

@@ -1,0 +1,68 @@
+"""K-means on normal scores, with as many clusters as the held-out score supports."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtri
+
+from cfpt.data.encodings import Clusters
+from cfpt.models.encoding.evidence import Evidence
+
+_SIZES = (8, 16, 32, 64, 128, 256, 512)
+_MOST_ROWS, _KNOTS = 10_000, 32
+_NEARLY = 0.8
+_FEWEST_MEMBERS = 5  # A smaller cluster says little, and its centre would show single patients.
+
+
+def learn_clusters(evidence: Evidence, relevant: list[int], gain_to_beat: float) -> Clusters | None:
+    """Clusters on the relevant columns or on all, if any beat that gain.
+
+    Of those nearly as good as the best, the finest: a planner has uses for a distinction that
+    predicting one step has not.
+    """
+    rows = evidence.rows[:: 1 + len(evidence.rows) // _MOST_ROWS]
+    varied = [c for c, values in enumerate(rows.T) if len(np.unique(values[~np.isnan(values)])) > 1]
+    gains: dict[Clusters, float] = {}
+    for columns in dict.fromkeys([tuple(c for c in varied if c in relevant), tuple(varied)]):
+        previous = 0.0
+        for doublings, clusters in enumerate(_ever_finer(rows, columns) if columns else ()):
+            gain = gains[clusters] = evidence.gain(clusters)
+            # Stop when more doublings at this pace would still fall short.
+            hoped = gain + (len(_SIZES) - doublings) * max(gain - previous, 0)
+            if hoped < _NEARLY * max(gain_to_beat, *gains.values()) and doublings > 1:
+                break
+            previous = gain
+    best = max(gains.values(), default=0)
+    if best <= gain_to_beat:
+        return None
+    near = [clusters for clusters, gain in gains.items() if gain >= _NEARLY * best]
+    return max(near, key=lambda clusters: (len(clusters.centres), gains[clusters]))
+
+
+def _ever_finer(
+    rows: Float[np.ndarray, "rows columns"], columns: tuple[int, ...]
+) -> Iterator[Clusters]:
+    from sklearn.cluster import KMeans  # A second to import.
+
+    knots, scores = zip(*(_normal_scores(rows[:, column]) for column in columns), strict=True)
+    scales = zip(columns, knots, scores, strict=True)
+    points = np.nan_to_num(np.column_stack([np.interp(rows[:, c], *scale) for c, *scale in scales]))
+    most = min(len(np.unique(points, axis=0)), len(points) // _FEWEST_MEMBERS)
+    for size in (size for size in _SIZES if size <= most):
+        means = KMeans(size, n_init=1, max_iter=30, random_state=0).fit(points)
+        members = np.bincount(means.labels_, minlength=size)
+        order = np.argsort(-members, kind="stable")[: (members >= _FEWEST_MEMBERS).sum()]
+        centres = means.cluster_centers_[order].round(4)
+        typical = np.column_stack(list(map(np.interp, centres.T, scores, knots)))
+        yield Clusters(columns, knots, scores, centres, typical)
+
+
+def _normal_scores(
+    values: Float[np.ndarray, " rows"],
+) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Quantiles, and the normal score of each. Ties share their mean score."""
+    shares = (np.arange(_KNOTS) + 0.5) / _KNOTS
+    knots, tie = np.unique(np.nanquantile(values, shares, method="lower"), return_inverse=True)
+    scores = np.bincount(tie, ndtri(shares)) / np.bincount(tie)
+    return tuple(knots.tolist()), tuple(scores.tolist())
