@@ -3,12 +3,13 @@
 from cfpt.data.cohorts import Cohorts
 from cfpt.data.counts import Counts
 from cfpt.data.episodes import UNKNOWN, Episodes, episodes_from_steps
-from cfpt.data.spaces import Features, Reading, Space
+from cfpt.data.spaces import Dose, Features, Reading, Space
 
 __all__ = [
     "UNKNOWN",
     "Cohorts",
     "Counts",
+    "Dose",
     "Episodes",
     "Features",
     "Reading",

@@ -1,6 +1,8 @@
 """The vocabulary of states, readings and actions that two hospitals share."""
 
+import re
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -26,6 +28,15 @@ class Reading:
     cuts: tuple[float, ...] | None = None  # The user's own thresholds for a measurement.
 
 
+@dataclass(frozen=True)
+class Dose:
+    """A column of the action. Label `i` is for amounts above `cuts[i - 1]`, up to `cuts[i]`."""
+
+    name: str
+    cuts: tuple[float, ...] | None  # None for a categorical column.
+    labels: tuple[str, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Space:
     """The states and actions that source and target share.
@@ -43,6 +54,7 @@ class Space:
     features: Features | None = None
     readings: tuple[Reading, ...] | None = None
     encoding: Encoding | None = None  # Its cells are the live states, in order.
+    doses: tuple[Dose, ...] | None = None  # An action's label joins one of each with "|".
 
     @property
     def n_states(self) -> int:
@@ -51,6 +63,15 @@ class Space:
     @property
     def n_actions(self) -> int:
         return len(self.action_labels)
+
+    @cached_property
+    def action_levels(self) -> Int[np.ndarray, "actions doses"]:
+        """The place of each action in each dose's labels."""
+        labels = [dose.labels for dose in self.doses or ()]
+        # Labels may hold the separator themselves, so match them rather than split on it.
+        parts = re.compile(r"\|".join(f"({'|'.join(map(re.escape, each))})" for each in labels))
+        matches = (parts.fullmatch(label) for label in self.action_labels)
+        return np.array([list(map(tuple.index, labels, m.groups())) for m in matches if m])
 
     @property
     def typical_readings(self) -> Float[np.ndarray, "states columns"]:

@@ -1,6 +1,7 @@
 """A small pair of simulated logs, laid out as a user's own would be."""
 
 import shlex
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -15,13 +16,7 @@ from cfpt.storage.files import write_csv
 def as_frame(episodes: Episodes, space: Space) -> pd.DataFrame:
     """A row per step, then a row for the final state, which has no action."""
     ends, last = episodes.bounds[1:], episodes.last_steps
-    state = np.insert(episodes.state, ends, episodes.next_state[last])
-    labels = {"state": np.array(space.state_labels)[state]}
-    if features := space.features:
-        columns = zip(features.names, features.levels, features.values[state].T, strict=True)
-        labels = {
-            name.replace(" ", "_"): np.array(levels)[values] for name, levels, values in columns
-        }
+    labels = {name.replace(" ", "_"): cells for name, cells in _state_columns(episodes, space)}
     return pd.DataFrame(
         {
             "patient": np.insert(episodes.episode, ends, np.arange(len(episodes))),
@@ -36,12 +31,31 @@ def as_frame(episodes: Episodes, space: Space) -> pd.DataFrame:
     )
 
 
-def write_example(directory: Path) -> str:
-    """Returns the command that runs on the two files."""
+def _state_columns(episodes: Episodes, space: Space) -> Iterator[tuple[str, np.ndarray]]:
+    ends = episodes.bounds[1:]
+    state = np.insert(episodes.state, ends, episodes.next_state[episodes.last_steps])
+    if space.readings and episodes.readings is not None and episodes.final_readings is not None:
+        rows = np.insert(episodes.readings, ends, episodes.final_readings, axis=0)
+        for reading, values in zip(space.readings, rows.T, strict=True):
+            levels = reading.levels
+            yield reading.name, np.array(levels)[values.astype(int)] if levels else values.round(1)
+    elif features := space.features:
+        for i, (name, levels) in enumerate(zip(features.names, features.levels, strict=True)):
+            yield name, np.array(levels)[features.values[state, i]]
+    else:
+        yield "state", np.array(space.state_labels)[state]
+
+
+def write_example(directory: Path, raw: bool = False) -> str:
+    """Returns the command that runs on the two files. `raw` vitals have noise and gaps."""
     paths = {site: directory / f"{site}.csv" for site in ("source", "target")}
     if existing := [path for path in paths.values() if path.exists()]:
         raise InputError(f"{existing[0]} exists already. Choose another directory.")
-    env = Sepsis(source=SourcePopulation(episodes=3000), target=TargetPopulation(episodes=1000))
+    env = Sepsis(
+        source=SourcePopulation(episodes=3000),
+        target=TargetPopulation(episodes=1000),
+        **({"readings": True, "noise": 0.5, "missing": 0.1} if raw else {}),
+    )
     cohorts = env.task(0).cohorts
     for path, episodes in zip(
         paths.values(), (cohorts.source_episodes(""), cohorts.target), strict=True

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 from jaxtyping import Float, Int
 
-from cfpt.data import Space
+from cfpt.data import Episodes, Space
 from cfpt.data.encodings import Rows, carried
 from cfpt.policies.base import Policy
 
@@ -40,6 +40,11 @@ class EncodedPolicy(Policy):
 
     def belief(self, memory: Memory) -> Float[np.ndarray, "patients classes"]:
         return self.inner.belief(self._parts(memory)[2])
+
+    def by_state(self, episodes: Episodes, space: Space) -> Float[np.ndarray, "states actions"]:
+        if space is self.space:
+            return self.inner.by_state(episodes, space)
+        return super().by_state(episodes, space)
 
     def arrays(self) -> dict[str, np.ndarray]:
         return self.inner.arrays()

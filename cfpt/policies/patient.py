@@ -1,68 +1,158 @@
-"""Follow one patient step by step, in the labels of the user's own logs."""
+"""Follow one patient step by step, in the labels and units of the user's own logs."""
 
+import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from jaxtyping import Float
 
 from cfpt.data import Space
+from cfpt.data.encodings import GAP, Cuts, carried, levels_of
 from cfpt.data.labels import canonical
 from cfpt.errors import InputError
-from cfpt.policies.base import Policy
+from cfpt.policies.base import Policy, Seen
+from cfpt.policies.matching import action_of, features_as_readings, position, row_of
+from cfpt.policies.support import Support
 
-# A state's label, or its features as {name: value}.
+# A state's label, or its features or readings as {name: value}.
 StateLabel = str | float | Mapping[str, Any]
+# An action's label, a dose, or several as {name: dose}.
+ActionLabel = str | float | Mapping[str, Any]
+Row = Float[np.ndarray, " columns"]
+
+
+class OutsideDataWarning(UserWarning):
+    """The policy was asked about something unlike the logs that it was learned from."""
+
+
+class _Moment(NamedTuple):
+    seen: Seen | None  # For a batch of one. None once the episode has ended.
+    known: Row  # The last value of each reading or feature.
+    flags: dict[str, str]
 
 
 class Patient:
     """Ask for `recommend()`, then report what was done and what followed with `observe`."""
 
-    def __init__(self, policy: Policy, space: Space, state: StateLabel) -> None:
-        self._policy, self._space = policy, space
-        self._state = self._state_of(state)
-        self._memory = policy.begin(self._state)
+    def __init__(
+        self, policy: Policy, space: Space, state: StateLabel, support: Support | None = None
+    ) -> None:
+        self._policy, self._space, self._support = policy, space, support or Support()
+        self._readable = space
+        if space.features and not space.readings:
+            self._readable = features_as_readings(space, self._support)
+        self._refused = False
+        self._now = self._moment(state, np.full(len(self._readable.readings or ()), np.nan))
+        _warn(self._now.flags)
+        self._memory = np.empty((1, 0)) if self._now.seen is None else policy.begin(self._now.seen)
 
     @property
     def belief(self) -> tuple[float, ...]:
-        """The probability of each latent class; empty for a policy without memory."""
-        return tuple(self._memory[0].tolist())
+        """The probability of each hidden class or state; empty for a policy without one."""
+        return tuple(self._policy.belief(self._memory)[0].tolist()) if self._memory.size else ()
+
+    @property
+    def flags(self) -> dict[str, str]:
+        """What was unlike the logs in the latest report, by reading, or as "state" or "action"."""
+        return dict(self._now.flags)
 
     def probabilities(self) -> dict[str, float]:
-        if self._space.terminal[self._state[0]]:
+        if self._refused:
+            raise InputError(
+                "The last observe was refused, so any advice would be out of date. "
+                "Call observe again with that step corrected."
+            )
+        if self._now.seen is None or self._has_ended(self._now.seen):
             raise InputError("This patient's episode has ended, so there is nothing to recommend.")
-        row = self._policy.act(self._memory, self._state)[0]
+        row = self._policy.act(self._memory, self._now.seen)[0]
         return dict(zip(self._space.action_labels, row.tolist(), strict=True))
 
     def recommend(self) -> str:
         probabilities = self.probabilities()
         return max(probabilities, key=probabilities.__getitem__)
 
-    def observe(self, action: str | float, state: StateLabel) -> None:
-        taken = _position("action", self._space.action_labels, action)
-        reached = self._state_of(state)
-        self._memory = self._policy.observe(self._memory, self._state, np.array([taken]), reached)
-        self._state = reached
+    def observe(self, action: ActionLabel, state: StateLabel) -> None:
+        if self._now.seen is None:
+            raise InputError("This patient's episode has ended. Admit them again.")
+        self._refused = True  # Until the whole report is accepted.
+        taken, stands_in = action_of(_plain(action), self._space)
+        reached = self._moment(state, self._now.known)
+        if stands_in:
+            label = self._space.action_labels[taken]
+            reached.flags["action"] = f"The logs never showed these doses. They count as {label}."
+        _warn(reached.flags)
+        if reached.seen is not None:
+            step = self._now.seen, np.array([taken]), reached.seen
+            self._memory = self._policy.observe(self._memory, *step)
+        self._now, self._refused = reached, False
 
-    def _state_of(self, state: StateLabel) -> np.ndarray:
-        features = self._space.features
-        if not isinstance(state, Mapping):
-            return np.array([_position("state", self._space.state_labels, state)])
-        if features is None or set(state) != set(features.names):
-            wanted = f"the features {', '.join(features.names)}" if features else "a state's id"
-            raise InputError(f"{dict(state)} does not name a state. Give {wanted}.")
-        values = [
-            _position(name, levels, state[name])
-            for name, levels in zip(features.names, features.levels, strict=True)
-        ]
-        found = np.flatnonzero((features.values == values).all(axis=1))
-        if not len(found):
-            raise InputError(f"The logs never showed {dict(state)}, so the policy has no advice.")
-        return found[:1]
+    def _has_ended(self, seen: Seen) -> bool:
+        return not self._policy.takes_readings and bool(self._space.terminal[seen[0]])
+
+    def _moment(self, given: StateLabel, earlier: Row) -> _Moment:
+        if self._space.readings:
+            return self._raw_moment(_plain(given), earlier)
+        return self._discrete_moment(_plain(given), earlier)
+
+    def _raw_moment(self, given: StateLabel, earlier: Row) -> _Moment:
+        space, readings = self._space, self._space.readings or ()
+        if not isinstance(given, Mapping):
+            endings = np.array(space.state_labels)[space.terminal].tolist()
+            if canonical(given) in endings:
+                return _Moment(None, earlier, {})
+            if len(readings) > 1:
+                raise InputError(
+                    f"Give readings as {{name: value}}, such as {{{readings[0].name!r}: ...}}, "
+                    f"or an ending: {'; '.join(endings)}."
+                )
+            given = {readings[0].name: given}
+        row, flags = row_of(given, readings), {}
+        for reading, value, usual in zip(readings, row, self._support.ranges, strict=False):
+            if usual and not reading.levels and (value < usual[0] or value > usual[1]):
+                side = "below" if value < usual[0] else "above"
+                flags[reading.name] = (
+                    f"{reading.name} is {value:g}, far {side} the logged values. Check its units."
+                )
+        known = carried(earlier, row)
+        state = space.states_of(known[None])
+        if np.isnan(known).all():
+            flags["state"] = "No reading is known, so the advice is for a typical patient."
+        elif isinstance(cuts := space.encoding, Cuts) and space.features:
+            levels = levels_of(known[None, cuts.columns], cuts.cuts)
+            if ((levels != GAP) & (levels != space.features.values[state])).any():
+                flags["state"] = _stand_in(space.state_labels[state[0]])
+        return _Moment(row[None] if self._policy.takes_readings else state, known, flags)
+
+    def _discrete_moment(self, given: StateLabel, earlier: Row) -> _Moment:
+        space, features, flags = self._space, self._space.features, {}
+        if not isinstance(given, Mapping):
+            state = position("state", space.state_labels, given)
+            known = features.values[state].astype(float) if features else earlier
+        elif features is None:
+            raise InputError(f"{dict(given)} does not name a state. Give a state's id.")
+        else:
+            row = row_of(given, self._readable.readings or ())
+            known, exact = carried(earlier, row), (features.values == row).all(axis=1)
+            state = int(exact.argmax() if exact.any() else self._readable.states_of(known[None])[0])
+            if np.isnan(known).all():
+                flags["state"] = "No feature is known, so the advice is for a typical patient."
+            elif (np.abs(known - features.values[state]) > 0).any():
+                flags["state"] = _stand_in(space.state_labels[state])
+        if self._support.visits and not (self._support.visits[state] or space.terminal[state]):
+            flags["state"] = "No logged patient was treated in this state, so no data backs advice."
+        return _Moment(np.array([state]), known, flags)
 
 
-def _position(what: str, labels: tuple[str, ...], label: Any) -> int:
-    if canonical(label) not in labels:
-        raise InputError(
-            f"The policy knows no {what} {label!r}. Known ones include {', '.join(labels[:8])}."
-        )
-    return labels.index(canonical(label))
+def _plain(given: Any) -> Any:
+    return given.to_dict() if isinstance(given, pd.Series) else given
+
+
+def _stand_in(label: str) -> str:
+    return f"The logs never showed this combination. The advice is for the nearest: {label}."
+
+
+def _warn(flags: dict[str, str]) -> None:
+    for message in flags.values():
+        warnings.warn(message, OutsideDataWarning, stacklevel=3)

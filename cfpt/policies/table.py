@@ -10,7 +10,8 @@ from cfpt.policies.base import Policy
 def policy_table(policy: Policy, cohorts: Cohorts) -> pd.DataFrame:
     """A row per non-terminal state: the likeliest action, and the logged steps behind it.
 
-    A policy with memory is averaged over each state's visits in the target log.
+    A policy with memory, or one that takes readings, is averaged over each state's visits in the
+    target log. Raw logs should be encoded first, or they have only one state.
     """
     space, states = cohorts.space, np.flatnonzero(~cohorts.space.terminal)
     probabilities = policy.by_state(cohorts.target, space)[states]
@@ -31,4 +32,12 @@ def policy_table(policy: Policy, cohorts: Cohorts) -> pd.DataFrame:
         for i, (name, levels) in enumerate(zip(features.names, features.levels, strict=True)):
             title = f"state: {name}" if name in columns else name
             table.insert(i + 1, title, np.array(levels)[features.values[states, i]])
+    elif space.encoding and space.readings:
+        for i, column in enumerate(space.encoding.columns):
+            reading, typical = space.readings[column], space.encoding.typical[:, i]
+            if reading.levels:
+                typical = np.array(reading.levels)[typical.round().astype(int)]
+            else:
+                typical = np.array([float(f"{value:.4g}") for value in typical])
+            table.insert(i + 1, f"typical {reading.name}", typical)
     return table

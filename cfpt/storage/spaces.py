@@ -1,10 +1,19 @@
 """A `Space` as JSON, for the header of a stored file."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from cfpt.data import Features, Space
+from cfpt.data import Dose, Features, Reading, Space
+from cfpt.data.encodings import Clusters, Cuts, Encoding
+
+_ENCODINGS: dict[str, Any] = {"cuts": Cuts, "clusters": Clusters}
+
+
+def version_for(space: Space) -> int:
+    """Of a file that holds this space. A reader of version 1 would take readings for states."""
+    return 2 if space.readings else 1
 
 
 def space_to_json(space: Space) -> dict[str, Any]:
@@ -21,11 +30,15 @@ def space_to_json(space: Space) -> dict[str, Any]:
             "levels": features.levels,
             "values": features.values.tolist(),
         },
+        "readings": space.readings and list(map(asdict, space.readings)),
+        "encoding": space.encoding and encoding_to_json(space.encoding),
+        "doses": space.doses and list(map(asdict, space.doses)),
     }
 
 
 def space_from_json(stored: dict[str, Any]) -> Space:
     features = stored["features"]
+    readings, encoding, doses = map(stored.get, ("readings", "encoding", "doses"))
     return Space(
         tuple(stored["states"]),
         tuple(stored["actions"]),
@@ -38,4 +51,31 @@ def space_from_json(stored: dict[str, Any]) -> Space:
             tuple(map(tuple, features["levels"])),
             np.array(features["values"], int),
         ),
+        readings and tuple(Reading(**_frozen(reading)) for reading in readings),
+        encoding and encoding_from_json(encoding),
+        doses and tuple(Dose(**_frozen(dose)) for dose in doses),
     )
+
+
+def encoding_to_json(encoding: Encoding) -> dict[str, Any]:
+    kind = next(name for name, known in _ENCODINGS.items() if isinstance(encoding, known))
+    fields = asdict(encoding)
+    arrays = {name: fields.pop(name) for name in list(fields) if hasattr(fields[name], "shape")}
+    # JSON has no NaN.
+    lists = {name: np.where(np.isnan(a), None, a).tolist() for name, a in arrays.items()}
+    return {"kind": kind, "settings": fields, "arrays": lists}
+
+
+def encoding_from_json(stored: dict[str, Any]) -> Encoding:
+    arrays = {
+        name: np.array(values, int if name in ("cells", "visits") else float)
+        for name, values in stored["arrays"].items()
+    }
+    return _ENCODINGS[stored["kind"]](**_frozen(stored["settings"]), **arrays)
+
+
+def _frozen(value: Any) -> Any:
+    """With tuples where JSON has lists."""
+    if isinstance(value, dict):
+        return {name: _frozen(item) for name, item in value.items()}
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value

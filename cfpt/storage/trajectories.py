@@ -1,16 +1,17 @@
 """Logged target episodes beside their counterfactuals, for patient-level figures."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Int
 
 from cfpt.data import Episodes, Space
 from cfpt.storage.files import PathLike, load_archive, save_archive
-from cfpt.storage.spaces import space_from_json, space_to_json
+from cfpt.storage.spaces import space_from_json, space_to_json, version_for
 
-FORMAT, VERSION = "cfpt trajectories", 1
-_COLUMNS = ("state", "action", "reward", "next_state", "bounds")
+FORMAT, VERSION = "cfpt trajectories", 2
+_COLUMNS = ("state", "action", "reward", "next_state", "bounds", "readings", "final_readings")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,19 +40,20 @@ class Trajectories:
         arrays = {"good_end": self.good_end, "groups": self.groups}
         for side in ("observed", "counterfactual"):
             arrays |= {f"{side}_{name}": getattr(getattr(self, side), name) for name in _COLUMNS}
-        save_archive(path, FORMAT, VERSION, header, arrays)
+        present = {name: array for name, array in arrays.items() if array is not None}
+        save_archive(path, FORMAT, version_for(self.space), header, present)
 
     @staticmethod
     def load(path: PathLike) -> "Trajectories":
         header, arrays = load_archive(path, FORMAT, VERSION)
 
-        def episodes(side: str) -> Episodes:
-            state, action, reward, next_state, bounds = (arrays[f"{side}_{n}"] for n in _COLUMNS)
-            return Episodes(state, action, reward, next_state, bounds)
+        def episodes(side: str, ids: list[str] | None = None) -> Episodes:
+            columns: dict[str, Any] = {name: arrays.get(f"{side}_{name}") for name in _COLUMNS}
+            return Episodes(**columns, ids=tuple(ids) if ids else None)
 
         return Trajectories(
             space_from_json(header["space"]),
-            replace(episodes("observed"), ids=header["ids"] and tuple(header["ids"])),
+            episodes("observed", header["ids"]),
             episodes("counterfactual"),
             arrays["good_end"],
             arrays["groups"],

@@ -1,0 +1,35 @@
+"""Where a policy's logs had data, so that advice outside it can be flagged."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cfpt.data import Cohorts, Episodes
+
+
+@dataclass(frozen=True)
+class Support:
+    """Empty where it is not known, as in files of version 1."""
+
+    # For each reading, the lowest and highest value not far outside the logs; None if never seen.
+    ranges: tuple[tuple[float, float] | None, ...] = ()
+    visits: tuple[int, ...] = ()  # Logged steps from each state, in discrete logs.
+
+
+def support_of(cohorts: Cohorts) -> Support:
+    space, logs = cohorts.space, (cohorts.source, cohorts.target)
+    if space.readings is None:
+        steps = cohorts.source_counts.pair_counts(space) + cohorts.target.action_counts(space)
+        return Support(visits=tuple(steps.sum(axis=1).tolist()))
+    rows = [log.readings for log in logs if isinstance(log, Episodes) and log.readings is not None]
+    return Support(ranges=tuple(map(_range, np.vstack(rows).T)))
+
+
+def _range(values: np.ndarray) -> tuple[float, float] | None:
+    """Each tail, extended by its own length. The last thousandth is left out, or one mistyped
+    value would excuse the next."""
+    known = values[~np.isnan(values)]
+    if not len(known):
+        return None
+    lowest, low, high, highest = np.quantile(known, [0.001, 0.1, 0.9, 0.999]).tolist()
+    return 2 * lowest - low, 2 * highest - high
