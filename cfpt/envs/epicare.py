@@ -75,7 +75,7 @@ class Clinic(Site):
         memory = policy.begin(view(disease, readings))
         for _ in range(model.VISITS):
             seen = view(disease, readings)
-            action = draw_actions(policy.act(memory, seen), rng)
+            action = policy.draw(memory, seen, rng)
             cured = rng.random(len(patient)) < truth.cure[disease, action]
             moved = draw_actions(truth.moves[disease] * truth.modifier[action], rng)
             symptoms = expit(self._untreated(moved, rng) + truth.effect[action])

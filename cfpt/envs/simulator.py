@@ -14,7 +14,7 @@ from cfpt.data import Features, Space
 from cfpt.data.sparse_rows import SparseRows
 from cfpt.envs.monitor import Monitor
 from cfpt.envs.site import Running, Site, Step
-from cfpt.policies.base import Policy, draw_actions
+from cfpt.policies.base import Policy
 from cfpt.policies.tabular import TabularPolicy
 
 _CLINICIANS_DISCOUNT = 0.99
@@ -127,7 +127,7 @@ class Hospital(Site):
         seen = view(state, readings)
         memory = policy.begin(seen)
         for _ in range(space.horizon):
-            action = draw_actions(policy.act(memory, seen), rng)
+            action = policy.draw(memory, seen, rng)
             following = self.dynamics.rows.draw(state * space.n_actions + action, rng)
             going = np.flatnonzero(live[following])
             if monitor:
@@ -140,7 +140,7 @@ class Hospital(Site):
                 readings, drift = later[going], drift[going]
             patient, state = patient[going], following[going]
             before, seen = seen[going], view(state, readings)
-            memory = policy.observe(memory[going], before, action[going], seen)
+            memory = policy.observe(memory.take(going, axis=0), before, action[going], seen)
 
 
 def best_actions(dynamics: Dynamics, stop_at_terminal: bool) -> Int[np.ndarray, " full_states"]:

@@ -45,6 +45,12 @@ class Policy(ABC):
     def arrays(self) -> dict[str, np.ndarray]:
         """The constructor's arguments, which are what a policy file stores."""
 
+    def draw(
+        self, memory: Float[np.ndarray, "patients memory"], states: Seen, rng: np.random.Generator
+    ) -> Int[np.ndarray, " patients"]:
+        """An action for each patient."""
+        return draw_actions(self.act(memory, states), rng)
+
     def belief(
         self, memory: Float[np.ndarray, "patients memory"]
     ) -> Float[np.ndarray, "patients classes"]:

@@ -1,6 +1,7 @@
 """A policy of the current state alone, as the paper's are."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,22 @@ class TabularPolicy(Policy):
         next_states: Int[np.ndarray, " patients"],
     ) -> Float[np.ndarray, "patients memory"]:
         return memory
+
+    def draw(
+        self,
+        memory: Float[np.ndarray, "patients memory"],
+        states: Int[np.ndarray, " patients"],
+        rng: np.random.Generator,
+    ) -> Int[np.ndarray, " patients"]:
+        if (certain := self._certain_actions) is None:
+            return super().draw(memory, states, rng)
+        rng.random(len(states))  # Unused, so that later draws are the same for every policy.
+        return certain[states]
+
+    @cached_property
+    def _certain_actions(self) -> Int[np.ndarray, " states"] | None:
+        table = self.probabilities
+        return self.actions if np.count_nonzero(table) == len(table) else None
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {"probabilities": self.probabilities}
