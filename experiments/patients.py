@@ -1,14 +1,17 @@
 """Single patients over time: what was logged, and what might have been under each policy."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from cfpt.data import UNKNOWN, Episodes
+from cfpt.data import UNKNOWN, Episodes, Space
+from cfpt.data.encoded import filled_readings
+from cfpt.data.encodings import Cuts
 from cfpt.data.outcomes import BAD, GOOD, NEITHER, NO_DATA, outcomes
 from cfpt.experiments import style
 from cfpt.experiments.page import Page
@@ -16,10 +19,16 @@ from cfpt.runs.results import PartResults
 from cfpt.storage.trajectories import Trajectories
 
 _END_MARKERS = {BAD: "X", NEITHER: "s", GOOD: "*", NO_DATA: "v"}
-_MOST_LEVELS = 8
+_MOST_LEVELS, _MOST_READINGS = 8, 8
 
-# A panel's name, its levels, and each state's level or -1.
-Track = tuple[str, tuple[str, ...], Int[np.ndarray, " states"]]
+
+class Track(NamedTuple):
+    """A panel. It shows a `column` of readings, or else `by_state`, where -1 is no level."""
+
+    name: str
+    levels: tuple[str, ...] | None  # None for a measurement.
+    by_state: Int[np.ndarray, " states"] | None = None
+    column: int | None = None
 
 
 def draw(part: PartResults, page: Page) -> None:
@@ -29,6 +38,8 @@ def draw(part: PartResults, page: Page) -> None:
         for record in part.records(first_seed)
         if (file := record["files"].get("trajectories"))
     }
+    # An oracle sees true states where the others see readings, and cannot share their axes.
+    paths = {name: saved for name, saved in paths.items() if saved.space.readings} or paths
     if not paths:
         return
     some = next(iter(paths.values()))
@@ -39,10 +50,23 @@ def draw(part: PartResults, page: Page) -> None:
     for index, reason in chosen:
         name = some.observed.ids[index] if some.observed.ids else str(index)
         group = f" ({some.group_names[some.groups[index]]})" if len(some.group_names) > 1 else ""
-        caption = (
-            f"{reason} {some.draws} counterfactuals per policy, offset a little to tell apart."
-        )
+        caption = f"{reason} {some.draws} counterfactuals per policy, {_how_drawn(paths)}"
         _figure(page, f"patient_{index}", paths, index, f"Patient {name}{group}", caption)
+
+
+def _how_drawn(paths: dict[str, Trajectories]) -> str:
+    readings = next(iter(paths.values())).space.readings
+    if readings is None:
+        return "offset a little to tell apart."
+    text = "with levels offset a little to tell apart. A break in a line is a missing reading."
+    if any(saved.counterfactual.readings is None for saved in paths.values()):
+        text += (
+            " Dashed counterfactuals are over discrete states, drawn at each state's typical "
+            "readings; dotted lines are the cuts between states."
+        )
+    if len(readings) > _MOST_READINGS:
+        text += f" Of {len(readings)} readings, those that bear most on states and outcomes."
+    return text
 
 
 def _by_rule(paths: dict[str, Trajectories]) -> list[tuple[int, str]]:
@@ -76,11 +100,9 @@ def _figure(
     page: Page, name: str, paths: dict[str, Trajectories], index: int, title: str, caption: str
 ) -> None:
     some = next(iter(paths.values()))
-    space, features = some.space, some.space.features
-    tracks = [_visited_states(paths, index)]
-    if features:
-        tracks = list(zip(features.names, features.levels, features.values.T, strict=True))
-    heights = [min(len(levels), 6) + 1 for _, levels, _ in tracks] + [min(space.n_actions, 7) + 1]
+    space, tracks = some.space, _tracks(paths, index)
+    heights = [min(len(track.levels), 6) + 1 if track.levels else 5 for track in tracks]
+    heights.append(min(space.n_actions, 7) + 1)
     size = 1.8 + 3.6 * len(paths), 1.1 + 0.19 * sum(heights) + 0.05 * len(heights)
     figure, grid = style.panels(
         len(heights), len(paths), *size, sharex=True, sharey="row", height_ratios=heights
@@ -94,9 +116,11 @@ def _figure(
             offset = 0.35 * (draw_number + 1) / saved.draws
             _trace(panels, tracks, saved, episode, offset, style.color(method), NO_DATA)
         _trace(panels, tracks, saved, saved.observed.take(np.array([index])), 0, "black", NEITHER)
-    labelled = [(name, levels) for name, levels, _ in tracks] + [("action", space.action_labels)]
-    for axes, (track, levels) in zip(grid[:, 0], labelled, strict=True):
-        _label_levels(axes, track, levels)
+        _draw_cuts(panels, tracks, saved.space)
+    for axes, track in zip(
+        grid[:, 0], [*tracks, Track("action", space.action_labels)], strict=True
+    ):
+        _label(axes, track)
     ends = some.outcome_names[0], "neither", some.outcome_names[1], "no data"
     handles = [Line2D([], [], color="black", label="observed")] + [
         Line2D([], [], color="#555555", linestyle="", marker=marker, label=end)
@@ -105,6 +129,28 @@ def _figure(
     figure.legend(handles=handles, loc="outside lower center", ncols=5, columnspacing=1)
     figure.suptitle(title)
     page.figure(name, figure, title, caption)
+
+
+def _tracks(paths: dict[str, Trajectories], index: int) -> list[Track]:
+    space = next(iter(paths.values())).space
+    if readings := space.readings:
+        return [Track(readings[c].name, readings[c].levels, column=c) for c in _telling(paths)]
+    if features := space.features:
+        return list(map(Track, features.names, features.levels, features.values.T))
+    return [_visited_states(paths, index)]
+
+
+def _telling(paths: dict[str, Trajectories]) -> list[int]:
+    """The columns to show: those that states are made of, then those that go with the return."""
+    log = next(iter(paths.values())).observed
+    values = np.ma.masked_invalid(filled_readings(log)[0])
+    scores = ((values - values.mean(axis=0)) / values.std(axis=0)).filled(0)
+    returns = log.returns[log.episode] - log.returns[log.episode].mean()
+    # Both too high and too low can be bad, so the distance from the mean counts too.
+    bearing = np.hypot(returns @ scores, returns @ np.abs(scores))
+    encodings = [saved.space.encoding for saved in paths.values() if saved.space.encoding]
+    used = np.isin(np.arange(len(bearing)), [c for each in encodings for c in each.columns])
+    return sorted(np.lexsort((-bearing, ~used))[:_MOST_READINGS].tolist())
 
 
 def _visited_states(paths: dict[str, Trajectories], index: int) -> Track:
@@ -117,7 +163,7 @@ def _visited_states(paths: dict[str, Trajectories], index: int) -> Track:
     visited = np.setdiff1d(reached, [UNKNOWN, *np.flatnonzero(some.space.terminal)])
     levels = np.full(some.space.n_states, -1)
     levels[visited] = np.arange(len(visited))
-    return "state", tuple(some.space.state_labels[state] for state in visited), levels
+    return Track("state", tuple(some.space.state_labels[state] for state in visited), levels)
 
 
 def _trace(
@@ -129,19 +175,49 @@ def _trace(
     color: str,
     unknown: int,
 ) -> None:
-    states = np.append(episode.state, episode.next_state[-1])
-    states = states[states != UNKNOWN]
     marker = _END_MARKERS[outcomes(episode, saved.space, saved.good_end, unknown)[0]]
     width, alpha = (0.9, 0.75) if offset else (1.6, 1)
-    series = [values[states] for _, _, values in tracks] + [episode.action]
-    for axes, levels in zip(panels, series, strict=True):
-        shown = levels[levels >= 0] + offset  # A bare outcome has no level.
-        axes.plot(shown, color=color, linewidth=width, alpha=alpha)
-        axes.plot(len(shown) - 1, shown[-1], marker=marker, color=color, markersize=5.5)
+    lines = [(_series(track, episode, saved.space), track) for track in tracks]
+    lines.append((episode.action, Track("action", saved.space.action_labels)))
+    for axes, (series, track) in zip(panels, lines, strict=True):
+        shown, look = series + (offset if track.levels else 0), "-"
+        if track.column is not None:
+            # Dots keep a reading between two gaps visible.
+            look = "--" if episode.readings is None else ".-"
+        axes.plot(shown, look, color=color, linewidth=width, alpha=alpha, markersize=2.5 * width)
+        for last in np.flatnonzero(~np.isnan(shown))[-1:]:
+            axes.plot(last, shown[last], marker=marker, color=color, markersize=5.5)
 
 
-def _label_levels(axes: Axes, name: str, levels: Sequence[str]) -> None:
-    axes.set_ylabel(name[:24], rotation=0, ha="right", va="center", fontsize=8)
+def _series(track: Track, episode: Episodes, space: Space) -> Float[np.ndarray, " moments"]:
+    """The track's value before each step and after the last; NaN where there is none."""
+    states = np.append(episode.state, episode.next_state[-1])
+    states = states[states != UNKNOWN]
+    if track.by_state is not None:
+        return np.where(track.by_state[states] >= 0, track.by_state[states], np.nan)
+    if episode.readings is None:
+        typical = space.typical_readings[states, track.column]
+        return typical.round() if track.levels else typical
+    final = np.nan if episode.final_readings is None else episode.final_readings[0, track.column]
+    return np.append(episode.readings[:, track.column], final)
+
+
+def _draw_cuts(panels: Sequence[Axes], tracks: list[Track], space: Space) -> None:
+    if not isinstance(space.encoding, Cuts):
+        return
+    cuts = dict(zip(space.encoding.columns, space.encoding.cuts, strict=True))
+    for axes, track in zip(panels, tracks, strict=False):
+        if track.column in cuts and not track.levels:
+            for cut in cuts[track.column]:
+                axes.axhline(cut, color="#999999", linewidth=0.6, linestyle=":", zorder=0)
+
+
+def _label(axes: Axes, track: Track) -> None:
+    axes.set_ylabel(track.name[:24], rotation=0, ha="right", va="center", fontsize=8)
+    if (levels := track.levels) is None:
+        axes.yaxis.set_major_locator(MaxNLocator(4))
+        axes.tick_params(axis="y", labelsize=7)
+        return
     if len(levels) <= _MOST_LEVELS:
         axes.set_ylim(-0.5, len(levels) - 0.3)
     low, high = axes.get_ylim()

@@ -26,6 +26,8 @@ def adapted(saved: SavedPolicy, space: Space, fallback: TabularPolicy | None = N
     tabular = isinstance(policy.inner, TabularPolicy) and not policy.takes_readings
     if fallback is None:
         _refuse_gaps(policy, every_action=not tabular)
+    elif fallback.probabilities.shape != policy.fallback.shape:
+        raise InputError("The fallback must be a policy over the log's own states and actions.")
     table = np.full_like(policy.fallback, 1 / space.n_actions)
     policy = replace(policy, fallback=fallback.probabilities if fallback else table)
     return TabularPolicy(_on_admission(policy)) if tabular else policy

@@ -36,7 +36,8 @@ def _learned(cohorts: Cohorts) -> Cohorts:
     clusters = None
     if all(reading.cuts is None for reading in readings):
         gain = evidence.decisions.gain(cuts) - _CUT_PRICE * sum(map(len, cuts.cuts))
-        clusters = learn_clusters(evidence.decisions, relevant, max(gain, _CUT_PRICE))
+        by_chance = _CUT_PRICE * evidence.redundancy
+        clusters = learn_clusters(evidence.decisions, relevant, max(gain, by_chance))
     return _applied(cohorts, encoded_space(cohorts.space, clusters or cuts))
 
 

@@ -29,10 +29,12 @@ def learn_clusters(evidence: Evidence, relevant: list[int], gain_to_beat: float)
         for doublings, clusters in enumerate(_ever_finer(rows, columns) if columns else ()):
             gain = gains[clusters] = evidence.gain(clusters)
             # Stop when more doublings at this pace would still fall short.
-            hoped = gain + (len(_SIZES) - doublings) * max(gain - previous, 0)
+            hoped = gain + (len(_SIZES) - 1 - doublings) * max(gain - previous, 0)
             if hoped < _NEARLY * max(gain_to_beat, *gains.values()) and doublings > 1:
                 break
             previous = gain
+        if gains and max(gains.values()) < _NEARLY * gain_to_beat:
+            break  # Columns that tell nothing alone will not make up so much.
     best = max(gains.values(), default=0)
     if best <= gain_to_beat:
         return None

@@ -33,7 +33,7 @@ def learn_cuts(evidence: Evidence, readings: tuple[Reading, ...]) -> tuple[Cuts,
     fixed = [_Cut(c, edge) for c in given for edge in range(len(columns[c].edges))]
     free = [c for c, column in enumerate(columns) if c not in given and len(column.edges)]
     # The best of many useless cuts gains a little by chance.
-    least_gain = np.log(len(evidence.rows) * len(columns))
+    least_gain = evidence.redundancy * np.log(len(evidence.rows) * len(columns))
 
     def partition(learned: list[_Cut]) -> Partition:
         cells = np.zeros(len(evidence.rows), int)

@@ -1,6 +1,6 @@
 """What an encoding is learned from, and the score that it is chosen by."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -34,6 +34,8 @@ class Evidence:
     outcome: Int[np.ndarray, " rows"]
     half: Int[np.ndarray, " rows"]
     in_care: Bool[np.ndarray, " rows"]
+    # How many steps tell as much as one independent one, since a patient's actions repeat.
+    redundancy: float
 
     @cached_property
     def _shares(self) -> Float[np.ndarray, "actions outcomes"]:
@@ -44,7 +46,9 @@ class Evidence:
     @cached_property
     def decisions(self) -> "Evidence":
         """Without the rows of endings. They help to place cuts, but no policy acts on them."""
-        return Evidence(*(getattr(self, field.name)[self.in_care] for field in fields(self)))
+        columns = self.rows, self.action, self.outcome, self.half, self.in_care
+        rows, action, outcome, half, in_care = (column[self.in_care] for column in columns)
+        return Evidence(rows, action, outcome, half, in_care, self.redundancy)
 
     def gain(self, encoding: Encoding) -> float:
         """Its score, less that of having one cell."""
@@ -131,7 +135,20 @@ def evidence_of(cohorts: Cohorts) -> Evidence:
     grades = np.linspace(*extremes, _REWARD_GRADES + 1)[1:-1]
     parts = (_events(log, space, grades, rng) for log in logs)
     rows, action, outcome, half = map(np.concatenate, zip(*parts, strict=True))
-    return Evidence(np.asfortranarray(rows), action, outcome, half, action < space.n_actions)
+    in_care = action < space.n_actions
+    return Evidence(np.asfortranarray(rows), action, outcome, half, in_care, _redundancy(logs))
+
+
+def _redundancy(logs: list[Episodes]) -> float:
+    """The design effect: how much action counts vary between episodes, over how much they would
+    if every step were independent."""
+    shares = np.bincount(np.concatenate([log.action for log in logs]))
+    n_steps, shares = shares.sum(), shares / shares.sum()
+    spread = 0.0
+    for log in logs:
+        counts = csr_array((np.ones(len(log.action)), (log.episode, log.action))).tocoo()
+        spread += counts.data**2 @ (1 / shares[counts.coords[1]]) - log.lengths @ log.lengths
+    return max(1.0, spread / (n_steps * max(np.count_nonzero(shares) - 1, 1)))
 
 
 def _events(
