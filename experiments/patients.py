@@ -62,10 +62,10 @@ def _how_drawn(paths: dict[str, Trajectories]) -> str:
     if any(saved.counterfactual.readings is None for saved in paths.values()):
         text += (
             " Dashed counterfactuals are over discrete states, drawn at each state's typical "
-            "readings; dotted lines are the cuts between states."
+            "readings; any dotted lines are the cuts between states."
         )
     if len(readings) > _MOST_READINGS:
-        text += f" Of {len(readings)} readings, those that bear most on states and outcomes."
+        text += f" Of {len(readings)} readings, these bear most on the states and the outcome."
     return text
 
 

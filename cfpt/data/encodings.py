@@ -1,5 +1,6 @@
 """Rules that turn any row of raw readings, gaps and all, into one of a few states."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -59,8 +60,7 @@ class Clusters:
     typical: Float[np.ndarray, "cells used"]
 
     def cells_of(self, rows: Rows) -> Cells:
-        scales = zip(self.columns, self.knots, self.scores, strict=True)
-        points = np.column_stack([np.interp(rows[:, c], *scale) for c, *scale in scales])
+        points = rescaled(rows[:, self.columns], self.knots, self.scores)
         known = ~np.isnan(rows[:, self.columns])
         # With nothing known, every centre ties, and the first is the most visited.
         terms = np.hstack([np.where(known, 2 * points, 0), known])
@@ -77,6 +77,11 @@ def levels_of(
     for column, thresholds in enumerate(cuts):
         levels[:, column] = np.searchsorted(thresholds, rows[:, column], side="right")
     return np.where(np.isnan(rows), GAP, levels)
+
+
+def rescaled(rows: Rows, old: Sequence[Sequence[float]], new: Sequence[Sequence[float]]) -> Rows:
+    """Each column's `old` points moved to its `new` ones, and the rest in between."""
+    return np.column_stack(list(map(np.interp, rows.T, old, new)))
 
 
 def distinct_rows(levels: Int[np.ndarray, "rows used"]) -> tuple[Int[np.ndarray, " kinds"], Cells]:

@@ -78,7 +78,7 @@ class Space:
         """What each state usually reads as. NaN where the state does not say."""
         typical = np.full((self.n_states, len(self.readings or ())), np.nan)
         if encoding := self.encoding:
-            typical[np.ix_(~self.terminal, encoding.columns)] = encoding.typical
+            typical[np.ix_(~self.terminal, np.array(encoding.columns, int))] = encoding.typical
         return typical
 
     def states_of(self, readings: Rows) -> Int[np.ndarray, " rows"]:

@@ -54,7 +54,9 @@ def write_example(directory: Path, raw: bool = False) -> str:
     env = Sepsis(
         source=SourcePopulation(episodes=3000),
         target=TargetPopulation(episodes=1000),
-        **({"readings": True, "noise": 0.5, "missing": 0.1} if raw else {}),
+        readings=raw,
+        noise=0.5 * raw,
+        missing=0.1 * raw,
     )
     cohorts = env.task(0).cohorts
     for path, episodes in zip(

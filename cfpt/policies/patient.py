@@ -13,6 +13,7 @@ from cfpt.data.encodings import GAP, Cuts, carried, levels_of
 from cfpt.data.labels import canonical
 from cfpt.errors import InputError
 from cfpt.policies.base import Policy, Seen
+from cfpt.policies.encoded import EncodedPolicy
 from cfpt.policies.matching import action_of, features_as_readings, position, row_of
 from cfpt.policies.support import Support
 
@@ -117,10 +118,12 @@ class Patient:
                 )
         known = carried(earlier, row)
         state = space.states_of(known[None])
-        if np.isnan(known).all():
-            flags["state"] = "No reading is known, so the advice is for a typical patient."
-        elif isinstance(cuts := space.encoding, Cuts) and space.features:
-            levels = levels_of(known[None, cuts.columns], cuts.cuts)
+        encoding = space.encoding if isinstance(self._policy, EncodedPolicy) else None
+        used = known[None, encoding.columns] if encoding else known[None]
+        if used.size and np.isnan(used).all():
+            flags["state"] = "No reading that the policy uses is known, so its advice is generic."
+        elif isinstance(encoding, Cuts) and space.features:
+            levels = levels_of(used, encoding.cuts)
             if ((levels != GAP) & (levels != space.features.values[state])).any():
                 flags["state"] = _stand_in(space.state_labels[state[0]])
         return _Moment(row[None] if self._policy.takes_readings else state, known, flags)
@@ -137,7 +140,7 @@ class Patient:
             known, exact = carried(earlier, row), (features.values == row).all(axis=1)
             state = int(exact.argmax() if exact.any() else self._readable.states_of(known[None])[0])
             if np.isnan(known).all():
-                flags["state"] = "No feature is known, so the advice is for a typical patient."
+                flags["state"] = "No feature is known, so the advice is generic."
             elif (np.abs(known - features.values[state]) > 0).any():
                 flags["state"] = _stand_in(space.state_labels[state])
         if self._support.visits and not (self._support.visits[state] or space.terminal[state]):

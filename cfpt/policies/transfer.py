@@ -40,7 +40,7 @@ def unadvised(saved: SavedPolicy, space: Space) -> Bool[np.ndarray, " states"]:
 
 def unadvised_steps(saved: SavedPolicy, space: Space, log: Episodes) -> Bool[np.ndarray, " steps"]:
     """The logged steps at which the fallback acts."""
-    return ~_translated(saved, space).along(log).any(axis=1)
+    return _translated(saved, space).along(log).sum(axis=1) == 0
 
 
 def _translated(saved: SavedPolicy, space: Space) -> TranslatedPolicy:

@@ -62,7 +62,7 @@ def encoding_to_json(encoding: Encoding) -> dict[str, Any]:
     fields = asdict(encoding)
     arrays = {name: fields.pop(name) for name in list(fields) if hasattr(fields[name], "shape")}
     # JSON has no NaN.
-    lists = {name: np.where(np.isnan(a), None, a).tolist() for name, a in arrays.items()}
+    lists = {n: np.where(np.isnan(a), np.array(None), a).tolist() for n, a in arrays.items()}
     return {"kind": kind, "settings": fields, "arrays": lists}
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from cfpt.data.encodings import Clusters
+from cfpt.data.encodings import Clusters, rescaled
 from cfpt.models.encoding.evidence import Evidence
 
 _SIZES = (8, 16, 32, 64, 128, 256, 512)
@@ -48,16 +48,14 @@ def _ever_finer(
     from sklearn.cluster import KMeans  # A second to import.
 
     knots, scores = zip(*(_normal_scores(rows[:, column]) for column in columns), strict=True)
-    scales = zip(columns, knots, scores, strict=True)
-    points = np.nan_to_num(np.column_stack([np.interp(rows[:, c], *scale) for c, *scale in scales]))
+    points = np.nan_to_num(rescaled(rows[:, columns], knots, scores))
     most = min(len(np.unique(points, axis=0)), len(points) // _FEWEST_MEMBERS)
     for size in (size for size in _SIZES if size <= most):
         means = KMeans(size, n_init=1, max_iter=30, random_state=0).fit(points)
         members = np.bincount(means.labels_, minlength=size)
         order = np.argsort(-members, kind="stable")[: (members >= _FEWEST_MEMBERS).sum()]
         centres = means.cluster_centers_[order].round(4)
-        typical = np.column_stack(list(map(np.interp, centres.T, scores, knots)))
-        yield Clusters(columns, knots, scores, centres, typical)
+        yield Clusters(columns, knots, scores, centres, rescaled(centres, scores, knots))
 
 
 def _normal_scores(

@@ -131,8 +131,8 @@ def evidence_of(cohorts: Cohorts) -> Evidence:
     if share < 1:
         logs = [log.take(rng.permutation(len(log))[: int(share * len(log)) + 1]) for log in logs]
     # Equal widths, so that only differences that matter beside the largest rewards count.
-    extremes = np.quantile(np.concatenate([log.reward for log in logs]), [0.002, 0.998])
-    grades = np.linspace(*extremes, _REWARD_GRADES + 1)[1:-1]
+    low, high = np.quantile(np.concatenate([log.reward for log in logs]), [0.002, 0.998])
+    grades = np.linspace(low, high, _REWARD_GRADES + 1)[1:-1]
     parts = (_events(log, space, grades, rng) for log in logs)
     rows, action, outcome, half = map(np.concatenate, zip(*parts, strict=True))
     in_care = action < space.n_actions
