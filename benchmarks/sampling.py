@@ -1,6 +1,6 @@
 """100,000 counterfactual episodes (one CFPT fit): JAX against a compiled loop and dense NumPy.
 
-Each runs on one core and counts the transitions made. Their mean returns must agree.
+Each counts the transitions made, and is timed in CPU seconds. Their mean returns must agree.
 """
 
 from functools import partial
@@ -13,13 +13,15 @@ from timing import best_times
 
 import cfpt
 from cfpt.core import noise
-from cfpt.core.batching import WIDTH, run_batched
-from cfpt.core.replay import SOURCE_FLAG, STATE_BITS, Replay, prepare
-from cfpt.core.rollouts import Sampling, count_moves, resample
+from cfpt.core.batching import run_batched
+from cfpt.core.options import WIDTH, Sampling
+from cfpt.core.replay import PAST_LOG, SOURCE_FLAG, STATE_BITS, Replay, prepare
+from cfpt.core.rollouts import count_moves, resample
 
 ROUNDS, BATCH, W = 50, 2000, 0.8
 EPISODES = ROUNDS * BATCH
 U64 = np.uint64
+STATE_MASK = U64(2**STATE_BITS - 1)
 
 
 def jax_fit(replay: Replay, setting: jax.Array) -> jax.Array:
@@ -44,24 +46,24 @@ def two_uniforms(counter: int) -> tuple[float, float]:
 
 
 @numba.njit(inline="always")
-def find(table: tuple, key: int) -> int:
-    stored = U64(key + 1)
-    slot = (stored * table.first_multiplier) >> table.shift
-    if table.keys[slot] != stored:
-        slot = (stored * table.second_multiplier) >> table.shift
-    return table.positions[slot] if table.keys[slot] == stored else -1
+def find(table: tuple, key: np.uint64) -> int:
+    first, second = key * table.first_multiplier, key * table.second_multiplier
+    shift = U64(64) - table.width
+    one = table.slots[first >> shift] ^ (first << table.width)
+    other = table.slots[(second >> shift) + (U64(1) << table.width)] ^ (second << table.width)
+    return np.int64(min(one, other, table.size))
 
 
 @numba.njit
 def scalar_fit(replay: Replay, policy: np.ndarray) -> np.ndarray:
     """The same algorithm, tables and generator, skipping all work that a branch can skip."""
-    table, lookup, n_edges = replay.table, replay.transitions, len(replay.edge_state)
+    table, lookup, n_edges = replay.table, replay.transitions, len(replay.edge_key)
     counts, n = np.zeros(n_edges + 1, np.int64), 0
     for _ in range(EPISODES):
         n += 1
         episode = int(two_uniforms(n)[0] * replay.n_episodes)
-        node = replay.first_node[episode]
-        for time in range(replay.horizon):
+        node, step = replay.first_node[episode], replay.first_step[episode]
+        for _ in range(replay.horizon):
             action = policy[node]
             visits, row = table.visits[node, action], node * table.visits.shape[1] + action
             if visits == 0:
@@ -69,27 +71,29 @@ def scalar_fit(replay: Replay, policy: np.ndarray) -> np.ndarray:
                 break
             n += 1
             coin, u0 = two_uniforms(n)
-            if time >= replay.length[episode]:
+            edge = replay.step_edge[step]
+            if edge == PAST_LOG:
                 edge = replay.urn[replay.urn_start[node, action] + int(coin * visits)]
             else:
-                step = replay.first_step[episode] + time
-                edge, in_source = replay.step_edge[step], replay.step_source_probability[step]
-                from_source, logged_row = coin >= W and in_source > 0, table.row[edge]
-                if from_source or row != logged_row:
+                step += 1
+                in_source, logged_key = replay.source_probability[edge], replay.edge_key[edge]
+                from_source, k = coin >= W and in_source > 0, logged_key & STATE_MASK
+                q_row, p_row = U64(row << STATE_BITS), logged_key - k
+                if from_source or q_row != p_row:
                     p_k = in_source if from_source else replay.probability[edge]
-                    k = find(lookup, row << STATE_BITS | replay.edge_state[edge])
+                    p_row += SOURCE_FLAG if from_source else U64(0)
+                    edge_k = find(lookup, q_row + k)
                     e0, clock = -np.log(u0), np.float32(0)
                     while True:
                         n += 1
                         wait, pick = two_uniforms(n)
                         clock -= np.log(wait)
-                        if k >= 0 and clock * replay.probability[k] > e0 * p_k:
-                            edge = k
+                        if clock * replay.probability[edge_k] > e0 * p_k:
+                            edge = edge_k
                             break
                         edge = replay.urn[replay.urn_start[node, action] + int(pick * visits)]
-                        key = np.int64(logged_row) << STATE_BITS | replay.edge_state[edge]
-                        c = find(lookup, key + from_source * SOURCE_FLAG)
-                        if c < 0 or clock * replay.probability[edge] > e0 * replay.probability[c]:
+                        c = find(lookup, p_row + (replay.edge_key[edge] & STATE_MASK))
+                        if clock * replay.probability[edge] > e0 * replay.probability[c]:
                             break
             counts[edge] += 1
             if not table.continues[edge]:
@@ -162,6 +166,7 @@ def main() -> None:
     print("mean returns:", np.round(returns, 3))
     for name, seconds in times.items():
         print(f"{name:15} {seconds:8.3f} s  {seconds / times['JAX, batched']:7.2f} x batched JAX")
+    print(f"batched JAX / numba: {times['JAX, batched'] / times['numba']:.2f} (target: at most 1)")
 
 
 if __name__ == "__main__":

@@ -50,9 +50,9 @@ def counterfactual_policy_iteration(
 ) -> tuple[Plan, Curve]:
     """Each round rolls out the policy, mixes eta P_T + (1 - eta) P_hat by row, and runs RegPI."""
     (replay, guide, key), (w, eta, lam) = problem, weights
-    table, n_edges = replay.table, jnp.size(replay.edge_state)
+    table, n_edges = replay.table, jnp.size(replay.edge_key)
     size = augmentation.batch or replay.n_episodes
-    slots = augmentation.batch or jnp.size(replay.length)
+    slots = augmentation.batch or jnp.size(replay.first_step)
     logged = jnp.asarray(table.probability)
     if augmentation.mix == "counts":
         logged *= jnp.ravel(table.visits)[table.row]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int, UInt64
+from jaxtyping import Array, ArrayLike, Int, UInt64
 
 from cfpt.core.padding import roomy
 
@@ -13,13 +13,18 @@ _MOST_EVICTIONS = 200
 
 
 class Lookup(NamedTuple):
-    """Maps a key to its position in the array that the table was built from."""
+    """Maps a key to its position in the array that the table was built from.
 
-    keys: UInt64[ArrayLike, " slots"]  # One more than the key; 0 marks a free slot.
-    positions: Int[ArrayLike, " slots"]
+    Each of two odd multipliers scrambles a key reversibly, and has `2**width` slots. The top
+    `width` bits choose the slot. It holds the other bits and then the position, so one read both
+    checks the key exactly and answers.
+    """
+
+    slots: UInt64[ArrayLike, " slots"]
     first_multiplier: UInt64[ArrayLike, ""]
     second_multiplier: UInt64[ArrayLike, ""]
-    shift: UInt64[ArrayLike, ""]
+    width: UInt64[ArrayLike, ""]
+    size: UInt64[ArrayLike, ""]
 
 
 def at(array: ArrayLike, index: Int[ArrayLike, "*shape"]) -> Array:
@@ -27,36 +32,37 @@ def at(array: ArrayLike, index: Int[ArrayLike, "*shape"]) -> Array:
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def build(keys: Int[np.ndarray, " keys"]) -> Lookup:
-    """`keys` must be distinct and not negative."""
-    stored = keys.astype(np.uint64) + np.uint64(1)
-    rng = np.random.default_rng(0)
+def build(keys: UInt64[np.ndarray, " keys"]) -> Lookup:
+    """`keys` must be distinct."""
+    rng, size = np.random.default_rng(0), np.uint64(len(keys))
     for attempt in count():
-        width = (3 * len(keys) + 1).bit_length() + attempt // 4
+        width = np.uint64((len(keys) * 5 // 4 + 1).bit_length() + attempt // 4)
         multipliers = rng.integers(2**64, size=2, dtype=np.uint64) | np.uint64(1)
-        shift = np.uint64(64 - width)
-        homes = ((multipliers[:, None] * stored) >> shift).astype(np.int64)
-        slots = np.full(2**width, -1)
+        scrambled = multipliers[:, None] * keys
+        homes = (scrambled >> (64 - width)).astype(np.int64)
+        homes[1] += 2 ** int(width)
+        tenants = np.full(2 * 2 ** int(width), -1)
         side, homeless = np.zeros(len(keys), int), np.arange(len(keys))
         for _ in range(_MOST_EVICTIONS):
             wanted = homes[side[homeless], homeless]
-            evicted = slots[wanted]
-            slots[wanted] = homeless
-            homeless = np.union1d(evicted[evicted >= 0], homeless[slots[wanted] != homeless])
+            evicted = tenants[wanted]
+            tenants[wanted] = homeless
+            homeless = np.union1d(evicted[evicted >= 0], homeless[tenants[wanted] != homeless])
             side[homeless] ^= 1
             if not len(homeless):
-                table = np.append(stored, np.uint64(0))[slots]
-                positions = np.maximum(slots, 0).astype(np.int32)
-                return Lookup(roomy(table), roomy(positions), multipliers[0], multipliers[1], shift)
+                slots, each = np.full(len(tenants), size), np.arange(len(keys))
+                slots[homes[side, each]] = scrambled[side, each] << width | each.astype(np.uint64)
+                return Lookup(roomy(slots), multipliers[0], multipliers[1], width, size)
     raise AssertionError("unreachable")
 
 
-def find(
-    lookup: Lookup, key: Int[Array, "*shape"]
-) -> tuple[Int[Array, "*shape"], Bool[Array, "*shape"]]:
-    """The key's position, and whether it is there at all."""
-    stored = key.astype(jnp.uint64) + 1
-    first = ((stored * lookup.first_multiplier) >> lookup.shift).astype(jnp.int32)
-    second = ((stored * lookup.second_multiplier) >> lookup.shift).astype(jnp.int32)
-    slot = jnp.where(at(lookup.keys, first) == stored, first, second)
-    return at(lookup.positions, slot), at(lookup.keys, slot) == stored
+def find(lookup: Lookup, key: UInt64[Array, "*shape"]) -> Int[Array, "*shape"]:
+    """The key's position, or the number of keys if it is not there."""
+    position, width = jnp.asarray(lookup.size), jnp.asarray(lookup.width)
+    for side, multiplier in enumerate((lookup.first_multiplier, lookup.second_multiplier)):
+        scrambled = key * multiplier
+        home = (scrambled >> (64 - width)) + (side << width)
+        # Another key's bits do not cancel, which leaves a number above every position.
+        found = at(lookup.slots, home.astype(jnp.int32)) ^ (scrambled << width)
+        position = jnp.minimum(position, found)
+    return position.astype(jnp.int32)

@@ -22,20 +22,22 @@ def roomy(array: np.ndarray) -> np.ndarray:
     return np.pad(array, (0, max(2**16 - len(array), 0)))
 
 
-def stack(trees: Sequence[Tree]) -> Tree:
-    """Stack along a new first axis, after padding each array's first axis with zeros.
+def padded(trees: Sequence[Tree]) -> list[Tree]:
+    """The trees with equal shapes: each array's first axis is filled up with zeros.
 
     Every table in the core is laid out so that a zero entry has no effect.
     """
 
-    def stack_leaves(*leaves: Any) -> np.ndarray:
-        if np.ndim(leaves[0]) == 0:
-            return np.array(leaves)
-        first = leaves[0]
-        shape = (len(leaves), bucket(max(map(len, leaves))), *first.shape[1:])
-        stacked = np.zeros(shape, first.dtype)
-        for row, leaf in zip(stacked, leaves, strict=True):
-            row[: len(leaf)] = leaf
-        return stacked
+    def pad(leaves: Sequence[Any]) -> Sequence[np.ndarray]:
+        arrays = [np.asarray(leaf) for leaf in leaves]
+        if arrays[0].ndim == 0:
+            return arrays
+        shape = (bucket(max(map(len, arrays))), *arrays[0].shape[1:])
+        filled = [np.zeros(shape, arrays[0].dtype) for _ in arrays]
+        for room, array in zip(filled, arrays, strict=True):
+            room[: len(array)] = array
+        return filled
 
-    return jax.tree.map(stack_leaves, *trees)
+    columns = map(pad, zip(*map(jax.tree.leaves, trees), strict=True))
+    structure = jax.tree.structure(trees[0])
+    return [jax.tree.unflatten(structure, leaves) for leaves in zip(*columns, strict=True)]

@@ -96,11 +96,10 @@ def _iterate(
     Of the cycle, or of those last iterations, the policy of highest total value is returned,
     unless `keep_last`.
     """
-    (n_nodes, n_actions), window = model.reward.shape, patience or 2
+    n_nodes, window = len(actions), patience or 2
 
     def step(search: _Search) -> _Search:
-        chosen = jax.nn.one_hot(search.actions, n_actions, dtype=float)
-        values, solved = evaluate(model, chosen, search.values)
+        values, solved = evaluate(model, search.actions, search.values)
         improved = greedy(score(action_values(model, values)), search.actions)
         policies = jnp.concatenate([search.actions[None], search.policies[:-1]])
         seen = (policies == improved).all(axis=1)

@@ -1,7 +1,6 @@
 """Counterfactual rollouts of logged episodes, with the source as a prior on the Gumbel noise.
 
-Episodes are dealt to lanes. At each tick every lane hears one ring of its race (see `gumbel`), and
-a lane whose episode ends starts its next, so little time goes to padding.
+This module reads the rows for the steps of `gumbel`; `lanes` keeps many episodes going at once.
 """
 
 from collections.abc import Callable
@@ -9,17 +8,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt64
 
 from cfpt.core import gumbel, noise
+from cfpt.core.batching import once
+from cfpt.core.lanes import Lanes, Starts, advance, busy, first_lanes
 from cfpt.core.lookup import at, find
 from cfpt.core.options import Sampling
-from cfpt.core.replay import SOURCE_FLAG, STATE_BITS, Replay
+from cfpt.core.replay import PAST_LOG, SOURCE_FLAG, STATE_BITS, Replay, state_of
 
-# A noise counter holds a slot, a time and a purpose; rings count up from _FIRST_RING.
-_SLOT_SHIFT, _TIME_SHIFT = 36, 12
-_STEP, _ACTION, _EPISODE, _FIRST_RING = range(4)
+_ENDED, _UNDECIDED = -1, -2  # In place of a next node.
 
 
 class Batch(NamedTuple):
@@ -28,22 +26,6 @@ class Batch(NamedTuple):
     episodes: Int[ArrayLike, " slots"]
     size: Int[ArrayLike, ""]
     key: UInt64[ArrayLike, ""]
-
-
-class _Lanes(NamedTuple):
-    """Each array carried from tick to tick costs a pass, so slot, time and ring share one."""
-
-    counter: UInt64[Array, " lanes"]
-    node: Int[Array, " lanes"]
-    clock: Float[Array, " lanes"]
-
-    @property
-    def slot(self) -> Int[Array, " lanes"]:
-        return (self.counter >> _SLOT_SHIFT).astype(jnp.int32)
-
-    @property
-    def time(self) -> Int[Array, " lanes"]:
-        return (self.counter >> _TIME_SHIFT).astype(jnp.int32) & 0xFFFFFF
 
 
 # A policy is an action per node, or each node's action probabilities.
@@ -67,14 +49,14 @@ def count_moves(
     model: Float[Array, " edges"] | None = None,
 ) -> Int[Array, " moves"]:
     """How often each move is made. `model` replaces the target's probabilities as the rows q."""
-    n_moves = jnp.size(replay.edge_state) + jnp.shape(replay.urn_start)[1]
+    n_moves = jnp.size(replay.edge_key) + jnp.shape(replay.urn_start)[1]
 
-    def record(counts: Array, lanes: _Lanes, move: Moves, made: Bool[Array, " lanes"]) -> Array:
+    def record(counts: Array, lanes: Lanes, move: Moves, made: Bool[Array, " lanes"]) -> Array:
         add = counts.at[move].add
         return add(made.astype(jnp.int32), mode="promise_in_bounds", wrap_negative_indices=False)
 
-    empty = jnp.zeros(n_moves, jnp.int32)
-    return _roll_out(replay, policy, w, batch, options, model, record, empty)
+    empty = jnp.zeros(n_moves + 1, jnp.int32)
+    return _roll_out(replay, policy, w, batch, options, model, record, empty)[:-1]
 
 
 def trace_moves(
@@ -87,7 +69,7 @@ def trace_moves(
 ) -> Int[Array, "slots horizon"]:
     """Every slot's moves in order, then -1."""
 
-    def record(trace: Array, lanes: _Lanes, move: Moves, made: Bool[Array, " lanes"]) -> Array:
+    def record(trace: Array, lanes: Lanes, move: Moves, made: Bool[Array, " lanes"]) -> Array:
         return trace.at[lanes.slot, lanes.time].max(jnp.where(made, move, -1), mode="drop")
 
     empty = jnp.full((jnp.size(batch.episodes), horizon), -1, jnp.int32)
@@ -101,85 +83,71 @@ def _roll_out(
     batch: Batch,
     options: Sampling,
     model: Float[Array, " edges"] | None,
-    record: Callable[[Array, _Lanes, Moves, Bool[Array, " lanes"]], Array],
+    record: Callable[[Array, Lanes, Moves, Bool[Array, " lanes"]], Array],
     empty: Array,
 ) -> Array:
-    table, n_edges = replay.table, jnp.size(replay.edge_state)
+    table, n_edges = replay.table, jnp.size(replay.edge_key)
     n_actions = jnp.shape(table.visits)[1]
-    n_lanes = min(max(jnp.size(batch.episodes) // 32, 8), 1024)
-    # Finished lanes idle on the padding.
-    episodes = jnp.pad(jnp.asarray(batch.episodes), (0, 2 * n_lanes))
-    first_node, first_step, length = (
-        at(column, episodes) for column in (replay.first_node, replay.first_step, replay.length)
-    )
+    starts = Starts(at(replay.first_node, batch.episodes), at(replay.first_step, batch.episodes))
     visits = jnp.ravel(table.visits).astype(jnp.int32)
-    successor = jnp.where(table.continues, table.successor, -1)
-    q = jnp.asarray(table.probability if model is None else model, jnp.float32)
+    successor = jnp.where(table.continues, table.successor, _ENDED)
+    successor = jnp.append(successor, jnp.array([_ENDED] * n_actions + [_UNDECIDED], jnp.int32))
+    no_move = n_edges + n_actions
+    q = replay.probability if model is None else jnp.append(model, 0).astype(jnp.float32)
     draw_edge = _edge_sampler(replay, visits, model)
     choose_action = _action_sampler(policy)
 
-    def tick(carry: tuple[_Lanes, Array]) -> tuple[_Lanes, Array]:
+    def tick(carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
         lanes, recorded = carry
-        episode_counter = lanes.counter >> _SLOT_SHIFT << _SLOT_SHIFT
-        counter = lanes.counter >> _TIME_SHIFT << _TIME_SHIFT
-        step_bits = noise.bits(batch.key, counter + _STEP)
-        ring_bits = noise.bits(batch.key, lanes.counter + _FIRST_RING)
-        action = choose_action(lanes.node, noise.bits(batch.key, counter + _ACTION))
+        step_bits = once(noise.bits(batch.key, lanes.step_counter))
+        ring_bits = once(noise.bits(batch.key, lanes.ring_counter))
+        action = choose_action(lanes.node, noise.bits(batch.key, lanes.action_counter))
         row = lanes.node * n_actions + action
 
-        # Abduction: which hospital's row p explains the logged step, and the shared clock e0.
-        logged = lanes.time < at(length, lanes.slot)
-        step = jnp.where(logged, at(first_step, lanes.slot) + lanes.time, 0)
-        logged_edge = at(replay.step_edge, step)
-        logged_row = at(table.row, logged_edge)
+        logged_edge = at(replay.step_edge, lanes.step)
+        logged, logged_edge = logged_edge != PAST_LOG, jnp.maximum(logged_edge, 0)
         per_step = options.mixture == "step"
-        coin = step_bits if per_step else noise.bits(batch.key, episode_counter + _EPISODE)
+        coin = step_bits if per_step else noise.bits(batch.key, lanes.episode_counter)
         posterior = gumbel.abduct(
             logged,
             at(replay.probability, logged_edge),
-            at(replay.step_source_probability, step),
+            at(replay.source_probability, logged_edge),
             noise.uniform(coin) >= jnp.asarray(w, jnp.float32),
-            noise.exponential(step_bits),
+            once(noise.exponential(step_bits)),
             options,
         )
 
         clock = lanes.clock + noise.exponential(ring_bits)
-        edge_k, possible = find(replay.transitions, _key(row, at(replay.edge_state, logged_edge)))
-        q_k = jnp.where(possible, at(q, jnp.where(possible, edge_k, 0)), 0)
         edge_c = draw_edge(row, ring_bits)
-        key_c = _key(logged_row, at(replay.edge_state, edge_c))
-        position, seen = find(replay.transitions, key_c + posterior.from_source * SOURCE_FLAG)
-        p_c = jnp.where(seen, at(replay.probability, position), 0)
-        same_row = (row == logged_row) & (model is None)
-        ring = gumbel.race(posterior, clock, q_k, p_c, at(q, edge_c), same_row)
+        logged_key = at(replay.edge_key, logged_edge)
+        k, c = state_of(logged_key), state_of(at(replay.edge_key, edge_c))
+        q_row, p_row = row.astype(jnp.uint64) << STATE_BITS, logged_key - k
+        edge_k = once(find(replay.transitions, once(q_row + k)))
+        key_c = once(p_row + c + posterior.from_source * SOURCE_FLAG)
+        ring = gumbel.race(
+            posterior,
+            clock,
+            q_k=at(q, jnp.minimum(edge_k, jnp.size(q) - 1)),
+            p_c=at(replay.probability, once(find(replay.transitions, key_c))),
+            q_c=at(q, edge_c),
+            same_row=(q_row == p_row) & (model is None),
+        )
+
         edge, decided = gumbel.move(ring, edge_k, edge_c)
+        move = jnp.where(at(visits, row) > 0, jnp.where(decided, edge, no_move), n_edges + action)
+        move = once(jnp.where(lanes.slot < batch.size, move, no_move))
+        node, step = at(successor, move), lanes.step + logged
+        if options.past_log == "draw":
+            last = lanes.time + 1 >= replay.horizon
+        else:
+            last = at(replay.step_edge, step) == PAST_LOG
+        moved = node != _UNDECIDED
+        ended = once(moved & ((node == _ENDED) | last))
+        following = advance(lanes, moved, ended, node, step, clock, starts)
+        return following, record(recorded, lanes, move, move != no_move)
 
-        supported = at(visits, row) > 0
-        made = (lanes.slot < batch.size) & (decided | ~supported)
-        node = at(successor, edge)
-        last = replay.horizon if options.past_log == "draw" else at(length, lanes.slot)
-        ended = made & (~supported | (node < 0) | (lanes.time + 1 >= last))
-        onward = jnp.where(made, counter + (1 << _TIME_SHIFT), lanes.counter + 1)
-        following = _Lanes(
-            counter=jnp.where(ended, episode_counter + (n_lanes << _SLOT_SHIFT), onward),
-            node=jnp.where(
-                ended, at(first_node, lanes.slot + n_lanes), jnp.where(made, node, lanes.node)
-            ),
-            clock=jnp.where(made, 0, clock),
-        )
-        return following, record(
-            recorded, lanes, jnp.where(supported, edge, n_edges + action), made
-        )
-
-    counters = jnp.arange(n_lanes, dtype=jnp.uint64) << _SLOT_SHIFT
-    start = _Lanes(counters, first_node[:n_lanes], jnp.zeros(n_lanes, jnp.float32))
-    return jax.lax.while_loop(
-        lambda carry: _any_in_batch(carry[0].slot < batch.size), tick, (start, empty)
-    )[1]
-
-
-def _key(row: Int[Array, " lanes"], state: Int[Array, " lanes"]) -> Int[Array, " lanes"]:
-    return row.astype(jnp.int64) << STATE_BITS | state
+    start = first_lanes(starts), empty
+    return jax.lax.while_loop(lambda carry: busy(carry[0], batch.size), tick, start)[1]
 
 
 Sampler = Callable[[Int[Array, " lanes"], UInt64[Array, " lanes"]], Int[Array, " lanes"]]
@@ -212,14 +180,3 @@ def _edge_sampler(
     return lambda row, bits: jnp.searchsorted(
         cumulative, at(rows_before, row) + noise.uniform(bits).astype(float), method="scan_unrolled"
     )
-
-
-@custom_vmap
-def _any_in_batch(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
-    """`any`, across vmapped axes too. A per-member test would copy the whole record every tick."""
-    return flags.any()
-
-
-@_any_in_batch.def_vmap
-def _any_rule(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _any_in_batch(flags), False

@@ -2,11 +2,11 @@
 
 from typing import Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
+from cfpt.core.lookup import at
 from cfpt.data import Cohorts, Counts, Space
 
 Data = Literal["target", "source", "pooled"]
@@ -15,7 +15,9 @@ Data = Literal["target", "source", "pooled"]
 class Table(NamedTuple):
     """Observed transitions (edges) between nodes, which are the non-terminal states.
 
-    A row is `node * n_actions + action`. Edges are sorted by row.
+    A row is `node * n_actions + action`. Edges are sorted by row. A link is an edge to another
+    node. A policy of one action per node uses few of them, so each node has only as many seats as
+    its widest row has links, and its actions share them.
     """
 
     state: Int[ArrayLike, " nodes"]
@@ -25,6 +27,9 @@ class Table(NamedTuple):
     continues: Bool[ArrayLike, " edges"]
     probability: Float[ArrayLike, " edges"]
     reward: Float[ArrayLike, " edges"]
+    link_edge: Int[ArrayLike, " links"]  # One more than the edge, so that padding is none.
+    link_seat: Int[ArrayLike, " links"]
+    seat_node: Int[ArrayLike, " seats"]
     worst_reward: Float[ArrayLike, ""]
     reward_scale: Float[ArrayLike, ""]  # Tolerances are relative to it.
 
@@ -36,14 +41,27 @@ def estimate(counts: Counts, space: Space) -> Table:
     continues = ~space.terminal[counts.next_state]
     reward = counts.reward_sum / counts.count
     row = np.searchsorted(states, counts.state) * space.n_actions + counts.action
+    successor = np.searchsorted(states, counts.next_state) * continues
+    links = np.flatnonzero(continues & (counts.next_state != counts.state))
+    # Adding neighbouring entries into one sum stalls the CPU. So every row's first link comes
+    # first, then every second link, and likewise the seats.
+    rank = np.arange(len(links)) - np.searchsorted(row[links], row[links])
+    order = np.argsort(rank, kind="stable")
+    links, rank = links[order], rank[order]
+    seats, link_seat = np.unique(
+        rank * len(states) + row[links] // space.n_actions, return_inverse=True
+    )
     return Table(
         state=states.astype(np.int32),
         visits=visits[states].astype(float),
         row=row.astype(np.int32),
-        successor=(np.searchsorted(states, counts.next_state) * continues).astype(np.int32),
+        successor=successor.astype(np.int32),
         continues=continues,
         probability=counts.count / visits[counts.state, counts.action],
         reward=reward,
+        link_edge=(links + 1).astype(np.int32),
+        link_seat=link_seat.astype(np.int32),
+        seat_node=(seats % len(states)).astype(np.int32),
         worst_reward=np.float64(space.worst_reward),
         reward_scale=np.float64(np.abs(reward).max(initial=abs(space.worst_reward)) or 1),
     )
@@ -57,13 +75,25 @@ def table_of(cohorts: Cohorts, data: Data) -> Table:
     return estimate(counts, cohorts.space)
 
 
+def sums_by(
+    index: Int[ArrayLike, " entries"], entries: Shaped[Array, " entries"], size: int
+) -> Shaped[Array, " size"]:
+    add = jnp.zeros(size, entries.dtype).at[index].add
+    return add(entries, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def spread(index: Int[ArrayLike, " entries"], real: Bool[Array, " entries"], size: int) -> Array:
+    """Padding would add all its zeros into one sum, which stalls the CPU. This deals them out."""
+    return jnp.where(real, index, jnp.arange(len(real), dtype=jnp.int32) % size)
+
+
 def row_sums(table: Table, per_edge: Float[Array, " edges"]) -> Float[Array, "nodes actions"]:
-    shape = jnp.shape(table.visits)
-    sums = jax.ops.segment_sum(per_edge, table.row, shape[0] * shape[1], mode="promise_in_bounds")
-    return sums.reshape(shape)
+    size = jnp.size(table.visits)
+    row = spread(table.row, jnp.asarray(table.probability) > 0, size)
+    return sums_by(row, per_edge, size).reshape(jnp.shape(table.visits))
 
 
 def normalised(table: Table, weights: Float[Array, " edges"]) -> Float[Array, " edges"]:
     """Each row of `weights` scaled to sum to 1; an empty row stays empty."""
-    totals = row_sums(table, weights).ravel()[table.row]
+    totals = at(row_sums(table, weights).ravel(), table.row)
     return weights / jnp.where(totals > 0, totals, 1)

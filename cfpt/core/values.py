@@ -4,25 +4,30 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.scipy.sparse.linalg import bicgstab
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from cfpt.core.chains import Chain, chain_values
 from cfpt.core.lookup import at
-from cfpt.core.tables import Table, row_sums
+from cfpt.core.tables import Table, row_sums, spread, sums_by
 
 _RESIDUAL = 1e-12  # Relative to the reward scale and to 1 / (1 - discount).
-_KRYLOV_STEPS = 60
-_MOST_RESTARTS = 200
-_INTERLEAVE = 16
+
+Values = Float[Array, " nodes"]
+PerRow = Float[Array, "nodes actions"]
 
 
 class Model(NamedTuple):
-    """Q(s, a) = reward(s, a) + sum over that row's edges of weight * V(successor)."""
+    """Q(s, a) = reward(s, a) + stay(s, a) V(s) + sum over the row's links of weight V(successor).
+
+    Patients often stay put, and solving for that by hand leaves a much easier system.
+    """
 
     table: Table
-    reward: Float[Array, "nodes actions"]
-    weight: Float[Array, " edges"]
+    reward: PerRow
+    stay: PerRow
+    row: Int[Array, " links"]
+    successor: Int[Array, " links"]
+    weight: Float[Array, " links"]
     discount: Float[ArrayLike, ""]
 
 
@@ -30,75 +35,65 @@ def model_of(
     table: Table, probability: Float[ArrayLike, " edges"], discount: Float[ArrayLike, ""]
 ) -> Model:
     """An action with an empty row ends the episode with the worst reward."""
-    # Summing neighbouring edges into one node stalls the CPU; interleaved, it is 3 times faster.
-    n_edges = jnp.size(probability)
-    order = np.argsort(np.arange(n_edges) % (n_edges // _INTERLEAVE + 1), kind="stable")
-    # Padding would all add its zeros into row 0, so it is scattered too.
-    elsewhere = (np.arange(n_edges) * 17 % jnp.size(table.visits)).astype(np.int32)
-    table = table._replace(row=jnp.where(jnp.asarray(table.probability) > 0, table.row, elsewhere))
-    per_edge = ("row", "successor", "continues", "probability", "reward")
-    table = table._replace(**{name: at(getattr(table, name), order) for name in per_edge})
-    probability = at(probability, order)
+    probability = jnp.asarray(probability)
     supported = row_sums(table, probability) > 0
     reward = jnp.where(supported, row_sums(table, probability * table.reward), table.worst_reward)
-    return Model(table, reward, discount * probability * table.continues, discount)
-
-
-def action_values(model: Model, values: Float[Array, " nodes"]) -> Float[Array, "nodes actions"]:
-    return model.reward + row_sums(model.table, model.weight * at(values, model.table.successor))
-
-
-def rough_optimal_values(model: Model, backups: int) -> Float[Array, " nodes"]:
-    """Value iteration from zero, with each action repeated for as long as the state stays put."""
-    table = model.table
-    stays = jnp.asarray(table.row) // model.reward.shape[1] == table.successor
-    leaving = 1 - row_sums(table, model.weight * stays)
-    weight = model.weight * ~stays / at(leaving.ravel(), table.row)
-    moving = model._replace(reward=model.reward / leaving, weight=weight)
-    return jax.lax.fori_loop(
-        0, backups, lambda _, v: action_values(moving, v).max(axis=1), jnp.zeros(len(leaving))
+    stays = table.continues & (jnp.asarray(table.row) // reward.shape[1] == table.successor)
+    real, edge = jnp.asarray(table.link_edge) > 0, jnp.maximum(table.link_edge - 1, 0)
+    return Model(
+        table,
+        reward,
+        stay=row_sums(table, probability * stays) * discount,
+        row=spread(at(table.row, edge), real, reward.size),
+        successor=at(table.successor, edge),
+        weight=discount * at(probability, edge) * real,
+        discount=discount,
     )
+
+
+def action_values(model: Model, values: Values) -> PerRow:
+    return model.reward + model.stay * values[:, None] + _onward(model, values)
+
+
+def rough_optimal_values(model: Model, backups: int) -> Values:
+    """Value iteration from zero, with each action repeated for as long as the state stays put."""
+    repeats = 1 / (1 - model.stay)
+
+    def backup(_: Array, values: Values) -> Values:
+        return ((model.reward + _onward(model, values)) * repeats).max(axis=1)
+
+    return jax.lax.fori_loop(0, backups, backup, jnp.zeros(len(repeats)))
 
 
 def evaluate(
-    model: Model, policy: Float[Array, "nodes actions"], guess: Float[Array, " nodes"]
-) -> tuple[Float[Array, " nodes"], Bool[Array, ""]]:
-    """Solve V = r + discount P V from `guess`; returns V and whether it converged."""
-    table, (n_nodes, n_actions) = model.table, policy.shape
-    origin = jnp.asarray(table.row) // n_actions
+    model: Model, policy: Int[Array, " nodes"] | PerRow, guess: Values
+) -> tuple[Values, Bool[Array, ""]]:
+    """V of an action per node, or of action probabilities, and whether it converged."""
+    chain = _chain_of_actions(model, policy) if policy.ndim == 1 else _chain_of_mix(model, policy)
+    tolerance = _RESIDUAL * model.table.reward_scale / (1 - model.discount)
+    return chain_values(chain, guess, tolerance)
 
-    def node_sums(per_edge: Float[Array, " edges"]) -> Float[Array, " nodes"]:
-        return jax.ops.segment_sum(per_edge, origin, n_nodes, mode="promise_in_bounds")
 
-    # Patients often stay put. Solving the self-loops by hand leaves a much easier system.
-    weight = model.weight * at(policy.ravel(), table.row)
-    stays = origin == table.successor
-    leaving = 1 - node_sums(weight * stays)
-    weight = weight * ~stays / at(leaving, origin)
-    reward = (policy * model.reward).sum(axis=1) / leaving
-    tolerance = _RESIDUAL * table.reward_scale / (1 - model.discount)
+def _onward(model: Model, values: Values) -> PerRow:
+    sums = sums_by(model.row, model.weight * at(values, model.successor), model.reward.size)
+    return sums.reshape(model.reward.shape)
 
-    def onward(values: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
-        return node_sums(weight * at(values, table.successor))
 
-    def residual(values: Float[Array, " nodes"]) -> Float[Array, ""]:
-        return jnp.abs(reward + onward(values) - values).max()
+def _chain_of_mix(model: Model, policy: PerRow) -> Chain:
+    origin, leaving = model.row // policy.shape[1], 1 - (policy * model.stay).sum(axis=1)
+    weight = model.weight * at(policy.ravel(), model.row) / at(leaving, origin)
+    return Chain((policy * model.reward).sum(axis=1) / leaving, origin, model.successor, weight)
 
-    def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        values, error, restarts = carry
-        solved, _ = bicgstab(
-            lambda v: v - onward(v), reward, values, tol=0, atol=tolerance, maxiter=_KRYLOV_STEPS
-        )
-        # BiCGSTAB can break down or stall. Bellman backups always make progress.
-        remaining = residual(solved)
-        values = jnp.where(remaining < error, solved, values)
-        backups = jnp.where(remaining <= tolerance, 0, _KRYLOV_STEPS)
-        values = jax.lax.fori_loop(0, backups, lambda _, v: reward + onward(v), values)
-        return values, residual(values), restarts + 1
 
-    values, error, _ = jax.lax.while_loop(
-        lambda carry: (carry[1] > tolerance) & (carry[2] < _MOST_RESTARTS),
-        refine,
-        (guess, residual(guess), jnp.int32(0)),
-    )
-    return values, error <= tolerance
+def _chain_of_actions(model: Model, actions: Int[Array, " nodes"]) -> Chain:
+    """Only the chosen rows' links, each in its seat."""
+    table, (n_nodes, n_actions) = model.table, model.reward.shape
+    row = jnp.arange(n_nodes, dtype=jnp.int32) * n_actions + actions
+    real = jnp.asarray(table.link_edge) > 0
+    chosen = real & (at(row, at(table.seat_node, table.link_seat)) == model.row)
+    n_seats, number = jnp.size(table.seat_node), jnp.arange(1, len(real) + 1, dtype=jnp.int32)
+    seated = sums_by(spread(table.link_seat, real, n_seats), chosen * number, n_seats)
+    taken, link = seated > 0, jnp.maximum(seated - 1, 0)
+    origin, leaving = spread(table.seat_node, taken, n_nodes), 1 - at(model.stay.ravel(), row)
+    weight = taken * at(model.weight, link) / at(leaving, origin)
+    return Chain(at(model.reward.ravel(), row) / leaving, origin, at(model.successor, link), weight)

@@ -6,10 +6,11 @@ from jaxtyping import Int
 
 from cfpt.core import noise
 from cfpt.core.batching import jit
-from cfpt.core.padding import bucket, stack
+from cfpt.core.options import Sampling
+from cfpt.core.padding import bucket, padded
 from cfpt.core.precision import double_precision
-from cfpt.core.replay import Replay, prepare
-from cfpt.core.rollouts import Batch, Sampling, trace_moves
+from cfpt.core.replay import Replay, prepare, state_of
+from cfpt.core.rollouts import Batch, trace_moves
 from cfpt.data import UNKNOWN, Cohorts, Episodes
 from cfpt.policies.tabular import TabularPolicy
 
@@ -18,7 +19,7 @@ _trace = jit(trace_moves, static_argnames=("horizon", "options"))
 
 
 def _padded_replay(cohorts: Cohorts) -> Replay:
-    return jax.tree.map(lambda leaf: leaf[0], stack([cohorts.derive(prepare)]))
+    return padded([cohorts.derive(prepare)])[0]
 
 
 @double_precision
@@ -53,7 +54,8 @@ def replay_episodes(
 
     move, bounds = np.concatenate(moves), np.append(0, np.cumsum(np.concatenate(lengths)))
     stop = np.arange(space.n_actions)
-    next_state = np.append(replay.edge_state, np.full_like(stop, UNKNOWN))[move]
+    edge_state = state_of(replay.edge_key).astype(int)
+    next_state = np.append(edge_state, np.full_like(stop, UNKNOWN))[move]
     state = np.roll(next_state, 1)
     state[bounds[:-1]] = cohorts.target.first_states[chosen]
     action = np.append(table.row % space.n_actions, stop)[move]

@@ -9,8 +9,9 @@ from scipy.sparse import csr_array
 from support import episodes_of, space_of
 
 from cfpt import Cohorts, TabularPolicy
+from cfpt.core.options import Sampling
 from cfpt.core.replay import prepare
-from cfpt.core.rollouts import Batch, Sampling, count_moves
+from cfpt.core.rollouts import Batch, count_moves
 from cfpt.core.sparse_race import race
 from cfpt.data import UNKNOWN
 from cfpt.data.sparse_rows import SparseRows

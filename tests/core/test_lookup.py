@@ -9,12 +9,11 @@ from cfpt.core.padding import bucket
 
 @pytest.mark.parametrize("size", [0, 1, 50_000])
 def test_every_key_is_found_and_no_other(size):
-    keys = np.arange(size, dtype=np.int64) << 24
-    table = lookup.build(keys)
+    keys = np.arange(size, dtype=np.uint64) << 24
+    table, others = lookup.build(keys), np.append(keys + 5, np.append(keys, np.uint64(7)) + 2**63)
     with jax.enable_x64(True):
-        position, found = lookup.find(table, jax.numpy.asarray(np.append(keys, [5, 2**62])))
-    assert np.asarray(found).tolist() == [True] * size + [False, False]
-    assert np.asarray(position)[:size].tolist() == list(range(size))
+        position = lookup.find(table, jax.numpy.asarray(np.append(keys, others)))
+    assert np.asarray(position).tolist() == list(range(size)) + [size] * len(others)
 
 
 def test_noise_from_structured_counters_is_uniform_and_uncorrelated():

@@ -6,7 +6,7 @@ import pytest
 from support import dense, episodes_of, random_cohorts, space_of
 
 from cfpt import Cohorts, Weights
-from cfpt.core.planning import Planning
+from cfpt.core.options import Planning
 from cfpt.core.solving import solve
 from cfpt.methods import SPIBB, Pessimistic, RegPI
 
