@@ -16,74 +16,114 @@ _GUESSES = {
         "stay stayid icustayid admissionid hadmid encounterid",
         "patient patientid subjectid",
         "id",
+        "epsid episodeindex episodeidx episodes patientunitstayid usubjid",
     ),
-    "state": ("state stateid", "observation obs s"),
-    "action": ("action actionid actiontaken", "treatment a"),
-    "reward": ("reward rewards", "r"),
+    "state": ("state stateid", "observation obs s", "observations states"),
+    "action": ("action actionid actiontaken", "treatment a", "actions"),
+    "reward": ("reward rewards", "r", "rew"),
     "time": ("step timestep t", "time timestamp datetime charttime", "date", "bloc"),
     "next_state": ("nextstate nextstateid nextobservation nextobs",),
-    "terminal": ("terminal isterminal terminated", "done"),
+    "terminal": (
+        "terminal isterminal terminated",
+        "terminals terminateds terminations termination",
+        "done",
+        "dones",
+    ),
+    "censored": (
+        "censored iscensored cnsr",
+        "truncated truncateds truncation truncations timeout timeouts timelimittruncated",
+    ),
     "propensity": ("propensity actionprob actionprobability behaviorprob behaviourprob",),
+    "site": ("site siteid hospital hospitalid center centre",),
+}
+_SEVERAL = ("episode", "state", "next_state", "action")
+_HINTS = {
+    "episode": " If there is none, env.columns.episode=false derives the episodes.",
+    "state": " Several go in brackets: 'env.columns.state=[hr,bp]'.",
 }
 
 
 def plain(name: str) -> str:
     """A header without case, spaces or punctuation."""
-    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
+    name = re.sub(r"(?<=^\w)'$", "prime", unicodedata.normalize("NFKC", name).casefold().strip())
+    return re.sub(r"[\W_]+", "", name)
+
+
+def names_an_id(name: str) -> bool:
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()
+    is_coded = re.search(r"(^|[\W_])(id|code|cluster|state)$", words)
+    return bool(is_coded) or plain(name) in " ".join(_GUESSES["state"]).split()
 
 
 def recognised(header: Sequence[str], columns: Columns) -> int:
     """How many required roles this row could fill: the header is the row that fills most."""
     cells = set(map(plain, header))
+    cells |= {re.sub(r"\d+", "", cell) for cell in cells} - {""}  # obs_0, or a wide table's A1.
     wanted = (getattr(columns, role) or " ".join(_GUESSES[role]).split() for role in REQUIRED)
     return sum(any(plain(name) in cells for name in names) for names in wanted)
 
 
-def locate(header: Sequence[str], columns: Columns, name: str, site: str) -> dict[str, list[int]]:
+def locate(
+    header: Sequence[str], columns: Columns, name: str, skipped: Sequence[str] = ()
+) -> dict[str, list[int]]:
     """The positions of each role's columns. An optional role that is absent is left out."""
     found: dict[str, list[int]] = {}
-    for role in _GUESSES:
+    roles = [role for role in _GUESSES if role not in skipped]
+    for role in roles:
+        if wanted := getattr(columns, role):
+            key = f"env.columns.{role}"
+            found[role] = [place for each in wanted for place in named(header, each, key, name)]
+            if len(found[role]) > 1 and role not in _SEVERAL:
+                raise InputError(f"{key} names {len(found[role])} columns. Name one.")
+    for role in roles:
         wanted = getattr(columns, role)
-        if role == "propensity" and site == "source":
-            continue  # Only the target log is importance-sampled.
-        if wanted and len(wanted) > 1 and role not in ("episode", "state", "next_state", "action"):
-            raise InputError(f"env.columns.{role} names {len(wanted)} columns. Name one.")
-        if wanted:
-            found[role] = [_named(header, each, role, name) for each in wanted]
-    for role in _GUESSES:
-        if getattr(columns, role) is None and (role, site) != ("propensity", "source"):
-            guess = _guess(header, role, found, name)
-            found |= {role: guess} if guess else {}
-        if role in REQUIRED and role not in found:
+        if wanted is None and (guess := _guess(header, role, found, name)):
+            found[role] = guess
+        if role in REQUIRED and role not in found and (role, wanted) != ("episode", False):
             raise InputError(
-                f"{name}: no column is obviously the {role}. Name it with env.columns.{role}. "
-                f"The columns are: {_listed(header)}."
+                f"{name}: no column is obviously the {role}. Name it with env.columns.{role}."
+                f"{_HINTS.get(role, '')} The columns are: {listed(header)}."
             )
     _check_roles(header, found, name)
     return found
 
 
-def _listed(header: Sequence[str]) -> str:
-    return ", ".join(cell.strip()[:40] for cell in header[:40] if cell.strip())
+def listed(names: Sequence[str], most: int = 40) -> str:
+    shown = [cell.strip()[:40] for cell in names if cell.strip()]
+    rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(cell if cell.isprintable() else repr(cell) for cell in shown[:most]) + rest
 
 
-def _named(header: Sequence[str], wanted: str, role: str, name: str) -> int:
+def matching(header: Sequence[str], wanted: str) -> list[int]:
     exact = [i for i, cell in enumerate(header) if cell.strip() == wanted.strip()]
-    places = exact or [i for i, cell in enumerate(header) if plain(cell) == plain(wanted)]
+    return exact or [i for i, cell in enumerate(header) if plain(cell) == plain(wanted) != ""]
+
+
+def named(header: Sequence[str], wanted: str, key: str, name: str) -> list[int]:
+    """One column, or a vector's numbered ones."""
+    places = matching(header, wanted)
     if len(places) > 1:
         raise InputError(f"{name} has {len(places)} columns called {wanted}. Rename all but one.")
-    if not places:
-        options = suggest(wanted, _listed(header).split(", "))
-        raise InputError(f"{name} has no column {wanted} (env.columns.{role}). {options}")
-    return places[0]
+    if not (places := places or _vector(dict(enumerate(map(plain, header))), plain(wanted))):
+        options = suggest(wanted, [cell for cell in header if cell]).partition("Allowed:")[0]
+        raise InputError(
+            f"{name} has no column {wanted} ({key}). {options}The columns are: {listed(header)}."
+        )
+    return places
+
+
+def _vector(cells: dict[int, str], stem: str) -> list[int]:
+    """Only columns that count from 0, since A1 and A2 may be the stages of a trial."""
+    places = [i for i, cell in cells.items() if re.fullmatch(rf"{re.escape(stem)}\d+", cell)]
+    return places if any(int(cells[i][len(stem) :]) == 0 for i in places) else []
 
 
 def _guess(header: Sequence[str], role: str, found: dict[str, list[int]], name: str) -> list[int]:
     taken = {place for places in found.values() for place in places}
     free = {i: plain(cell) for i, cell in enumerate(header) if i not in taken}
     if role == "next_state":
-        features = (plain(header[place]) for place in found["state"])
-        following = [[i for i in free if free[i] in (f"next{f}", f"{f}next")] for f in features]
+        features = (_next_names(plain(header[place])) for place in found["state"])
+        following = [[i for i in free if free[i] in names] for names in features]
         if all(len(places) == 1 for places in following):
             return [places[0] for places in following]
         if len(following) > 1:
@@ -92,19 +132,31 @@ def _guess(header: Sequence[str], role: str, found: dict[str, list[int]], name: 
         places = [i for i in free if free[i] in names.split()]
         if len(places) > 1:
             raise InputError(
-                f"{name}: the {role} could be any of {_listed([header[i] for i in places])}. "
+                f"{name}: the {role} could be any of {listed([header[i] for i in places])}. "
                 f"Name it with env.columns.{role}, after renaming any that share a name."
             )
         if places:
             return places
-    return []
+    stems = [stem for stem in " ".join(_GUESSES[role]).split() if len(stem) > 1]
+    vectors = (_vector(free, stem) for stem in stems if role in ("state", "action"))
+    return next(filter(None, vectors), [])
+
+
+def _next_names(feature: str) -> set[str]:
+    stem = feature.rstrip("0123456789")
+    forms = ["next{}", "{}next", "{}prime", "{}tp1"]
+    forms += ["new{}"] * stem.startswith("obs") + ["{}p", "{}2", "n{}"] * (feature == "s")
+    return {
+        name for f in forms for name in (f.format(feature), f.format(stem) + feature[len(stem) :])
+    }
 
 
 def _check_roles(header: Sequence[str], found: dict[str, list[int]], name: str) -> None:
     roles: dict[int, str] = {}
+    shareable = ({"state", "time"}, {"site", "episode"}, {"site", "state"})
     for role, places in found.items():
         for place in places:
-            if place in roles and {role, roles[place]} != {"state", "time"}:
+            if place in roles and {role, roles[place]} not in shareable:
                 raise InputError(
                     f"{name}: column {header[place]} is named as both {roles[place]} and {role}. "
                     "Give each role its own column in env.columns."

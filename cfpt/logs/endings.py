@@ -1,43 +1,120 @@
-"""Without a terminal column, decide which episodes ended and which were cut off."""
+"""Decide which episodes ended and which were cut off."""
 
 import numpy as np
-from jaxtyping import Bool
 
 from cfpt.data import UNKNOWN, Episodes
+from cfpt.errors import InputError
+from cfpt.logs.columns import plain
+from cfpt.logs.timeline import Episodic, Timeline
+
+_BY_CHANCE = 0.01
+_KEYS = "env.columns.terminal, or env.ending"
 
 
-def infer_endings(episodes: Episodes, rule: str) -> tuple[Bool[np.ndarray, " episodes"], list[str]]:
-    """Which episodes ended, and a note for the user if that took an assumption."""
-    last = episodes.last_steps
-    reward, end = episodes.reward[last], episodes.next_state[last]
+def flagged(timeline: Timeline, role: str) -> Episodic:
+    """Where the flag is set on the episode's last step or its final state."""
+    cells, steps = timeline.cells, timeline.steps
+    flags = cells.flags(role, timeline.mask(steps, timeline.final[timeline.shows_final]))
+    closes = flags[steps[timeline.last]] | timeline.shows_final & flags[timeline.final]
+    # Censoring is a fact about the patient, which may be copied to each row.
+    early = flags[steps] & ~(closes[timeline.episode] & (role == "censored"))
+    if len(rows := steps[np.setdiff1d(np.flatnonzero(early), timeline.last)]):
+        raise cells.roles[role][0].error(
+            rows[0],
+            "the episode is marked as over, yet more actions follow. Correct the flag, give the "
+            f"later rows their own episode id, or set env.columns.{role}=false.",
+        )
+    return closes
+
+
+def censored(timeline: Timeline) -> Episodic:
+    cut, terminal = flagged(timeline, "censored"), timeline.cells.roles.get("terminal")
+    # Gymnasium's `terminated` holds even at the time limit. A `done` is also set by the limit.
+    if terminal and plain(terminal[0].name).startswith("terminat"):
+        return cut & ~flagged(timeline, "terminal")
+    return cut
+
+
+def find_endings(timeline: Timeline, episodes: Episodes, has_outcome: Episodic | None) -> Episodic:
+    cells, rule = timeline.cells, timeline.cells.layout.ending
+    possible = ~censored(timeline) if has_outcome is None else ~censored(timeline) & has_outcome
+    if "terminal" in cells.roles:
+        return flagged(timeline, "terminal") & possible
     if rule != "auto":
-        return (reward != 0) | (rule == "terminal"), []
+        rewarded = episodes.reward[episodes.last_steps] != 0
+        early = episodes.lengths < (episodes.lengths.max() + (episodes.lengths.max() == 1))
+        ended = {"terminal": True, "rewarded": rewarded, "early": early, "cut": False}[rule]
+        return ended & possible
+    if has_outcome is not None or "censored" in cells.roles:
+        why = "is not censored" if has_outcome is None else "has an outcome"
+        cells.findings.guesses.append(f"an episode ended if it {why} ({_KEYS})")
+        return possible
+    return _inferred(timeline, episodes)
+
+
+def _inferred(timeline: Timeline, episodes: Episodes) -> Episodic:
+    findings, last = timeline.cells.findings, episodes.last_steps
+    reward, end = episodes.reward[last], episodes.next_state[last]
+    if episodes.readings is not None:
+        end = np.full(len(end), UNKNOWN)  # Readings cannot show that a state is final.
+    if episodes.lengths.max() == 1 and (end == UNKNOWN).all():
+        findings.guesses.append(f"each episode ended after its one decision ({_KEYS})")
+        return np.ones(len(last), bool)
+    is_short = episodes.lengths < episodes.lengths.max()
+    early = is_short | (episodes.lengths.max() == 1)
 
     # A reward that no earlier step comes near is an outcome.
     earlier = np.delete(episodes.reward, last)
     low, high = earlier.min(initial=0), earlier.max(initial=0)
     slack = 0.1 * (high - low)
     bad, good = reward < low - slack, reward > high + slack
+    shows_both = bad.any() and good.any()
     ended = bad | good
-    is_short = episodes.lengths < episodes.lengths.max()
-    early = is_short | (episodes.lengths.max() == 1)
-    shows_both_outcomes = bad.any() and good.any()
+    # Where every step has a cost, so is a free last step, unless the longest episodes' all are.
+    if len(earlier) and (reward[~is_short] != 0).any():
+        ended |= (reward == 0) & (np.abs(earlier).min() > slack) & (low * high == 0)
 
     # So is a state in which no one is ever treated, if it is not merely rare.
-    known = end != UNKNOWN
-    closed = known & ~np.isin(end, episodes.state)
+    closed = (end != UNKNOWN) & ~np.isin(end, episodes.state)
     ended |= closed & np.isin(end, end[closed & ended])
-    if not shows_both_outcomes:
-        states, counts = np.unique(end[closed], return_counts=True)
-        ended |= np.isin(end, np.intersect1d(states[counts > 1], end[closed & early]))
+    states, counts = np.unique(end[closed & ~ended], return_counts=True)
+    is_early = np.isin(states, end[closed & early])
+    open_ends = ((end != UNKNOWN) & ~closed).sum()
+    stopping = (open_ends + 1) / (open_ends + len(earlier) + 2)
+    by_chance = ((counts == 1).sum() + ~is_early) * stopping ** (counts - 1.0)
+    is_final = (counts > 1) & ((by_chance < _BY_CHANCE) | is_early & (not shows_both))
+    ended |= np.isin(end, states[is_final])
 
-    assumed = ~ended & ~known & early
-    if shows_both_outcomes or not assumed.any():
-        return ended, []
+    if episodes.readings is None:
+        _refuse_last_moves(timeline, episodes, ~ended & is_short & ((end != UNKNOWN) | shows_both))
+    findings.guesses.append(
+        f"with no terminal column, a last reward or final state unlike the rest is an end ({_KEYS})"
+    )
+    assumed = ~ended & (end == UNKNOWN) & early
+    if shows_both or not assumed.any():
+        return ended
     if (~is_short).sum() == 1:  # One longest episode is no sign of a time limit.
-        assumed = ~ended & ~known
-    return ended | assumed, [
+        assumed = ~ended & (end == UNKNOWN)
+    findings.warnings.append(
         f"nothing shows whether {assumed.sum():,} episodes ended or were cut off; they are read as "
         "ended, on their logged reward. If they were cut, add a terminal column or set "
         "env.ending=rewarded."
-    ]
+    )
+    return ended | assumed
+
+
+def _refuse_last_moves(timeline: Timeline, episodes: Episodes, doubtful: Episodic) -> None:
+    """Cuts fall anywhere. An action after which no one ever goes on is more likely an ending."""
+    last = episodes.last_steps
+    move = episodes.state * (episodes.action.max() + 1) + episodes.action
+    closing = doubtful & ~np.isin(move[last], np.delete(move, last))
+    moves, counts = np.unique(move[last[closing]], return_counts=True)
+    stopping = ((doubtful & ~closing).sum() + 1) / (len(move) - len(last) + doubtful.sum() + 2)
+    if counts.max(initial=0) >= 5 and len(move) * stopping ** counts.max() < _BY_CHANCE**2:
+        row = timeline.steps[last[closing & (move[last] == moves[counts.argmax()])][0]]
+        raise InputError(
+            f"{timeline.cells.name}, row {timeline.cells.roles['action'][0].row_numbers[row]}: "
+            f"{counts.max():,} episodes stop early after this state and action, and none goes on. "
+            "If they ended, set env.ending=early (or terminal, if the longest ended too); if they "
+            "were cut off, env.ending=rewarded."
+        )

@@ -5,6 +5,8 @@ from cfpt.errors import InputError
 LIMITS = {
     "bytes": 2**30,
     "rows": 5_000_000,
+    "cells": 200_000_000,
+    "levels": 1_000,
     "states": 50_000,
     "actions": 100,
     "state-action pairs": 2_000_000,
@@ -13,6 +15,15 @@ LIMITS = {
 }
 
 
+FEWER_BYTES = "Drop unused columns, or use Parquet."
+FEWER_ROWS = "Use fewer episodes."
+
+
 def check(name: str, what: str, size: int, fix: str) -> None:
     if size > LIMITS[what]:
         raise InputError(f"{name} has {size:,} {what}, and the limit is {LIMITS[what]:,}. {fix}")
+
+
+def check_shape(name: str, rows: int, columns: int) -> None:
+    check(name, "rows", rows, FEWER_ROWS)
+    check(name, "cells", rows * columns, "Drop unused columns.")

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 import pandas as pd
-from pydantic import BeforeValidator, ConfigDict, Field, InstanceOf
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, InstanceOf
 
+from cfpt.data.labels import canonical
 from cfpt.settings import Settings
 
 
@@ -17,6 +18,32 @@ class Frame:
     table: pd.DataFrame
 
 
+class _Hashable(dict):
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+
+def _as_names(value: Any) -> Any:
+    return (value,) if isinstance(value, str) or type(value) in (int, float) else value
+
+
+def _as_label(value: Any) -> Any:
+    return canonical(value) if isinstance(value, str | int | float) else value
+
+
+def _as_cuts(cuts: tuple[float, ...]) -> tuple[float, ...]:
+    if not cuts or list(cuts) != sorted(set(cuts)):
+        raise ValueError("not increasing")
+    return cuts
+
+
+_HASHED = AfterValidator(_Hashable)
+Label = Annotated[str, BeforeValidator(_as_label)]
+Names = Annotated[tuple[str, ...] | Literal[False] | None, BeforeValidator(_as_names)]
+_Cuts = Annotated[tuple[float, ...], BeforeValidator(_as_names), AfterValidator(_as_cuts)]
+_NewLabels = Annotated[dict[Label, Label | None], _HASHED]
+
+
 class LogFile(Settings):
     """One hospital's log. What is left as None is detected."""
 
@@ -24,24 +51,28 @@ class LogFile(Settings):
 
     path: str | None = None
     frame: InstanceOf[Frame] | None = Field(default=None, exclude=True)
+    site: Names = None
     sheet: str | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     dayfirst: bool | None = None
 
+    @property
+    def is_given(self) -> bool:
+        return self.path is not None or self.frame is not None
+
 
 def _as_file(value: Any) -> Any:
-    if isinstance(value, pd.DataFrame):
-        return {"frame": Frame(value.copy())}
-    return {"path": os.fspath(value)} if isinstance(value, str | os.PathLike) else value
-
-
-def _as_names(value: Any) -> Any:
-    return (value,) if isinstance(value, str) or type(value) is int else value
+    """A path or a DataFrame, alone or as the `path` among a file's settings."""
+    if value is None or isinstance(value, str | os.PathLike | pd.DataFrame):
+        value = {"path": value}
+    path = value.get("path") if isinstance(value, dict) else None
+    if isinstance(path, pd.DataFrame):
+        return value | {"path": None, "frame": Frame(path.copy())}
+    return value | {"path": os.fspath(path)} if isinstance(path, os.PathLike) else value
 
 
 File = Annotated[LogFile, BeforeValidator(_as_file)]
-Names = Annotated[tuple[str, ...] | Literal[False] | None, BeforeValidator(_as_names)]
 
 
 class Columns(Settings):
@@ -56,7 +87,13 @@ class Columns(Settings):
     time: Names = None
     next_state: Names = None
     terminal: Names = None
+    censored: Names = None
     propensity: Names = None
+    site: Names = None
+    # Not roles: how to read some state or action columns, and what to keep from the checks.
+    continuous: Names = None
+    discrete: Names = None
+    ignore: Names = None
 
 
 class Layout(Settings):
@@ -65,6 +102,19 @@ class Layout(Settings):
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
     columns: Columns = Columns()
+    cuts: Annotated[dict[str, _Cuts], _HASHED] | None = Field(
+        None, description="rising thresholds for each column, as in '{hr:[60,100]}'"
+    )
+    relabel: Annotated[dict[str, _NewLabels], _HASHED] | None = Field(
+        None, description="old and new labels for each column, as in '{drug:{Low:low}}'"
+    )
+    rewards: Annotated[dict[Label, float | None], _HASHED] | None = Field(
+        None, description="a reward or null for each outcome, as in '{dead:-1,home:1,lost:null}'"
+    )
+    reward_per: Literal["auto", "step", "episode"] = "auto"
+    action_row: Literal["same", "next"] = "same"
+    stages: Names = None
+    propensity_of: Label | None = None
     padding: Literal[False] | str = "auto"
-    ending: Literal["auto", "terminal", "rewarded"] = "auto"
+    ending: Literal["auto", "terminal", "rewarded", "early", "cut"] = "auto"
     final_reward: Literal["auto", "add", "ignore"] = "auto"

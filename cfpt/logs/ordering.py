@@ -1,64 +1,109 @@
-"""Put rows in episode and time order, and tell steps from final states and padding."""
+"""Put rows in episode and time order."""
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Int
 
+from cfpt.errors import InputError
 from cfpt.logs import values
-from cfpt.logs.files import Cells, Column
+from cfpt.logs.cells import Cells
+from cfpt.logs.columns import plain
+from cfpt.logs.table import Column, Positions, Rows
+from cfpt.logs.times import time_readings
 
-Rows = Bool[np.ndarray, " rows"]
-Positions = Int[np.ndarray, " chosen"]
-
-
-class Order(NamedTuple):
-    """Positions of rows in the file, each list in episode and time order."""
-
-    steps: Positions
-    finals: Positions  # The first row without an action after an episode's steps.
-    padding: Positions
-    misplaced: Positions  # Rows without an action that stand between two steps, or before them.
-    notes: list[str]
+Codes = Int[np.ndarray, " rows"]
+# Names that are taken for the time only if their values can order the steps.
+_COUNTERS = "visit stage cycle period round wave timepoint seq sequence order step time"
+_CLOCKS = (
+    "day days week weeks month months year hour hours minute minutes"  # These may wrap around.
+)
+_ENDINGS = ("", "id", "no", "nr", "num", "number", "idx", "index", "s")
 
 
-def order_rows(
-    cells: Cells,
-    episode: Int[np.ndarray, " rows"],
-    idle: Rows,
-    void: Rows,
-    decimal: str,
-    dayfirst: bool | None,
-    site: str,
-) -> Order:
-    """`idle` rows have no action, and `void` rows have no state either."""
-    time, is_numeric = _times(cells, episode, idle, decimal, dayfirst, site)
-    order = np.lexsort((np.arange(len(time)), idle, time, episode))
-    episode_of, acts = episode[order], ~idle[order]
-    taken = np.cumsum(acts)
-    total = np.bincount(episode_of, acts).astype(int)
-    before = taken - acts - (np.cumsum(total) - total)[episode_of]
-    trailing = ~acts & (before == total[episode_of])
-    leading = ~acts & (before == 0) & void[order]
-    final = trailing & (before > 0) & np.roll(acts, 1)
-    misplaced = ~acts & ~trailing & ~leading
-    notes = []
+class Clock(NamedTuple):
+    time: values.Numbers  # NaN where unknown.
+    column: Column | None = None
+    is_numeric: bool = False
+
+
+def read_clock(cells: Cells, episode: Codes) -> tuple[Cells, Clock]:
+    """Without a time column, the file's order is the time."""
     if "time" in cells.roles:
-        timed = order[acts | final & ~void[order]]
-        notes = _check_times(cells.roles["time"][0], timed, episode, time, idle, is_numeric)
-    padding = ~acts & ~final & ~misplaced
-    return Order(order[acts], order[final], order[padding], order[misplaced], notes)
+        return cells, _clock(cells.roles["time"][0], cells, episode)
+    in_file = Clock(np.arange(len(cells), dtype=float))
+    if cells.layout.columns.time is False or episode.max() + 1 == len(cells):
+        return cells, in_file
+    order = np.argsort(episode, kind="stable")
+    same = np.diff(episode[order]) == 0
+    counters = [word + ending for word in _COUNTERS.split() for ending in _ENDINGS]
+    for column in cells.unused:
+        if plain(column.name) not in (*counters, *_CLOCKS.split()):
+            continue
+        try:
+            clock = _clock(column, cells, episode)
+        except InputError:
+            continue
+        acting = np.flatnonzero(~cells.blank("action"))
+        times = clock.time[acting]
+        distinct = values.combine([episode[acting], np.unique(times, return_inverse=True)[1]])
+        if np.isnan(times).any() or distinct.max(initial=-1) + 1 < len(acting):
+            continue
+        gaps = np.diff(clock.time[order])[same]
+        if plain(column.name) not in counters and (gaps < 0).any() and (gaps > 0).any():
+            raise column.error(
+                order[1:][same][(gaps < 0).argmax()],
+                f"{{}} is earlier than the row before. Set env.columns.time={column.name} to order "
+                "steps by this column, or env.columns.time=false to keep the file's order.",
+            )
+        cells.findings.guesses.append(f"steps are ordered by {column.name} (env.columns.time)")
+        return cells.with_role("time", column), clock
+    cells.findings.guesses.append("no time column, so the file order is used (env.columns.time)")
+    _refuse_backwards(cells, order[:2000], same[:1999])
+    return cells, in_file
 
 
-def _times(
-    cells: Cells,
-    episode: Int[np.ndarray, " rows"],
-    idle: Rows,
-    decimal: str,
-    dayfirst: bool | None,
-    site: str,
-) -> tuple[Float[np.ndarray, " rows"], bool]:
-    if "time" not in cells.roles:
+def _refuse_backwards(cells: Cells, order: Positions, same: Rows) -> None:
+    """Rows may be newest first, with a time under a name that is not known."""
+    numbers = (values.parse(c.take(order), cells.decimal) for c in cells.unused)
+    gaps = [np.diff(np.where(np.isinf(each), np.nan, each))[same] for each in numbers]
+    if same.sum() < 10 or any((each > 0).all() for each in gaps):
+        return
+    for column, each in zip(cells.unused, gaps, strict=True):
+        if (each < 0).all():
+            raise column.error(
+                order[1:][same][0],
+                "this column falls within every episode, as if rows were newest first. If so, set "
+                f"env.columns.time={column.name}; if not, env.columns.time=false.",
+            )
+
+
+def _clock(column: Column, cells: Cells, episode: Codes) -> Clock:
+    readings, is_numeric = time_readings(column, cells.decimal, cells.file.dayfirst)
+    if len(readings) > 1:
+        orders = [np.lexsort((time, episode)) for time in readings]
+        if len(differing := orders[0][orders[0] != orders[-1]]):
+            raise column.error(
+                differing[0],
+                "dates such as {} could be day first or month first, which changes the order of "
+                f"steps. Set env.{cells.site}.dayfirst to true or false.",
+            )
+    return Clock(readings[0], column, is_numeric)
+
+
+def in_order(episode: Codes, clock: Clock, idle: Rows) -> Positions:
+    """`idle` rows have no action. They may have no time, or the filler of their other cells."""
+    time = np.where(np.isnan(clock.time) | idle & (clock.time == -1), 1e300, clock.time)
+    step = np.diff(episode)
+    if ((step > 0) | (step == 0) & (np.diff(time) > 0)).all():
+        return np.arange(len(time))
+    return np.lexsort((idle, time, episode))
+
+
+def check_order(cells: Cells, episode: Codes, clock: Clock, rows: Positions, idle: Rows) -> None:
+    """`rows` are the steps and the final states, in order."""
+    column, time = clock.column, clock.time
+    if column is None:
         acting = np.flatnonzero(~idle)
         starts = acting[np.diff(episode[acting], prepend=-1) != 0]
         _, firsts = np.unique(episode[starts], return_index=True)
@@ -68,31 +113,9 @@ def _times(
                 "episode {} starts again after other episodes, so its steps' order is unknown. "
                 "Name a time column with env.columns.time, or sort the file by episode and time.",
             )
-        return np.arange(len(episode), dtype=float), False
-    column = cells.roles["time"][0]
-    readings, is_numeric = values.time_readings(column, decimal, dayfirst)
-    column.refuse(np.isnan(readings[0]) & ~idle, "the time is missing. Fill it in.")
-    orders = [np.lexsort((time, episode)) for time in readings]
-    if len(differing := orders[0][orders[0] != orders[-1]]):
-        raise column.error(
-            differing[0],
-            "dates such as {} could be day first or month first, which changes the order of steps. "
-            f"Set env.{site}.dayfirst to true or false.",
-        )
-    # Padding may have no time, or the same filler as its other cells.
-    unset = np.isnan(readings[0]) | idle & (readings[0] == -1)
-    return np.where(unset, np.inf, readings[0]), is_numeric
-
-
-def _check_times(
-    column: Column,
-    rows: Positions,
-    episode: Int[np.ndarray, " rows"],
-    time: Float[np.ndarray, " rows"],
-    idle: Rows,
-    is_numeric: bool,
-) -> list[str]:
-    rows = rows[np.isfinite(time[rows])]
+        return
+    column.refuse(np.isnan(time) & ~idle, "the time is missing. Fill it in.")
+    rows = rows[~np.isnan(time[rows])]
     same = np.diff(episode[rows]) == 0
     earlier, later, gaps = rows[:-1][same], rows[1:][same], np.diff(time[rows])[same]
     if (repeated := (gaps == 0) & ~idle[later]).any():
@@ -101,10 +124,9 @@ def _check_times(
             f"this episode already has a step at time {{}}, in row "
             f"{column.row_numbers[earlier[repeated][0]]}. Delete one, or correct its time.",
         )
-    if is_numeric and (gaps > 1).any() and np.mean(gaps == 1) > 0.5:
-        return [
+    if clock.is_numeric and (gaps > 1).any() and np.mean(gaps == 1) > 0.5:
+        cells.findings.warnings.append(
             f"time skips ahead {(gaps > 1).sum():,} times, first in row "
             f"{column.row_numbers[later[gaps > 1][0]]}. Each row is still read as following "
             "directly on the one before."
-        ]
-    return []
+        )

@@ -1,108 +1,173 @@
-"""Interpret a column's text as labels, numbers, flags or times."""
+"""Interpret a column's cells as labels, numbers or flags."""
 
 import re
-import warnings
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+import pyarrow as pa
+import pyarrow.compute as pc
+from jaxtyping import Float, Int
 
 from cfpt.data.labels import canonical, natural_order
-from cfpt.logs.files import Cells, Column
+from cfpt.logs.table import Column, Rows
 
-_MISSING = {
-    "",
-    "NA",
-    "N/A",
-    "n/a",
-    "NaN",
-    "nan",
-    "NAN",
-    "null",
-    "NULL",
-    "#N/A",
-    "<NA>",
-    "NaT",
-    r"\N",
-}
+MISSING = {"", "NA", "N/A", "n/a", "#N/A", "<NA>", r"\N"}
+MISSING |= {"NaN", "nan", "NAN", "NaT", "null", "NULL"}
+UNCALCULATED = "#UNCALCULATED!"
+_MISSING_CELLS = pa.array(sorted(MISSING))
 _FLAGS = dict.fromkeys(("1", "true", "t", "yes", "y"), 1) | dict.fromkeys(
     ("0", "false", "f", "no", "n"), 0
 )
 _GROUPED = {mark: rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+" for mark in ".,"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _SPELLING = str.maketrans({"\u2212": "-"} | dict.fromkeys("\u00a0\u202f\u2009 '\u2019", ""))
-_MOST_FRACTIONAL_LEVELS = 20
 _LARGEST = 1e15
+_SAMPLED = 2000
+Numbers = Float[np.ndarray, " rows"]
 
 
 class Labels(NamedTuple):
     codes: Int[np.ndarray, " rows"]  # -1 where the cell is empty.
     names: list[str]  # In natural order, whatever the order of the rows.
 
-    def where(self, name: str | None) -> Bool[np.ndarray, " rows"]:
-        return self.codes == (self.names.index(name) if name in self.names else -2)
+
+def matches(texts: pa.Array, pattern: str) -> np.ndarray:
+    return pc.match_substring_regex(texts, pattern).fill_null(False).to_numpy(zero_copy_only=False)
 
 
-def decimal_mark(cells: Cells, given: str | None, site: str) -> str:
-    """The mark that the file's own numbers show, or else the one its delimiter implies."""
-    if given:
-        return given
-    roles = ("reward", "propensity", "time")
+def sample(column: Column) -> Column:
+    """A few rows from all over the column."""
+    if "sample" not in column.parsed:
+        size = len(column.cells)
+        rows = np.sort(np.random.default_rng(0).choice(size, min(size, _SAMPLED), replace=False))
+        column.parsed["sample"] = column.take(rows)
+    return column.parsed["sample"]
+
+
+def _is_varied(column: Column) -> bool:
+    """Whether so few cells repeat that finding the distinct ones first would only cost time."""
+    return len(column.cells) > 5 * _SAMPLED and len(sample(column).distinct) > 0.9 * _SAMPLED
+
+
+def refuse_errors(column: Column) -> None:
+    if column.is_text and pc.any(pc.starts_with(column.cells, "#")).as_py():
+        column.refuse(
+            matches(column.cells, f"^{UNCALCULATED}$"),
+            "this formula has no stored value. Open the workbook, recalculate it and save it.",
+        )
+        column.refuse(
+            matches(column.cells, r"^#¡?[A-Z][A-Z/0._]+[!?]\s*$"),
+            "{} is a spreadsheet's error. Correct the formula, or clear the cell.",
+        )
+
+
+def decimal_mark(columns: Sequence[Column], delimiter: str) -> tuple[str | None, Column | None]:
+    """The mark that these columns' numbers show; failing that, a column that leaves it in doubt."""
     doubtful, marks = None, set()
-    for column in (column for role in roles for column in cells.roles.get(role, [])):
-        for code, text in enumerate(column.texts):
-            found = re.fullmatch(r"[+-]?[\d.,]*([.,])\d+([eE][+-]?\d+)?", text.translate(_SPELLING))
-            if not found or text.count(found[1]) > 1:
+    for column in (column for column in columns if column.is_text):
+        texts = column.cells if _is_varied(column) else column.distinct
+        for cell in texts.filter(matches(texts, r"^[^a-df-zA-DF-Z:/]*[.,]\d[\deE+\-\s]*$")):
+            found = re.fullmatch(
+                r"[+-]?[\d.,]*([.,])\d+([eE][+-]?\d+)?", cell.as_py().translate(_SPELLING)
+            )
+            if not found or found[0].count(found[1]) > 1:
                 continue
             if not re.fullmatch(_GROUPED[found[1]], found[0]):
                 marks.add(found[1])
                 break
-            if found[1] != ("," if cells.delimiter == ";" else "."):
-                doubtful = column, code
-    if not marks and doubtful:
-        column, code = doubtful
-        column.refuse(
-            column.codes == code,
-            f"{{}} could have a decimal or a thousands mark. Set env.{site}.decimal to '.' or ','.",
-        )
-    return marks.pop() if len(marks) == 1 else "," if cells.delimiter == ";" else "."
+            if found[1] != usual_mark(delimiter):
+                doubtful = column
+    return (marks.pop() if len(marks) == 1 else None), (None if marks else doubtful)
 
 
-def _as_number(text: str, decimal: str) -> float | None:
-    """NaN for an empty cell, None for one that is not a number."""
-    if text in _MISSING:
+def usual_mark(delimiter: str) -> str:
+    return "," if delimiter == ";" else "."
+
+
+def refuse_doubtful(column: Column, site: str) -> None:
+    column.refuse(
+        matches(column.distinct, r"\d[.,]\d{3}$")[column.codes],
+        f"{{}} could have a decimal or a thousands mark. Set env.{site}.decimal to '.' or ','.",
+    )
+
+
+def _as_number(text: str, decimal: str) -> float:
+    if text in MISSING:
         return np.nan
     text, thousands = text.translate(_SPELLING), "," if decimal == "." else "."
     if thousands in text:
         if not re.fullmatch(_GROUPED[thousands], text.partition(decimal)[0]):
-            return None
+            return np.inf
         text = text.replace(thousands, "")
     text = text.replace(decimal, ".")
-    return float(text) if _NUMBER.fullmatch(text) else {"true": 1, "false": 0}.get(text.lower())
+    if _NUMBER.fullmatch(text):
+        return float(text)
+    return {"true": 1.0, "false": 0.0}.get(text.lower(), np.inf)
 
 
-def numbers(
-    column: Column, decimal: str, used: Bool[np.ndarray, " rows"]
-) -> Float[np.ndarray, " rows"]:
+def parse(column: Column, decimal: str) -> Numbers:
+    """NaN where a cell is empty, and infinity where it is not a finite number."""
+    if decimal not in column.parsed:
+        if not column.is_text:
+            parsed = column.cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        elif _is_varied(column):
+            parsed = _parse_texts(pc.utf8_trim_whitespace(column.cells.fill_null("")), decimal)
+        else:
+            parsed = _parse_texts(column.distinct, decimal)[column.codes]
+        column.parsed[decimal] = parsed
+    return column.parsed[decimal]
+
+
+def _parse_texts(texts: pa.Array, decimal: str) -> Numbers:
+    texts = pc.if_else(pc.is_in(texts, _MISSING_CELLS), None, texts)
+    if decimal == ".":
+        try:
+            return texts.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        except pa.ArrowInvalid:
+            pass
+    simple = matches(texts, rf"^-?\d+([{decimal}]\d+)?$")
+    odd = ~simple & texts.is_valid().to_numpy(zero_copy_only=False)
+    parsed = np.where(odd, np.inf, np.nan)
+    parsed[simple] = pc.replace_substring(texts.filter(simple), decimal, ".").cast(pa.float64())
+    odd &= matches(texts, r"(?i)^(true|false|[^a-df-z:]*\d[^a-df-z:]*)$")
+    parsed[odd] = [_as_number(text, decimal) for text in texts.filter(odd).to_pylist()]
+    return parsed
+
+
+def numbers(column: Column, decimal: str, used: Rows, fix: str = "Correct the cell.") -> Numbers:
     """NaN where a cell is empty. Only the `used` rows must be valid."""
-    parsed = [_as_number(text, decimal) for text in column.texts]
-    is_bad = np.array([value is None or abs(value) > _LARGEST for value in parsed])
+    column = column.stored or column
+    parsed = parse(column, decimal)
+    is_bad = np.abs(parsed) > _LARGEST
     column.refuse(
-        is_bad[column.codes] & used,
-        f"{{}} is not a finite number with {decimal!r} as its decimal mark. Correct the cell.",
+        is_bad & used, f"{{}} is not a finite number with {decimal!r} as its decimal mark. {fix}"
     )
-    return np.where(is_bad, np.nan, np.array(parsed, float))[column.codes]
+    return np.where(is_bad, np.nan, parsed)
+
+
+def is_blank(column: Column, decimal: str, marker: str | None = None) -> Rows:
+    """Where the cell is empty, or holds the marker of padding."""
+    parsed = parse(column, decimal)
+    if marker is None:
+        return np.isnan(parsed)
+    if _NUMBER.fullmatch(marker):
+        return np.isnan(parsed) | (parsed == float(marker))
+    return np.isnan(parsed) | np.array([canonical(t) == marker for t in column.texts])[column.codes]
+
+
+def label(text: str, decimal: str) -> str | None:
+    if decimal == "," and re.fullmatch(r"[+-]?\d+,\d+", text):
+        text = text.replace(",", ".")
+    return None if text in MISSING else canonical(text)
 
 
 def labels(column: Column, decimal: str) -> Labels:
-    def label(text: str) -> str | None:
-        if decimal == "," and re.fullmatch(r"[+-]?\d+,\d+", text):
-            text = text.replace(",", ".")
-        return None if text in _MISSING else canonical(text)
-
-    spelled = list(map(label, column.texts))
+    if matches(column.distinct, r"^(0|-?[1-9]\d{0,14})$").all():  # Most ids: sort them fast.
+        whole, places = np.unique(column.distinct.cast(pa.int64()), return_inverse=True)
+        return Labels(places[column.codes], list(map(str, whole.tolist())))
+    spelled = [label(text, decimal) for text in column.texts]
     first_spelling: dict[str, str] = {}
     for code, (text, name) in enumerate(zip(column.texts, spelled, strict=True)):
         # As ids, 1.1 and 1.10 would be two different things.
@@ -113,77 +178,52 @@ def labels(column: Column, decimal: str) -> Labels:
                 "or rename one.",
             )
     names = sorted({name for name in spelled if name is not None}, key=natural_order)
-    places = {name: place for place, name in enumerate(names)}
-    return Labels(np.array([places.get(name or "", -1) for name in spelled])[column.codes], names)
+    return Labels(places_in(names, spelled)[column.codes], names)
 
 
 def _is_respelled(first: str, second: str) -> bool:
     return first != second and first.rstrip("0") == second.rstrip("0")
 
 
-def check_discrete(column: Column, names: Iterable[str], rows: int, role: str) -> None:
-    fractional = [name for name in names if "." in name and _NUMBER.fullmatch(name)]
-    if len(fractional) > min(_MOST_FRACTIONAL_LEVELS, max(rows // 2, 5)):
-        is_fractional = np.array([bool(re.search(r"[.,]\d*[1-9]", text)) for text in column.texts])
-        column.refuse(
-            is_fractional[column.codes],
-            f"{{}} is one of {len(fractional):,} fractional values, so the column looks "
-            f"continuous, and {role}s must be discrete. Bin it into a few levels.",
-        )
+def places_in(known: Sequence, items: Sequence) -> Int[np.ndarray, " items_plus_1"]:
+    """Each item's place among the known ones, or -1. Indexing the result with -1 gives -1."""
+    places = {item: place for place, item in enumerate(known)}
+    return np.array([*(places.get(item, -1) for item in items), -1])
 
 
-def flags(
-    column: Column, decimal: str, used: Bool[np.ndarray, " rows"]
-) -> Bool[np.ndarray, " rows"]:
+def combine(codes: Sequence[np.ndarray]) -> Int[np.ndarray, " rows"]:
+    """One code per distinct row of these columns of codes from -1, numbered in their order."""
+    joint = np.zeros(len(codes[0]), np.int64)
+    for column in codes:
+        size = int(column.max(initial=0)) + 2
+        if (int(joint.max(initial=0)) + 1) * size > 2**62:
+            joint = pd.factorize(joint, sort=True)[0]
+        joint = joint * size + column + 1
+    return pd.factorize(joint, sort=True)[0]
+
+
+def examples(codes: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " distinct"]:
+    """A row for each code from 0."""
+    rows = np.zeros(codes.max(initial=-1) + 1, int)
+    rows[codes] = np.arange(len(codes))
+    return rows
+
+
+def flags(column: Column, decimal: str, used: Rows, role: str) -> Rows:
     """An empty cell is false."""
-    codes, names = labels(column, decimal)
-    values = np.array([*(_FLAGS.get(name.lower(), -1) for name in names), 0])[codes]
-    column.refuse(used & (values < 0), "{} is not a flag. Use 1 or 0, true or false, yes or no.")
+    column = column.stored or column
+    # A failed look-up in a spreadsheet says nothing about the episode.
+    names = ["?" if text == "#N/A" else label(text, decimal) or "0" for text in column.texts]
+    values = np.array([_FLAGS.get(name.lower(), -1) for name in names])[column.codes]
+    column.refuse(
+        used & (values < 0),
+        "{} is not a flag. Use 1 or 0, true or false, yes or no; translate it with env.relabel; "
+        f"or set env.columns.{role}=false.",
+    )
     return values == 1
 
 
-def time_readings(
-    column: Column, decimal: str, dayfirst: bool | None
-) -> tuple[list[Float[np.ndarray, " rows"]], bool]:
-    """Each way to read the column as times (NaN where empty), and whether they are numbers."""
-    parsed = [_as_number(text, decimal) for text in column.texts]
-    if sum(value is None for value in parsed) <= len(parsed) // 2:
-        return [numbers(column, decimal, np.ones(len(column.codes), bool))], True
-    texts = pd.Series([None if text in _MISSING else text for text in column.texts], dtype=object)
-    attempts = [_dates(texts, form) for form in _date_formats(texts.dropna(), dayfirst)]
-    failures = [np.isnan(dates) & texts.notna().to_numpy() for dates in attempts]
-    column.refuse(
-        min(failures, key=np.sum)[column.codes],
-        "{} is neither a number nor a date like the others. Write dates as 2024-01-31 14:30.",
-    )
-    valid = (dates for dates, failed in zip(attempts, failures, strict=True) if not failed.any())
-    return [dates[column.codes] for dates in valid], False
-
-
-def _date_formats(texts: pd.Series, dayfirst: bool | None) -> list[str]:
-    if texts.str.match(r"\d{4}-\d\d-\d\d").all():
-        return ["ISO8601"]
-    if texts.str.fullmatch(r"\d+ days? .*|\d+:\d\d(:\d\d(\.\d+)?)?").all():
-        return ["duration"]
-    day_month = texts.str.match(r"\d\d?[./-]\d\d?[./-]\d")
-    if not day_month.any():
-        return ["mixed"]
-    mark = re.sub(r"\d", "", texts[day_month].iloc[0])[0]
-    year = "%Y" if re.match(r"\d+\D\d+\D\d{4}", texts[day_month].iloc[0]) else "%y"
-    orders = {True: ("%d", "%m", year), False: ("%m", "%d", year)}
-    return [mark.join(order) for first, order in orders.items() if dayfirst in (None, first)]
-
-
-def _dates(texts: pd.Series, form: str) -> Float[np.ndarray, " texts"]:
-    """Seconds since some fixed moment; NaN where the text does not fit the form."""
-    if form == "duration":
-        padded = texts.str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True)
-        return pd.to_timedelta(padded, errors="coerce").dt.total_seconds().to_numpy(float)
-    clocks = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
-    seconds = np.full(len(texts), np.nan)
-    for full in [form + clock for clock in clocks] if "%" in form else [form]:
-        with warnings.catch_warnings(action="ignore"):
-            dates = pd.to_datetime(texts, format=full, errors="coerce", utc=True)
-        since = (dates - pd.Timestamp(0, tz="UTC").as_unit("s")).dt.total_seconds()
-        seconds = np.fmax(seconds, since.to_numpy(float))
-    return seconds
+def agree(first: Numbers, second: Numbers) -> Rows:
+    """Equal but for the rounding of a 32-bit float, or unknown."""
+    is_whole = (first == np.round(first)) & (second == np.round(second))
+    return ~(np.abs(first - second) > np.where(is_whole, 0, 1e-6 * np.abs(first)))

@@ -1,19 +1,22 @@
 """Give each log its terminal states, then number two logs' states and actions alike."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool
 
 from cfpt.data import UNKNOWN, Counts, Episodes, Features, Space
-from cfpt.data.labels import canonical, natural_order
+from cfpt.data.encoded import encoded_log, encoded_space
+from cfpt.data.labels import natural_order
 from cfpt.errors import InputError
 from cfpt.logs import limits
 from cfpt.logs.columns import plain
+from cfpt.logs.outcomes import kinds_of_ending
+from cfpt.logs.schemes import Scheme
 from cfpt.logs.steps import Steps
-
-_MOST_OUTCOME_VALUES = 6
+from cfpt.logs.values import places_in
 
 
 class State(NamedTuple):
@@ -25,8 +28,8 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class Log:
-    """One hospital's data in its own numbering. It depends on no other log, so that a summary
-    made from it stands for it exactly."""
+    """One hospital's data in its own numbering. Only its scheme depends on another log, so that
+    a summary made from it stands for it exactly."""
 
     name: str
     features: list[str]
@@ -35,10 +38,11 @@ class Log:
     data: Episodes | Counts
     n_episodes: int
     worst_reward: float
+    scheme: Scheme
     steps: Steps | None = field(default=None, repr=False)
 
 
-def log_of(steps: Steps) -> Log:
+def log_of(steps: Steps, scheme: Scheme) -> Log:
     episodes = steps.episodes
     last = episodes.last_steps[steps.ended]
     ends, next_state = episodes.next_state[last], episodes.next_state.copy()
@@ -49,26 +53,22 @@ def log_of(steps: Steps) -> Log:
             states[end] = states[end]._replace(kind="terminal")
     else:
         # Episodes end where others go on, or no final state is shown: the ending is its own state.
-        names, which = np.unique(_outcome_names(episodes.reward[last]), return_inverse=True)
+        names, which = kinds_of_ending(episodes.reward[last], scheme.end_cuts)
         next_state[last] = len(states) + which
-        states += [State("outcome", (str(name),)) for name in names]
+        states += [State("outcome", (name,)) for name in names]
     if (next_state == UNKNOWN).all():
         raise InputError(
             f"{steps.name} shows no transition: each episode is one step that was cut off. "
             "Check env.columns.episode and env.columns.terminal."
         )
-    used, compact = np.unique(np.append(episodes.state, next_state), return_inverse=True)
-    compact = (compact - (used[0] == UNKNOWN)).reshape(2, -1)
-    episodes = replace(episodes, state=compact[0], next_state=compact[1])
-    states = [states[state] for state in used[used != UNKNOWN]]
+    used = np.flatnonzero(np.bincount(np.append(episodes.state, next_state) + 1)[1:])
+    compact = places_in(used.tolist(), range(len(states)))
+    episodes = replace(episodes, state=compact[episodes.state], next_state=compact[next_state])
+    states = [states[state] for state in used]
     features, worst = steps.columns["state"], _worst_reward(episodes)
-    return Log(steps.name, features, states, steps.actions, episodes, len(episodes), worst, steps)
-
-
-def _outcome_names(rewards: np.ndarray) -> list[str]:
-    if len(np.unique(rewards)) <= _MOST_OUTCOME_VALUES:
-        return [f"end, reward {canonical(reward)}" for reward in rewards]
-    return [f"end, reward {'above' if reward > 0 else 'at most'} 0" for reward in rewards]
+    return Log(
+        steps.name, features, states, steps.actions, episodes, len(episodes), worst, scheme, steps
+    )
 
 
 def _worst_reward(episodes: Episodes) -> float:
@@ -79,40 +79,62 @@ def _worst_reward(episodes: Episodes) -> float:
     return float(to_go.min(initial=0))
 
 
-def join(source: Log, target: Log) -> tuple[Space, Episodes | Counts, Episodes]:
-    """The shared space, and both logs renumbered into it."""
-    assert isinstance(target.data, Episodes)
-    names = [list(map(plain, log.features)) for log in (source, target)]
-    if names[0] != names[1] and max(map(len, names)) > 1:
+def check_features(names: tuple[str, str], features: tuple[list[str], list[str]]) -> None:
+    first, second = (list(map(plain, each)) for each in features)
+    if first != second and max(len(first), len(second)) > 1:
         raise InputError(
-            f"{source.name} has the state columns {', '.join(source.features)}, and {target.name} "
-            f"has {', '.join(target.features)}. Give the same ones, in the same order."
+            f"{names[0]} has the state columns {', '.join(features[0])}, and {names[1]} "
+            f"has {', '.join(features[1])}. Give the same ones, in the same order."
         )
-    states = sorted(
-        {*source.states, *target.states},
+
+
+def join(source: Log | None, target: Log) -> tuple[Space, Episodes | Counts, Episodes]:
+    """The shared space, and both logs renumbered into it."""
+    logs, scheme = [source, target] if source else [target], target.scheme
+    states = ordered_states(logs)
+    actions = sorted({a for log in logs for a in log.actions}, key=partial(_action_order, scheme))
+    both, fix = "The two logs' vocabulary", "Use coarser states or actions."
+    limits.check(both, "states", len(states), fix)
+    limits.check(both, "actions", len(actions), fix)
+    limits.check(both, "state-action pairs", len(states) * len(actions), fix)
+    labels, features = _describe_states(states, ["state"] if scheme.readings else target.features)
+    second = _renumbered(target, states, actions)
+    assert isinstance(second, Episodes)
+    space = Space(
+        state_labels=labels,
+        action_labels=tuple(actions),
+        terminal=np.array([state.kind != "live" for state in states]),
+        horizon=int(second.lengths.max()),
+        worst_reward=min(log.worst_reward for log in logs),
+        features=features,
+        readings=scheme.readings,
+        doses=scheme.doses,
+    )
+    if scheme.encoding:
+        raw, space = space, encoded_space(space, scheme.encoding)
+        second = encoded_log(second, raw, space)
+    return space, _renumbered(source, states, actions) if source else Episodes.none(), second
+
+
+def ordered_states(logs: list[Log]) -> list[State]:
+    return sorted(
+        {state for log in logs for state in log.states},
         key=lambda state: (
             state.kind == "outcome",
             [*map(natural_order, state.values)],
             state.kind,
         ),
     )
-    actions = sorted({*source.actions, *target.actions}, key=natural_order)
-    both, fix = "The two logs' vocabulary", "Use coarser states or actions."
-    limits.check(both, "states", len(states), fix)
-    limits.check(both, "actions", len(actions), fix)
-    limits.check(both, "state-action pairs", len(states) * len(actions), fix)
-    labels, features = _describe_states(states, target.features)
-    space = Space(
-        state_labels=labels,
-        action_labels=tuple(actions),
-        terminal=np.array([state.kind != "live" for state in states]),
-        horizon=int(target.data.lengths.max()),
-        worst_reward=min(source.worst_reward, target.worst_reward),
-        features=features,
-    )
-    first, second = (_renumbered(log, states, actions) for log in (source, target))
-    assert isinstance(second, Episodes)
-    return space, first, second
+
+
+def _action_order(scheme: Scheme, label: str) -> list:
+    parts = label.split("|")
+    if not scheme.doses or len(parts) != len(scheme.doses):
+        return [natural_order(label)]
+    return [
+        (0, dose.labels.index(part), "") if dose.cuts else natural_order(part)
+        for dose, part in zip(scheme.doses, parts, strict=True)
+    ]
 
 
 def _describe_states(
@@ -131,18 +153,15 @@ def _describe_states(
     for feature in range(len(names)):
         cells = [states[i].values[feature] for i in featured]
         levels.append(tuple(sorted(set(cells), key=natural_order)))
-        values[featured, feature] = _positions(cells, levels[-1])[:-1]
+        values[featured, feature] = places_in(levels[-1], cells)[:-1]
     return labels, Features(tuple(names), tuple(levels), values)
 
 
-def _positions(own: list, shared: list | tuple) -> Int[np.ndarray, " own_plus_1"]:
-    """Indexing the result with UNKNOWN gives UNKNOWN."""
-    places = {item: place for place, item in enumerate(shared)}
-    return np.array([*(places[item] for item in own), UNKNOWN])
-
-
 def _renumbered(log: Log, states: list[State], actions: list[str]) -> Episodes | Counts:
-    state, action, data = _positions(log.states, states), _positions(log.actions, actions), log.data
+    state, action, data = places_in(states, log.states), places_in(actions, log.actions), log.data
+    if isinstance(data, Counts) and log.scheme.encoding:
+        # An encoding's other cells are numbered after the endings.
+        state = np.append(state[:-1], len(states) + np.arange(len(log.scheme.encoding.typical)))
     moves = state[data.state], action[data.action], state[data.next_state]
     if isinstance(data, Counts):
         return Counts.merged(*moves, data.count, data.reward_sum)

@@ -1,19 +1,31 @@
-# Your own logs; docs/logs.md explains each key. null is detected or guessed.
+# Your own logs; docs/log-formats.md explains each key. null is detected or guessed.
 _target_: cfpt.envs.logs.Logs
-source: {path: null, sheet: null, encoding: null, decimal: null, dayfirst: null}
-target: {path: null, sheet: null, encoding: null, decimal: null, dayfirst: null}
+source: {path: null, site: null, sheet: null, encoding: null, decimal: null, dayfirst: null}
+target: {path: null, site: null, sheet: null, encoding: null, decimal: null, dayfirst: null}
 columns:
-  episode: null
-  state: null   # one id column, or several features as [hr,bp]
+  episode: null   # false derives episodes from the rows
+  state: null     # one id column, or several features and readings as [hr,bp]
   action: null
   reward: null
   # Optional. false ignores a column that would be guessed.
   time: null
   next_state: null
   terminal: null
+  censored: null
   propensity: null
+  site: null
+  continuous: null   # state or action columns to read as measurements
+  discrete: null     # and those to read as labels
+  ignore: null       # columns recorded after the decision, which the checks must not see
+cuts: null           # '{hr:[60,100]}'
+relabel: null        # '{drug:{Low:low}}'
+rewards: null        # '{dead:-1,home:1,lost:null}'
+reward_per: auto     # or step, episode
+action_row: same     # or next: a row's readings go with the next row's action
+stages: null         # in a wide table, what * stands for in column names, if not numbers
+propensity_of: null  # the action whose probability the column holds, if not the logged one
 padding: auto        # the action that marks padding, or false
-ending: auto         # or terminal, rewarded
+ending: auto         # or terminal, rewarded, early, cut
 final_reward: auto   # or add, ignore
 horizon: null
 worst_reward: null

@@ -176,7 +176,6 @@ def test_both_files_share_one_vocabulary():
     assert (cohorts.source.action.tolist(), cohorts.target.action.tolist()) == ([1, 2], [0, 1])
 
 
-CONTINUOUS = HEADER + "".join(f"1,{36 + i / 100},x,0\n" for i in range(1, 40))
 REFUSALS = [
     (CLEAN.replace("-0.5", ""), FEATURES, "row 3, column reward: the reward is missing. Write 0"),
     (CLEAN.replace("-0.5", "inf"), FEATURES, "row 3, column reward: 'inf' is not a finite number"),
@@ -186,7 +185,6 @@ REFUSALS = [
         FEATURES,
         "row 4, column step: .* in row 3. Delete one",
     ),
-    (CLEAN.replace("1,1,2,bas", "1,1,,bas"), FEATURES, "row 3, column hr: the state is missing"),
     (
         CLEAN.replace("bas,0,-0.5", "bas,,-0.5"),
         FEATURES,
@@ -205,10 +203,9 @@ REFUSALS = [
     (
         CLEAN.replace("élevé", "высокое").encode("cp1251"),
         FEATURES,
-        "row 2: .* set env.source.encoding",
+        "row 2: .* set env.target.encoding",
     ),
     (CLEAN.encode().replace(b"bas", b"b\xe2s", 1), FEATURES, "row 3: this is not UTF-8"),
-    (CONTINUOUS, {}, "row 2, column state: .* looks continuous.* Bin it"),
     (HEADER + "1,a,x,0\n2,a,x,1\n1,b,x,1\n", {}, "row 4, column episode: .* Name a time column"),
     (HEADER + '1,a,x,"1,250"\n', {}, "row 2, column reward: .* decimal or a thousands mark"),
     (HEADER + "1,a,x,1\n1,home,,1\n", {}, "row 3, column reward: .* env.final_reward=ignore"),
@@ -221,7 +218,7 @@ REFUSALS = [
     (
         "id,date,s,a,r\n1,01/02/2024,a,x,0\n1,02/01/2024,b,x,1\n",
         {},
-        "column date: .* env.source.dayfirst",
+        "column date: .* env.target.dayfirst",
     ),
     (
         "id,s,a,r,next_state\n1,a,x,0,c\n1,b,x,1,d\n",

@@ -1,69 +1,87 @@
 """Tell the user what was understood, so that a misreading shows before any fit."""
 
-from collections import Counter
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from cfpt.data import Counts, Episodes
+from cfpt.data import Counts, Episodes, Space
 from cfpt.data.outcomes import BAD, GOOD, NEITHER, outcomes
 from cfpt.envs.task import Task
+from cfpt.logs.columns import listed
+from cfpt.logs.twins import summarises
 from cfpt.logs.vocabulary import Log
 
-_MOST_NAMED = 8
+_MOST_NAMED, _MOST_COLUMNS = 8, 30
 
 
 def describe_log(log: Log, site: str, data: Episodes | Counts, task: Task) -> list[str]:
-    sizes = (
-        f"{len(log.states):,} states, {len(log.actions)} distinct actions ({_some(log.actions)})"
-    )
+    space = task.cohorts.space
+    states = f"{len(log.states):,} states"
+    if space.readings:
+        measured = sum(reading.levels is None for reading in space.readings)
+        states = f"{measured} continuous and {len(space.readings) - measured} categorical readings"
+    own = [label for label in space.action_labels if label in log.actions]
+    sizes = f"  {states}, {len(own)} distinct actions ({listed(own, _MOST_NAMED)})"
     if log.steps is None or isinstance(data, Counts):
-        return [
-            f"{site.title()}: {log.name}, a summary of {log.n_episodes:,} episodes",
-            f"  {sizes}",
-        ]
-    ends = Counter(outcomes(data, task.cohorts.space, task.good_end, NEITHER).tolist())
+        return [f"{site.title()}: {log.name}, a summary of {log.n_episodes:,} episodes", sizes]
+    ends = Counter(outcomes(data, space, task.good_end, NEITHER).tolist())
     columns = ", ".join(f"{role}={'+'.join(names)}" for role, names in log.steps.columns.items())
-    ignored = [f"{count:,} {what}" for what, count in log.steps.ignored.items() if count]
+    findings = log.steps.findings
+    ignored = [f"{count:,} {what}" for what, count in findings.ignored.items() if count]
     return [
         f"{site.title()}: {log.name}",
         f"  columns: {columns}",
+        *([f"  not used: {listed(log.steps.unused, _MOST_COLUMNS)}"] if log.steps.unused else []),
         f"  {len(data):,} episodes, {len(data.state):,} actions, mean return "
         f"{data.returns.mean():.4g}, {data.lengths.min()} to {data.lengths.max()} steps long",
-        f"  {sizes}",
+        sizes,
+        *_gaps(data, space),
         f"  outcomes: {ends[GOOD]:,} good ends, {ends[BAD]:,} bad ends, {ends[NEITHER]:,} cut off",
         f"  ignored: {', '.join(ignored) or 'nothing'}",
-        *(f"  Warning: {note}" for note in log.steps.notes),
+        *(f"  guessed: {guess}" for guess in findings.guesses),
+        *(f"  Warning: {warning}" for warning in findings.warnings),
     ]
 
 
-def describe_pair(source: Log, target: Log, task: Task) -> list[str]:
+def _gaps(data: Episodes, space: Space) -> list[str]:
+    if data.readings is None or not (shares := np.isnan(data.readings).mean(axis=0)).any():
+        return []
+    names = [reading.name for reading in space.readings or ()]
+    worst = [f"{names[i]} {100 * shares[i]:.3g}%" for i in np.argsort(-shares) if shares[i]]
+    return [f"  missing: {listed(worst, _MOST_NAMED)}"]
+
+
+def describe_pair(source: Log | None, target: Log, task: Task) -> list[str]:
     cohorts = task.cohorts
     space, steps = cohorts.space, cohorts.target
-    visits = cohorts.source_counts.pair_counts(space)
-    states, pairs = (
-        (visits.sum(axis=1) > 0)[steps.state].mean(),
-        (visits > 0)[steps.state, steps.action].mean(),
-    )
-    propensities = "estimated" if steps.propensity is None else "logged"
-    lines = [
-        f"Overlap: the source has data for the state in {states:.1%} of target steps, and for the "
-        f"state and action in {pairs:.1%}.",
-        f"Horizon {space.horizon} steps. An action with no data counts as reward "
-        f"{space.worst_reward:g}. Propensities are {propensities}.",
-    ]
-    warnings = []
-    if pairs < 0.5:
-        warnings.append("the logs overlap little. Check that they spell states and actions alike.")
-    if lone := sorted(set(source.actions) ^ set(target.actions)):
-        warnings.append(f"only one of the logs has the actions {_some(lone)}.")
-    levels = space.features.levels if space.features else (space.state_labels,)
-    for labels in (space.action_labels, *levels):
-        spellings = Counter(label.casefold() for label in labels)
-        if twins := [label for label in labels if spellings[label.casefold()] > 1]:
+    has_states = space.readings is None or space.encoding is not None
+    lines, warnings = [], []
+    if source and has_states:
+        visits = cohorts.source_counts.pair_counts(space)
+        states = (visits.sum(axis=1) > 0)[steps.state].mean()
+        pairs = (visits > 0)[steps.state, steps.action].mean()
+        lines.append(
+            f"Overlap: the source has data for the state in {states:.1%} of target steps, and for "
+            f"the state and action in {pairs:.1%}."
+        )
+        if pairs < 0.5:
             warnings.append(
-                f"{_some(twins)} differ only in case, and are read as different labels."
+                "the logs overlap little. Check that they spell states and actions alike."
             )
-    if np.median(np.unique(steps.state, return_counts=True)[1]) <= 2:
+    propensities = "estimated" if steps.propensity is None else "logged"
+    lines.append(
+        f"Horizon {space.horizon} steps. An action with no data counts as reward "
+        f"{space.worst_reward:g}. Propensities are {propensities}."
+    )
+    if source:
+        warnings += [*_shared_episodes(task), *_other_scales(task)]
+        if lone := sorted(set(source.actions) ^ set(target.actions)):
+            warnings.append(f"only one of the logs has the actions {listed(lone, _MOST_NAMED)}.")
+    for column, levels in _levels(space, target):
+        warnings += _respellings(column, levels)
+    if space.readings is None and np.median(np.unique(steps.state, return_counts=True)[1]) <= 2:
         warnings.append(
             "most target states occur once or twice. Coarser states would give more support."
         )
@@ -73,11 +91,74 @@ def describe_pair(source: Log, target: Log, task: Task) -> list[str]:
     if stops_early.any():
         warnings.append(
             f"{stops_early.sum():,} target episodes are cut off before the horizon. The mean "
-            "return and both WIS estimates count only their logged rewards."
+            "return and both WIS estimates count only their logged rewards. If they ended, add a "
+            "terminal column or set env.ending=early."
         )
     return lines + [f"Warning: {warning}" for warning in warnings]
 
 
-def _some(labels: list[str]) -> str:
-    shown = (label if label.isprintable() else repr(label) for label in labels[:_MOST_NAMED])
-    return ", ".join(shown) + (", ..." if len(labels) > _MOST_NAMED else "")
+def _shared_episodes(task: Task) -> Iterator[str]:
+    cohorts = task.cohorts
+    if cohorts.twins is not None:
+        found, total = (cohorts.twins >= 0).sum(), len(cohorts.target)
+        is_whole = found == min(total, len(cohorts.twins))
+        yield (
+            f"{found:,} of the {total:,} target episodes appear in both logs. Whenever one is held "
+            "out, so is its copy in the source."
+            + " A short one under another id cannot be told from a chance match."
+            * (not is_whole)
+        )
+    elif isinstance(cohorts.source, Counts) and summarises(cohorts.source, cohorts.target.counts):
+        yield (
+            "the summary seems to count the target's own episodes. They cannot be held out of it, "
+            "so every estimate may be too high. Export the source without them."
+        )
+
+
+def _other_scales(task: Task) -> Iterator[str]:
+    source, target = task.cohorts.source, task.cohorts.target
+    if not isinstance(source, Episodes) or source.readings is None or target.readings is None:
+        return
+    for place, reading in enumerate(task.cohorts.space.readings or ()):
+        both = [log.readings[:: len(log.state) // 5000 + 1, place] for log in (source, target)]  # type: ignore[index]
+        both = [each[~np.isnan(each)] for each in both]
+        if not all(map(len, both)):
+            yield f"one of the logs has almost no {reading.name}."
+        elif reading.levels is None and min(map(len, both)) >= 20:
+            low, high = np.transpose([np.quantile(each, [0.05, 0.95]) for each in both])
+            if low.max() > high.min():
+                yield (
+                    f"{reading.name} is mostly {low[0]:.3g} to {high[0]:.3g} in the source and "
+                    f"{low[1]:.3g} to {high[1]:.3g} in the target. Check its units."
+                )
+
+
+def _levels(space: Space, target: Log) -> Iterator[tuple[str, Iterable[str]]]:
+    """Each column of labels, with its levels."""
+    assert target.steps
+    parts = [label.split("|") for label in space.action_labels]
+    for place, name in enumerate(target.steps.columns["action"]):
+        yield name, dict.fromkeys(each[place] for each in parts if place < len(each))
+    if space.readings:
+        yield from ((reading.name, reading.levels or ()) for reading in space.readings)
+    elif space.features:
+        yield from zip(space.features.names, space.features.levels, strict=True)
+    else:
+        yield target.features[0], space.state_labels
+
+
+def _respellings(column: str, levels: Iterable[str]) -> Iterator[str]:
+    spellings = defaultdict(list)
+    for level in levels:
+        spellings[re.sub(r"[\s_]+|(?<=[^\W\d])-(?=[^\W\d])", " ", level.casefold())].append(level)
+    if groups := [group for group in spellings.values() if len(group) > 1][:_MOST_NAMED]:
+        merges = ",".join(f"{_quoted(a)}:{_quoted(g[-1])}" for g in groups for a in g[:-1])
+        yield (
+            f"{listed([level for group in groups for level in group])} differ only in case or "
+            f"spacing, and are read as different labels. To merge them, set "
+            f"'env.relabel={{{column}:{{{merges}}}}}'."
+        )
+
+
+def _quoted(label: str) -> str:
+    return re.sub(r"([,:=()\[\]{}\\])", r"\\\1", label if label.isprintable() else repr(label))

@@ -1,26 +1,35 @@
-"""An environment with no simulator: two logs, or a source summary and a log."""
+"""An environment with no simulator: a target's log, and perhaps a source's log or summary."""
 
 import hashlib
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
-from cfpt.data import Cohorts
+import numpy as np
+import pandas as pd
+
+from cfpt.data import Cohorts, Episodes
 from cfpt.envs.base import Environment
 from cfpt.envs.logs.description import describe_log, describe_pair
 from cfpt.envs.task import Task
 from cfpt.errors import InputError
-from cfpt.logs.files import existing_path
 from cfpt.logs.limits import LIMITS
-from cfpt.logs.options import File, Layout, LogFile
-from cfpt.logs.steps import read_steps
-from cfpt.logs.summary import is_summary, load_summary, save_summary
-from cfpt.logs.vocabulary import Log, good_ends, join, log_of
+from cfpt.logs.options import File, Frame, Layout, LogFile
+from cfpt.logs.reading import Content, read_logs
+from cfpt.logs.snapshots import Snapshot, snapshot
+from cfpt.logs.summary import is_summary, save_summary
+from cfpt.logs.twins import find_twins
+from cfpt.logs.vocabulary import Log, good_ends, join
 from cfpt.settings import Count
 from cfpt.storage.files import PathLike
 
-_SITES = ("source", "target")
 _LONGEST = LIMITS["steps in one episode"]
+
+
+class _Read(NamedTuple):
+    logs: dict[str, Log]
+    task: Task
 
 
 class Logs(Layout, Environment):
@@ -35,53 +44,98 @@ class Logs(Layout, Environment):
     worst_reward: float | None = None
 
     def task(self, seed: int) -> Task:
-        task = self._read()[2]
+        task = self._read().task
         return replace(task, cohorts=replace(task.cohorts, seed=seed))
 
     def describe(self) -> str:
-        source, target, task = self._read()
-        lines = describe_log(source, "source", task.cohorts.source, task)
-        lines += describe_log(target, "target", task.cohorts.target, task)
-        return "\n".join(lines + describe_pair(source, target, task))
+        logs, task = self._read()
+        lines = [] if "source" in logs else ["Source: none"]
+        for site, log in logs.items():
+            lines += describe_log(log, site, getattr(task.cohorts, site), task)
+        return "\n".join(lines + describe_pair(logs.get("source"), logs["target"], task))
 
     def fingerprint(self) -> str:
-        digests = []
-        for site in _SITES:
-            with existing_path(getattr(self, site), site).open("rb") as file:
-                digests.append(hashlib.file_digest(file, "sha256").hexdigest())
-        return " ".join(digests)
+        """From now on, this object's tasks come from the very bytes that were hashed."""
+        self._hashed.clear()
+        contents = self._contents()
+        self._hashed.update(contents)
+        return " ".join(map(_digest, contents.values()))
 
     def export_source(self, path: PathLike) -> str:
         """Save the source log's shareable summary. Returns what was understood of the log."""
-        log = _read_log(self.source, self, "source")
-        if log.steps is None:
-            raise InputError(f"{log.name} is a summary already. Give the source's log.")
-        if Path(path).exists() and not is_summary(Path(path)):
+        if Path(path).exists() and not is_summary(snapshot(str(path), "summary")):
             raise InputError(f"{path} exists and is not a summary. Choose another name.")
-        save_summary(path, log)
-        task = _task(log, log, self)
-        return "\n".join(describe_log(log, "source", task.cohorts.source, task))
+        file = self._files().get("source") if self.target.is_given else self.source
+        if file is None or not file.is_given:
+            raise InputError("env.source.path is not set. Give the source hospital's log.")
+        files = {"source": (file, _content(file, "source"))}
+        log = read_logs(files, self, self.target.site or ())["source"]
+        task = _task(None, log, self)
+        cohorts = task.cohorts
+        if cohorts.space.readings:
+            from cfpt.models.encoding import encoded
 
-    def _read(self) -> tuple[Log, Log, Task]:
-        paths = (existing_path(file, s) for s in _SITES if not (file := getattr(self, s)).frame)
-        return _read_both(self, tuple((p.stat().st_mtime_ns, p.stat().st_size) for p in paths))
+            cohorts = encoded(cohorts)
+        save_summary(path, log, cohorts)
+        return "\n".join(describe_log(log, "source", task.cohorts.target, task))
+
+    @cached_property
+    def _hashed(self) -> dict[str | Frame | None, Content]:
+        return {}
+
+    def _files(self) -> dict[str, LogFile]:
+        source, target = self.source, self.target
+        if not target.is_given:
+            raise InputError("env.target.path is not set. Give the target hospital's log.")
+        if source.site is False or not (source.is_given or source.site or target.site):
+            return {"target": target}
+        if not source.is_given:  # The other sites of the target's table.
+            source = target.model_copy(update={"site": source.site})
+        return {"source": source, "target": target}
+
+    def _contents(self) -> dict[str | Frame | None, Content]:
+        """By path or frame, so that a file that holds both logs is read once."""
+        contents: dict[str | Frame | None, Content] = {}
+        for site, file in reversed(self._files().items()):
+            if (key := file.frame or file.path) not in contents:
+                contents[key] = self._hashed.get(key) or _content(file, site)
+        return contents
+
+    def _read(self) -> _Read:
+        contents = self._contents()
+        files = ((site, f, contents[f.frame or f.path]) for site, f in self._files().items())
+        return _read(self, tuple(files))
+
+
+def _content(file: LogFile, site: str) -> Content:
+    return file.frame or snapshot(file.path or "", f"env.{site}.path")
+
+
+def _digest(content: Content) -> str:
+    if isinstance(content, Snapshot):
+        return content.digest
+    rows = pd.util.hash_pandas_object(content.table.astype(str)).to_numpy()
+    return hashlib.sha256(repr(list(content.table)).encode() + rows.tobytes()).hexdigest()
 
 
 @lru_cache(maxsize=2)
-def _read_both(env: Logs, file_versions: tuple) -> tuple[Log, Log, Task]:
-    source, target = (_read_log(getattr(env, site), env, site) for site in _SITES)
-    return source, target, _task(source, target, env)
+def _read(env: Logs, files: tuple[tuple[str, LogFile, Content], ...]) -> _Read:
+    logs = read_logs({site: (f, content) for site, f, content in files}, env, env.target.site or ())
+    task = _task(logs.get("source"), logs["target"], env)
+    source, target = task.cohorts.source, task.cohorts.target
+    if not isinstance(source, Episodes) or not len(source):
+        return _Read(logs, task)
+    (_, first, own), (_, second, other) = files
+    is_same = first.site == second.site is None and first.sheet == second.sheet
+    if is_same and isinstance(own, Snapshot) and own.digest == getattr(other, "digest", None):
+        twins = np.arange(len(source))
+    else:
+        twins = find_twins(source, target)
+    cohorts = replace(task.cohorts, twins=twins if (twins >= 0).any() else None)
+    return _Read(logs, replace(task, cohorts=cohorts))
 
 
-def _read_log(file: LogFile, layout: Layout, site: str) -> Log:
-    if file.frame or not is_summary(path := existing_path(file, site)):
-        return log_of(read_steps(file, layout, site))
-    if site == "target":
-        raise InputError(f"env.target.path={path} is a summary, and the target needs its episodes.")
-    return load_summary(path)
-
-
-def _task(source: Log, target: Log, env: Logs) -> Task:
+def _task(source: Log | None, target: Log, env: Logs) -> Task:
     space, first, second = join(source, target)
     if env.horizon is not None and not space.horizon <= env.horizon <= _LONGEST:
         raise InputError(

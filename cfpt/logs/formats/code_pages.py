@@ -2,7 +2,6 @@
 
 import codecs
 import re
-from pathlib import Path
 
 from cfpt.errors import InputError
 
@@ -15,11 +14,10 @@ _MARKS = (
 )
 
 
-def decode(path: Path, encoding: str | None, site: str) -> tuple[str, list[str]]:
+def decode(data: bytes, name: str, encoding: str | None, site: str) -> tuple[str, list[str]]:
     """The text, and a note for the user if the encoding was guessed."""
-    data = path.read_bytes()
     ask = f"Save it as UTF-8, or set env.{site}.encoding (such as cp1250, cp1251 or shift_jis)."
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    encoding = encoding or next((page for mark, page in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:400].count(0) > len(data[:400]) // 4:
         encoding = "utf-16-be" if data[0:400:2].count(0) > data[1:400:2].count(0) else "utf-16-le"
     notes = []
@@ -34,7 +32,7 @@ def decode(path: Path, encoding: str | None, site: str) -> tuple[str, list[str]]
         if encoding or re.search(odd, data):
             row = data.count(b"\n", 0, error.start) + 1
             raise InputError(
-                f"{path}, row {row}: this is not {encoding or 'UTF-8'} text. {ask}"
+                f"{name}, row {row}: this is not {encoding or 'UTF-8'} text. {ask}"
             ) from None
         text = data.decode("cp1252")
         notes = [

@@ -1,0 +1,88 @@
+"""Read a target's log, and a source's log or summary, under one scheme."""
+
+from functools import cache
+
+import numpy as np
+
+from cfpt.errors import InputError
+from cfpt.logs.files import parse
+from cfpt.logs.formats.typed import from_frame
+from cfpt.logs.options import Frame, Layout, LogFile
+from cfpt.logs.outcomes import cuts_between
+from cfpt.logs.profiles import Profile
+from cfpt.logs.schemes import choose_scheme
+from cfpt.logs.snapshots import Snapshot
+from cfpt.logs.steps import read_steps, with_rewards
+from cfpt.logs.summary import is_summary, load_summary
+from cfpt.logs.table import Table
+from cfpt.logs.timeline import Timeline, read_timeline
+from cfpt.logs.vocabulary import Log, check_features, log_of
+
+Content = Snapshot | Frame
+
+
+def read_logs(
+    files: dict[str, tuple[LogFile, Content]], layout: Layout, target_sites: tuple[str, ...]
+) -> dict[str, Log]:
+    """`files` has "source", "target" or both, in that order."""
+
+    @cache  # One table may hold both logs.
+    def table_of(content: Content, file: LogFile) -> Table:
+        if isinstance(content, Frame):
+            is_shared = all(each is content for _, each in files.values())
+            return from_frame(
+                content.table, "the DataFrame" if is_shared else f"the {site} DataFrame", 0
+            )
+        return parse(content, file, layout.columns, site)
+
+    summary, read = None, {}
+    for site, (file, content) in reversed(files.items()):
+        if isinstance(content, Frame) or not is_summary(content):
+            table = table_of(content, file.model_copy(update={"site": None}))
+            read[site] = with_rewards(read_timeline(table, file, layout, site, target_sites))
+        elif site == "source":
+            summary = load_summary(content)
+        else:
+            raise InputError(
+                f"env.target.path={content.name} is a summary, and the target needs its episodes."
+            )
+    read = dict(sorted(read.items()))
+    timelines = [timeline for timeline, _ in read.values()]
+    if not timelines:
+        raise InputError(f"{files['source'][0].path} is a summary already. Give the source's log.")
+    first, last = timelines[0].cells, timelines[-1].cells
+    own = [[column.name for column in cells.roles["state"]] for cells in (first, last)]
+    check_features(
+        (summary.name if summary else first.name, last.name),
+        (summary.features if summary else own[0], own[1]),
+    )
+    if summary:
+        _check_against(summary, timelines[-1])
+    scheme = summary.scheme if summary else choose_scheme(timelines)
+    steps = {site: read_steps(*read[site], scheme) for site in read}
+    if scheme.readings and not summary:
+        ends = [
+            each.episodes.reward[each.episodes.last_steps[each.ended]] for each in steps.values()
+        ]
+        scheme = scheme._replace(end_cuts=cuts_between(np.concatenate(ends)))
+    logs = {site: log_of(each, scheme) for site, each in steps.items()}
+    return ({"source": summary} if summary else {}) | logs
+
+
+def _check_against(summary: Log, target: Timeline) -> None:
+    """A summary has fixed how states and actions are read."""
+    scheme, cells = summary.scheme, target.cells
+    fixed = [each.cuts for each in (*(scheme.readings or ()), *(scheme.doses or ()))]
+    if any(cuts not in fixed for cuts in (cells.layout.cuts or {}).values()):
+        raise InputError(
+            f"{summary.name} was made with other cuts than env.cuts. Leave that out, or have the "
+            "source exported with it."
+        )
+    for role in ("state",) * (not scheme.readings) + ("action",) * (not scheme.doses):
+        for place in range(len(cells.roles[role])):
+            profile = Profile([target], role, place)
+            if profile.is_fractional and not profile.is_among(cells.layout.columns.discrete or ()):
+                raise InputError(
+                    f"{cells.name}: {profile.name} is continuous, and {summary.name} holds it as "
+                    f"labels. Have the source exported with env.columns.continuous={profile.name}."
+                )

@@ -1,0 +1,67 @@
+"""Derive episodes from consecutive rows, for a log without ids."""
+
+import numpy as np
+import pyarrow as pa
+
+from cfpt.data.labels import canonical
+from cfpt.logs import values
+from cfpt.logs.cells import Cells
+from cfpt.logs.table import Column, Rows
+from cfpt.logs.times import time_readings
+
+
+def with_episodes(cells: Cells) -> Cells:
+    """Each episode's id is the number of its first row."""
+    given, roles = cells.layout.padding, cells.roles
+    idle = cells.blank("action", canonical(given) if given and given != "auto" else None)
+    signs: dict[str, Rows] = {}  # For each row but the first, whether it starts an episode.
+    for role in ("terminal", "censored"):
+        if role in roles:
+            signs[f"after a {roles[role][0].name} flag"] = cells.flags(role, ~idle)[:-1] & ~idle[1:]
+    if "next_state" in roles:
+        signs["where the state is not the last row's next state"] = _breaks(cells) & ~idle[1:]
+    if "time" in roles:
+        signs[f"where {roles['time'][0].name} starts again"] = _resets(cells, idle, not signs)
+    elif signs and idle.any():
+        signs["after a row with no action"] = idle[:-1] & ~idle[1:]
+    starts = np.any(list(signs.values()), axis=0) if signs else np.ones(len(cells) - 1, bool)
+    if "site" in roles:
+        starts |= np.diff(roles["site"][0].codes) != 0
+    cells.findings.guesses.append(
+        f"an episode starts {', or '.join(signs)} (env.columns.episode)"
+        if signs
+        else "each row is an episode of one decision (env.columns.episode)"
+    )
+    numbers = roles["action"][0].row_numbers
+    first_rows = np.maximum.accumulate(np.where(np.append(True, starts), numbers, 0))
+    return cells.with_role("episode", Column(cells.name, "(row)", pa.array(first_rows), numbers))
+
+
+def _breaks(cells: Cells) -> Rows:
+    breaks = np.zeros(len(cells) - 1, bool)
+    for state, stated in zip(cells.roles["state"], cells.roles["next_state"], strict=True):
+        now, then = values.parse(state, cells.decimal), values.parse(stated, cells.decimal)
+        if np.isinf(now).any() or np.isinf(then).any():
+            first, second = (values.labels(column, cells.decimal) for column in (state, stated))
+            breaks |= (
+                first.codes[1:] != values.places_in(first.names, second.names)[second.codes[:-1]]
+            )
+        else:
+            breaks |= ~values.agree(now[1:], then[:-1])
+    return breaks
+
+
+def _resets(cells: Cells, idle: Rows, is_only_sign: bool) -> Rows:
+    column = cells.roles["time"][0]
+    (time, *_), _ = time_readings(column, cells.decimal, cells.file.dayfirst)
+    known = np.maximum.accumulate(np.where(np.isnan(time), 0, np.arange(len(time))))
+    resets = (time[1:] <= time[known[:-1]]) & ~idle[1:]
+    # A date of enrolment also falls now and then, but to no common start.
+    restarts = np.append(time[0], time[1:][resets])
+    if is_only_sign and (not resets.any() or np.mean(restarts == np.nanmin(restarts)) < 0.5):
+        raise column.error(
+            int(resets.argmax()) + resets.any(),
+            "the time does not return to a common start, so it cannot show where episodes begin. "
+            "Name an id or a terminal column; if a row is a patient, set env.columns.time=false.",
+        )
+    return resets
