@@ -7,6 +7,7 @@ from cfpt.errors import InputError
 from cfpt.policies.base import Policy
 from cfpt.policies.belief import BeliefPolicy
 from cfpt.policies.encoded import EncodedPolicy, on_readings
+from cfpt.policies.hidden import DiscreteHiddenStatePolicy, HiddenStatePolicy
 from cfpt.policies.patient import Patient, StateLabel
 from cfpt.policies.support import Support, support_of
 from cfpt.policies.tabular import TabularPolicy
@@ -15,7 +16,12 @@ from cfpt.storage.files import PathLike, load_archive, save_archive
 from cfpt.storage.spaces import space_from_json, space_to_json, version_for
 
 FORMAT, VERSION = "cfpt policy", 2
-_KINDS: dict[str, type[Policy]] = {"tabular": TabularPolicy, "belief": BeliefPolicy}
+_KINDS: dict[str, type[Policy]] = {
+    "tabular": TabularPolicy,
+    "belief": BeliefPolicy,
+    "discrete hidden state": DiscreteHiddenStatePolicy,
+    "hidden state": HiddenStatePolicy,
+}
 _KINDS_OF_VERSION_1 = ("tabular", "belief")
 
 

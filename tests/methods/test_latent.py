@@ -10,7 +10,7 @@ from support import episodes_of, random_cohorts, space_of
 import cfpt
 from cfpt import Weights
 from cfpt.data import Features
-from cfpt.methods import Latent, Select
+from cfpt.methods import Latent
 from cfpt.models.base import TARGET
 from cfpt.models.classes.events import CLASS, Events, Level, variables_of
 from cfpt.models.classes.mixture import Mixture, run_em
@@ -143,32 +143,3 @@ def test_belief_follows_bayes_rule_step_by_step(tmp_path):
     assert (patient.belief, patient.recommend()) == (pytest.approx((0.5, 0.5)), "1")
     along = policy.along(episodes_of([(0, 0, 0, 0), (0, 0, 0, 1)], [(0, 1, 0, 1)]))
     assert along.argmax(axis=1).tolist() == [0, 1, 0]
-
-
-def test_select_finds_a_gain_from_the_logs_alone():
-    scores = cfpt.fit(
-        TWO_CLASSES, Select(candidates=["random", "latent", "bc"], resamples=5)
-    ).scores
-    assert (scores["selected"], scores["beats_practice"], scores["regret"]) == ("latent", 1, 0)
-    assert scores["gain_bound"] < scores["true_reward"] - scores["behavior_reward"]
-
-
-def test_select_says_when_nothing_beats_practice():
-    # These clinicians see the class and always act best, so no gain exists.
-    env = cfpt.Synthetic(
-        source={"episodes": 3000}, target={"episodes": 1000}, behavior={"epsilon": 0}
-    )
-    fit = Select(candidates=["random", "bc_greedy"], resamples=5).fit(
-        env.task(0).cohorts, Weights()
-    )
-    assert (fit.info["beats_practice"], fit.info["selected"]) == (0, "bc_greedy")
-    assert "nothing is shown to beat current practice" in fit.message
-
-
-@pytest.mark.parametrize(
-    ("candidate", "message"),
-    [("full_obs", "oracle"), ("spibb min_count=0", "min_count=0"), ("latnet", "latent")],
-)
-def test_bad_candidates(candidate, message):
-    with pytest.raises(cfpt.InputError, match=message):
-        Select(candidates=[candidate])

@@ -1,30 +1,38 @@
-"""Fit the latent-class model, plan on it, and report what it found."""
+"""Choose a model of what is hidden, plan on it, and report what it found."""
 
-from dataclasses import dataclass
-from typing import Annotated
+from dataclasses import dataclass, replace
+from typing import Annotated, ClassVar
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from pydantic import Field
 
-from cfpt.core.planning import Planning
+from cfpt.core.options import Planning
 from cfpt.data import Cohorts, Episodes
 from cfpt.methods.base import Fit, Method, Replayer, Weights
+from cfpt.methods.latent import describe
+from cfpt.methods.latent.describe import SITES
 from cfpt.methods.latent.planning import belief_policy, cautious_problem, state_only_policy
-from cfpt.models.base import SOURCE, TARGET, PatientModel, logs_of
+from cfpt.methods.latent.tracking import tracking_policy
+from cfpt.models.base import PatientModel, logs_of
+from cfpt.models.choice import Model, Tried, chosen
 from cfpt.models.classes.events import MOST_CLASSES
-from cfpt.models.classes.fitting import fit_classes
 from cfpt.models.classes.model import LatentModel
-from cfpt.models.classes.selection import Candidate
+from cfpt.models.classes.on_readings import ClassesOnReadings
+from cfpt.models.hidden.model import HiddenModel
+from cfpt.policies.encoded import on_readings
 from cfpt.policies.tabular import frequencies
 from cfpt.settings import Count, NonNegative
 
-_SITES = {SOURCE: "source", TARGET: "target"}
+Logs = dict[int, Episodes]
 Classes = Annotated[int, Field(ge=1, le=MOST_CLASSES, description=f"1 to {MOST_CLASSES}")]
 
 
 class Latent(Method):
-    """Both hospitals treat the same hidden classes of patient, in different shares."""
+    """Both hospitals treat the same hidden kinds of patient, in different shares."""
+
+    takes_readings: ClassVar[bool] = True
 
     max_classes: Classes = 4
     factored: bool = True  # Whether a factored model may compete with the plain table.
@@ -37,47 +45,54 @@ class Latent(Method):
     def check(self, cohorts: Cohorts) -> None:
         logs_of(cohorts, self.use_source)
 
-    def model(self, cohorts: Cohorts) -> tuple[LatentModel, list[Candidate]]:
+    def model(self, cohorts: Cohorts) -> tuple[Model, Tried]:
         """The chosen model, refitted on all episodes, and the candidates that were tried."""
-        return cohorts.derive(
-            fit_classes, self.use_source, self.factored, self.max_classes, self.restarts
-        )
+        return chosen(cohorts, self.use_source, self.factored, self.max_classes, self.restarts)
 
     def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:
-        model, tried = self.model(cohorts)
+        (model, tried), logs = self.model(cohorts), logs_of(cohorts, self.use_source)
+        if isinstance(model, HiddenModel):
+            fit = self._on_hidden_states(model, logs)
+        elif isinstance(model, ClassesOnReadings):
+            fit = self._on_classes(model.model, logs)
+            fit = replace(fit, policy=on_readings(fit.policy, model.model.space))
+        else:
+            fit = self._on_classes(model, logs)
+        return replace(
+            fit,
+            tables=fit.tables | {"candidates": describe.candidates(tried)},
+            model=Counterfactuals(model, self.model_copy(update={"use_source": False})),
+        )
+
+    def _on_classes(self, model: LatentModel, logs: Logs) -> Fit:
         shares = model.mixture.shares
-        habit = frequencies(model.counts.pair_counts(cohorts.space))
+        habit = frequencies(model.counts.pair_counts(model.space))
         problem = cautious_problem(model.kernel, habit, self.caution, self.planning)
         policy = (
             belief_policy(problem, model.kernel, model.admissions)
             if self.belief and shares.shape[1] > 1
             else state_only_policy(problem, model.admissions)
         )
-        logs = logs_of(cohorts, self.use_source)
-        posterior, _ = model.mixture.explain(model.events)
-        posteriors = {_SITES[site]: posterior[model.events.hospital == site] for site in logs}
-        info: dict[str, float | str] = {
-            "classes": shares.shape[1],
-            "factored": int(model.chosen.factored),
-        }
-        for site in logs:
-            info |= {f"{_SITES[site]}_class_{k}": share for k, share in enumerate(shares[site])}
-        tables = {
-            "classes": pd.concat(
-                [_patients(_SITES[s], logs[s], posteriors[_SITES[s]]) for s in logs]
-            ),
-            "candidates": pd.DataFrame(map(_summary, tried)),
-        }
-        target_only = self.model_copy(update={"use_source": False})
-        message = _message(model, list(logs))
-        return Fit(
+        info = {"classes": shares.shape[1], "factored": int(model.chosen.factored)}
+        fit = Fit(policy, dict(info), message=describe.class_message(model, list(logs)))
+        return _with_classes(fit, logs, shares, model.mixture.explain(model.events)[0])
+
+    def _on_hidden_states(self, model: HiddenModel, logs: Logs) -> Fit:
+        policy = tracking_policy(model, self.caution, self.planning, self.belief)
+        chain = model.fits[0]
+        fit = Fit(
             policy,
-            info,
-            tables=tables,
-            message=message,
-            model=Counterfactuals(model, target_only),
-            posteriors=posteriors,
+            {
+                "classes": chain.n_classes,
+                "factored": int(chain.form.name == "levels"),
+                "hidden_states": chain.form.n_states,
+            },
+            tables={"hidden_states": describe.hidden_states(model, policy.q)},
+            message=describe.hidden_message(model, list(logs)),
         )
+        if chain.form.name == "profiles":
+            return fit
+        return _with_classes(fit, logs, chain.start.sum(axis=2, dtype=float), chain.classes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,36 +104,20 @@ class Counterfactuals:
         return (self.target_only.model(held_out)[0] if held_out else self.model).replay
 
 
+def _with_classes(
+    fit: Fit,
+    logs: Logs,
+    shares: Float[np.ndarray, "hospitals classes"],
+    posterior: Float[np.ndarray, "episodes classes"],
+) -> Fit:
+    parts = np.split(posterior, np.cumsum([len(log) for log in logs.values()])[:-1])
+    posteriors = {SITES[site]: part for site, part in zip(logs, parts, strict=True)}
+    info = {f"{SITES[s]}_class_{k}": share for s in logs for k, share in enumerate(shares[s])}
+    patients = pd.concat([_patients(SITES[s], logs[s], posteriors[SITES[s]]) for s in logs])
+    tables = fit.tables | {"classes": patients}
+    return replace(fit, info=fit.info | info, tables=tables, posteriors=posteriors)
+
+
 def _patients(site: str, log: Episodes, posterior: np.ndarray) -> pd.DataFrame:
     classes = {f"class_{k}": column.round(6) for k, column in enumerate(posterior.T)}
     return pd.DataFrame({"hospital": site, "episode": log.ids or range(len(log)), **classes})
-
-
-def _structure(candidate: Candidate) -> list[str]:
-    names = {"admission": "first state", "behavior": "action"}
-    return [
-        f"{names.get(v.role, v.value.name)} <- {', '.join(p.name for p in v.parents) or 'nothing'}"
-        for v in candidate.variables
-    ]
-
-
-def _summary(candidate: Candidate) -> dict[str, object]:
-    return {
-        "classes": candidate.posterior.shape[1],
-        "factored": candidate.factored,
-        "held_out_log_likelihood": round(candidate.held_out.sum(), 2),
-        "structure": "; ".join(_structure(candidate)),
-    }
-
-
-def _message(model: LatentModel, sites: list[int]) -> str:
-    shares = model.mixture.shares
-    kind = "factored" if model.chosen.factored else "unfactored"
-    classes = "one class" if shares.shape[1] == 1 else f"{shares.shape[1]} classes"
-    return "\n".join(
-        [
-            f"the latent model is {kind}, with {classes}.",
-            *(f"  {_SITES[s]} shares: {', '.join(f'{x:.3f}' for x in shares[s])}" for s in sites),
-            *(f"  {line}" for line in _structure(model.chosen)),
-        ]
-    )

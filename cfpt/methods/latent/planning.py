@@ -6,14 +6,14 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 
-from cfpt.core.planning import Planning
+from cfpt.core.options import Planning
 from cfpt.models.classes.kernel import Kernel
 from cfpt.policies.belief import BeliefPolicy
 from cfpt.policies.tabular import TabularPolicy
 
 _SWEEPS = 50
 _SETTLED = 1e-7
-_HABIT = 1e-6  # Breaks ties in favour of the clinicians' usual action.
+HABIT = 1e-6  # Breaks ties in favour of the clinicians' usual action.
 _STATE_ONLY_ROUNDS = 15
 
 PerClass = Float[np.ndarray, "classes states"]
@@ -63,9 +63,7 @@ def cautious_problem(
     )
     scale = np.abs(kernel.entry_reward).max() or 1
     reward = (kernel.matrix @ kernel.entry_reward).reshape(-1, *habit.shape)
-    problem = Problem(
-        reward + kernel.action_reward + _HABIT * scale * (habit - 1), onward, planning
-    )
+    problem = Problem(reward + kernel.action_reward + HABIT * scale * (habit - 1), onward, planning)
 
     outcome = (
         kernel.entry_reward[column] + weight * problem.optimal_q().max(axis=2).ravel()[reached]

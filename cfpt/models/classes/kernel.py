@@ -88,7 +88,7 @@ def kernel_of(
     row, column, probability = map(np.concatenate, zip(*parts, strict=True))
     probability /= np.bincount(row, probability)[row]
     matrix = csr_array((probability, (row, column)), (len(doubt), n_states + 1))
-    return Kernel(space, supported, matrix, *_rewards(counts, space), doubt)
+    return Kernel(space, supported, matrix, *mean_rewards(counts, space), doubt)
 
 
 def _successors(
@@ -151,7 +151,7 @@ def _likeliest(
     return np.nonzero(keep)
 
 
-def _rewards(
+def mean_rewards(
     counts: Counts, space: Space
 ) -> tuple[Float[np.ndarray, " states_plus_1"], Float[np.ndarray, "states actions"]]:
     """The mean reward of the state entered, plus what remains by action, then by pair."""

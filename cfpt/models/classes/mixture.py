@@ -14,9 +14,9 @@ from cfpt.core.precision import double_precision
 from cfpt.models.classes.events import CLASS, Events, Variable
 from cfpt.models.classes.structure import MOST_PARENTS
 from cfpt.models.classes.tables import ConditionalTable, contexts
+from cfpt.models.heldout import PerEpisode
 
 Posterior = Float[np.ndarray, "episodes classes"]
-PerEpisode = Float[np.ndarray, " episodes"]
 _em = jit(expectation_maximisation, static_argnames="n_events")
 
 

@@ -8,14 +8,15 @@ from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 from scipy.special import softmax
 
-from cfpt.core.gumbel import has_started
+from cfpt.core.sparse_race import race
 from cfpt.data import UNKNOWN, Counts, Episodes, Space, episodes_from_steps
-from cfpt.data.sparse_rows import Indices, SparseRows
 from cfpt.models.base import TARGET, Process
 from cfpt.models.classes.events import Cases, Events
-from cfpt.models.classes.kernel import Kernel, kernel_of
-from cfpt.models.classes.mixture import Mixture, PerEpisode, Posterior
+from cfpt.models.classes.kernel import Kernel, kernel_of, mean_rewards
+from cfpt.models.classes.mixture import Mixture, Posterior
 from cfpt.models.classes.selection import Candidate
+from cfpt.models.classes.tables import ConditionalTable
+from cfpt.models.heldout import PerEpisode
 from cfpt.policies.base import Policy, draw_actions
 
 
@@ -78,14 +79,45 @@ class LatentModel:
         self, log: Episodes, hospital: int, driven: bool = True
     ) -> Float[np.ndarray, "steps actions"]:
         """Nothing moves a class, so `driven` changes nothing."""
-        admission, behavior, *dynamics = self.mixture.tables
+        return _mixed(self.mixture.tables[1], *self._beliefs(log, hospital))
+
+    def event_scores(self, log: Episodes, hospital: int, reward_variance: float) -> PerEpisode:
+        """The log-likelihood of actions, outcomes and rewards, each given the record before it."""
+        (_, behavior, first, *_), space = self.mixture.tables, self.space
+        belief, cases = self._beliefs(log, hospital)
+        belief = belief * np.column_stack([behavior.probability(each) for each in cases])
+        scores = np.log(belief.sum(axis=1))
+
+        # The first table of the dynamics is that of the ending, or of the whole next state.
+        ending = np.append(space.terminal.cumsum() * space.terminal, 0)
+        outcome, by_value = ending[log.next_state], np.zeros(first.variable.value.levels, int)
+        if first.variable.value.name in ("ending", "next state"):
+            by_value[first.variable.value.by_state] = ending[:-1]
+            kinds = np.eye(ending.max() + 1)[by_value]
+            chance = _mixed(first, belief / belief.sum(axis=1, keepdims=True), cases, kinds)
+            scores += np.log(chance[np.arange(len(outcome)), outcome])
+
+        if reward_variance:
+            # Live states pay as one, since the state reached is not known beforehand.
+            reached = np.where(space.terminal, np.arange(space.n_states), space.terminal.argmin())
+            counts = replace(self.counts, next_state=reached[self.counts.next_state])
+            entry, by_pair = mean_rewards(counts, space)
+            expected = entry[np.append(reached, space.terminal.argmin())[log.next_state]]
+            error = log.reward - expected - by_pair[log.state, log.action]
+            scores -= error**2 / (2 * reward_variance)
+        return np.bincount(log.episode, scores)
+
+    def _beliefs(
+        self, log: Episodes, hospital: int
+    ) -> tuple[Float[np.ndarray, "steps classes"], list[Cases]]:
+        """Before each action; and the steps as cases of each class."""
+        admission, *tables = self.mixture.tables
         site, starts = np.full_like(log.state, hospital), log.bounds[:-1]
-        evidence = np.zeros((len(site), self.mixture.n_classes))
-        habits = []
+        evidence, by_class = np.zeros((len(site), self.mixture.n_classes)), []
         for latent, column in enumerate(evidence.T):
             cases = Cases(site, log.state, log.action, log.next_state, np.full_like(site, latent))
             step = np.zeros(len(site))
-            for table in (behavior, *dynamics):
+            for table in tables:
                 used = table.variable.applies(cases)
                 step[used] += np.log(table.probability(cases.take(used)))
             before = np.cumsum(step) - step
@@ -93,12 +125,8 @@ class LatentModel:
                 cases.take(starts)
             )
             column += before + (np.log(prior) - before[starts])[log.episode]
-            habits.append(behavior.distributions(cases))
-        belief = softmax(evidence, axis=1)
-        forecast = np.zeros((len(site), self.space.n_actions))
-        for share, (context, actions, _) in zip(belief.T, habits, strict=True):
-            forecast += share[:, None] * actions[context]
-        return forecast
+            by_class.append(cases)
+        return softmax(evidence, axis=1), by_class
 
     def simulate(self, policy: Policy, episodes: int, rng: np.random.Generator) -> Episodes:
         kernel, n_states = self.kernel, self.space.n_states
@@ -160,22 +188,17 @@ class LatentModel:
         return episodes_from_steps(steps)
 
 
-def race(
-    rows: SparseRows, p_row: Indices, q_row: Indices, observed: Indices, rng: np.random.Generator
-) -> Indices:
-    """The race of `cfpt.core.gumbel`. With nothing observed that p allows, a plain draw from q."""
-    winner, (p_k, q_k, clock) = observed.copy(), np.zeros((3, len(observed)))
-    logged = observed != UNKNOWN
-    p_k[logged] = rows.probability(p_row[logged], observed[logged])
-    winner[p_k == 0] = rows.draw(q_row[p_k == 0], rng)
-    running = np.flatnonzero((p_k > 0) & (p_row != q_row))
-    q_k[running] = rows.probability(q_row[running], observed[running])
-    e0 = rng.standard_exponential(len(observed))
-    while len(running):
-        clock[running] += rng.standard_exponential(len(running))
-        running = running[~has_started(clock[running], e0[running], p_k[running], q_k[running])]
-        ring = rows.draw(q_row[running], rng)
-        p_c, q_c = (rows.probability(row[running], ring) for row in (p_row, q_row))
-        wins = has_started(clock[running], e0[running], p_c, q_c)
-        winner[running[wins]], running = ring[wins], running[~wins]
-    return winner
+def _mixed(
+    table: ConditionalTable,
+    belief: Float[np.ndarray, "steps classes"],
+    by_class: list[Cases],
+    grouping: Float[np.ndarray, "values groups"] | None = None,
+) -> Float[np.ndarray, "steps groups"]:
+    """The table's distribution at each step, averaged over the classes."""
+    mixed = np.zeros((1, 1))
+    for share, cases in zip(belief.T, by_class, strict=True):
+        context, values, _ = table.distributions(cases)
+        mixed = (
+            mixed + share[:, None] * (values if grouping is None else values @ grouping)[context]
+        )
+    return mixed

@@ -9,10 +9,10 @@ from jaxtyping import Bool
 from cfpt.data import Space
 from cfpt.models.base import TARGET
 from cfpt.models.classes.events import CLASS, HOSPITAL, Events, Level, Variable, variables_of
-from cfpt.models.classes.mixture import Mixture, PerEpisode, Posterior, run_em
+from cfpt.models.classes.mixture import Mixture, Posterior, run_em
 from cfpt.models.classes.structure import choose_parents
+from cfpt.models.heldout import HELD_OUT, PerEpisode, clearly_above
 
-_HELD_OUT = 0.25
 _OPENING_ALPHA = 20.0
 _OPENING_ITERATIONS, ITERATIONS = 25, 60
 
@@ -22,11 +22,7 @@ class Candidate(NamedTuple):
     variables: list[Variable]
     posterior: Posterior
     held_out: PerEpisode  # The log-likelihood of each held-out episode.
-
-    def beats(self, other: "Candidate") -> bool:
-        """By more than two standard errors: a needless class would split the data for nothing."""
-        gain = self.held_out - other.held_out
-        return len(gain) > 1 and gain.mean() > 2 * gain.std(ddof=1) / np.sqrt(len(gain)) + 1e-9
+    events: PerEpisode | None = None  # That of its events alone, if it met other forms.
 
 
 def choose_model(
@@ -39,7 +35,7 @@ def choose_model(
 ) -> tuple[Candidate, list[Candidate]]:
     """The best candidate, and all that were tried."""
     n_episodes = len(events.hospital)
-    held = rng.permutation(n_episodes) < int(_HELD_OUT * n_episodes)
+    held = rng.permutation(n_episodes) < int(HELD_OUT * n_episodes)
     tried, finalists = [], []
     for factored in (False, True) if allow_factored and space.features else (False,):
         search = _Search(events, held, factored)
@@ -47,7 +43,8 @@ def choose_model(
         tried.append(best)
         for _ in range(1, max_classes):
             tried.append(search.with_another_class(best, restarts, rng))
-            if not tried[-1].beats(best):
+            # A needless class would split the data for nothing.
+            if not clearly_above(tried[-1].held_out, best.held_out):
                 break
             best = tried[-1]
         finalists.append(best)

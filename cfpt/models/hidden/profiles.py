@@ -1,0 +1,114 @@
+"""The form "profiles": a few unstructured states, each with its own pattern across all readings."""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from cfpt.core.sensors import Sensors
+from cfpt.models.hidden.chain import Chain, Form
+from cfpt.models.hidden.columns import Column, Regimens
+from cfpt.models.hidden.emissions import blank_sensors
+from cfpt.models.hidden.expectation import Expectation, Posterior
+from cfpt.models.hidden.fitting import blank_chain, maximise
+
+_MOST_SCORED, _MOST_BINNED = 32, 12
+_LLOYD_ITERATIONS = 8
+_SURE, _FADING = 0.9, 0.8  # Trust in a start's guess, and what is left of it one step earlier.
+
+
+def blank_profiles(size: int, columns: list[Column], regimens: Regimens, n_outcomes: int) -> Chain:
+    binned = [column for column in columns if column.categorical][:_MOST_BINNED]
+    scored = [column for column in columns if not column.categorical][:_MOST_SCORED]
+    form = Form("profiles", {"[state]": size}, binned, scored, regimens, n_outcomes, False)
+    sensors = blank_sensors(form, [column.edges(64) for column in binned])
+    return blank_chain(form, sensors, np.full(size, 1 / size))
+
+
+def started(expect: Expectation, blank: Chain, by_endings: bool, rng: np.random.Generator) -> Chain:
+    """States start as clusters of readings, or of episodes that ended alike on the same action."""
+    points, size = _points(expect, blank.sensors), blank.form.n_states
+    if by_endings:
+        guess = _by_endings(expect, points, size, rng)
+    else:
+        guess = _SURE * np.eye(size)[_clusters(points, size, rng)]
+    guess += (1 - guess.sum(axis=1, keepdims=True)) / size
+    chain = maximise(expect, expect.assuming(guess.astype(np.float32)), blank, {})
+    # A guess made from the last action must not teach that the clinicians knew the state.
+    return replace(chain, habit=blank.habit) if by_endings else chain
+
+
+def averaged(fits: list[Chain]) -> Chain:
+    """Fits of one form as the equally likely classes of one chain."""
+
+    def joined(parts: list, axis: int) -> np.ndarray:
+        return np.concatenate(parts, axis)
+
+    first = fits[0]
+    axes = {
+        "start": 1,
+        "habit": 2,
+        "moves": 1,
+        "ends": 2,
+        "moves_doubt": 1,
+        "ends_doubt": 1,
+        "steps": 1,
+    }
+    tables = {
+        name: joined([getattr(fit, name) for fit in fits], axis) for name, axis in axes.items()
+    }
+    tables["start"] /= len(fits)
+    learned = ("histograms", "shift", "mean", "covariance")
+    sensors = {name: joined([getattr(fit.sensors, name) for fit in fits], 0) for name in learned}
+    rewards = first.rewards._replace(
+        by_step=joined([fit.rewards.by_step for fit in fits], 1),
+        doubt=joined([fit.rewards.doubt for fit in fits], 1),
+    )
+    return replace(first, sensors=first.sensors._replace(**sensors), rewards=rewards, **tables)
+
+
+def _points(expect: Expectation, sensors: Sensors) -> Float[np.ndarray, "visits coordinates"]:
+    """Normal scores, and indicators of each categorical column's commonest values."""
+    indicators = [
+        bins[:, None] == np.argsort(-np.bincount(bins))[:8]
+        for bins in sensors.bins(expect.visits.readings).T
+    ]
+    return np.hstack([np.nan_to_num(expect.scores), *indicators], dtype=np.float32)
+
+
+def _clusters(
+    points: Float[np.ndarray, "points coordinates"], size: int, rng: np.random.Generator
+) -> Int[np.ndarray, " points"]:
+    """A few rounds of k-means."""
+    centres = points[rng.choice(len(points), size, replace=len(points) < size)]
+    centres = centres + rng.normal(0, 0.1, centres.shape).astype(np.float32)
+    for _ in range(_LLOYD_ITERATIONS):
+        nearest = (points @ centres.T - (centres**2).sum(axis=1) / 2).argmax(axis=1)
+        member = np.eye(size, dtype=np.float32)[nearest]
+        centres = (member.T @ points + centres) / (member.sum(axis=0) + 1)[:, None]
+    return nearest
+
+
+def _by_endings(
+    expect: Expectation, points: np.ndarray, size: int, rng: np.random.Generator
+) -> Posterior:
+    visits = expect.visits
+    last = np.flatnonzero(
+        visits.acted & ~np.append(visits.acted[1:] & (visits.time[1:] > 0), False)
+    )
+    keys = np.where(
+        visits.outcome[last] > 0,
+        visits.outcome[last] * expect.form.n_actions + visits.action[last],
+        0,
+    )
+    kinds, kind, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+    # Common kinds of ending get several states, and rare ones none.
+    claims = (sizes * rng.uniform(0.7, 1.3, len(sizes)))[:, None] / (np.arange(size) + 1) ** 2
+    claims[kinds == 0] /= 4
+    owners = np.argsort(-claims, axis=None)[:size] // size
+    state = np.full(len(last), -1)
+    for owner in np.unique(owners):
+        states, episodes = np.flatnonzero(owners == owner), np.flatnonzero(kind == owner)
+        state[episodes] = states[_clusters(points[last[episodes]], len(states), rng)]
+    trust = _SURE * _FADING ** np.abs(visits.time[last][visits.episode] - visits.time)
+    return trust[:, None] * np.eye(size + 1)[state[visits.episode], :size]

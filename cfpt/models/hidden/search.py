@@ -1,0 +1,190 @@
+"""Choose a chain's form and size on held-out episodes, and refit it on all.
+
+Sizes of one form compete on the likelihood of the whole record. Forms describe different columns
+on different scales, so they compete on what all of them predict: each action, outcome and reward,
+given the record before it.
+"""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from cfpt.data import Space
+from cfpt.models.base import SOURCE, TARGET
+from cfpt.models.heldout import HELD_OUT, PerEpisode, clearly_above
+from cfpt.models.hidden.chain import Chain
+from cfpt.models.hidden.columns import Column, by_relevance, find_regimens, varying_columns
+from cfpt.models.hidden.expectation import Expectation
+from cfpt.models.hidden.fitting import run_em
+from cfpt.models.hidden.levels import ending_on_arrival, start_levels
+from cfpt.models.hidden.profiles import blank_profiles, started
+from cfpt.models.hidden.splitting import Splitter
+from cfpt.models.hidden.visits import Visits
+
+_MOST_SEARCHED = 45_000  # Visits. A larger log's form is chosen on a sample.
+_SIZES = (2, 4, 8, 12, 16, 24, 32, 48)
+_FIRST_SIZE = 8
+_OPENING, _SEARCHING, _FINAL = 8, 16, 30  # EM iterations.
+_MOST_FITS, _AVERAGING_WORK = 8, 2.5e7
+
+_log = logging.getLogger("cfpt")
+
+
+class Trial(NamedTuple):
+    chain: Chain
+    record: PerEpisode  # Log-likelihood of each held-out episode.
+    events: PerEpisode  # That of its actions, outcomes and rewards alone.
+    by_endings: bool = False
+
+
+def split(visits: Visits, rng: np.random.Generator) -> tuple[Bool[np.ndarray, " episodes"], ...]:
+    """The episodes to fit on and to hold out. In a sample, the target gets up to half the room."""
+    hospital = visits.hospital[visits.admissions]
+    sizes, (fitted, held) = (
+        np.bincount(visits.hospital, minlength=2),
+        np.zeros((2, len(hospital)), bool),
+    )
+    for site, other in (SOURCE, TARGET), (TARGET, SOURCE):
+        episodes = rng.permutation(np.flatnonzero(hospital == site))
+        room = max(_MOST_SEARCHED / 2, _MOST_SEARCHED - sizes[other])
+        episodes = episodes[: max(int(len(episodes) * room / max(sizes[site], 1)), 4)]
+        first = int(HELD_OUT * len(episodes))
+        held[episodes[:first]], fitted[episodes[first:]] = True, True
+    return fitted, held
+
+
+@dataclass(eq=False)
+class Search:
+    visits: Visits
+    space: Space
+    restarts: int
+    rng: np.random.Generator
+
+    def __post_init__(self) -> None:
+        visits, self.tried = self.visits, list[Trial]()
+        self.parts = split(visits, self.rng)
+        self._fitted, self._held = (visits.where(part[visits.episode]) for part in self.parts)
+        columns = varying_columns(visits, self.space)
+        self._regimens = find_regimens(visits, columns, self.space.n_actions)
+        columns = [column for column in columns if column not in self._regimens.columns]
+        self._columns, self._n_clear = by_relevance(visits, columns, self._regimens)
+        self._n_outcomes = int(self.space.terminal.sum()) + 1
+
+    @property
+    def reward_variance(self) -> float:
+        """The scale on which every candidate's error in rewards is scored."""
+        return self.tried[0].chain.rewards.variance
+
+    def levels(self, max_classes: int) -> Trial | None:
+        _log.info("looking for hidden levels of each reading")
+        unheld = self.visits.where(~self.parts[1][self.visits.episode])
+        blank = start_levels(
+            unheld, self._columns[: self._n_clear], self._regimens, self._n_outcomes
+        )
+        if blank is None:
+            return None
+        openings = []
+        for start in [blank, ending_on_arrival(blank)][: self._n_outcomes]:
+            expect = Expectation(self._fitted, start.form, start.sensors)
+            openings.append((self._judged(run_em(expect, start, _OPENING)), expect))
+        single, expect = max(openings, key=lambda opening: opening[0].events.sum())
+        splitter = Splitter(expect.visits, expect.form, expect.posterior().argmax(axis=1))
+        best = single
+        for n_classes in range(2, max_classes + 1):
+            classes = splitter.guess(n_classes, self.restarts, self.rng)
+            trial = self._judged(run_em(expect, single.chain, _SEARCHING, classes))
+            if n_classes == 2:  # More iterations must not pass for a class's gain.
+                best = self._judged(run_em(expect, single.chain, _OPENING))
+            if not clearly_above(trial.record, best.record):
+                break
+            best = trial
+        return best
+
+    def profiles(self, rival: Trial | None) -> Trial:
+        """Gives up early if its events are far less likely than `rival`'s."""
+        _log.info("looking for hidden profiles across readings")
+        choices = [self._columns[: self._n_clear], self._columns]
+        openings = []
+        for columns in choices[: 1 + (self._n_clear < len(self._columns))]:
+            grow = self._grower(columns)
+            ways = [
+                grow(_FIRST_SIZE, by_endings) for by_endings in (False, True)[: self._n_outcomes]
+            ]
+            openings.append((max(ways, key=lambda way: way.events.sum()), grow))
+        best, grow = max(openings, key=lambda opening: opening[0].events.sum())
+        place = _SIZES.index(_FIRST_SIZE)
+        for sizes in _SIZES[place + 1 :], (*_SIZES[place - 1 :: -1], 1):
+            opening, misses = best, 0
+            for size in sizes:
+                trial = grow(size, best.by_endings)
+                if rival and not _could_catch(trial, opening, rival):
+                    return trial
+                misses = 0 if trial.record.sum() > best.record.sum() else misses + 1
+                best = best if misses else trial
+                if misses == 2:
+                    break
+            if best is not opening:
+                break
+        return best
+
+    def refitted(self, trial: Trial) -> list[Chain]:
+        """On all episodes. Profiles differ from start to start, so several fits are averaged."""
+        _log.info("fitting the chosen hidden states on all episodes")
+        chain, form = trial.chain, trial.chain.form
+        expect = Expectation(self.visits, form, chain.sensors)
+        fits = [run_em(expect, chain, _FINAL)]
+        if form.name == "levels" or form.n_states == 1:
+            return fits
+        work = len(self.visits) * form.n_states * (len(form.scored) + 4)
+        blank = blank_profiles(
+            form.n_states, form.binned + form.scored, form.regimens, form.n_outcomes
+        )
+        for _ in range(1, min(_MOST_FITS, int(_AVERAGING_WORK / work))):
+            fits.append(run_em(expect, started(expect, blank, trial.by_endings, self.rng), _FINAL))
+        return fits
+
+    def _grower(self, columns: list[Column]) -> Callable[[int, bool], Trial]:
+        def grow(size: int, by_endings: bool) -> Trial:
+            blank = blank_profiles(size, columns, self._regimens, self._n_outcomes)
+            start = started(expect, blank, by_endings, self.rng)
+            return self._judged(run_em(expect, start, _FINAL), by_endings)
+
+        single = blank_profiles(1, columns, self._regimens, self._n_outcomes)
+        expect = Expectation(self._fitted, single.form, single.sensors)
+        return grow
+
+    def _judged(self, chain: Chain, by_endings: bool = False) -> Trial:
+        self.tried.append(Trial(chain, *held_out_scores(chain, self._held), by_endings))
+        return self.tried[-1]
+
+
+def _could_catch(larger: Trial, smaller: Trial, rival: Trial) -> bool:
+    """Whether several more gains like this one would reach the rival."""
+    return not clearly_above(
+        rival.events, larger.events + 6 * np.maximum((larger.events - smaller.events).mean(), 0), 4
+    )
+
+
+def held_out_scores(chain: Chain, visits: Visits) -> tuple[PerEpisode, PerEpisode]:
+    """Each episode's log-likelihood: of the record, and of its events given what came before."""
+    visits, rewards = chain.form.explained(visits), chain.rewards
+    of_readings, of_events, expected = np.zeros((3, len(visits)))
+    pair = chain.form.pair(visits)
+    for moments in chain.filter(visits) if len(visits) else ():
+        for moment in moments:
+            of_readings[moment.visits], of_events[moment.visits] = (
+                moment.of_readings,
+                moment.of_events,
+            )
+            if rewards.variance:
+                paid = moment.filtered * rewards.by_step[pair[moment.visits]]
+                expected[moment.visits] = paid.sum(axis=(1, 2))
+    record = of_readings + of_events
+    if rewards.variance:
+        error = (visits.reward - rewards.by_outcome[visits.outcome] - expected) * visits.acted
+        of_events -= error**2 / (2 * rewards.variance)
+    return np.bincount(visits.episode, record), np.bincount(visits.episode, of_events)
