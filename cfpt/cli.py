@@ -1,7 +1,10 @@
 """The `cfpt` command."""
 
+import errno
+import gc
 import os
 import sys
+from contextlib import suppress
 
 from cfpt.errors import InputError, RunError
 from cfpt.runs import subcommands
@@ -9,6 +12,8 @@ from cfpt.runs import subcommands
 
 def main() -> None:
     _import_from_here()
+    # Left alone, JAX would claim three quarters of a GPU that the workers need too.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     try:
         subcommands.dispatch(sys.argv[1:])
     except InputError as error:
@@ -19,6 +24,12 @@ def main() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(141)
     except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            _exit(
+                f"Error: the disk is full, writing {error.filename or 'a result'}. Free some "
+                "space; finished fits are saved, and the same command resumes.",
+                1,
+            )
         if error.filename is None:
             raise
         _exit(
@@ -27,7 +38,12 @@ def main() -> None:
             2,
         )
     except KeyboardInterrupt:
-        _exit("\nInterrupted. Finished fits are saved; the same command resumes.", 130)
+        print("\nInterrupted. Finished fits are saved; the same command resumes.", file=sys.stderr)
+        with suppress(OSError):
+            sys.stdout.flush()
+        os._exit(130)  # A normal exit would wait for a fit's threads.
+    finally:
+        gc.freeze()  # Spares the exit a search of every library's objects for garbage.
 
 
 def _import_from_here() -> None:

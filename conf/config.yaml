@@ -45,10 +45,11 @@ patients: null   # episode ids or indices for single-patient figures, such as [3
 from: null       # a sweep's directory, for experiment=best_hparams
 
 output_dir: outputs
-workers: null   # processes, or Slurm array tasks; null: one per core, or 32 tasks
+workers: null   # processes, or Slurm array tasks; null: as cores and memory allow, or 32 tasks
 tracking:
   enabled: true
-  experiment: cfpt
+  experiment: null      # null: MLFLOW_EXPERIMENT_NAME, or else cfpt
+  patient_data: false   # true also sends what shows single patients of your logs
 
 hydra:
   # Left at output_dir, a run gets a directory in it named after its settings, data and code.

@@ -3,14 +3,16 @@
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
-from hydra.core.plugins import Plugins
 from hydra.plugins.sweeper import Sweeper
 from hydra.types import HydraContext, TaskFunction
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 
 class BatchingSweeper(Sweeper):
-    """Hands the whole sweep to cfpt, which batches points instead of launching them one by one."""
+    """Hands the whole sweep to cfpt, which batches points instead of launching them one by one.
+
+    The `cfpt` command reads `params` and skips this class, which serves other Hydra programs.
+    """
 
     def __init__(self, params: dict[str, str] | None = None) -> None:
         self.params = params or {}
@@ -19,16 +21,12 @@ class BatchingSweeper(Sweeper):
         self, *, hydra_context: HydraContext, task_function: TaskFunction, config: DictConfig
     ) -> None:
         self.config = config
-        self.launcher = Plugins.instance().instantiate_launcher(
-            hydra_context=hydra_context, task_function=task_function, config=config
-        )
 
     def sweep(self, arguments: list[str]) -> Any:
         from cfpt.runs.coordinator import run
 
-        given = {argument.partition("=")[0] for argument in arguments}
-        configured = [f"{key}={value}" for key, value in self.params.items() if key not in given]
-        run([*configured, *arguments], self.config, self.launcher)
+        own = OmegaConf.to_container(self.config.hydra.overrides.hydra)
+        run([*map(str, own or ()), *arguments], self.config.hydra.job.config_name, is_sweep=True)
 
 
 ConfigStore.instance().store(

@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -13,6 +14,7 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 os.environ.pop("MLFLOW_TRACKING_URI", None)
+os.environ.pop("MLFLOW_EXPERIMENT_NAME", None)
 
 
 @pytest.fixture
@@ -20,14 +22,16 @@ def cli(tmp_path, monkeypatch, capsys):
     """Runs `cfpt` in this process, in an empty directory."""
     from cfpt.cli import main
     from cfpt.runs.compute import worker
-    from cfpt.runs.config import setups
+    from cfpt.runs.config import fingerprints, setups
 
+    monkeypatch.setattr(gc, "freeze", lambda: None)  # It would keep every test's garbage.
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
 
     def run(*arguments, code=0):
-        for cached in (setups._setup, setups._fingerprint, worker.task_for):
+        for cached in (setups._setup, setups._fingerprint, fingerprints.users_code):
             cached.cache_clear()  # As in a new process, files may have changed.
+        worker._tasks.clear()
         monkeypatch.setattr(sys, "argv", ["cfpt", *map(str, arguments)])
         try:
             main()

@@ -7,28 +7,22 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from cfpt.errors import InputError
-from cfpt.runs.config.plan import WEIGHT_KEYS, Plan, Point
-from cfpt.runs.config.setups import code_fingerprint, versions
-from cfpt.runs.results import MANIFEST, RUN_FORMAT, VERSION, Results
+from cfpt.runs.config.fingerprints import own_code, versions
+from cfpt.runs.config.options import WEIGHT_KEYS
+from cfpt.runs.config.plan import Plan
+from cfpt.runs.records import MANIFEST, RUN_FORMAT, VERSION, digest, slug
+from cfpt.runs.results import read_manifest
 from cfpt.storage.files import write_atomically
 
 # Files that describe one command. Records and policies are named by content and never clash.
 _PER_COMMAND = ("results.csv", "config.yaml", "report.html", "figures", MANIFEST)
+_MOST_SEARCHED = 30  # Earlier runs of the same name, newest first.
+_MOST_NAMED = 4
 
 
-def point_name(point: Point) -> str:
-    """Such as `cfpt w=0.8 eta=0.7 lambda=0.3 target.episodes=500`."""
-    elsewhere = ("baseline", *WEIGHT_KEYS)
-    settings = point.used_weights | {
-        key.removeprefix("env.").removeprefix("baseline."): value
-        for key, value in point.overrides.items()
-        if key not in elsewhere
-    }
-    return " ".join([point.setup.name, *(f"{key}={value}" for key, value in settings.items())])
-
-
-def write_manifest(plan: Plan, directory: Path) -> Path | None:
+def write_manifest(plan: Plan) -> Path | None:
     """Returns where another command's files in this directory were moved, if there were any."""
+    directory = plan.directory
     moved = _set_aside(plan, directory)
     points = plan.points.values()
     manifest = {
@@ -38,11 +32,13 @@ def write_manifest(plan: Plan, directory: Path) -> Path | None:
         "name": plan.name,
         "overrides": plan.overrides,
         "options": plan.options.model_dump(mode="json", by_alias=True, exclude={"experiment"}),
-        "versions": versions() | {"code": code_fingerprint()},
-        "setups": {point.setup.key: point.setup.config for point in points},
+        "versions": versions() | {"code": digest(own_code())},
+        "inputs": _inputs(plan),
+        "descriptions": plan.descriptions,
+        "setups": {key: setup.config for key, setup in plan.setups.items()},
         "points": {
             point.key: {
-                "name": point_name(point),
+                "name": point.name,
                 "setup": point.setup.key,
                 "weights": point.used_weights,
                 "seeds": [point.seeds[0], len(point.seeds)],
@@ -55,6 +51,38 @@ def write_manifest(plan: Plan, directory: Path) -> Path | None:
     write_atomically(directory / MANIFEST, json.dumps(manifest))
     write_atomically(directory / "config.yaml", OmegaConf.to_yaml(_resolved(plan)))
     return moved
+
+
+def _inputs(plan: Plan) -> dict[str, Any]:
+    """What all setups depend on, and then the rest for each, by a digest of its settings."""
+    shared = versions() | own_code()
+    return {"all": shared} | {
+        digest(setup.config): {k: v for k, v in setup.inputs.items() if k not in shared}
+        for setup in plan.setups.values()
+    }
+
+
+def changed_inputs(plan: Plan) -> str | None:
+    """Why the latest run of these settings cannot be resumed, if that is for its inputs."""
+    places = [plan.directory]
+    if not plan.named_directory and not (plan.directory / MANIFEST).exists():
+        found = plan.directory.parent.glob(f"{slug(plan.name)}-*/{MANIFEST}")
+        places = [file.parent for file in sorted(found, key=lambda file: -file.stat().st_mtime)]
+    now = _inputs(plan)
+    for place in places[:_MOST_SEARCHED]:
+        try:
+            earlier = read_manifest(place) or {"setups": {}}
+        except InputError:  # A later release's.
+            continue
+        if not (common := set(now) & set(map(digest, earlier["setups"].values()))):
+            continue
+        if not (then := earlier.get("inputs")):
+            return f"{place} was written by an earlier release."
+        pairs = [(now[key], then.get(key, {})) for key in (*sorted(common), "all")]
+        names = list({n: 0 for a, b in pairs for n in a | b if a.get(n) != b.get(n)})
+        more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+        return f"{', '.join(names[:_MOST_NAMED])}{more} changed since {place}." if names else None
+    return None
 
 
 def _resolved(plan: Plan) -> dict[str, Any]:
@@ -71,13 +99,16 @@ def _set_aside(plan: Plan, directory: Path) -> Path | None:
     present = [name for name in _PER_COMMAND if (directory / name).exists()]
     if not present:
         return None
-    if MANIFEST not in present:
+    earlier = read_manifest(directory)
+    if earlier and earlier["key"] == plan.key:
+        return None
+    if not earlier and not plan.named_directory:  # Its name says whose it is.
+        return None
+    if not earlier and MANIFEST not in present and not (directory / "records").is_dir():
         raise InputError(
             f"{directory} already has a {present[0]} that cfpt did not write. Choose another "
             "directory, or move it."
         )
-    if Results(directory).manifest["key"] == plan.key:
-        return None
     number = 1 + max(
         (int(p.name) for p in directory.glob("earlier/*") if p.name.isdigit()), default=0
     )

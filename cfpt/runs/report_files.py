@@ -1,7 +1,6 @@
 """Turn a directory's records into results.csv, the terminal summary, figures and report.html."""
 
 from importlib import import_module
-from pathlib import Path
 from types import ModuleType
 
 import matplotlib
@@ -9,8 +8,7 @@ import matplotlib
 from cfpt.errors import InputError
 from cfpt.experiments.page import Page
 from cfpt.experiments.style import RC
-from cfpt.runs.config.plan import Plan
-from cfpt.runs.results import MANIFEST, Results
+from cfpt.runs.results import Results
 from cfpt.storage.files import write_csv
 
 
@@ -24,11 +22,11 @@ def _figure_module(name: str) -> ModuleType:
         ) from None
 
 
-def check_figures(plan: Plan) -> None:
+def check_figures(parts: dict[str, dict], from_dir: str | None) -> None:
     """A figure module may have `check(from_dir, is_alone)`, to refuse before any fit."""
-    for part in plan.parts.values():
+    for part in parts.values():
         if check := getattr(_figure_module(part["figure"]), "check", None):
-            check(plan.options.from_dir, len(plan.parts) == 1)
+            check(from_dir, len(parts) == 1)
 
 
 def report(results: Results) -> str:
@@ -44,9 +42,3 @@ def report(results: Results) -> str:
                 module.draw(saved, page)
     page.save()
     return "\n".join(page.text)
-
-
-def shared_files(directory: Path) -> list[Path]:
-    """What MLflow gets for the command as a whole."""
-    named = [directory / name for name in ("results.csv", "config.yaml", MANIFEST, "report.html")]
-    return [file for file in [*named, *sorted(directory.glob("figures/*"))] if file.is_file()]

@@ -1,63 +1,46 @@
 """A run's directory: the record of its results, which MLflow and the figures only read."""
 
+from __future__ import annotations
+
 import json
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
-from typing import Any
-
-import pandas as pd
+from typing import TYPE_CHECKING, Any
 
 from cfpt.errors import InputError
+from cfpt.runs.records import MANIFEST, RUN_FORMAT, VERSION, flatten, read_record, slug
 from cfpt.storage.files import PathLike, check_format
 
-RUN_FORMAT, RECORD_FORMAT, VERSION = "cfpt run", "cfpt record", 1
-MANIFEST = "run.json"
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["PartResults", "Results", "slug"]
 
 
-def record_path(directory: Path, key: str) -> Path:
-    return directory / "records" / f"{key}.json"
-
-
-def failure_path(directory: Path, key: str) -> Path:
-    return directory / "failures" / f"{key}.txt"
-
-
-def read_record(directory: Path, key: str) -> dict[str, Any] | None:
-    """None if the record is absent or damaged."""
-    path = record_path(directory, key)
+def read_manifest(directory: Path) -> dict[str, Any] | None:
+    """None if it is absent or damaged."""
     try:
-        record = json.loads(path.read_text("utf-8"))
-    except (FileNotFoundError, ValueError):
+        manifest = json.loads((directory / MANIFEST).read_text("utf-8"))
+    except (FileNotFoundError, NotADirectoryError, ValueError):
         return None
-    check_format(record, RECORD_FORMAT, VERSION, path)
-    return record
-
-
-def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in config.items():
-        if isinstance(value, Mapping):
-            flat |= flatten(value, f"{prefix}{key}.")
-        else:
-            flat[prefix + key] = json.dumps(value) if isinstance(value, list) else value
-    return flat
+    if not isinstance(manifest, dict) or manifest.get("format") != RUN_FORMAT:
+        return None
+    check_format(manifest, RUN_FORMAT, VERSION, directory / MANIFEST)
+    return manifest if {"key", "points", "setups", "parts", "options"} <= set(manifest) else None
 
 
 class Results:
     """The saved results of one command."""
 
-    def __init__(self, directory: PathLike) -> None:
+    def __init__(self, directory: PathLike, manifest: dict[str, Any] | None = None) -> None:
         self.directory = Path(directory)
-        path = self.directory / MANIFEST
-        try:
-            self.manifest = json.loads(path.read_text("utf-8"))
-        except (FileNotFoundError, NotADirectoryError, ValueError):
+        if not (manifest := manifest or read_manifest(self.directory)):
             raise InputError(
-                f"{directory} has no readable {MANIFEST}. Give the directory that a run printed."
-            ) from None
-        check_format(self.manifest, RUN_FORMAT, VERSION, path)
+                f"{directory} has no readable {MANIFEST}. Give the directory that a run printed, "
+                "or run its command again."
+            )
+        self.manifest = {"descriptions": {}} | manifest
         self.points: dict[str, dict[str, Any]] = self.manifest["points"]
         self._records: dict[str, dict[str, Any]] = {}
 
@@ -127,12 +110,10 @@ class PartResults:
 
 
 def _frame(rows: Iterable[dict[str, Any]]) -> pd.DataFrame:
+    import pandas as pd
+
     from cfpt.pipeline import LEADING_COLUMNS
 
     frame = pd.DataFrame(list(rows))
     frame = frame.reindex(columns=list(dict.fromkeys([*LEADING_COLUMNS, *frame])))
     return frame.astype({name: float for name in frame if frame[name].isna().all()})
-
-
-def slug(text: str) -> str:
-    return re.sub(r"[^\w.-]+", "_", text)[:60]

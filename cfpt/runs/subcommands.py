@@ -8,7 +8,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from cfpt.errors import InputError
+from cfpt.errors import InputError, RunError
 
 
 def dispatch(arguments: list[str]) -> None:
@@ -92,9 +92,10 @@ def _check(given: Namespace) -> None:
 
 
 def _ui(given: Namespace) -> None:
+    from cfpt.runs.config.options import default_experiment
     from cfpt.runs.tracking.ui_server import serve
 
-    serve(given.output_dir, given.experiment or "cfpt", given.port)
+    serve(given.output_dir, given.experiment or default_experiment(), given.port)
 
 
 def _report(given: Namespace) -> None:
@@ -126,18 +127,17 @@ def _example(given: Namespace) -> None:
 
 
 def _sync(given: Namespace) -> None:
-    from cfpt.errors import RunError
-    from cfpt.runs.report_files import shared_files
     from cfpt.runs.results import Results
-    from cfpt.runs.tracking.mirror import Mirror, unreachable
+    from cfpt.runs.tracking.connection import unreachable
+    from cfpt.runs.tracking.mirror import mirroring
 
     results = Results(given.directory)
     if given.output_dir:
         results.manifest["options"]["output_dir"] = given.output_dir
     try:
-        mirror = Mirror(results)
-        missed = len(mirror.unsent)
-        mirror.finish(shared_files(results.directory))
+        with mirroring(results) as mirror:
+            missed = len(mirror.unsent)
+            mirror.finish()
     except Exception as error:
         raise RunError(f"{unreachable(error)} Nothing is lost; try again later.") from None
     total, unsent = len(results.points), len(mirror.unsent)

@@ -1,5 +1,7 @@
 """Writing whole files or nothing, and the versioned array archive that several formats use."""
 
+from __future__ import annotations
+
 import io
 import json
 import os
@@ -8,12 +10,13 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-import pandas as pd
+from typing import TYPE_CHECKING, Any
 
 from cfpt.errors import InputError
+
+if TYPE_CHECKING:  # Supervising a task needs these functions and none of the array libraries.
+    import numpy as np
+    import pandas as pd
 
 PathLike = str | os.PathLike
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -27,6 +30,8 @@ def write_atomically(path: PathLike, content: bytes | str) -> None:
     try:
         partial.write_bytes(content.encode() if isinstance(content, str) else content)
         partial.replace(path)
+    except OSError as error:  # A failed write names no file, and the partial one means nothing.
+        raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         partial.unlink(missing_ok=True)
 
@@ -40,6 +45,8 @@ def as_text(cell: Any) -> Any:
 
 
 def write_csv(path: PathLike, table: pd.DataFrame) -> None:
+    import pandas as pd
+
     safe = table.apply(lambda c: c if pd.api.types.is_numeric_dtype(c) else c.map(as_text))
     write_atomically(path, safe.rename(columns=as_text).to_csv(index=False, lineterminator="\n"))
 
@@ -58,6 +65,8 @@ def save_archive(
     path: PathLike, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Any]
 ) -> None:
     """An .npz file with a JSON header and no pickle. Equal content gives equal bytes."""
+    import numpy as np
+
     text = json.dumps({"format": kind, "version": version, **header})
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
@@ -70,12 +79,18 @@ def save_archive(
 
 
 def load_archive(
-    path: PathLike, kind: str, newest: int
+    path: PathLike, kind: str, newest: int, content: bytes | None = None
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    if not Path(path).is_file():
+    """Given `content`, `path` only names the file."""
+    import numpy as np
+
+    if content is None and not Path(path).is_file():
         raise InputError(f"{path} does not exist. Check the path.")
     try:
-        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+        with (
+            open(path, "rb") if content is None else io.BytesIO(content) as file,
+            np.lib.npyio.NpzFile(file, allow_pickle=False) as archive,
+        ):
             arrays = {name: archive[name] for name in archive.files}
         header = dict(json.loads(arrays.pop("header").tobytes()))
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
-from hydra import initialize_config_dir
 from support import SMALL, UNTRACKED, results_in
 
 import cfpt
 from cfpt.methods import METHODS
-from cfpt.runs.config.hydra_app import CONFIG_DIR
-from cfpt.runs.config.plan import plan_for
+from cfpt.runs.config.hydra_app import CONFIG_DIR, configs_from
+from cfpt.runs.config.plan import plans_for
+from cfpt.runs.config.request import request_for
 
 
 def options(group):
@@ -21,8 +21,9 @@ def options(group):
 
 
 def planned(*overrides):
-    with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
-        return plan_for(list(overrides))
+    with configs_from():
+        (plan,) = plans_for(request_for(list(overrides), sweeps=True))
+        return plan
 
 
 def test_the_configs_and_the_python_names_agree():

@@ -120,7 +120,7 @@ def test_a_failing_point_is_named_and_the_rest_go_on(cli, moody, tmp_path, monke
     monkeypatch.delenv("FAIL_AT")
     assert "Resuming: 2 of 3" in cli(*command).err
     # Results of other code are not reused.
-    (tmp_path / "moody_method.py").write_text(OWN_METHOD + "\n# edited\n")
+    (tmp_path / "moody_method.py").write_text(OWN_METHOD + "\nEDITED = True\n")
     assert "Resuming" not in cli(*command).err
 
 

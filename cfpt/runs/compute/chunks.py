@@ -1,56 +1,64 @@
-"""Cut the missing fits into chunks, and run them here or through a Hydra launcher."""
+"""Cut the missing fits into chunks: the batches that a worker fits in one call."""
 
-import json
-import multiprocessing
-import os
-import platform
-import signal
-import threading
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import groupby
 from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
-from hydra.plugins.launcher import Launcher
-
-from cfpt.core.batching import WIDTH
-from cfpt.runs.compute.worker import Chunk, Order, work
-from cfpt.runs.config.plan import Plan, Unit
-from cfpt.runs.results import read_record
+from cfpt.runs.records import failure_path, is_done
 from cfpt.storage.files import write_atomically
 
-CHUNK_FITS = 4 * WIDTH  # Bounds a worker's memory, and what an interruption loses.
-_SLURM_TASKS = 32
-# Each worker has one core, where thread pools only get in each other's way.
-_ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "PJRT_NPROC")
+if TYPE_CHECKING:
+    from cfpt.runs.config.plan import Plan, Unit
+
+_BATCHES = 4  # Vmapped batches a chunk. Bounds a worker's memory, and what an interruption loses.
 
 
-def missing_units(plan: Plan, directory: Path) -> list[Unit]:
-    def is_done(unit: Unit) -> bool:
-        record = read_record(directory, unit.key)
-        return (
-            record is not None
-            and plan.extras[unit.key] <= set(record["extras"])
-            and all((directory / file).exists() for file in record["files"].values())
+class Order(NamedTuple):
+    """One fit of a chunk."""
+
+    key: str
+    weights: dict[str, float]
+    seed: int
+    extras: list[str]
+
+
+class Chunk(NamedTuple):
+    """Fits of one setup. It holds only JSON values, so that it can travel to another machine."""
+
+    config: dict[str, Any]
+    setup_key: str
+    orders: list[Order]
+
+    def only(self, orders: Iterable[Order]) -> "Chunk":
+        return self._replace(orders=list(orders))
+
+    def unfinished(self, directory: Path) -> "Chunk":
+        return self.only(
+            order
+            for order in self.orders
+            if not is_done(directory, order.key, order.extras)
+            and not failure_path(directory, order.key).exists()
         )
 
-    return [unit for unit in plan.units.values() if not is_done(unit)]
 
-
-def chunks_of(plan: Plan, units: list[Unit]) -> list[Chunk]:
+def chunks_of(plan: "Plan", units: "list[Unit]") -> list[Chunk]:
     """Neighbouring chunks share cohorts; a chunk's fits share a setup and a few seeds."""
+    from cfpt.core.options import WIDTH
+
     envs: dict[object, int] = {}
     setups: dict[str, int] = {}
 
-    def family(unit: Unit) -> tuple[int, int, int]:
+    def family(unit: "Unit") -> tuple[int, int, int]:
         env = envs.setdefault(unit.setup.env, len(envs))
         return env, unit.seed // WIDTH, setups.setdefault(unit.setup.key, len(setups))
 
-    def order(unit: Unit) -> tuple:
+    def order(unit: "Unit") -> tuple:
         # Points that differ only in w take similar numbers of iterations, so they vmap well.
         return family(unit), unit.seed, unit.weights.lam, unit.weights.eta, unit.weights.w
 
-    chunks = []
+    chunks, size = [], _BATCHES * WIDTH
     for _, group in groupby(sorted(units, key=order), key=family):
         members = list(group)
         orders = [
@@ -59,82 +67,20 @@ def chunks_of(plan: Plan, units: list[Unit]) -> list[Chunk]:
         ]
         setup = members[0].setup
         chunks += [
-            Chunk(setup.config, setup.key, orders[first : first + CHUNK_FITS])
-            for first in range(0, len(orders), CHUNK_FITS)
+            Chunk(setup.config, setup.key, orders[first : first + size])
+            for first in range(0, len(orders), size)
         ]
     return chunks
 
 
-def keep_compiled_code(output_dir: str) -> None:
-    """Compiled code suits one kind of processor, so each machine has its own cache."""
-    default = Path(output_dir).absolute() / ".compiled" / platform.node()
-    cache = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or default)
-    try:
-        cache.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return
-    jax.config.update("jax_compilation_cache_dir", str(cache))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+def started_path(directory: Path, key: str = "") -> Path:
+    """A file here tells of a chunk that was begun with this fit, and never came to an end."""
+    return directory / "started" / key
 
 
-def cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def run_here(chunks: list[Chunk], directory: Path, workers: int | None, output_dir: str) -> None:
-    workers = min(workers or cores(), len(chunks))
-    if workers == 1:
-        keep_compiled_code(output_dir)
-        for chunk in chunks:
-            work(directory, chunk)
-        return
-    for name in _ONE_THREAD:
-        os.environ.setdefault(name, "1")
-    # Forking after JAX has started hangs.
-    context = multiprocessing.get_context("spawn")
-    pool = ProcessPoolExecutor(workers, context, _start_worker, (output_dir,))
-    # Working from both ends, workers compile different methods and then share them by the cache.
-    ends = [chunks[i // 2] if i % 2 == 0 else chunks[-1 - i // 2] for i in range(len(chunks))]
-    try:
-        for future in as_completed([pool.submit(work, directory, chunk) for chunk in ends]):
-            future.result()
-    except BaseException:
-        for process in multiprocessing.active_children():
-            process.kill()
-        raise
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _start_worker(output_dir: str) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the coordinator's to handle.
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
-    keep_compiled_code(output_dir)
-
-
-def _exit_with_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os._exit(1)
-
-
-def run_with_launcher(
-    chunks: list[Chunk], directory: Path, workers: int | None, output_dir: str, launcher: Launcher
-) -> None:
-    """Each job gets a file of chunks, and writes its records into the shared directory."""
-    on_slurm = "Slurm" in type(launcher).__name__
-    n_jobs = min(workers or (_SLURM_TASKS if on_slurm else cores()), len(chunks))
-    jobs = []
-    for job in range(n_jobs):
-        path = directory.absolute() / "jobs" / f"{job}.json"
-        write_atomically(path, json.dumps(chunks[job::n_jobs]))
-        values = {"+chunks": path, "output_dir": Path(output_dir), "hydra.sweep.dir": directory}
-        jobs.append([f"{key}={_quoted(value.absolute())}" for key, value in values.items()])
-    for finished in launcher.launch(jobs, initial_job_idx=0):
-        _ = finished.return_value  # Raises what the job raised.
-
-
-def _quoted(path: Path) -> str:
-    return "'" + str(path).replace("'", r"\'") + "'"
+@contextmanager
+def marked_as_started(directory: Path, chunk: Chunk) -> Iterator[None]:
+    marker = started_path(directory, chunk.orders[0].key)
+    write_atomically(marker, "")
+    yield
+    marker.unlink(missing_ok=True)

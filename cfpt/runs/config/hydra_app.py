@@ -1,96 +1,122 @@
-"""The Hydra application, and plain words for Hydra's errors."""
+"""The command line's Hydra side.
+
+Hydra composes configs and answers --help, --cfg and --info. Its own run loop is not used: that
+composes a sweep's base config without the swept groups, and launches each point alone.
+"""
 
 import os
-import re
 import sys
+from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import hydra
+from hydra._internal.hydra import Hydra
+from hydra._internal.utils import create_config_search_path, get_args_parser
+from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException, MissingConfigException, OverrideParseException
-from omegaconf import DictConfig
-from omegaconf.errors import OmegaConfBaseException
-from yaml import YAMLError
+from hydra.core.object_type import ObjectType
+from omegaconf import OmegaConf
 
-from cfpt.errors import InputError, RunError
-from cfpt.runs.config.overrides import Cell, Composer
-from cfpt.runs.config.shell_words import for_hydra
-from cfpt.settings import suggest
+from cfpt.errors import InputError
+from cfpt.runs.config.hydra_errors import plain_errors
+from cfpt.runs.config.shell_words import OVERRIDE, for_hydra
 
 _PACKAGE = Path(__file__).parents[2]
 # A wheel carries conf/ inside the package, and a checkout has it beside the package.
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-_errors: list[Exception] = []
-
-
-def _task(config: DictConfig) -> None:
-    """Hydra would print a line of its own for an error raised here, so ours wait in `_errors`."""
-    from cfpt.runs import coordinator
-    from cfpt.runs.compute import chunks as execution
-    from cfpt.runs.compute import worker
-
-    if "chunks" in config:
-        execution.keep_compiled_code(config.output_dir)
-        worker.work_on_file(Path(config.chunks))
-        return
-    own = HydraConfig.instance().cfg
-    assert isinstance(own, DictConfig)
-    try:
-        with _plain_errors():
-            coordinator.run(list(own.hydra.overrides.task), own)
-    except (InputError, RunError) as error:
-        _errors.append(error)
 
 
 def main(arguments: list[str]) -> None:
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them.
     # Hydra's parser refuses a flag such as -m between two overrides.
-    sys.argv[1:] = sorted(
-        for_hydra(arguments, bool({"-m", "--multirun"} & set(arguments))),
-        key=lambda word: not re.match(r"~|[^-=][^=]*=", word),
-    )
-    with _plain_errors():
-        hydra.main(str(CONFIG_DIR), "config", version_base="1.3")(_task)()
-    if _errors:
-        raise _errors.pop()
+    words = [word for word in arguments if _is_override(word)]
+    flags = [word for word in arguments if not _is_override(word)]
+    given = get_args_parser().parse_args([*words, *flags])
+    _check_flags(given)
+    is_sweep = given.multirun or "hydra.mode=MULTIRUN" in words
+    overrides = for_hydra(given.overrides, is_sweep)
+    main_dir = os.path.abspath(given.config_path or CONFIG_DIR)
+    with plain_errors():
+        if given.help:
+            given.overrides = overrides
+            with configs_from(main_dir, given.config_dir):
+                return _show_help(given)
+        if given.hydra_help or given.cfg or given.info or given.shell_completion:
+            own = overrides if not given.shell_completion else given.overrides
+            rest = [flag for flag in flags if flag not in given.overrides]
+            _let_hydra_answer([*own, *rest, "--config-path", main_dir])
+            return
+        from cfpt.runs.coordinator import run
+
+        with configs_from(main_dir, given.config_dir):
+            run(overrides, given.config_name or "config", given.multirun)
 
 
-def env_config(overrides: list[str]) -> dict[str, Any]:
-    with _plain_errors(), hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
-        config = Composer().resolve(Cell(tuple(for_hydra(overrides)), {}, {}))
-    return {key: value for key, value in config["env"].items() if key != "_target_"}
+def _is_override(word: str) -> bool:
+    return word.startswith("~") or (not word.startswith("-") and bool(OVERRIDE.fullmatch(word)))
+
+
+def _check_flags(given: Namespace) -> None:
+    if given.experimental_rerun:
+        raise InputError("--experimental-rerun is not supported. The same command resumes a run.")
+    if given.resolve and not (given.cfg or given.help):
+        raise InputError("--resolve goes with --cfg or --help.")
+    if given.package and not given.cfg:
+        raise InputError("--package goes with --cfg.")
+    if (
+        sum(map(bool, (given.run, given.multirun, given.cfg, given.info, given.shell_completion)))
+        > 1
+    ):
+        raise InputError("Give only one of --run, --multirun, --cfg, --info, --shell-completion.")
+    for flag, path in (("--config-path", given.config_path), ("--config-dir", given.config_dir)):
+        if path and not os.path.isdir(path):
+            raise InputError(f"{flag} {path} is not a directory. --config-name names the file.")
+
+
+def _show_help(given: Namespace) -> None:
+    application: Any = GlobalHydra.instance().hydra
+    loader = application.config_loader
+
+    def options(group_name: str, results_filter: Any = ObjectType.CONFIG, **_: Any) -> list[str]:
+        return loader.repository.get_group_options(group_name, results_filter)
+
+    # Hydra's own copies every config source for each listing, which is most of the wait.
+    loader.get_group_options = options
+    application.app_help(given.config_name or "config", get_args_parser(), given)
+
+
+def _let_hydra_answer(arguments: list[str]) -> None:
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them.
+    sys.argv[1:] = arguments
+    hydra.main(str(CONFIG_DIR), "config", version_base="1.3")(_let_hydra_answer)()
 
 
 @contextmanager
-def _plain_errors() -> Iterator[None]:
+def configs_from(main_dir: str = str(CONFIG_DIR), extra_dir: str | None = None) -> Iterator[None]:
+    """Set Hydra up to compose, with the search path of --config-path and --config-dir."""
+    hydra.version.setbase("1.3")
+    search_path = create_config_search_path(main_dir)
+    if extra_dir:
+        before = SearchPathQuery(provider="schema")
+        search_path.prepend("command-line", f"file://{os.path.abspath(extra_dir)}", before)
+    Hydra.create_main_hydra2("cfpt", search_path)
+    # One command has one time, or a sweep's points would scatter over directories.
+    OmegaConf.register_new_resolver("now", datetime.now().strftime, replace=True)
     try:
         yield
-    except (HydraException, OmegaConfBaseException, YAMLError) as error:
-        raise InputError(_explain(error)) from None
+    finally:
+        GlobalHydra.instance().clear()
+        HydraConfig.instance().cfg = None
 
 
-def _explain(error: Exception) -> str:
-    text = str(error)
-    missing = re.search(r"Could not find '([\w/]+)/([^/']*)'", text)
-    if isinstance(error, MissingConfigException) and missing and error.options:
-        group, name = missing.groups()
-        extras = " Launchers need the slurm or joblib extra." if "launcher" in group else ""
-        return f"{group}={name} does not exist. {suggest(name, list(error.options))}{extras}"
-    if unknown := re.search(r"Could not override '([^']+)'", text):
-        node = getattr(error.__cause__, "parent_node", None)
-        if isinstance(node, DictConfig):
-            prefix = node._get_full_key(None)
-            name = unknown[1].removeprefix(prefix).lstrip(".").partition(".")[0]
-            keys = [str(key) for key in node if key not in ("hydra", "_target_")]
-            keys += [] if "." in unknown[1] else ["experiment", "hparams"]
-            advice = suggest(name, keys) if keys else f"{prefix} has no settings."
-            return f"{unknown[1]} is not a setting. {advice}"
-    if ambiguous := re.search(r"Ambiguous value for argument '(.*)'", text):
-        return f"{ambiguous[1]} has several values. Add -m to sweep them, or write a list as [a,b]."
-    if isinstance(error, OverrideParseException):
-        return f"{error.override} cannot be parsed. Write key=value, and quote special characters."
-    lines = [line for line in text.splitlines() if line.strip() and "https://" not in line]
-    return " ".join(line.strip() for line in lines[:4])
+def env_config(overrides: list[str]) -> dict[str, Any]:
+    from cfpt.runs.config.composer import Composer
+    from cfpt.runs.config.overrides import Cell
+
+    with plain_errors(), configs_from():
+        config = Composer().resolve(Cell(tuple(for_hydra(overrides)), {}, {}))
+    return {key: value for key, value in config["env"].items() if key != "_target_"}

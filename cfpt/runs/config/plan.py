@@ -1,65 +1,46 @@
 """Everything that a command asks for, validated before any of it is computed."""
 
-from collections.abc import Iterator
+import json
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import product
-from typing import Any, Literal, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from pydantic import Field
+from omegaconf import DictConfig
 
 from cfpt.errors import InputError
 from cfpt.methods.base import Weights
 from cfpt.pipeline import weights_for
-from cfpt.runs.config.overrides import Cell, Composer, override_keys, sweep_cells, tidy
-from cfpt.runs.config.setups import SETUP_KEYS, Setup, build, digest, setup_from
-from cfpt.settings import Count, Index, Settings, suggest
+from cfpt.runs.config.hydra_options import as_written
+from cfpt.runs.config.options import (
+    RUN_KEYS,
+    WEIGHT_KEYS,
+    Experiment,
+    Extra,
+    Options,
+    Part,
+    options_of,
+    tidy,
+)
+from cfpt.runs.config.overrides import override_keys
+from cfpt.runs.config.request import Request
+from cfpt.runs.config.setups import Setup, setup_from
+from cfpt.runs.records import digest, slug
 
-Extra = Literal["policy_table", "trajectories", "features"]
-WEIGHT_KEYS = ("w", "eta", "lambda")
 _MOST_FITS = 2_000_000
 
 
-class Part(Settings):
-    """One table or figure of an experiment, and the points that it needs."""
+@dataclass(frozen=True, eq=False)
+class Engine:
+    """What computes a point: the launcher in `config`, and how many workers or tasks."""
 
-    figure: str = "comparison"  # A module with `draw`; a bare name is one of cfpt's own.
-    vary: dict[str, list[Any]] = Field(default_factory=dict)
-    variants: dict[str, dict[str, Any]] = Field(default_factory=dict)
-    fits: bool = True  # False for a figure that reads another run's results.
-    keep: tuple[Extra, ...] = ()
+    config: DictConfig
+    workers: int | None
 
-    def settings(self, explicit: set[str]) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
-        """Each point's place on the figure's axes, and its overrides. The user's own keys win."""
-        vary = {key: values for key, values in self.vary.items() if key not in explicit}
-        variants = self.variants or {"": {}}
-        for variant, values in product(variants if self.fits else (), product(*vary.values())):
-            chosen = dict(zip(vary, values, strict=True))
-            own = {k: v for k, v in (variants[variant] | chosen).items() if k not in explicit}
-            yield chosen | ({"variant": variant} if variant else {}), own
-
-
-class Experiment(Settings):
-    name: str
-    parts: dict[str, Part]
-
-
-class Tracking(Settings):
-    enabled: bool = True
-    experiment: str = Field("cfpt", min_length=1, coerce_numbers_to_str=True)
-
-
-class Options(Settings):
-    """The top-level keys that are not part of a setup."""
-
-    seed: Index
-    seeds: Count
-    patients: tuple[int | str, ...] | None
-    from_dir: str | None = Field(alias="from")
-    output_dir: str
-    workers: Count | None
-    tracking: Tracking
-    experiment: Experiment | None = None
+    @property
+    def launcher(self) -> str | None:
+        name = self.config.hydra.launcher["_target_"].rpartition(".")[2]
+        return None if name == "BasicLauncher" else name
 
 
 class Unit(NamedTuple):
@@ -79,6 +60,17 @@ class Point:
     weights: Weights
     seeds: range
     overrides: dict[str, Any]  # What sets it apart from the command's other points.
+    engine: Engine
+
+    @cached_property
+    def name(self) -> str:
+        """Such as `cfpt w=0.8 eta=0.7 lambda=0.3 target.episodes=500`."""
+        settings = self.used_weights | {
+            key.removeprefix("env.").removeprefix("baseline."): value
+            for key, value in self.overrides.items()
+            if key not in ("baseline", *WEIGHT_KEYS)
+        }
+        return " ".join([self.setup.name, *(f"{key}={value}" for key, value in settings.items())])
 
     @cached_property
     def used_weights(self) -> dict[str, float]:
@@ -96,10 +88,15 @@ class Point:
 
 @dataclass
 class Plan:
+    """The points that share one directory and one report."""
+
     name: str
     overrides: list[str]
     options: Options
     config: dict[str, Any]
+    whole_config: DictConfig
+    named_directory: tuple[str, str] | None  # The key that names it, and its value.
+    descriptions: dict[str, str] = field(default_factory=dict)  # Of the data, by setup key.
     points: dict[str, Point] = field(default_factory=dict)
     parts: dict[str, dict[str, Any]] = field(default_factory=dict)
     extras: dict[str, set[Extra]] = field(default_factory=dict)  # By unit key.
@@ -122,15 +119,36 @@ class Plan:
     def key(self) -> str:
         return digest(sorted(self.points), sorted(self.parts), self.options.from_dir)
 
+    @cached_property
+    def setups(self) -> dict[str, Setup]:
+        return {point.setup.key: point.setup for point in self.points.values()}
 
-def plan_for(overrides: list[str]) -> Plan:
-    composer, explicit = Composer(), override_keys(overrides)
-    plan = None
-    for cell in sweep_cells(overrides):
-        config = composer.resolve(cell)
-        options = _options(config)
-        experiment = options.experiment or _plain_experiment(config, bool(cell.swept))
-        plan = plan or Plan(experiment.name, overrides, options, config)
+    @cached_property
+    def directory(self) -> Path:
+        if self.named_directory:
+            return Path(self.named_directory[1])
+        return Path(self.options.output_dir) / f"{slug(self.name)}-{self.key[:10]}"
+
+
+def plans_for(request: Request) -> list[Plan]:
+    """One plan, unless the command sweeps where results go."""
+    composer, explicit = request.composer, override_keys(request.overrides)
+    plans: dict[str, Plan] = {}
+    launchers: dict[tuple[str, ...], str] = {}
+    engines: dict[tuple[str, int | None], Engine] = {}
+    for cell in request.cells():
+        config, whole = composer.resolve(cell), composer.whole(cell)
+        options, directory = options_of(config), composer.directory(cell)
+        if cell.composed not in launchers:
+            launchers[cell.composed] = json.dumps(as_written(whole, "launcher"))
+        engine = Engine(whole, options.workers)
+        engine = engines.setdefault((launchers[cell.composed], options.workers), engine)
+        swept = {key: value for key, value in cell.swept.items() if not _is_about_running(key)}
+        experiment = options.experiment or _plain_experiment(config, bool(swept))
+        plan = plans.setdefault(
+            json.dumps([directory, *map(config.get, RUN_KEYS)]),
+            Plan(experiment.name, request.overrides, options, config, whole, directory),
+        )
         for name, part in experiment.parts.items():
             if not part.fits:
                 plan.parts[name] = {"figure": part.figure, "members": []}
@@ -138,12 +156,17 @@ def plan_for(overrides: list[str]) -> Plan:
                 if absent := composer.absent_from_env(cell, own):
                     plan.skipped[f"{name}: this env has no {absent}."] = None
                     continue
+                if key := next(filter(_is_about_running, own), None):
+                    raise InputError(f"An experiment cannot vary {key}. Sweep it with -m.")
                 varied = composer.resolve(composer.varied(cell, own)) if own else config
-                point = _add(plan, _point(varied, cell, own), part.keep)
+                point = _add(plan, _point(varied, swept | own, engine), part.keep)
                 entry = plan.parts.setdefault(name, {"figure": part.figure, "members": []})
-                entry["members"].append({"point": point.key, "axes": cell.swept | axes})
-    assert plan is not None
-    return plan
+                entry["members"].append({"point": point.key, "axes": swept | axes})
+    return list(plans.values())
+
+
+def _is_about_running(key: str) -> bool:
+    return key.partition(".")[0] in (*RUN_KEYS, "workers", "hydra")
 
 
 def _plain_experiment(config: dict[str, Any], is_sweep: bool) -> Experiment:
@@ -153,21 +176,13 @@ def _plain_experiment(config: dict[str, Any], is_sweep: bool) -> Experiment:
     return Experiment(name=setup_from(config).name, parts={"run": part})
 
 
-def _options(config: dict[str, Any]) -> Options:
-    elsewhere = (*SETUP_KEYS, *WEIGHT_KEYS)
-    allowed = [*elsewhere, *(info.alias or name for name, info in Options.model_fields.items())]
-    if unknown := [key for key in config if key not in allowed]:
-        raise InputError(f"{unknown[0]} is not a setting. {suggest(unknown[0], allowed)}")
-    return build("", Options, {key: config[key] for key in config if key not in elsewhere})
-
-
-def _point(config: dict[str, Any], cell: Cell, own: dict[str, Any]) -> Point:
-    setup, options = setup_from(config), _options(config | {"experiment": None})
+def _point(config: dict[str, Any], overrides: dict[str, Any], engine: Engine) -> Point:
+    setup, options = setup_from(config), options_of(config | {"experiment": None})
     if options.seeds > _MOST_FITS or options.seed >= 2**63 - _MOST_FITS:
         raise InputError(f"seeds may be at most {_MOST_FITS:,}, and seed below 2**62.")
     weights = weights_for(setup.env, {key: tidy(config.get(key)) for key in WEIGHT_KEYS})
     return Point(
-        setup, weights, range(options.seed, options.seed + options.seeds), cell.swept | own
+        setup, weights, range(options.seed, options.seed + options.seeds), overrides, engine
     )
 
 

@@ -1,25 +1,21 @@
 """From a resolved config to validated objects, and the key that names their results."""
 
-import hashlib
-import inspect
 import json
-import sys
+import pkgutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, cached_property
-from importlib.metadata import version
-from pathlib import Path
 from typing import Any, TypeVar
 
-from hydra.utils import get_class
-
-import cfpt
-from cfpt.core.cfpi import Augmentation
-from cfpt.core.planning import Planning, Regularisation
-from cfpt.core.rollouts import Sampling
+from cfpt.core.options import Augmentation, Planning, Regularisation, Sampling
 from cfpt.envs.base import Environment
 from cfpt.errors import InputError
 from cfpt.methods.base import Method
 from cfpt.pipeline import Evaluation
+from cfpt.runs.config.fingerprints import own_code, users_code, versions
+from cfpt.runs.config.options import SETUP_KEYS
+from cfpt.runs.records import digest
 from cfpt.settings import Settings, build
 
 S = TypeVar("S", bound=Settings)
@@ -31,12 +27,6 @@ OPTION_GROUPS: dict[str, type[Settings]] = {
     "sampling": Sampling,
     "cfpi": Augmentation,
 }
-SETUP_KEYS = ("env", "baseline", "evaluation", *OPTION_GROUPS)
-_PACKAGE = Path(cfpt.__file__).parent
-
-
-def digest(*parts: Any) -> str:
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:20]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +51,31 @@ class Setup:
         }
 
     @cached_property
+    def inputs(self) -> dict[str, str]:
+        """What results depend on besides the config: a digest or version of each, by name."""
+        code = own_code() | users_code(type(self.env)) | users_code(type(self.method))
+        data = {"the data": _fingerprint(self.env), "the method's file": _fingerprint(self.method)}
+        return {name: value for name, value in data.items() if value} | versions() | code
+
+    @cached_property
     def key(self) -> str:
-        """Changes with the config, the data and the code."""
-        own_code = [_outside_source(type(part)) for part in (self.env, self.method)]
-        return digest(self.config, _fingerprint(self.env), code_fingerprint(), own_code)
+        return digest(self.config, self.inputs)
+
+    @contextmanager
+    def reading(self, name: str) -> Iterator[None]:
+        """Wraps a read of one of `inputs`, so that results come from the bytes their key names."""
+        reader = self.env if name == "the data" else self.method
+
+        def check() -> None:
+            if _read_fingerprint(reader) != self.inputs.get(name, ""):
+                raise InputError(
+                    f"{name.capitalize()} changed during the run. Run the command again for "
+                    "results of the new version."
+                )
+
+        check()
+        yield
+        check()
 
 
 def setup_from(config: dict[str, Any]) -> Setup:
@@ -85,7 +96,7 @@ def _setup(text: str) -> Setup:
         name,
         build("env", env_class, config["env"]),
         build("baseline", method_class, shared | config["baseline"]),
-        build("evaluation", Evaluation, config["evaluation"]),
+        build("evaluation", Evaluation, config.get("evaluation", {})),
     )
 
 
@@ -94,13 +105,13 @@ def _locate(key: str, config: Any, base: type[S]) -> type[S]:
         raise InputError(f"{key} needs a _target_ that names a subclass of cfpt.{base.__name__}.")
     target = config.pop("_target_")
     try:
-        found = get_class(target)
-    except (ImportError, ValueError) as error:
+        found = pkgutil.resolve_name(str(target))
+    except Exception as error:  # Importing runs the user's module.
         raise InputError(
-            f"{key}._target_={target} cannot be imported ({error.__cause__ or error}). Put its "
+            f"{key}._target_={target} cannot be imported ({error}). Put its "
             "module in the current directory or on PYTHONPATH."
         ) from None
-    if not issubclass(found, base):
+    if not isinstance(found, type) or not issubclass(found, base):
         raise InputError(f"{key}._target_={target} must be a subclass of cfpt.{base.__name__}.")
     return found
 
@@ -110,26 +121,8 @@ def _dump(settings: Settings) -> dict[str, Any]:
     return {"_target_": f"{kind.__module__}.{kind.__name__}", **settings.model_dump(mode="json")}
 
 
-@cache
-def _fingerprint(env: Environment) -> str:
-    return env.fingerprint()
+def _read_fingerprint(reader: Environment | Method) -> str:
+    return getattr(reader, "fingerprint", str)()
 
 
-def versions() -> dict[str, str]:
-    packages = ("cfpt", "jax", "jaxlib", "numpy", "scipy", "pandas")
-    return {"python": sys.version.split()[0]} | {name: version(name) for name in packages}
-
-
-@cache
-def code_fingerprint() -> str:
-    """Covers the libraries and all of cfpt but its figures, which do not affect results."""
-    files = sorted(_PACKAGE.rglob("*.py"))
-    computing = (file for file in files if file.relative_to(_PACKAGE).parts[0] != "experiments")
-    return digest(versions(), [file.read_text("utf-8") for file in computing])
-
-
-def _outside_source(kind: type) -> list[str]:
-    """The files of a user's own class and of its bases."""
-    own = (base for base in kind.__mro__ if issubclass(base, Settings))
-    files = (Path(inspect.getfile(base)) for base in own)
-    return [file.read_text("utf-8") for file in files if not file.is_relative_to(_PACKAGE)]
+_fingerprint = cache(_read_fingerprint)

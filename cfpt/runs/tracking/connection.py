@@ -2,17 +2,26 @@
 
 import logging
 import os
+import re
+import time
+from collections.abc import Callable
 from http.client import HTTPException
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
+from urllib.parse import unquote
 from urllib.request import urlopen
 
 from filelock import FileLock
+
+from cfpt.runs.tracking.moved_store import repoint_artifacts
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
 _PROBE_SECONDS = 3
+_PAUSES = (0.2, 0.5, 1, 2, 4)
+_BUSY = re.compile(r"too many (429|503) |error code (429|503)|REQUEST_LIMIT_EXCEEDED")
 _DEFAULTS = {
     # Patient data is near, so nothing leaves the machine unless the user asks.
     "MLFLOW_DISABLE_TELEMETRY": "true",
@@ -26,9 +35,13 @@ _DEFAULTS = {
 }
 
 
-def configure() -> None:
+def load_mlflow() -> None:
     for name, value in _DEFAULTS.items():
         os.environ.setdefault(name, value)
+    import_module("mlflow")
+    logging.getLogger("alembic").setLevel(logging.ERROR)
+    if not is_server(tracking_uri("")):
+        import_module("mlflow.store.tracking.sqlalchemy_store")
 
 
 def tracking_uri(output_dir: str) -> str:
@@ -40,8 +53,54 @@ def is_server(uri: str) -> bool:
     return uri.startswith(("http://", "https://"))
 
 
+def database_of(uri: str) -> Path | None:
+    if not uri.startswith("sqlite:///"):
+        return None
+    return Path(uri.removeprefix("sqlite:///").partition("?")[0]).absolute()
+
+
+def without_secrets(text: str) -> str:
+    """Drops the user and password from each address, and the password from anywhere else."""
+    if given := re.match(r"[^/]*//[^:@/]*:(.+)@", os.environ.get("MLFLOW_TRACKING_URI", "")):
+        text = text.replace(f"{given[1]}@", "@")
+        for secret in (given[1], unquote(given[1])):
+            text = re.sub(rf"(?<!\w){re.escape(secret)}(?!\w)", "***", text)
+    return re.sub(r"(?<=://)[^/\s]*@", "", text)
+
+
+def unreachable(error: Exception) -> str:
+    text = without_secrets(" ".join(str(error).split()))
+    if _BUSY.search(text):
+        return "the MLflow tracking server is too busy to take more."
+    if isinstance(error, ConnectionError) or re.search(r"Max retries|timeout exception", text):
+        return "the MLflow tracking server is unreachable (check MLFLOW_TRACKING_URI)."
+    return f"MLflow tracking failed ({text[:200]})."
+
+
+class Retrying:
+    """A client whose calls wait out a busy server. MLflow's own retries would also repeat a call
+    that timed out, which may have made a run already."""
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+
+    def __getattr__(self, name: str) -> Callable:
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            for pause in _PAUSES:
+                try:
+                    return getattr(self._client, name)(*arguments, **keywords)
+                except Exception as error:
+                    if not _BUSY.search(str(error)):
+                        raise
+                time.sleep(pause)
+            return getattr(self._client, name)(*arguments, **keywords)
+
+        return call
+
+
 def _probe(uri: str) -> None:
-    """Notice a dead server at once, without waiting for MLflow to load. Any answer will do."""
+    """Notice a dead server at once. Any answer will do, so no password is needed."""
+    uri = re.sub(r"(?<=://)[^/]*@", "", uri)
     try:
         urlopen(f"{uri.rstrip('/')}/health", timeout=_PROBE_SECONDS).close()
     except (OSError, HTTPException) as error:
@@ -51,25 +110,24 @@ def _probe(uri: str) -> None:
 
 def connect(output_dir: str, experiment: str) -> tuple["MlflowClient", str]:
     """A client and the experiment's id. Both are created if need be."""
-    configure()
     uri = tracking_uri(output_dir)
     if is_server(uri):
         _probe(uri)
+    load_mlflow()
     from mlflow import MlflowClient
 
-    logging.getLogger("alembic").setLevel(logging.ERROR)
-    if not uri.startswith("sqlite:///"):
-        client = MlflowClient(uri)
+    if not (database := database_of(uri)):
+        client = cast("MlflowClient", Retrying(MlflowClient(uri)))
         return client, _experiment_id(client, experiment, None)
-    database = Path(uri.removeprefix("sqlite:///").partition("?")[0]).absolute()
     database.parent.mkdir(parents=True, exist_ok=True)
     # Two processes that create one database at the same time both crash.
     with FileLock(f"{database}.lock"):
         if not database.exists():
             _create(database)
         client = MlflowClient(uri)
-        artifacts = (database.parent / "mlartifacts").as_uri()
-        return client, _experiment_id(client, experiment, artifacts)
+        artifacts = database.parent / "mlartifacts"
+        repoint_artifacts(database, artifacts)
+        return client, _experiment_id(client, experiment, artifacts.as_uri())
 
 
 def _create(database: Path) -> None:

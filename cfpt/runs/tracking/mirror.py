@@ -1,23 +1,38 @@
 """Mirror a run's directory in MLflow. Sending twice changes nothing, so any send can be retried."""
 
 import re
-import threading
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import FileLock
 
-from cfpt.evaluation.intervals import across_seeds
-from cfpt.runs.compute.progress import say
-from cfpt.runs.config.setups import digest
-from cfpt.runs.results import Results, flatten
-from cfpt.runs.tracking.connection import connect
+from cfpt.runs.records import digest, flatten
+from cfpt.runs.results import Results
+from cfpt.runs.tracking import comparison_view, shared_files
+from cfpt.runs.tracking.connection import Retrying, connect, tracking_uri
+from cfpt.storage.files import write_atomically
 
 _BATCH = 800  # MLflow takes at most 1,000 entries a call.
-_PER_SEED = ("true_reward", "wis", "cfpe")
-_SHARED_FILES = ("policy", "policy_table")  # No patient's rows are among them.
+_PER_SEED = ("true_reward", "value", "wis", "cfpe")
 _CURVES = ("counterfactual_return", "changed_states")
+
+
+@contextmanager
+def mirroring(results: Results) -> Iterator["Mirror"]:
+    """Two senders at once would each make a run for the same point."""
+    with FileLock(results.directory / ".tracking.lock"):
+        yield Mirror(results)
+
+
+def _first_home(directory: Path) -> str:
+    """A run is known to MLflow by where it was first, so that moving it makes no second one."""
+    note = directory / ".first-home"
+    if not note.exists() or not note.stat().st_size:
+        write_atomically(note, str(directory.resolve()))
+    return note.read_text("utf-8", "replace")
 
 
 class Mirror:
@@ -29,13 +44,15 @@ class Mirror:
         self._client, self._experiment = connect(
             options["output_dir"], options["tracking"]["experiment"]
         )
-        self._command = digest(manifest["key"], str(results.directory.resolve()))
+        self._client_uri = tracking_uri(options["output_dir"])
+        self._command = digest(manifest["key"], _first_home(results.directory))
         self._runs = {run.data.tags["cfpt.point"]: run.info for run in self._existing()}
         self.unsent = [
             point
             for point in results.points
             if point not in self._runs or self._runs[point].status != "FINISHED"
         ]
+        self._has_view = False
         if len(results.points) == 1:
             self._parent = self._run(*next((k, p["name"]) for k, p in results.points.items()))
         else:
@@ -77,9 +94,7 @@ class Mirror:
 
         results, point = self._results, self._results.points[key]
         run = self._run(key, point["name"], self._parent.run_id)
-        settings = flatten(results.setup(key)) | point["weights"]
-        settings["baseline"] = settings.pop("baseline.name")
-        settings["seed"], settings["seeds"] = point["seeds"]
+        settings = self._settings(key)
         params = [Param(_legal(name), str(value)[:6000]) for name, value in settings.items()]
         # With a fixed timestamp, MLflow ignores a metric that is sent again.
         metrics = [
@@ -90,22 +105,60 @@ class Mirror:
         self._client.log_batch(run.run_id, metrics[:_BATCH], params)
         for first in range(_BATCH, len(metrics), _BATCH):
             self._client.log_batch(run.run_id, metrics[first : first + _BATCH])
-        for record in records:
-            for name in filter(record["files"].__contains__, _SHARED_FILES):
-                file = results.directory / record["files"][name]
-                self._client.log_artifact(run.run_id, str(file), "policies")
+        self._upload(run, shared_files.of_point(results, records))
+        if not self._has_view:
+            self._set_view()
         self._client.set_terminated(run.run_id)
 
-    def finish(self, files: list[Path]) -> None:
-        """Send the remaining points, then the command's own files."""
-        self.send_finished_points()
-        manifest, run = self._results.manifest, self._parent.run_id
-        self._client.set_tag(run, "cfpt.overrides", " ".join(manifest["overrides"])[:5000])
-        for name, value in manifest["versions"].items():
-            self._client.set_tag(run, f"version.{name}", value)
+    def _upload(self, run: Any, files: list[Path]) -> None:
+        """Straight to the run's artifacts: the client would first fetch the whole run again."""
+        from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
+
+        store = Retrying(get_artifact_repository(run.artifact_uri, self._client_uri))
         for file in files:
-            folder = file.parent.relative_to(self._results.directory)
-            self._client.log_artifact(run, str(file), folder.name or None)
+            if file.exists():  # If not, its fit is about to be repeated.
+                store.log_artifact(
+                    str(file), file.parent.relative_to(self._results.directory).name or None
+                )
+
+    def _set_view(self) -> None:
+        results = self._results
+        records = filter(None, (results.record(p["units"][0]) for p in results.points.values()))
+        metrics = {name for record in records for name, v in record["row"].items() if v is not None}
+        seen: dict[str, set[str]] = {}
+        for key in results.points:
+            settings = self._settings(key)
+            for name, value in settings.items():
+                # Two methods' settings differ by nature, and `baseline` says so already.
+                scope = settings["baseline"] if name.startswith("baseline.") else ""
+                seen.setdefault(f"{scope}|{name}", set()).add(str(value))
+        swept = {_legal(name.rpartition("|")[2]): 0 for name, v in seen.items() if len(v) > 1}
+        if metrics:
+            view = comparison_view.view(metrics, list(swept))
+            self._client.set_experiment_tag(self._experiment, comparison_view.TAG, view)
+        self._has_view = True
+
+    def _settings(self, key: str) -> dict[str, Any]:
+        point = self._results.points[key]
+        settings = flatten(self._results.setup(key)) | point["weights"]
+        settings["baseline"] = settings.pop("baseline.name")
+        settings["seed"], settings["seeds"] = point["seeds"]
+        return settings
+
+    def finish(self) -> None:
+        """Send the remaining points, then the command's own files."""
+        from mlflow.entities import RunTag
+
+        self.send_finished_points()
+        self._set_view()
+        manifest, run = self._results.manifest, self._parent.run_id
+        overrides = manifest["overrides"]
+        if shared_files.withholds(self._results):
+            overrides = [line for line in overrides if not line.lstrip("+").startswith("patients")]
+        tags = {f"version.{name}": value for name, value in manifest["versions"].items()}
+        tags["cfpt.overrides"] = " ".join(overrides)[:5000]
+        self._client.log_batch(run, tags=[RunTag(*tag) for tag in tags.items()])
+        self._upload(self._parent, shared_files.of_command(self._results))
         self._client.set_terminated(run, "FAILED" if self.unsent else "FINISHED")
 
 
@@ -121,60 +174,18 @@ def _metrics(
     # The UI's comparison opens on the first metric logged.
     names = [*_PER_SEED, *(name for row in rows for name in row if name != "seed")]
     for name in dict.fromkeys(names):
-        values = [row[name] for row in rows if type(row.get(name)) in (int, float)]
+        values = [row[name] for row in rows if type(row.get(name)) in (int, float, bool)]
         # A mean of one seed's interval ends is no interval.
         if values and not (len(rows) > 1 and name.endswith(("_low", "_high"))):
             yield name, float(f"{np.mean(values):.12g}"), 0
         if values and name in _PER_SEED and len(rows) > 1:
+            from cfpt.evaluation.intervals import across_seeds
+
             _, low, high = across_seeds(values)
             yield from ((f"{name}_low", low, 0), (f"{name}_high", high, 0))
-            scored = (row for row in rows if row[name] is not None)
+            scored = (row for row in rows if row.get(name) is not None)
             yield from ((f"by_seed/{name}", row[name], row["seed"]) for row in scored)
     for name in _CURVES:
         if curves := [record["curves"][name] for record in records if name in record["curves"]]:
             mean = np.mean(curves, axis=0)
             yield from ((f"cfpi/{name}", float(v), step) for step, v in enumerate(mean, start=1))
-
-
-class BackgroundMirror:
-    """Sends points while workers compute. Whatever goes wrong in MLflow, the run goes on."""
-
-    def __init__(self, results: Results) -> None:
-        self._results = results
-        self._mirror: Mirror | None = None
-        self._stop = threading.Event()
-        self._thread = threading.Thread(target=self._follow, daemon=True)
-        self._thread.start()
-
-    def _follow(self) -> None:
-        try:
-            self._mirror = Mirror(self._results)
-            while not self._stop.wait(1):
-                self._mirror.send_finished_points()
-        except Exception as error:
-            self._give_up(error)
-
-    def _give_up(self, error: Exception) -> None:
-        self._mirror = None
-        say(
-            f"Warning: {unreachable(error)} Results are still written. "
-            f"Send them later with: cfpt sync {self._results.directory}"
-        )
-
-    def finish(self, files: list[Path]) -> bool:
-        """Whether MLflow now has everything."""
-        self._stop.set()
-        self._thread.join()
-        try:
-            if self._mirror:
-                self._mirror.finish(files)
-        except Exception as error:
-            self._give_up(error)
-        return self._mirror is not None
-
-
-def unreachable(error: Exception) -> str:
-    text = " ".join(str(error).split())
-    if isinstance(error, ConnectionError) or re.search(r"Max retries|timeout exception", text):
-        return "the MLflow tracking server is unreachable (check MLFLOW_TRACKING_URI)."
-    return f"MLflow tracking failed ({text[:200]})."

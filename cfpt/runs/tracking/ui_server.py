@@ -7,10 +7,17 @@ import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
 
 from cfpt.errors import InputError, RunError
-from cfpt.runs.tracking.connection import connect, is_server, tracking_uri
+from cfpt.runs.tracking import comparison_view
+from cfpt.runs.tracking.connection import (
+    connect,
+    database_of,
+    is_server,
+    tracking_uri,
+    unreachable,
+    without_secrets,
+)
 
 _HOST = "127.0.0.1"
 _START_SECONDS = 120
@@ -20,18 +27,29 @@ _PORTS = range(5000, 5020)
 def serve(output_dir: str, experiment: str, port: int | None) -> None:
     uri = tracking_uri(output_dir)
     if is_server(uri):
-        print(f"MLFLOW_TRACKING_URI names a server, which has its own UI: {uri}")
+        print(f"MLFLOW_TRACKING_URI names a server, which has its own UI: {without_secrets(uri)}")
         return
-    if uri.startswith("sqlite:///") and not Path(uri.removeprefix("sqlite:///")).exists():
+    if uri.startswith("file:") or "://" not in uri:
+        raise InputError(
+            f"MLFLOW_TRACKING_URI={uri} is not a database, and MLflow has retired its file store. "
+            "Unset it, or use sqlite:///PATH; `cfpt sync DIR` then sends a run there."
+        )
+    if (database := database_of(uri)) and not database.exists():
         raise InputError(
             f"There are no runs at {uri}. Run `cfpt experiment=table1` first, or give --output-dir."
         )
     port = _free_port(port)
-    _, experiment_id = connect(output_dir, experiment)
-    command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", uri]
+    try:
+        client, experiment_id = connect(output_dir, experiment)
+        if comparison_view.TAG not in client.get_experiment(experiment_id).tags:
+            client.set_experiment_tag(experiment_id, comparison_view.TAG, comparison_view.view())
+    except Exception as error:
+        raise RunError(f"Cannot open {without_secrets(uri)}: {unreachable(error)}") from None
+    command = [sys.executable, "-m", "mlflow", "server"]
     # One worker and no job runner need 430 MB instead of 2 GB.
     command += ["--host", _HOST, "--port", str(port), "--workers", "1", "--no-serve-artifacts"]
     environment = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", **os.environ}
+    environment["MLFLOW_BACKEND_STORE_URI"] = uri  # Anyone can read a command line.
     for stop in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
         signal.signal(stop, signal.default_int_handler)
     with tempfile.TemporaryFile("w+") as log:
@@ -41,13 +59,12 @@ def serve(output_dir: str, experiment: str, port: int | None) -> None:
         try:
             if _answers(server, port):
                 # The bare address opens a page for GenAI traces, with no runs on it.
-                # Sorted by a metric, points are listed rather than folded under their parents.
-                query = "workflowType=machine_learning&orderByKey=metrics.%60true_reward%60"
+                query = f"workflowType=machine_learning&viewStateShareKey={comparison_view.VIEW}"
                 page = f"#/experiments/{experiment_id}/runs?{query}"
                 print(f"Runs: http://{_HOST}:{port}/{page}\nCtrl-C stops the server.", flush=True)
                 server.wait()
             log.seek(0)
-            raise RunError(f"The MLflow server stopped:\n{log.read()[-1000:]}")
+            raise RunError(f"The MLflow server stopped:\n{without_secrets(log.read())[-1000:]}")
         except KeyboardInterrupt:
             pass
         finally:

@@ -1,0 +1,67 @@
+"""Bring one run directory up to date with its plan."""
+
+import errno
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from filelock import FileLock, Timeout
+
+from cfpt.errors import InputError, RunError
+from cfpt.runs.compute.engines import compute, forget, missing_units
+from cfpt.runs.compute.progress import say
+from cfpt.runs.config.plan import Plan
+from cfpt.runs.manifest import changed_inputs, write_manifest
+from cfpt.runs.report_files import report
+from cfpt.runs.results import Results
+from cfpt.runs.tracking.background import Tracker
+
+
+def carry_out(plan: Plan, tracker: Tracker) -> None:
+    directory, missing, total = plan.directory, missing_units(plan), len(plan.units)
+    if missing and (change := changed_inputs(plan)):
+        say(f"{'Starting' if len(missing) == total else 'Fitting some points'} afresh: {change}")
+    if moved := write_manifest(plan):
+        say(f"The tables and figures that {directory} held are now in {moved}.")
+    if len(missing) < total:
+        say(f"Resuming: {total - len(missing):,} of {total:,} fits are already in {directory}.")
+    shutil.rmtree(directory / "failures", ignore_errors=True)
+    forget(plan, missing)
+    results = Results(directory)
+    if plan.options.tracking.enabled:
+        tracker.follow(results)
+    progress = compute(plan, missing) if missing else None
+    try:
+        summary = report(results)
+    finally:
+        tracked = tracker.finish()
+    print(f"{summary}\nResults: {directory}" + ("   Compare runs: cfpt ui" if tracked else ""))
+    if progress and (progress.failed or progress.waiting()):
+        counts = {"failed": len(progress.failed), "were not reached": len(progress.waiting())}
+        told = (f"{count:,} of {total:,} fits {what}" for what, count in counts.items() if count)
+        raise RunError(
+            f"{', and '.join(told)}. The rest are saved, and the same command retries only these."
+        )
+
+
+@contextmanager
+def owning(plan: Plan) -> Iterator[None]:
+    """The system releases this lock when its holder dies, even by kill -9."""
+    directory, key = plan.directory, (plan.named_directory or ["output_dir"])[0]
+    lock = FileLock(directory / ".lock")
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        lock.acquire(timeout=0)
+    except Timeout:
+        say(f"Another cfpt command is using {directory}. Waiting for it to finish.")
+        lock.acquire()
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        raise InputError(
+            f"Cannot write to {directory} ({error.strerror}). Set {key} to a writable directory."
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()

@@ -1,0 +1,108 @@
+"""Mirror runs in MLflow from a process of its own. Whatever goes wrong there, the run goes on.
+
+In a thread, MLflow's seconds of importing would hold up the fit and the figures.
+"""
+
+import os
+import queue
+import threading
+from typing import TYPE_CHECKING
+
+from cfpt.runs.child_process import Child, ChildDied, Receive, Send
+from cfpt.runs.start_up import importing
+
+if TYPE_CHECKING:
+    from cfpt.runs.results import Results
+
+_STARTS = 5
+_POLL_SECONDS = 0.5
+
+
+class Tracker:
+    def __init__(self, preload: bool) -> None:
+        self._home = os.getcwd()  # `hydra.job.chdir` must not move a relative tracking URI.
+        self._child = self._start() if preload else None
+        self._thread: threading.Thread | None = None
+        self._sending = threading.Lock()
+        self._asked = self._finishing = self._closed = self._succeeded = False
+
+    def _start(self) -> Child:
+        return Child(f"{__name__}:serve", {"OPENBLAS_NUM_THREADS": "1"})
+
+    def follow(self, results: "Results") -> None:
+        """Send each point as its records appear."""
+        self._asked = self._finishing = self._succeeded = False
+        self._thread = threading.Thread(target=self._follow, args=(results,), daemon=True)
+        self._thread.start()
+
+    def _follow(self, results: "Results") -> None:
+        from cfpt.runs.compute.progress import say
+
+        for _ in range(_STARTS):
+            with self._sending:
+                if self._closed:
+                    return
+                child = self._child = self._child or self._start()
+                child.send((self._home, results.directory, results.manifest))
+                self._asked = True
+                if self._finishing:
+                    child.send("finish")
+            try:
+                problem = child.receive()
+                break
+            except ChildDied as death:
+                self._child, problem = None, f"MLflow tracking stopped ({death})."
+        if problem and not self._closed:
+            say(
+                f"Warning: {problem} Results are still written. "
+                f"Send them later with: cfpt sync {results.directory}"
+            )
+        self._succeeded = not problem
+
+    def finish(self) -> bool:
+        """Send the rest, and the run's own files. Returns whether MLflow now has everything."""
+        if not self._thread:
+            return False
+        with self._sending:
+            self._finishing = True
+            if self._child and self._asked:
+                self._child.send("finish")
+        self._thread.join()
+        self._thread = None
+        return self._succeeded
+
+    def close(self) -> None:
+        with self._sending:
+            self._closed = True
+            if self._child:
+                self._child.kill()
+
+
+def serve(receive: Receive, send: Send) -> None:
+    """Answers each run with None, or with what went wrong."""
+    with importing():
+        from cfpt.runs.results import Results
+        from cfpt.runs.tracking.connection import load_mlflow, unreachable
+        from cfpt.runs.tracking.mirror import mirroring
+
+        load_mlflow()
+    while True:
+        if (message := receive()) == "finish":  # Of a run that was given up.
+            continue
+        home, directory, manifest = message
+        os.chdir(home)
+        try:
+            with mirroring(Results(directory, manifest)) as mirror:
+                while not _arrives(receive):
+                    mirror.send_finished_points()
+                mirror.finish()
+            send(None)
+        except Exception as error:
+            send(unreachable(error))
+
+
+def _arrives(receive: Receive) -> bool:
+    try:
+        return bool(receive(timeout=_POLL_SECONDS))
+    except queue.Empty:
+        return False

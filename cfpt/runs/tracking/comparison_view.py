@@ -1,0 +1,36 @@
+"""The view that `cfpt ui` opens on. MLflow keeps it in a tag of the experiment."""
+
+import json
+from collections.abc import Collection, Sequence
+
+VIEW = "cfpt"
+TAG = f"mlflow.sharedViewState.{VIEW}"
+_SCORES = (
+    *("true_reward", "value", "value_low", "value_high", "beats_practice", "checks_passed"),
+    *("observed_reward", "wis", "ess"),
+)
+_RANKINGS = ("true_reward", "value", "fqe", "wis", "observed_reward")
+
+
+def view(metrics: Collection[str] = _SCORES, swept: Sequence[str] = ()) -> str:
+    """Runs best first, with their scores and swept keys, and parallel coordinates over those."""
+    # Sorted by a metric, points are listed rather than folded under their parents.
+    score = next((name for name in _RANKINGS if name in metrics), _RANKINGS[0])
+    scores = dict.fromkeys(name for name in (score, *_SCORES) if name in metrics)
+    columns = [f"metrics.`{name}`" for name in scores]
+    columns += [f"params.`{key}`" for key in dict.fromkeys(["baseline", *swept])]
+    state = {"selectedColumns": columns, "orderByKey": f"metrics.`{score}`", "orderByAsc": False}
+    if swept:
+        chart = {
+            "uuid": "cfpt-parallel",
+            "type": "PARALLEL",
+            "metricSectionId": "cfpt-sweep",
+            "selectedParams": list(swept),
+            "selectedMetrics": [score],
+            "showAllRuns": True,
+            "deleted": False,
+            "isGenerated": False,
+        }
+        section = {"uuid": "cfpt-sweep", "name": "Sweep", "display": True, "isReordered": False}
+        state |= {"compareRunCharts": [chart], "compareRunSections": [section]}
+    return json.dumps(state)
