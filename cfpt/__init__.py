@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from cfpt.methods.base import Weights as Weights
     from cfpt.pipeline import Evaluation as Evaluation
     from cfpt.pipeline import Result as Result
+    from cfpt.policies.patient import OutsideDataWarning as OutsideDataWarning
     from cfpt.policies.saved import SavedPolicy as SavedPolicy
     from cfpt.policies.saved import load_policy as load_policy
     from cfpt.policies.tabular import TabularPolicy as TabularPolicy
@@ -43,6 +44,7 @@ _HOMES = {
     "InputError": "errors",
     "Logs": "envs.logs",
     "Method": "methods.base",
+    "OutsideDataWarning": "policies.patient",
     "Result": "pipeline",
     "SavedPolicy": "policies.saved",
     "Sepsis": "envs.sepsis",

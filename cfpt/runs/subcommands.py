@@ -123,7 +123,7 @@ def _export(given: Namespace) -> None:
 def _example(given: Namespace) -> None:
     from cfpt.envs.example import write_example
 
-    print(write_example(Path(given.directory), **({"raw": True} if given.raw else {})))
+    print(write_example(Path(given.directory), raw=given.raw))
 
 
 def _sync(given: Namespace) -> None:

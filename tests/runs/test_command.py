@@ -70,7 +70,7 @@ def test_swept_numbers_are_normalised_and_explicit_values_win():
         ("regpi.nu=soft", "'shifted' or 'softmax'"),
         ("evaluation.folds=1", "evaluation.folds: use 2 or more"),
         ("patients=[5000]", "no episode 5000"),
-        ("env=logs", "env.source.path is not set"),
+        ("env=logs", "env.target.path is not set"),
         ("experiment=best_hparams", "from=DIR"),
         ("hydra.run.dir=file/below", "hydra.run.dir"),
         ("-m w=0,1 hydra.sweep.dir=file/below", "hydra.sweep.dir"),

@@ -12,7 +12,7 @@ from cfpt.storage.files import write_atomically
 if TYPE_CHECKING:
     from cfpt.runs.config.plan import Plan, Unit
 
-_BATCHES = 4  # Vmapped batches a chunk. Bounds a worker's memory, and what an interruption loses.
+_CHUNK_FITS = 16  # Bounds a worker's memory, and what an interruption loses.
 
 
 class Order(NamedTuple):
@@ -55,10 +55,10 @@ def chunks_of(plan: "Plan", units: "list[Unit]") -> list[Chunk]:
         return env, unit.seed // WIDTH, setups.setdefault(unit.setup.key, len(setups))
 
     def order(unit: "Unit") -> tuple:
-        # Points that differ only in w take similar numbers of iterations, so they vmap well.
+        # Points that differ only in w often share a policy, which is then scored once.
         return family(unit), unit.seed, unit.weights.lam, unit.weights.eta, unit.weights.w
 
-    chunks, size = [], _BATCHES * WIDTH
+    chunks, size = [], _CHUNK_FITS
     for _, group in groupby(sorted(units, key=order), key=family):
         members = list(group)
         orders = [
