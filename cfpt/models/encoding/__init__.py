@@ -14,6 +14,7 @@ from cfpt.models.encoding.evidence import evidence_of
 
 # In log-likelihood. Cuts were searched for on the events that score them, and clusters were not.
 _CUT_PRICE = 30
+_CHANCE_GAIN = 3  # What the best of a dozen useless clusterings might gain.
 
 
 def encoded(cohorts: Cohorts) -> Cohorts:
@@ -36,7 +37,7 @@ def _learned(cohorts: Cohorts) -> Cohorts:
     clusters = None
     if all(reading.cuts is None for reading in readings):
         gain = evidence.decisions.gain(cuts) - _CUT_PRICE * sum(map(len, cuts.cuts))
-        by_chance = _CUT_PRICE * evidence.redundancy
+        by_chance = _CHANCE_GAIN * evidence.redundancy
         clusters = learn_clusters(evidence.decisions, relevant, max(gain, by_chance))
     return _applied(cohorts, encoded_space(cohorts.space, clusters or cuts))
 
