@@ -1,0 +1,133 @@
+"""One estimate and one verdict for any policy. docs/trust.md explains the method."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from cfpt.data import Cohorts
+from cfpt.data.splits import halves_of
+from cfpt.judge.appraiser import Appraiser, appraiser_of
+from cfpt.judge.checks import Check, check_assumptions, check_overlap, check_size
+from cfpt.judge.sensitivity import gamma_that_costs, strength, worst_value
+from cfpt.judge.valuation import Valuation
+from cfpt.judge.verdict import Interval, Judgement
+from cfpt.judge.witnesses import state_columns
+from cfpt.policies.base import Policy
+
+_Z = float(ndtri(0.975))
+_RISK = 0.05  # Of claiming a gain for any of several candidates, when none has one.
+# A policy is fitted to its log's luck. On twice the data that luck is worth half as much if the
+# best actions stand out, and 0.71 as much if all tie. These are the low, middle and high guess.
+_LUCK = (0.4, 0.6, 0.75)
+ALLOWED_GAMMA = 3.0  # Once a check has shown a hidden factor, intervals allow for one this strong.
+
+
+class HeldOut(NamedTuple):
+    """A method's gain over practice, each half's policy being judged by the other half."""
+
+    gain: float
+    error: float
+    downside: float  # What it loses if every unseen step ends in the worst way.
+    unsupported: float
+
+
+@dataclass(frozen=True, eq=False)
+class Judge:
+    """Get it through `cohorts.derive(judge_of)`, so that all methods share one."""
+
+    cohorts: Cohorts
+    whole: Appraiser
+    halves: tuple[Appraiser, ...]
+    checks: list[Check]
+
+    def held_out(self, by_half: Sequence[Policy]) -> HeldOut:
+        """`by_half` holds the method's policy from each of `halves_of`."""
+        parts = []
+        for policy, other in zip(by_half, self.halves[::-1], strict=True):
+            valued = other.valued(policy)
+            gain, variance = (
+                valued.value - other.practice.value,
+                other.variance(valued, other.practice),
+            )
+            parts.append((gain, variance, valued.limits[0], valued.unsupported))
+        gain, variance, downside, unsupported = np.mean(parts, axis=0).tolist()
+        return HeldOut(gain, (variance / 2) ** 0.5, downside, unsupported)
+
+    def judge(self, policy: Policy, by_half: Sequence[Policy], candidates: int = 1) -> Judgement:
+        """`by_half` is empty for a policy that was not fitted on these logs."""
+        whole, shares = self.whole, self.whole.shares(policy)
+        pooled, alone = (Valuation.of(each, shares) for each in (whole.pooled, whole.target_only))
+        luck, luck_variance = self._luck(by_half)
+        below, above = pooled.limits
+        if not all(check.passed for check in self.checks):
+            below += pooled.value - worst_value(pooled, ALLOWED_GAMMA)
+            above += worst_value(pooled, ALLOWED_GAMMA, sign=-1) - pooled.value
+
+        def interval(z: float, base: Valuation | None, target_base: Valuation | None) -> Interval:
+            centre = pooled.value - (base.value if base else 0)
+            margin = z * np.sqrt(whole.variance(pooled, base) + _LUCK[1] ** 2 * luck_variance)
+            # Hospitals can differ by too little to detect, so the target alone keeps a say.
+            own = alone.value - (target_base.value if target_base else 0)
+            own_margin = np.sqrt(whole.variance(alone, target_base))
+            return Interval(
+                centre - _LUCK[1] * luck,
+                min(centre - margin - below, own - own_margin) - _LUCK[2] * luck,
+                max(centre + margin + above, own + own_margin) - _LUCK[0] * luck,
+            )
+
+        gain = interval(gain_quantile(candidates), whole.practice, whole.target_practice)
+        checks = [*self.checks, check_overlap(pooled)]
+        is_shown = gain.low > 0 and all(check.passed for check in checks)
+        return Judgement(
+            value=self._possible(interval(_Z, None, None)),
+            practice=whole.practice.value,
+            gain=gain,
+            gamma=gamma_that_costs(pooled, gain.low) if is_shown else np.nan,
+            checks=checks,
+            strengths=self.cohorts.derive(_strengths),
+            borrowed=whole.borrowed,
+            has_hidden_states=whole.has_hidden_states,
+        )
+
+    def _luck(self, by_half: Sequence[Policy]) -> tuple[float, float]:
+        """How much better each half's policy looks to its own half, and the variance of that."""
+        if not by_half or not self.halves:
+            return 0, 0
+        leads, variance = [], 0.0
+        for appraiser, policies in zip(self.halves, (by_half, by_half[::-1]), strict=True):
+            own, other = map(appraiser.valued, policies)
+            leads.append(own.value - other.value)
+            variance += appraiser.variance(own, other) / 4
+        return max(float(np.mean(leads)), 0), variance
+
+    def _possible(self, interval: Interval) -> Interval:
+        """If only last steps pay, no policy can earn more or less than they do."""
+        target, evidence = self.cohorts.target, self.whole.pooled
+        if np.delete(target.reward, target.last_steps).any() or not self.checks[0].passed:
+            return interval
+        return Interval(*np.clip(interval, evidence.worst, evidence.best).tolist())
+
+
+def gain_quantile(candidates: int) -> float:
+    """The best of many is partly luck, so the risk is shared among them."""
+    return max(_Z, float(-ndtri(_RISK / candidates)))
+
+
+def judge_of(cohorts: Cohorts) -> Judge:
+    size = check_size(cohorts)
+    halves = cohorts.derive(halves_of) if len(cohorts.target) > 1 else ()
+    with ThreadPoolExecutor(2) as threads:
+        whole, *parts = threads.map(lambda each: each.derive(appraiser_of), (cohorts, *halves))
+    checks = check_assumptions(halves, parts) if size.passed else []
+    return Judge(cohorts, whole, tuple(parts), [size, *checks])
+
+
+def _strengths(cohorts: Cohorts) -> dict[str, float]:
+    """Strongest first."""
+    columns = state_columns([cohorts.target], cohorts.space)
+    found = {name: strength(levels, cohorts.target) for name, levels in columns.items()}
+    return dict(sorted(found.items(), key=lambda pair: -pair[1]))
