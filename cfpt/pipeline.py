@@ -1,66 +1,34 @@
 """Fit a method and score it: the work behind one row of results."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, get_args
+from dataclasses import dataclass, field
+from hashlib import sha256
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from pydantic import field_validator
 
 from cfpt.data import Cohorts, Episodes
 from cfpt.envs.base import Environment
 from cfpt.envs.task import Task
 from cfpt.errors import InputError
-from cfpt.evaluation.off_policy import Estimator, counterfactuals_of, estimate_value, folds_of
-from cfpt.evaluation.truth import behavior_reward, rollout_scores, share_error, true_scores
-from cfpt.methods.base import Fit, Method, Weights
+from cfpt.evaluation.options import Evaluation
+from cfpt.evaluation.scoring import Scoring, parts_to_fit
+from cfpt.judge.judgement import judge_of
+from cfpt.methods.base import Fit, Job, Method, Weights
+from cfpt.methods.fitting import as_seen, fit_all
+from cfpt.methods.select import Select
+from cfpt.models.encoding import encoded
 from cfpt.paper import tuned_weights
 from cfpt.policies.saved import SavedPolicy
 from cfpt.policies.table import policy_table
-from cfpt.randomness import stream
-from cfpt.settings import Count, Index, Settings
+from cfpt.policies.tabular import TabularPolicy
+from cfpt.threads import side_by_side
 
 LEADING_COLUMNS = (
     *("baseline", "seed", "p_diabetes", "n_target", "w", "eta", "lambda"),
     *("true_reward", "observed_reward", "wis", "ess", "cfpe"),
 )
-_FOLDS_FOR_LOGS = 2  # More would leave each fold too thin for the model-based estimators.
-
-
-class Evaluation(Settings):
-    """Left as None, a simulator gets the paper's in-sample WIS and CF-PE, and logs get every
-    estimator, cross-fitted."""
-
-    folds: Index | None = None
-    estimators: tuple[Estimator, ...] | None = None
-    draws: Count = 5  # Counterfactuals per logged episode.
-    resamples: Count = 100
-    rollouts: Index = 5000  # Fresh episodes for the paper's protocol; 0 skips it.
-
-    @field_validator("folds")
-    @classmethod
-    def _not_one_fold(cls, folds: int | None) -> int | None:
-        if folds == 1:
-            raise InputError("use 2 or more to cross-fit, or 0 to score on the fitted episodes.")
-        return folds
-
-    def check(self, cohorts: Cohorts) -> None:
-        if (self.folds or 0) > len(cohorts.target):
-            raise InputError(
-                f"evaluation.folds={self.folds} needs that many target episodes, and there are "
-                f"{len(cohorts.target)}. Use fewer, or 0 to score on the fitted episodes."
-            )
-
-    def folds_for(self, task: Task) -> int:
-        if self.folds is not None:
-            return self.folds
-        return 0 if task.truth or len(task.cohorts.target) < _FOLDS_FOR_LOGS else _FOLDS_FOR_LOGS
-
-    def estimators_for(self, task: Task) -> tuple[Estimator, ...]:
-        if self.estimators is not None:
-            return self.estimators
-        return ("wis", "cfpe") if task.truth and not self.folds else get_args(Estimator)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +41,8 @@ class Result:
     fit: Fit
     counterfactuals: Episodes | None
     scores: dict[str, Any]
+    # The verdict in words, the checks, and the rest of what report.html shows of a judged policy.
+    report: dict[str, Any] = field(default_factory=dict)
 
     @property
     def policy(self) -> SavedPolicy:
@@ -80,7 +50,7 @@ class Result:
 
     def policy_table(self) -> pd.DataFrame:
         """A row per state: the recommended action and the logged steps behind it."""
-        return policy_table(self.fit.policy, self.cohorts)
+        return policy_table(self.fit.policy, encoded(self.cohorts))
 
 
 def weights_for(env: Environment, given: dict[str, float | None]) -> Weights:
@@ -100,48 +70,71 @@ def cohorts_for(method: Method, task: Task) -> Cohorts:
                 "environment has none. Choose another baseline."
             )
         cohorts = task.truth.revealed
-    method.check(cohorts)
+    method.check(as_seen(method, cohorts))
     return cohorts
 
 
 def fit_and_score(
     method: Method, jobs: Sequence[tuple[Task, Weights]], evaluation: Evaluation
 ) -> list[Result]:
-    """Fit every job, and each of its folds, in one batch."""
-    planned = []
-    for task, weights in jobs:
-        cohorts = cohorts_for(method, task)
+    """Jobs are fitted in one batch, and those that reach the same policies are scored once."""
+    whole = [(cohorts_for(method, task), weights) for task, weights in jobs]
+    for cohorts, _ in whole:
         evaluation.check(cohorts)
-        folds = cohorts.derive(folds_of, evaluation.folds_for(task))
-        needed = dict.fromkeys([cohorts, *(fold.training for fold in folds)])
-        planned.append((task, weights, cohorts, folds, needed))
-    fitted = iter(
-        method.fit_batch([(data, weights) for _, weights, *_, needed in planned for data in needed])
-    )
+    tasks = [task for task, _ in jobs]
+    if isinstance(method, Select):
+        scorings = [_chosen(method, *job, evaluation) for job in zip(tasks, whole, strict=True)]
+    else:
+        scorings = _fitted(method, tasks, whole, evaluation)
+
+    scored: dict[object, Scoring] = {}
     results = []
-    for task, weights, cohorts, folds, needed in planned:
-        fits = {data: next(fitted) for data in needed}
-        fit, estimators = fits[cohorts], evaluation.estimators_for(task)
-        whole = counterfactuals_of(fit, cohorts, evaluation.draws)
-        rollouts = [
-            whole
-            if fold.scored is cohorts
-            else counterfactuals_of(
-                fits[fold.training], fold.scored, evaluation.draws, held_out=True
-            )
-            for fold in folds
-            if "cfpe" in estimators
-        ]
-        policies = [fits[fold.training].policy for fold in folds]
-        scores = {
-            **_true_scores(task, fit, method.sees_groups, evaluation),
-            "observed_reward": float(cohorts.target.returns.mean()),
-            **estimate_value(cohorts, folds, policies, rollouts, estimators, evaluation.resamples),
-            "folds": evaluation.folds_for(task),
-            **fit.info,
-        }
-        results.append(Result(task, cohorts, weights, fit, whole, scores))
+    for (task, weights), own in zip(jobs, scorings, strict=True):
+        shared, fit = scored.setdefault(_identity(own), own), own.fits[own.cohorts]
+        seen, scores = as_seen(own.method, own.cohorts), shared.scores | fit.info
+        results.append(
+            Result(task, seen, weights, fit, shared.counterfactuals, scores, shared.report)
+        )
     return results
+
+
+def _fitted(
+    method: Method, tasks: Sequence[Task], whole: Sequence[Job], evaluation: Evaluation
+) -> list[Scoring]:
+    needed = [
+        [cohorts, *parts_to_fit(task, cohorts, evaluation, evaluation.is_judged(task))]
+        for task, (cohorts, _) in zip(tasks, whole, strict=True)
+    ]
+    for task, (cohorts, _) in zip(tasks, whole, strict=True):
+        if evaluation.is_judged(task):
+            cohorts.derive(judge_of)  # It fits its models side by side, and `latent` shares them.
+    batch = [(part, job[1]) for parts, job in zip(needed, whole, strict=True) for part in parts]
+    fits = iter(fit_all(method, batch))
+    return [
+        Scoring(task, parts[0], method, {part: next(fits) for part in parts}, evaluation)
+        for task, parts in zip(tasks, needed, strict=True)
+    ]
+
+
+def _chosen(method: Select, task: Task, job: Job, evaluation: Evaluation) -> Scoring:
+    """The five estimators cross-fit the method that was chosen, without choosing again."""
+    fit = method.fit(*job)
+    assert fit.choice
+    chosen, parts = fit.choice, parts_to_fit(task, job[0], evaluation, judged=False)
+    fits = side_by_side(lambda part: fit_all(chosen.method, [(part, chosen.weights)])[0], parts)
+    by_part = {job[0]: fit, **dict(zip(parts, fits, strict=True))}
+    return Scoring(task, job[0], chosen.method, by_part, evaluation)
+
+
+def _identity(scoring: Scoring) -> object:
+    """Equal for scorings that must give equal scores."""
+    tables = []
+    for fit in scoring.fits.values():
+        is_plain = not (fit.replayer or fit.rivals or fit.posteriors or fit.checks)
+        if not (is_plain and isinstance(fit.policy, TabularPolicy)):
+            return scoring
+        tables.append(sha256(fit.policy.probabilities.tobytes()).digest())
+    return scoring.cohorts, *tables
 
 
 def row_of(name: str, env: Environment, method: Method, result: Result) -> dict[str, Any]:
@@ -156,24 +149,3 @@ def row_of(name: str, env: Environment, method: Method, result: Result) -> dict[
         **result.scores,
         "oracle": method.sees_groups,
     }
-
-
-def _true_scores(task: Task, fit: Fit, sees_groups: bool, evaluation: Evaluation) -> dict[str, Any]:
-    if task.truth is None:
-        return {}
-    hospital, seed = task.truth.target, task.cohorts.seed
-    scores = true_scores(hospital, fit.policy, stream(seed, "true reward"), sees_groups)
-    scores["behavior_reward"] = behavior_reward(hospital)
-    if fit.rivals:
-        rivals = (
-            true_scores(hospital, rival, stream(seed, "true reward")) for rival in fit.rivals()
-        )
-        scores["regret"] = max(rival["true_reward"] for rival in rivals) - scores["true_reward"]
-    if fit.posteriors:
-        scores["share_error"] = share_error(task.truth, fit.posteriors)
-    if evaluation.rollouts:
-        sizes = evaluation.rollouts, evaluation.resamples
-        scores |= rollout_scores(
-            hospital, fit.policy, stream(seed, "rollouts"), sees_groups, *sizes
-        )
-    return scores

@@ -14,8 +14,38 @@ from cfpt.runs.results import PartResults
 
 
 def draw(part: PartResults, page: Page) -> None:
+    if "value" in part.rows and is_one_data_set(part.rows):
+        _verdicts(part, page)
     table(part, page)
     plot(part, page)
+
+
+def _verdicts(part: PartResults, page: Page) -> None:
+    lines, failures = [], {}
+    for name, _, rows in sorted(settings(part), key=lambda entry: -entry[2]["value"].mean()):
+        gamma = rows["gamma"].astype(float).min()
+        lines.append(
+            {
+                "Method": name,
+                "Value": style.interval_text(score_interval(rows, "value")),
+                "Verdict": " / ".join(rows["verdict"].unique()),
+                "Gamma": "" if np.isnan(gamma) else f"{gamma:.2f}",
+            }
+        )
+        for check in part.records(rows)[0]["report"]["checks"]:
+            if not check["passed"]:
+                failures.setdefault(check["name"], f"{name}: {check['finding']} {check['advice']}")
+    practice = part.rows["practice_value"]
+    if practice.nunique() <= part.rows["seed"].nunique():
+        lines.append({"Method": "Current practice", "Value": f"{practice.mean():+.3f}"})
+    text = (
+        "A gain holds only if the record holds what drove treatment: an unrecorded factor that "
+        "shifts its odds by gamma could erase it. The best of many rows is partly luck, which "
+        "experiment=select allows for."
+    )
+    page.table(f"{part.name}_verdicts", pd.DataFrame(lines), "Verdicts, best value first", text)
+    for check, finding in failures.items():
+        page.note(f"Failed check, {check}, first for {finding}")
 
 
 def settings(part: PartResults) -> Iterator[tuple[str, str, pd.DataFrame]]:
@@ -33,13 +63,13 @@ def settings(part: PartResults) -> Iterator[tuple[str, str, pd.DataFrame]]:
         yield ", ".join([method, *values]), first["baseline"], group
 
 
-def _is_one_data_set(rows: pd.DataFrame) -> bool:
+def is_one_data_set(rows: pd.DataFrame) -> bool:
     return rows["seed"].nunique() == 1 or rows["true_reward"].isna().all()
 
 
 def score_interval(rows: pd.DataFrame, score: str) -> Interval:
     """Across seeds if each drew its own data; for one data set, the bootstrap interval."""
-    if _is_one_data_set(rows) and f"{score}_low" in rows:
+    if is_one_data_set(rows) and f"{score}_low" in rows:
         return Interval(*rows[[score, f"{score}_low", f"{score}_high"]].astype(float).mean())
     return across_seeds(rows[score])
 
@@ -56,11 +86,13 @@ def _paper_row(part: PartResults, rows: pd.DataFrame) -> tuple[float, float] | N
     return paper.TABLE_1.get(rows["baseline"].iloc[0]) if same else None
 
 
-def _caption(rows: pd.DataFrame) -> str:
+def caption(rows: pd.DataFrame) -> str:
     folds = int(rows["folds"].max())
     scored = f"cross-fitted in {folds} folds" if folds else "made on the episodes used for fitting"
-    if not _is_one_data_set(rows):
+    if not is_one_data_set(rows):
         return f"{style.seeds_note(rows)} Estimates from the log are {scored}."
+    if "value" in rows:
+        return f"Value is of the saved policy. The others are {scored}. All intervals are 95%."
     return f"One data set. Estimates from the log are {scored}, with 95% bootstrap intervals."
 
 
@@ -68,28 +100,32 @@ def table(part: PartResults, page: Page, title: str = "Comparison") -> None:
     lines, remarks = [], dict[str, list[str]]()
     for name, _, rows in settings(part):
         line = {"Method": name}
+        doubted = [record.get("report", {}).get("doubts", {}) for record in part.records(rows)]
         for score in _scores(part.rows):
-            line[style.SCORE_NAMES[score]] = (
-                style.interval_text(score_interval(rows, score)) or "n/a"
-            )
+            mark = "?" * any(score in doubts for doubts in doubted)
+            text = style.interval_text(score_interval(rows, score))
+            line[style.SCORE_NAMES[score]] = text + mark if text else "n/a"
             if score == "wis":
                 line["ESS"] = f"{rows['ess'].mean():.1f}"
         if published := _paper_row(part, rows):
             line |= {"Paper": f"{published[0]:+.3f}", "Paper WIS": f"{published[1]:+.3f}"}
         lines.append(line)
-        for remark, count in _remarks(rows).items():
+        for remark, count in remarks_of(rows).items():
             seeds = f" ({count} of {len(rows)} seeds)" if count < len(rows) else ""
             remarks.setdefault(remark, []).append(name + seeds)
     frame = pd.DataFrame(lines)
     frame = pd.concat([frame, _behavior(part.rows, "Paper" in frame)], ignore_index=True)
     order = sorted(frame, key=lambda c: {"Method": 0, "True reward": 1, "Paper": 2}.get(c, 3))
-    page.table(f"{part.name}_table", frame[order], title, _caption(part.rows))
+    marks = " A ? marks one that cannot be believed here." * bool(
+        frame.map(str).stack().str.endswith("?").any()
+    )
+    page.table(f"{part.name}_table", frame[order], title, caption(part.rows) + marks)
     for remark, names in remarks.items():
         listed = "; ".join(names) if len(names) <= 10 else f"{len(names)} of {len(lines)} rows"
         page.note(f"Warning: {remark}. Applies to: {listed}.")
 
 
-def _remarks(rows: pd.DataFrame) -> pd.Series:
+def remarks_of(rows: pd.DataFrame) -> pd.Series:
     remarks = rows["note"].fillna("").str.split("; ").explode()
     counts = remarks[remarks != ""].value_counts(sort=False)
     if "converged" in rows and (cycled := int((rows["converged"] == 0).sum())):
@@ -116,15 +152,21 @@ def _behavior(rows: pd.DataFrame, with_paper: bool) -> pd.DataFrame:
 
 
 def plot(part: PartResults, page: Page, title: str = "Comparison") -> None:
-    """True reward if there is one, else every estimate."""
+    """True reward if there is one, else the judge's value, else every estimate."""
     rows, entries = part.rows, list(settings(part))
     simulated = rows["true_reward"].notna().any()
-    scores = ["true_reward"] if simulated else _scores(rows)
+    scores = ["true_reward"] if simulated else ["value"] if "value" in rows else _scores(rows)
     width = 3.0 + 0.06 * max(len(name) for name, _, _ in entries) + 1.4 * len(scores)
     figure, (panels,) = style.panels(
         1, len(scores), width, 1.3 + 0.28 * len(entries), sharex=True, sharey=True
     )
-    behavior = rows["behavior_reward" if simulated else "observed_reward"]
+    behavior = rows[
+        "behavior_reward"
+        if simulated
+        else "practice_value"
+        if "value" in rows
+        else "observed_reward"
+    ]
     for axes, score in zip(panels, scores, strict=True):
         style.dots(axes, [(name, m, score_interval(group, score)) for name, m, group in entries])
         if behavior.nunique() == 1:
@@ -136,4 +178,4 @@ def plot(part: PartResults, page: Page, title: str = "Comparison") -> None:
     handles, names = panels[0].get_legend_handles_labels()
     if handles:
         figure.legend(handles, names, loc="outside upper right", ncols=2)
-    page.figure(part.name, figure, title, style.seeds_note(rows) if simulated else _caption(rows))
+    page.figure(part.name, figure, title, style.seeds_note(rows) if simulated else caption(rows))

@@ -12,15 +12,20 @@ from matplotlib.figure import Figure
 from cfpt.runs.results import Results, slug
 from cfpt.storage.files import write_atomically, write_csv
 
-_STYLE = (
-    "body{font:15px/1.5 system-ui,sans-serif;max-width:70rem;margin:2rem auto;padding:0 1rem}"
-    "img{max-width:100%}table{border-collapse:collapse;font-variant-numeric:tabular-nums;"
-    "display:block;overflow-x:auto}td,th{padding:.2rem .7rem;text-align:left;white-space:nowrap;"
-    "border-bottom:1px solid #ddd}p{white-space:pre-wrap}"
-)
+_STYLE = """
+body{font:15px/1.5 system-ui,sans-serif;color:#222;max-width:62rem;margin:2rem auto;padding:0 1rem}
+h1{margin-bottom:0}h2{font-size:1.2rem;margin:2.2rem 0 .6rem}img{max-width:100%}
+table{border-collapse:collapse;font-variant-numeric:tabular-nums;display:block;overflow-x:auto}
+td,th{padding:.25rem .7rem;text-align:left;vertical-align:top;border-bottom:1px solid #ddd}
+p,pre{white-space:pre-wrap;overflow-wrap:anywhere}pre{font-size:13px}.caption{color:#555}
+.verdict{border-left:8px solid #777;background:#f4f4f4;padding:.4rem 1.2rem;margin-top:1.2rem}
+.verdict h2{font-size:1.35rem;margin:.7rem 0}.good{border-color:#117733;background:#eef7f0}
+.wary{border-color:#d98200;background:#fdf5e6}
+"""
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "]": "{]}"}
 _DPI = 170
+_WIDTH = 100  # Of text in the terminal.
 
 
 class Page:
@@ -41,28 +46,37 @@ class Page:
         width = round(figure.get_figwidth() * 110)
         self._section(title, caption, f'<img alt="{escape(title)}" width="{width}" src="{source}">')
 
-    def table(self, name: str, table: pd.DataFrame, title: str, caption: str) -> None:
-        """Also shown in the terminal, and saved as CSV, Markdown and LaTeX."""
+    def table(
+        self, name: str, table: pd.DataFrame, title: str, caption: str, in_terminal: bool = True
+    ) -> None:
+        """Also saved as CSV, Markdown and LaTeX."""
         table = table.fillna("").rename_axis(columns=None)
         cells = [list(map(str, row)) for row in (table.columns, *table.itertuples(index=False))]
         write_csv(self._folder / f"{slug(name)}.csv", _with_numbers(table))
         write_atomically(self._folder / f"{slug(name)}.md", _markdown(cells))
         write_atomically(self._folder / f"{slug(name)}.tex", _latex(cells))
-        self._section(title, caption, table.to_html(index=False, border=0, escape=True))
-        self.text.append(
-            f"\n{title}\n{_aligned(cells)}\n{textwrap.fill(caption, 100, break_on_hyphens=False)}"
-        )
+        self._section(title, caption, _html_table(cells))
+        if in_terminal:
+            self.text.append(f"\n{title}\n{_aligned(cells)}\n{_filled(caption)}")
 
     def note(self, text: str) -> None:
         self._html.append(f"<p>{escape(text)}</p>")
-        self.text.append(
-            "\n".join(
-                textwrap.fill(line, 100, break_on_hyphens=False) for line in text.splitlines()
-            )
-        )
+        self.text.append(_filled(text))
+
+    def listing(self, title: str, text: str, in_terminal: bool = False) -> None:
+        """Text whose lines and indents matter."""
+        self._html.append(f"<h2>{escape(title)}</h2><pre>{escape(text)}</pre>")
+        if in_terminal:
+            self.text.append(f"\n{_filled(text)}")
+
+    def verdict(self, tone: str, headline: str, paragraphs: list[str]) -> None:
+        body = "".join(f"<p>{escape(paragraph)}</p>" for paragraph in paragraphs)
+        self._html.append(f'<div class="verdict {tone}"><h2>{escape(headline)}</h2>{body}</div>')
+        rule = "=" * _WIDTH
+        self.text += [f"\n{rule}", *map(_filled, (headline, *paragraphs)), rule]
 
     def _section(self, title: str, caption: str, body: str) -> None:
-        self._html.append(f"<h2>{escape(title)}</h2>{body}<p>{escape(caption)}</p>")
+        self._html.append(f"<h2>{escape(title)}</h2>{body}<p class=caption>{escape(caption)}</p>")
 
     def save(self) -> None:
         manifest = self._results.manifest
@@ -81,17 +95,40 @@ def _with_numbers(table: pd.DataFrame) -> pd.DataFrame:
     """For a spreadsheet: `+0.4 [+0.3, +0.5]` becomes three columns of numbers."""
     columns = {}
     for name, cells in table.items():
-        parts = cells.astype(str).str.extract(r"^([+-][\d.]+)(?: \[(\S+), (\S+)\])?$").astype(float)
+        parts = (
+            cells.astype(str).str.extract(r"^([+-][\d.]+)(?: \[(\S+), (\S+)\])?\??$").astype(float)
+        )
         columns[name] = parts[0].astype(object).where(parts[0].notna(), cells.replace("n/a", ""))
         if parts[1].notna().any():
             columns |= {f"{name} low": parts[1], f"{name} high": parts[2]}
     return pd.DataFrame(columns)
 
 
+def _filled(text: str) -> str:
+    lines = (textwrap.fill(line, _WIDTH, break_on_hyphens=False) for line in text.splitlines())
+    return "\n".join(lines)
+
+
 def _aligned(cells: list[list[str]]) -> str:
+    """A last column of sentences is wrapped within itself."""
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    indent = sum(widths[:-1]) + 2 * len(widths[:-1])
+    widths[-1] = min(widths[-1], max(_WIDTH - indent, 40))
     rows = [cells[0], ["-" * width for width in widths], *cells[1:]]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    lines = []
+    for *start, last in rows:
+        wrapped = f"\n{' ' * indent}".join(textwrap.wrap(last, widths[-1]))
+        lines.append("  ".join([*map(str.ljust, start, widths), wrapped]).rstrip())
+    return "\n".join(lines)
+
+
+def _html_table(cells: list[list[str]]) -> str:
+    def row(tag: str, texts: list[str]) -> str:
+        # A line may break before an interval, but not within it.
+        kept = (re.sub(r"(?<=\d,) (?=[+-]\d)", "&nbsp;", escape(text)) for text in texts)
+        return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in kept) + "</tr>"
+
+    return f"<table>{row('th', cells[0])}{''.join(row('td', each) for each in cells[1:])}</table>"
 
 
 def _markdown(cells: list[list[str]]) -> str:

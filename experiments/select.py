@@ -9,7 +9,7 @@ from cfpt.runs.results import PartResults
 
 def draw(part: PartResults, page: Page) -> None:
     rows = part.rows
-    if "selected" not in rows or len(rows) == 1:
+    if "selected" not in rows or comparison.is_one_data_set(rows):
         single.draw(part, page)
         return
     comparison.draw(part, page)
@@ -20,6 +20,7 @@ def draw(part: PartResults, page: Page) -> None:
             "Selected": rows["selected"],
             "Estimated gain": rows["gain"].map("{:+.3f}".format),
             "Shown to beat practice": rows["beats_practice"].map({1: "yes", 0: "no"}),
+            **({"Verdict": rows["verdict"]} if "verdict" in rows else {}),
         }
     )
     caption = "Each seed chooses from its own logs."

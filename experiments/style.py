@@ -27,6 +27,7 @@ _METHODS = {
     "spibb": ("SPIBB", "#44AA99", "h"),
     "latent": ("Latent", "#332288", "d"),
     "select": ("Select", "#CC6677", "H"),
+    "saved": ("Saved policy", "#661100", "8"),
 }
 RC: dict[Any, Any] = {
     "font.size": 9,
@@ -40,6 +41,7 @@ RC: dict[Any, Any] = {
 }
 SCORE_NAMES = {
     "true_reward": "True reward",
+    "value": "Value",
     "wis": "WIS",
     "pdwis": "Per-decision WIS",
     "wdr": "Doubly robust",

@@ -43,7 +43,7 @@ def _problems(part: PartResults) -> list[tuple[dict[str, object], pd.DataFrame, 
 
 
 def _score(rows: pd.DataFrame) -> str:
-    present = (s for s in ("true_reward", "fqe", "cfpe", "wdr", "pdwis") if s in rows)
+    present = (s for s in ("true_reward", "value", "fqe", "cfpe", "wdr", "pdwis") if s in rows)
     return next((score for score in present if rows[score].notna().any()), "wis")
 
 
@@ -78,6 +78,8 @@ def best_settings(part: PartResults, page: Page, name: str) -> None:
         if is_oracle
         else "The best of many estimates is too hopeful; experiment=select guards against that."
     )
+    if score == "value" and not part.rows["checks_passed"].all():
+        caption += " Warning: checks failed for some settings, whose values cannot be believed."
     if part.rows["seed"].nunique() > 1:
         caption += " The last columns choose on the first half of the seeds and score on the rest."
     else:

@@ -20,7 +20,7 @@ _STATES, _ACTIONS, _HORIZON = 30, 3, 20
 _ENDS = np.array([-1.0, 1.0])
 _SEVERITY_KEPT = 0.75
 _MISRECORDED, _WRONG_LABELS = 0.2, 5
-_REWARD_SPREAD, _REWARD_NOISE = 0.4, 0.4
+_REWARD_MEAN, _REWARD_SPREAD, _REWARD_NOISE = 0.1, 0.2, 0.2
 
 # To each live state, then to the bad end and the good.
 Kernel = Float[np.ndarray, "states actions states_and_ends"]
@@ -54,7 +54,7 @@ class World(Environment):
         shown = self._labels(len(kernel), rng)
         reward = np.append(np.zeros(shown.max() + 1), _ENDS)
         if self.step_rewards:
-            reward = rng.normal(_REWARD_SPREAD / 2, _REWARD_SPREAD, len(reward))
+            reward = rng.normal(_REWARD_MEAN, _REWARD_SPREAD, len(reward))
         dynamics, place = _dynamics(kernel, shown, self._label_chances(), reward)
         n_full = place.shape[1]
         if self.kind in ("control", "inert"):
@@ -67,7 +67,9 @@ class World(Environment):
         )
         task = simulate(source, self.source.episodes, target, self.target.episodes, seed)
         logs = task.cohorts.source_episodes(""), task.cohorts.target
-        first, second = (self._recorded(log, stream(seed, f"log {i}")) for i, log in enumerate(logs))
+        first, second = (
+            self._recorded(log, stream(seed, f"log {i}")) for i, log in enumerate(logs)
+        )
         return replace(task, cohorts=replace(task.cohorts, source=first, target=second))
 
     def _labels(self, n_states: int, rng: np.random.Generator) -> np.ndarray:
@@ -87,7 +89,9 @@ class World(Environment):
         noise = rng.normal(0, _REWARD_NOISE * self.step_rewards, len(log.reward))
         limit = rng.geometric(self.cut, len(log)) if self.cut else log.lengths
         kept = log.time < limit[log.episode]
-        steps = (column[kept] for column in (log.state, log.action, log.reward + noise, log.next_state))
+        steps = (
+            column[kept] for column in (log.state, log.action, log.reward + noise, log.next_state)
+        )
         state, action, reward, next_state = steps
         bounds = np.append(0, np.minimum(limit, log.lengths).cumsum())
         return Episodes(state, action, reward, next_state, bounds)
@@ -100,13 +104,17 @@ def _with_ends(onward: np.ndarray, ends: np.ndarray, good: np.ndarray) -> Kernel
 def _random_kernel(rng: np.random.Generator) -> Kernel:
     shape = _STATES, _ACTIONS
     good = expit(rng.normal(size=(_STATES, 1)) + rng.normal(size=shape))
-    return _with_ends(rng.dirichlet(np.full(_STATES, 0.2), shape), rng.uniform(0.1, 0.35, shape), good)
+    return _with_ends(
+        rng.dirichlet(np.full(_STATES, 0.2), shape), rng.uniform(0.1, 0.35, shape), good
+    )
 
 
 def _severity_kernel(rng: np.random.Generator) -> Kernel:
     """Even states are mild and odd ones severe. Treatment helps the severe and harms the mild."""
     n_logged, kept = _STATES // 2, _SEVERITY_KEPT
-    onward = np.kron(rng.dirichlet(np.ones(n_logged), n_logged), [[kept, 1 - kept], [1 - kept, kept]])
+    onward = np.kron(
+        rng.dirichlet(np.ones(n_logged), n_logged), [[kept, 1 - kept], [1 - kept, kept]]
+    )
     odds = np.tile([[1.5, 0.5], [-2.0, -0.8]], (n_logged, 1))
     odds += rng.normal(0, 0.5, n_logged).repeat(2)[:, None]
     return _with_ends(onward[:, None].repeat(2, axis=1), np.full(odds.shape, 0.25), expit(odds))

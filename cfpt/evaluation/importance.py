@@ -47,6 +47,11 @@ def effective_sample_size(episodes: Episodes, log_weight: PerStep) -> float:
     return float(weight.sum() ** 2 / (weight**2).sum()) if weight.any() else 0.0
 
 
+def mean_weight(episodes: Episodes, log_weight: PerStep) -> float:
+    """Near 1 if the episodes that follow the policy stand for all that it would meet."""
+    return float(np.exp(np.minimum(log_weight[episodes.last_steps], 500)).mean())
+
+
 def wis(episodes: Episodes, log_weight: PerStep) -> Statistic:
     """sum_i w_i G_i / sum_i w_i; missing if every weight is 0."""
     weight = _final_weights(episodes, log_weight)

@@ -1,45 +1,24 @@
 """A policy's value estimated from the target log alone."""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from cfpt.data import UNKNOWN, Cohorts, Episodes
+from cfpt.data.splits import Fold
 from cfpt.evaluation import importance
 from cfpt.evaluation.counterfactuals import replay_episodes
 from cfpt.evaluation.fitted_q import fqe, step_values
 from cfpt.evaluation.intervals import Statistic, bootstrap, mean_of
+from cfpt.evaluation.options import Estimator
 from cfpt.methods.base import Fit
 from cfpt.policies.base import Policy
 from cfpt.policies.tabular import TabularPolicy
 from cfpt.randomness import stream
 
-Estimator = Literal["wis", "pdwis", "wdr", "fqe", "cfpe"]
 FEW_EPISODES = 30  # An effective sample size below this is a handful.
 MUCH_UNSUPPORTED = 0.05
-
-
-class Fold(NamedTuple):
-    """The cohorts that a policy is fitted on, and the target episodes that it is scored on."""
-
-    training: Cohorts
-    scored: Cohorts
-    episodes: Int[np.ndarray, " scored_episodes"]
-
-
-def folds_of(cohorts: Cohorts, n_folds: int) -> list[Fold]:
-    """Random folds of the target log. With 0 folds, the whole log plays both parts."""
-    target = cohorts.target
-    if n_folds == 0:
-        return [Fold(cohorts, cohorts, np.arange(len(target)))]
-    fold = stream(cohorts.seed, "folds").permutation(len(target)) % n_folds
-    splits = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(n_folds)]
-    return [
-        Fold(cohorts.with_target(target.take(rest)), cohorts.with_target(target.take(held)), held)
-        for rest, held in splits
-    ]
 
 
 def counterfactuals_of(
@@ -76,7 +55,8 @@ def estimate_value(
         chosen[steps] = along[np.arange(len(steps)), scored.action]
         if "wdr" in estimators:
             # Where weights die out the model stands alone, and the training data's would flatter.
-            values[:, steps] = step_values(scored, space, policy.by_state(scored, space), along)
+            own = fold.scored.space
+            values[:, steps] = step_values(scored, own, policy.by_state(scored, own), along)
     log_weight = importance.log_weights(target, chosen, importance.propensities(target, space))
     ess = importance.effective_sample_size(target, log_weight)
 
@@ -85,6 +65,8 @@ def estimate_value(
         "pdwis": importance.per_decision_wis(target, log_weight),
     }
     scores: dict[str, float | str] = {"ess": ess}
+    if "pdwis" in estimators or folds[0].scored is not cohorts:
+        scores["mean_weight"] = importance.mean_weight(target, log_weight)
     notes = []
     if ess == 0:
         notes.append("no logged episode follows the policy, so there is no WIS")

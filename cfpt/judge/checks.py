@@ -258,8 +258,9 @@ def _habit(parts: Sequence[_Held]) -> Check:
     return Check(
         "hidden states",
         False,
-        f"{finding} The state may only be echoing the clinicians, who knew more than the log holds.",
-        "If a protocol explains it, add the previous action to the state. Otherwise add what they saw.",
+        f"{finding} The state may only echo clinicians who knew more than the log holds.",
+        "If a protocol explains it, add the previous action to the state. Otherwise add what "
+        "they saw.",
     )
 
 

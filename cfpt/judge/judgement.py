@@ -1,7 +1,7 @@
 """One estimate and one verdict for any policy. docs/trust.md explains the method."""
 
+import logging
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,13 +17,16 @@ from cfpt.judge.valuation import Valuation
 from cfpt.judge.verdict import Interval, Judgement
 from cfpt.judge.witnesses import state_columns
 from cfpt.policies.base import Policy
+from cfpt.threads import side_by_side
 
+_log = logging.getLogger("cfpt")
 _Z = float(ndtri(0.975))
 _RISK = 0.05  # Of claiming a gain for any of several candidates, when none has one.
 # A policy is fitted to its log's luck. On twice the data that luck is worth half as much if the
-# best actions stand out, and 0.71 as much if all tie. These are the low, middle and high guess.
-_LUCK = (0.4, 0.6, 0.75)
-ALLOWED_GAMMA = 3.0  # Once a check has shown a hidden factor, intervals allow for one this strong.
+# best actions stand out, and 0.71 as much if all tie. A claim takes the higher share.
+_LUCK, _LUCK_DOUBT, _LUCK_FOR_CLAIMS = 0.6, 0.1, 0.72
+_TARGET_SAY = 0.7  # Standard errors around the target's own estimate that an interval takes in.
+ALLOWED_GAMMA = 10.0  # Once a check has shown a hidden factor, intervals allow for one this strong.
 
 
 class HeldOut(NamedTuple):
@@ -62,6 +65,7 @@ class Judge:
         whole, shares = self.whole, self.whole.shares(policy)
         pooled, alone = (Valuation.of(each, shares) for each in (whole.pooled, whole.target_only))
         luck, luck_variance = self._luck(by_half)
+        luck_variance = _LUCK**2 * luck_variance + (_LUCK_DOUBT * luck) ** 2
         below, above = pooled.limits
         if not all(check.passed for check in self.checks):
             below += pooled.value - worst_value(pooled, ALLOWED_GAMMA)
@@ -69,14 +73,15 @@ class Judge:
 
         def interval(z: float, base: Valuation | None, target_base: Valuation | None) -> Interval:
             centre = pooled.value - (base.value if base else 0)
-            margin = z * np.sqrt(whole.variance(pooled, base) + _LUCK[1] ** 2 * luck_variance)
+            margin = z * np.sqrt(whole.variance(pooled, base) + luck_variance)
             # Hospitals can differ by too little to detect, so the target alone keeps a say.
             own = alone.value - (target_base.value if target_base else 0)
-            own_margin = np.sqrt(whole.variance(alone, target_base))
+            own_margin = _TARGET_SAY * np.sqrt(whole.variance(alone, target_base))
             return Interval(
-                centre - _LUCK[1] * luck,
-                min(centre - margin - below, own - own_margin) - _LUCK[2] * luck,
-                max(centre + margin + above, own + own_margin) - _LUCK[0] * luck,
+                centre - _LUCK * luck,
+                min(centre - margin - below, own - own_margin)
+                - (_LUCK_FOR_CLAIMS if base else _LUCK) * luck,
+                max(centre + margin + above, own + own_margin) - _LUCK * luck,
             )
 
         gain = interval(gain_quantile(candidates), whole.practice, whole.target_practice)
@@ -120,8 +125,9 @@ def gain_quantile(candidates: int) -> float:
 def judge_of(cohorts: Cohorts) -> Judge:
     size = check_size(cohorts)
     halves = cohorts.derive(halves_of) if len(cohorts.target) > 1 else ()
-    with ThreadPoolExecutor(2) as threads:
-        whole, *parts = threads.map(lambda each: each.derive(appraiser_of), (cohorts, *halves))
+    _log.info("fitting the judge's models")
+    whole, *parts = side_by_side(lambda each: each.derive(appraiser_of), (cohorts, *halves))
+    _log.info("checking the assumptions")
     checks = check_assumptions(halves, parts) if size.passed else []
     return Judge(cohorts, whole, tuple(parts), [size, *checks])
 

@@ -11,7 +11,6 @@ It holds for a factor drawn afresh at each step, and gives no guarantee for one 
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.optimize import brentq
 
 from cfpt.data import Episodes
 from cfpt.judge.valuation import Valuation
@@ -45,6 +44,7 @@ def worst_value(valuation: Valuation, gamma: float, sign: int = 1) -> float:
 
 def gamma_that_costs(valuation: Valuation, loss: float) -> float:
     """The weakest factor that could lower the value by `loss`, up to `LARGEST_GAMMA`."""
+    from scipy.optimize import brentq  # Slow to import, and most runs never need it.
 
     def left(log_gamma: float) -> float:
         if log_gamma == 0:

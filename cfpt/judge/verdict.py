@@ -1,6 +1,7 @@
 """What the judge found, as result columns and in words."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from cfpt.judge.checks import Check
@@ -35,12 +36,18 @@ class Judgement:
     def verdict(self) -> str:
         return CANNOT_TELL if self.failed else GAIN if self.gain.low > 0 else NO_GAIN
 
+    def with_checks(self, more: Sequence[Check]) -> "Judgement":
+        """These replace any of the same name."""
+        checks = list({check.name: check for check in (*self.checks, *more)}.values())
+        is_void = not all(check.passed for check in checks)
+        return replace(self, checks=checks, gamma=float("nan") if is_void else self.gamma)
+
     def columns(self) -> dict[str, float | str]:
         return {
             **dict(zip(("value", "value_low", "value_high"), self.value, strict=True)),
             "practice_value": self.practice,
             "gain": self.gain.mean,
-            "gain_bound": float("nan") if self.failed else self.gain.low,
+            "gain_bound": min(self.gain.low, 0) if self.failed else self.gain.low,
             "checks_passed": int(not self.failed),
             "beats_practice": int(self.verdict == GAIN),
             "gamma": self.gamma,

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, Protocol
+from typing import TYPE_CHECKING, ClassVar, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,10 @@ from pydantic import Field
 from cfpt.data import Cohorts, Episodes
 from cfpt.policies.base import Policy
 from cfpt.settings import Settings, Share
+
+if TYPE_CHECKING:
+    from cfpt.judge.checks import Check
+    from cfpt.judge.verdict import Judgement
 
 
 class Weights(Settings):
@@ -40,8 +44,22 @@ class CounterfactualModel(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class Choice:
+    """From a method that chooses among others: what it chose, and how that was judged."""
+
+    method: "Method"
+    weights: Weights
+    judgement: "Judgement"
+    rivals: Callable[[], list[Policy]]  # Fits every candidate, so that an oracle can score them.
+
+
+@dataclass(frozen=True, eq=False)
 class Fit:
-    """A policy, and what the method has to say about it."""
+    """A policy, and what the method has to say about it.
+
+    `replayer`, `held_out_replayer` and `rivals` are released names for parts of `model` and
+    `choice`, which fill them in.
+    """
 
     policy: Policy
     info: dict[str, float | str] = field(default_factory=dict)  # Columns for results.csv.
@@ -54,12 +72,15 @@ class Fit:
     posteriors: dict[str, Float[np.ndarray, "episodes classes"]] = field(default_factory=dict)
     rivals: Callable[[], list[Policy]] | None = None
     model: CounterfactualModel | None = None
+    choice: Choice | None = None
+    checks: tuple["Check", ...] = ()  # Its own, which the verdict depends on like the judge's.
 
     def __post_init__(self) -> None:
-        # The two replayers are released fields, so a model fills them in.
         if self.model and not self.replayer:
             object.__setattr__(self, "replayer", self.model.replayer(None))
             object.__setattr__(self, "held_out_replayer", self.model.replayer)
+        if self.choice and not self.rivals:
+            object.__setattr__(self, "rivals", self.choice.rivals)
 
 
 Job = tuple[Cohorts, Weights]
@@ -82,6 +103,10 @@ class Method(Settings):
 
     def check(self, cohorts: Cohorts) -> None:
         """Raise `InputError` if the method cannot run on these cohorts."""
+
+    def fingerprint(self) -> str:
+        """A digest of data that the settings do not determine, such as the contents of files."""
+        return ""
 
 
 class BatchedMethod(Method):

@@ -4,39 +4,46 @@ Both logs are halved. Candidates fitted on one half are judged on the other, and
 """
 
 import json
+import logging
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
-import numpy as np
 import pandas as pd
 from pydantic import Field, field_validator
 
-from cfpt.core.planning import Planning
+from cfpt.core.options import Planning
 from cfpt.data import Cohorts, Episodes
+from cfpt.data.splits import halves_of
 from cfpt.errors import InputError
-from cfpt.methods.base import Fit, Method, Weights
+from cfpt.judge.checks import FEWEST_EPISODES, MOST_UNSUPPORTED
+from cfpt.judge.judgement import Judge, gain_quantile, judge_of
+from cfpt.judge.verdict import Judgement
+from cfpt.methods.base import Choice, Fit, Method, Weights
+from cfpt.methods.fitting import acting_on, as_seen, fit_all
 from cfpt.methods.latent import Latent
-from cfpt.methods.latent.judge import Trial, ranking
 from cfpt.methods.registry import named
-from cfpt.randomness import stream
+from cfpt.policies.base import Policy
 from cfpt.settings import Count
+from cfpt.threads import side_by_side
 
 CANDIDATES = (
     *("bc", "bc_greedy", "scratch", "pooled", "blind", "regpi", "cfpt", "cfpt lambda=0.7"),
     *("pessimistic", "pessimistic penalty=0.3", "spibb", "spibb min_count=5"),
     *("latent", "latent caution=2"),
 )
-_FEWEST_EPISODES = 40
-_DOUBT = (
-    "Warning: the logs show hidden classes, and a plain table is too thin to adjust for them "
-    "fully. These gains and bounds may be much too high; feature columns would help."
-)
+_IMITATION = "bc_greedy"
+
+Candidate = tuple[Method, Weights]
 
 
 class Select(Method):
     """A candidate is a method's name and any of its settings, such as "spibb min_count=5"."""
 
+    takes_readings: ClassVar[bool] = True
+
     candidates: tuple[str, ...] = Field(default=CANDIDATES, min_length=1)
+    # Released, so still accepted. The judge's errors are worked out, not resampled.
     resamples: Count = Field(default=10, ge=3, description="a whole number, 3 or more")
     planning: Planning = Planning()
 
@@ -48,40 +55,96 @@ class Select(Method):
         return tuple(dict.fromkeys(candidates))
 
     def check(self, cohorts: Cohorts) -> None:
-        if len(cohorts.target) < _FEWEST_EPISODES:
+        if len(cohorts.target) < FEWEST_EPISODES:
             raise InputError(
-                f"choosing from the logs needs {_FEWEST_EPISODES} target episodes or more, "
+                f"choosing from the logs needs {FEWEST_EPISODES} target episodes or more, "
                 f"and there are {len(cohorts.target)}. Choose a method yourself."
             )
+        self._applicable(cohorts)
 
     def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:
-        has_rows = isinstance(cohorts.source, Episodes) and len(cohorts.source) > 1
-        candidates = {text: _candidate(text, self.planning, has_rows) for text in self.candidates}
-        halves = _halves(cohorts, has_rows)
-        trials = [
-            Trial(
-                Latent(use_source=has_rows).model(held)[0],
-                held,
-                [method.fit(training, own).policy for method, own in candidates.values()],
+        candidates, judge = self._applicable(cohorts), cohorts.derive(judge_of)
+        halves = cohorts.derive(halves_of)
+        logging.getLogger("cfpt").info("fitting %d candidates", len(candidates))
+        policies = side_by_side(partial(_policies, list(candidates.values())), halves)
+        by_half = dict(zip(candidates, zip(*policies, strict=True), strict=True))
+        table = _ranking(judge, by_half)
+
+        def finished(name: str, candidate: Candidate) -> tuple[Fit, Judgement]:
+            (fit,) = fit_all(candidate[0], [(cohorts, candidate[1])])
+            policy = acting_on(cohorts, candidate[0], fit)
+            halved = by_half.get(name) or [_policies([candidate], half)[0] for half in halves]
+            return fit, judge.judge(policy, halved, len(candidates))
+
+        name, failed = table["candidate"].iloc[0], [c for c in judge.checks if not c.passed]
+        if not failed:
+            chosen = candidates[name]
+            fit, judgement = finished(name, chosen)
+            failed = judgement.failed
+            message = f"select chose {name}" + ", its best guess" * (judgement.gain.low <= 0) + "."
+        if failed:
+            name, chosen = _IMITATION, _candidate(_IMITATION, self.planning)
+            fit, judgement = finished(name, chosen)
+            judgement = judgement.with_checks(failed)
+            table["bound"] = float("nan")
+            message = (
+                "select saved an imitation of current practice (bc_greedy, the clinicians' usual "
+                "action in each state), because a check failed."
             )
-            for training, held in (halves, halves[::-1])
-        ]
-        table = ranking(list(candidates), trials, self.resamples)
-        is_thin = any(t.judge.mixture.n_classes > 1 and not t.judge.chosen.factored for t in trials)
-        best = table.iloc[0]
-        method, own = candidates[best["candidate"]]
-        fit = method.fit(cohorts, own)
-        info = {"selected": best["candidate"], "gain": best["gain"], "gain_bound": best["bound"]}
         return replace(
             fit,
-            info=fit.info | info | {"beats_practice": int(best["bound"] > 0)},
-            rivals=lambda: [method.fit(cohorts, own).policy for method, own in candidates.values()],
+            info=fit.info
+            | {"selected": name, "imitation": int(bool(failed))}
+            | judgement.columns(),
             tables=fit.tables | {"selection": table.round(4)},
-            message="\n".join(filter(None, (_verdict(table), _DOUBT * is_thin, fit.message))),
+            message="\n".join(filter(None, (message, fit.message))),
+            choice=Choice(*chosen, judgement, partial(_policies, [*candidates.values()], cohorts)),
         )
 
+    def _applicable(self, cohorts: Cohorts) -> dict[str, Candidate]:
+        """Without those that these logs cannot feed, such as transfer with no source."""
+        found, reason = {}, ""
+        for text in self.candidates:
+            method, weights = _candidate(text, self.planning, isinstance(cohorts.source, Episodes))
+            try:
+                method.check(as_seen(method, cohorts))
+                found[text] = method, weights
+            except InputError as error:
+                reason = f"{text}: {error}"
+        if not found:
+            raise InputError(f"none of its candidates can run. {reason}")
+        return found
 
-def _candidate(text: str, planning: Planning, has_rows: bool = True) -> tuple[Method, Weights]:
+
+def _policies(candidates: list[Candidate], cohorts: Cohorts) -> list[Policy]:
+    return [
+        acting_on(cohorts, method, fit_all(method, [(cohorts, weights)])[0])
+        for method, weights in candidates
+    ]
+
+
+def _ranking(judge: Judge, by_half: dict[str, tuple[Policy, ...]]) -> pd.DataFrame:
+    """Best first: by the gain less its error, among those that the logs support best."""
+    held_out = pd.DataFrame(side_by_side(judge.held_out, list(by_half.values())))
+    gain, margin = held_out["gain"], gain_quantile(len(by_half)) * held_out["error"]
+    table = pd.DataFrame(
+        {
+            "candidate": list(by_half),
+            "gain": gain,
+            "standard_error": held_out["error"],
+            "hopeful_bound": gain - margin,
+            "bound": gain - margin - held_out["downside"],
+            "unsupported": held_out["unsupported"],
+        }
+    )
+    # The whole logs show about twice the pairs that a half does.
+    supported = table["unsupported"] <= 2 * MOST_UNSUPPORTED
+    merit = gain - held_out["error"] - held_out["downside"] / 2
+    order = pd.DataFrame({"supported": supported, "merit": merit})
+    return table.loc[order.sort_values(list(order), ascending=False, kind="stable").index]
+
+
+def _candidate(text: str, planning: Planning, has_rows: bool = True) -> Candidate:
     name, *pairs = text.split() or [""]
     method = named(name)
     given = {key: _value(value) for key, _, value in (pair.partition("=") for pair in pairs)}
@@ -104,30 +167,3 @@ def _value(text: str) -> Any:
         return json.loads(text)
     except ValueError:
         return text
-
-
-def _halves(cohorts: Cohorts, split_source: bool) -> tuple[Cohorts, ...]:
-    """A summary cannot be halved: candidates then see all of it, and the judges none."""
-    rng = stream(cohorts.seed, "halves")
-
-    def split(log: Episodes) -> list[Episodes]:
-        return [log.take(np.sort(part)) for part in np.array_split(rng.permutation(len(log)), 2)]
-
-    sources = split(cohorts.source_episodes("select")) if split_source else [cohorts.source] * 2
-    pairs = zip(sources, split(cohorts.target), strict=True)
-    return tuple(replace(cohorts, source=source, target=target) for source, target in pairs)
-
-
-def _verdict(table: pd.DataFrame) -> str:
-    best = table.iloc[0]
-    verdict = (
-        f"selected {best['candidate']}, which is shown to beat current practice"
-        if best["bound"] > 0
-        else f"nothing is shown to beat current practice. The best guess is {best['candidate']}"
-    )
-    rows = (
-        f"  {row.candidate:28} {row.gain:+.3f}" + f"  {row.bound:+.3f}" * pd.notna(row.bound)
-        for row in table.itertuples()
-    )
-    heading = "  Estimated gain over current practice, and each finalist's cautious lower bound:"
-    return "\n".join([f"{verdict}.", heading, *rows])

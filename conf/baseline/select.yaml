@@ -1,4 +1,4 @@
-# Chooses among the candidates from the logs alone; see docs/latent.md.
+# Chooses among the candidates from the logs alone; see docs/trust.md.
 _target_: cfpt.methods.Select
 candidates:
   - bc
@@ -15,4 +15,4 @@ candidates:
   - spibb min_count=5
   - latent
   - latent caution=2
-resamples: 10
+resamples: 10   # has no effect; kept for earlier scripts

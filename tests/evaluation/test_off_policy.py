@@ -7,9 +7,10 @@ from support import episodes_of, space_of
 import cfpt
 from cfpt import Cohorts, TabularPolicy
 from cfpt.data import UNKNOWN
+from cfpt.data.splits import folds_of
 from cfpt.evaluation import importance
 from cfpt.evaluation.intervals import across_seeds
-from cfpt.evaluation.off_policy import estimate_value, folds_of
+from cfpt.evaluation.off_policy import estimate_value
 
 ESTIMATORS = ("wis", "pdwis", "wdr", "fqe")
 

@@ -1,0 +1,72 @@
+"""Why one of the five estimators cannot be believed on this log, if it cannot."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cfpt.data import UNKNOWN, Cohorts
+from cfpt.judge.verdict import Judgement
+
+_FEW_EPISODES = 50
+_LEAST_MEAN_WEIGHT = 0.7  # Honest weights average 1.
+_MANY_CUT = 0.02
+_MUCH_UNSUPPORTED = 0.02
+_NARROWEST = 0.7  # As a share of the headline interval, which rests on more data.
+_WEIGHTED = ("wis", "pdwis")
+
+
+def doubts(
+    estimators: tuple[str, ...], scores: Mapping[str, Any], cohorts: Cohorts, judgement: Judgement
+) -> dict[str, str]:
+    """The first reason that applies to each estimator."""
+    target, space, value = cohorts.target, cohorts.space, judgement.value
+    last = target.next_state[target.last_steps]
+    is_cut = ((last == UNKNOWN) | ~space.terminal[last]) & (target.lengths < space.horizon)
+    failed = [check.name for check in judgement.failed if check.name not in ("overlap", "size")]
+
+    def reason(name: str) -> str | None:
+        low, high = scores[f"{name}_low"], scores[f"{name}_high"]
+        is_weighted = name in _WEIGHTED
+        if failed:
+            return f"the check of {' and '.join(failed)} failed"
+        if not scores["folds"]:
+            return "it scores the episodes that the policy was fitted on"
+        if name == "cfpe":
+            return "its interval leaves out the luck of its model"
+        if judgement.has_hidden_states and not (is_weighted and target.propensity is not None):
+            return (
+                "it takes the logged state for the whole patient, and the logs show hidden states"
+            )
+        if is_weighted and (found := _of_weights(scores, is_cut.mean())):
+            return found
+        if not is_weighted and scores.get("cfpe_unsupported", 0) > _MUCH_UNSUPPORTED:
+            return "it counts actions with no data as the worst outcome, and the policy takes many"
+        if not low <= value.mean <= high:
+            return "it scores policies fitted on part of the log, and disagrees with value"
+        if high - low < _NARROWEST * (value.high - value.low):
+            return "its interval is narrower than these logs allow for the saved policy"
+        return None
+
+    present = (name for name in estimators if not np.isnan(scores.get(name, np.nan)))
+    return {name: text for name in present if (text := reason(name))}
+
+
+def _of_weights(scores: Mapping[str, Any], share_cut: float) -> str | None:
+    if scores["ess"] < _FEW_EPISODES:
+        return "it rests on a handful of episodes"
+    if not _LEAST_MEAN_WEIGHT < scores["mean_weight"] < 1 / _LEAST_MEAN_WEIGHT:
+        return (
+            "its weights average far from 1, so the episodes that match the policy are not typical"
+        )
+    if share_cut > _MANY_CUT:
+        return "it counts only logged rewards, and episodes were cut off"
+    return None
+
+
+def doubt_notes(found: Mapping[str, str]) -> list[str]:
+    """For the `note` column: each reason once, with the estimators that it applies to."""
+    return [
+        f"do not rely on {', '.join(name for name in found if found[name] == reason)}: {reason}"
+        for reason in dict.fromkeys(found.values())
+    ]

@@ -1,0 +1,30 @@
+"""Fit any method on any logs. One that needs discrete states gets raw readings encoded."""
+
+from collections.abc import Sequence
+
+from cfpt.data import Cohorts
+from cfpt.data.splits import halves_of
+from cfpt.methods.base import Fit, Job, Method
+from cfpt.models.encoding import encoded
+from cfpt.policies.base import Policy
+from cfpt.policies.encoded import on_readings
+
+
+def as_seen(method: Method, cohorts: Cohorts) -> Cohorts:
+    """An encoding is learned from these cohorts alone, so a fold's never saw what scores it."""
+    return cohorts if method.takes_readings else encoded(cohorts)
+
+
+def fit_all(method: Method, jobs: Sequence[Job]) -> list[Fit]:
+    return method.fit_batch([(as_seen(method, cohorts), weights) for cohorts, weights in jobs])
+
+
+def acting_on(cohorts: Cohorts, method: Method, fit: Fit) -> Policy:
+    """The policy fitted on these cohorts, made to act on what their logs show."""
+    if fit.policy.takes_readings or not cohorts.space.readings:
+        return fit.policy
+    return on_readings(fit.policy, as_seen(method, cohorts).space)
+
+
+def judged_halves(cohorts: Cohorts) -> tuple[Cohorts, ...]:
+    return cohorts.derive(halves_of) if len(cohorts.target) > 1 else ()

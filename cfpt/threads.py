@@ -1,0 +1,23 @@
+"""Independent pieces of one fit, on the cores that this process may use."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_MOST_THREADS = 3  # A log and its two halves.
+
+
+def side_by_side(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """A sweep's workers set `CFPT_THREADS` to their share of the cores."""
+    threads = min(int(os.environ.get("CFPT_THREADS") or os.cpu_count() or 1), _MOST_THREADS)
+    if threads == 1 or len(items) < 2:
+        return list(map(function, items))
+    pool = ThreadPoolExecutor(threads)
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C must not wait for the rest.
