@@ -21,7 +21,7 @@ def draw(part: PartResults, page: Page) -> None:
 
 
 def _verdicts(part: PartResults, page: Page) -> None:
-    lines, failures = [], {}
+    lines, failures = [], dict[str, str]()
     for name, _, rows in sorted(settings(part), key=lambda entry: -entry[2]["value"].mean()):
         gamma = rows["gamma"].astype(float).min()
         lines.append(

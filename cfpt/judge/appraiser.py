@@ -1,6 +1,6 @@
 """Value any policy on one pair of logs, under the model that explains them best."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,7 +23,7 @@ _MOST_SHARES = 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class Appraiser:
-    """Get it through `cohorts.derive(appraiser_of)`, so that all methods share one."""
+    """A model, and the evidence over its hidden states with and without the source."""
 
     model: PatientModel
     pooled: Evidence
@@ -45,6 +45,10 @@ class Appraiser:
     def has_hidden_states(self) -> bool:
         shown = self.model.process.shown
         return shown is None or len(shown) > shown.max() + 1
+
+    def trusting(self, trust: float) -> "Appraiser":
+        pooled, alone = (replace(each, trust=trust) for each in (self.pooled, self.target_only))
+        return replace(self, pooled=pooled, target_only=alone)
 
     def shares(self, policy: Policy) -> Shares:
         """A policy with memory visits states exactly as the memoryless one that copies its action

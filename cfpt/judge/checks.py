@@ -5,24 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 from scipy.special import ndtri
 
-from cfpt.data import UNKNOWN, Cohorts, Episodes
-from cfpt.data.splits import own_source
-from cfpt.judge.appraiser import Appraiser
+from cfpt.data import UNKNOWN, Cohorts, Space
+from cfpt.judge.held_out import Held
 from cfpt.judge.valuation import Valuation
 from cfpt.judge.witnesses import ABSENT, Errors, Levels, Testimony, state_columns, testimony
-from cfpt.models.base import SOURCE, TARGET
-from cfpt.randomness import stream
+from cfpt.models.base import TARGET
 
 FEWEST_EPISODES = 40
-MOST_UNSUPPORTED = 0.25
+_MOST_UNSUPPORTED = 0.5
 _FALSE_ALARMS = 0.002  # Per check, shared among its witnesses.
 # With enough data every model is slightly wrong. Less than these shares of its error is let pass.
 _SLIGHT = {"treatment": 0.002, "outcome": 0.01}
 _MOST_DRIVEN = 0.1
-_MOST_STEPS = 30_000  # Of each log's half.
 _MOST_NAMED = 3
 
 
@@ -33,32 +29,8 @@ class Check(NamedTuple):
     advice: str = ""
 
 
-class _Held(NamedTuple):
-    """One hospital's episodes in one half, and the appraiser that never saw them."""
-
-    log: Episodes
-    hospital: int
-    half: int
-    appraiser: Appraiser
-    paths: Episodes  # The log over that appraiser's hidden states.
-    forecast: Float[np.ndarray, "steps actions"]
-
-
-def check_assumptions(halves: Sequence[Cohorts], appraisers: Sequence[Appraiser]) -> list[Check]:
+def check_assumptions(parts: Sequence[Held], space: Space, rng: np.random.Generator) -> list[Check]:
     """The checks that hold or fail whatever the policy."""
-    space, rng, parts = halves[0].space, stream(halves[0].seed, "checks"), []
-    for half, (cohorts, other) in enumerate(zip(halves, appraisers[::-1], strict=True)):
-        # A source that the judge borrows nothing from still shaped its model.
-        for hospital, log in ((TARGET, cohorts.target), (SOURCE, own_source(cohorts))):
-            if len(log):
-                order = rng.permutation(len(log))
-                fitting = np.searchsorted(log.lengths[order].cumsum(), _MOST_STEPS) + 1
-                log = log.take(np.sort(order[:fitting]))
-                paths, forecast = (
-                    other.model.infer(log, hospital, rng),
-                    other.model.forecast(log, hospital),
-                )
-                parts.append(_Held(log, hospital, half, other, paths, forecast))
     errors = {"treatment": _treatment_errors(parts), "outcome": _outcome_errors(parts)}
     columns = state_columns([part.log for part in parts], space)
 
@@ -76,7 +48,7 @@ def check_assumptions(halves: Sequence[Cohorts], appraisers: Sequence[Appraiser]
     ]
     if space.readings:
         checks.append(_readings(strongest("treatment", columns)))
-    if all(each.model.process.shown is None for each in appraisers):
+    if any(part.appraiser.model.process.shown is None for part in parts):
         checks.append(_habit(parts))
     return [*checks, _returns([part for part in parts if part.hospital == TARGET])]
 
@@ -94,31 +66,31 @@ def check_overlap(valuation: Valuation) -> Check:
         f"{valuation.unsupported:.0%} of patients under this policy would meet a state and action "
         "that the logs never show."
     )
-    if valuation.unsupported <= MOST_UNSUPPORTED:
+    if valuation.unsupported <= _MOST_UNSUPPORTED:
         return Check("overlap", True, finding)
     advice = "Use coarser states or fewer actions, or a policy nearer to practice, such as spibb."
     return Check("overlap", False, finding, advice)
 
 
-def _joined(parts: Sequence[_Held], column: Callable[[_Held], np.ndarray]) -> np.ndarray:
+def _joined(parts: Sequence[Held], column: Callable[[Held], np.ndarray]) -> np.ndarray:
     return np.concatenate([column(part) for part in parts])
 
 
-def _errors(parts: Sequence[_Held], error: np.ndarray, alike: Levels, *contexts: Levels) -> Errors:
+def _errors(parts: Sequence[Held], error: np.ndarray, alike: Levels, *contexts: Levels) -> Errors:
     hospital = _joined(parts, lambda part: np.full(len(part.log.state), part.hospital))
     half = _joined(parts, lambda part: np.full(len(part.log.state), bool(part.half)))
     episode = np.cumsum(_joined(parts, lambda part: part.log.time == 0)) - 1
     return Errors(error.astype(np.float32), alike * 2 + hospital, contexts, half, episode)
 
 
-def _situation(parts: Sequence[_Held]) -> Levels:
+def _situation(parts: Sequence[Held]) -> Levels:
     """The logged state or, among readings, the action that they call for."""
     return _joined(
         parts, lambda p: p.log.state if p.log.readings is None else p.forecast.argmax(axis=1)
     )
 
 
-def _treatment_errors(parts: Sequence[_Held]) -> Errors:
+def _treatment_errors(parts: Sequence[Held]) -> Errors:
     forecast, situation = _joined(parts, lambda part: part.forecast), _situation(parts)
     n_actions = forecast.shape[1]
     error = np.eye(n_actions)[_joined(parts, lambda part: part.log.action)] - forecast
@@ -127,23 +99,13 @@ def _treatment_errors(parts: Sequence[_Held]) -> Errors:
     return _errors(parts, error, alike, situation)
 
 
-def _surprises(part: _Held) -> tuple[Float[np.ndarray, " steps"], Levels]:
-    """How much better than expected each step went, and its row."""
-    evidence, values = part.appraiser.pooled, part.appraiser.practice.after_a_step
-    paths = part.paths
-    row = paths.state * evidence.practice.shape[1] + paths.action
-    expected = (evidence.reward + evidence.kernel @ values)[row]
-    usable = evidence.known[row] & (paths.next_state != UNKNOWN)
-    return np.where(usable, paths.reward + values[paths.next_state] - expected, 0), row
-
-
-def _outcome_errors(parts: Sequence[_Held]) -> Errors:
-    surprise, row = map(np.concatenate, zip(*map(_surprises, parts), strict=True))
+def _outcome_errors(parts: Sequence[Held]) -> Errors:
+    surprise, row = _joined(parts, lambda p: p.surprise), _joined(parts, lambda p: p.rows)
     action = _joined(parts, lambda part: part.log.action)
     return _errors(parts, surprise[:, None], row, action, _situation(parts))
 
 
-def _past(parts: Sequence[_Held], columns: dict[str, Levels]) -> dict[str, Levels]:
+def _past(parts: Sequence[Held], columns: dict[str, Levels]) -> dict[str, Levels]:
     action, state = _joined(parts, lambda p: p.log.action), _joined(parts, lambda p: p.log.state)
     now = {
         "action": action,
@@ -160,10 +122,10 @@ def _past(parts: Sequence[_Held], columns: dict[str, Levels]) -> dict[str, Level
     }
 
 
-def _unused_columns(parts: Sequence[_Held]) -> dict[str, Levels]:
+def _unused_columns(parts: Sequence[Held]) -> dict[str, Levels]:
     """Each log numbers a column's levels in its own way."""
 
-    def levels(part: _Held, name: str) -> Levels:
+    def levels(part: Held, name: str) -> Levels:
         if name not in part.log.unused:
             return np.full(len(part.log.state), ABSENT)
         return part.log.unused[name].astype(int) * 2 + part.hospital
@@ -237,10 +199,10 @@ def _readings(found: dict[str, Testimony]) -> Check:
     )
 
 
-def _habit(parts: Sequence[_Held]) -> Check:
+def _habit(parts: Sequence[Held]) -> Check:
     """A hidden state that copies the last action predicts the next, and removes no confounding."""
 
-    def squared_error(part: _Held, forecast: np.ndarray) -> float:
+    def squared_error(part: Held, forecast: np.ndarray) -> float:
         return float(((np.eye(forecast.shape[1])[part.log.action] - forecast) ** 2).sum())
 
     driven = sum(squared_error(part, part.forecast) for part in parts)
@@ -264,7 +226,7 @@ def _habit(parts: Sequence[_Held]) -> Check:
     )
 
 
-def _returns(parts: Sequence[_Held]) -> Check:
+def _returns(parts: Sequence[Held]) -> Check:
     """After a cut, the model's own value of the last state stands in for the rest."""
     logged, predicted = [], []
     for part in parts:

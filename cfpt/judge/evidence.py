@@ -68,7 +68,8 @@ class Evidence:
 
     moves: Moves  # Sorted by row; each row's weights sum to 1, or it has none.
     steps: PerRow  # The logged steps behind each row.
-    unseen: PerRow  # The share of the row that rests on no logged step.
+    guessed: PerRow  # The share of the row that rests on the model alone.
+    blank: PerRow  # The share that neither the logs nor the model speak for.
     practice: Float[np.ndarray, "hidden actions"]
     practice_steps: PerState
     initial: PerState
@@ -77,6 +78,7 @@ class Evidence:
     horizon: int
     worst: float  # The lowest and highest return from any step on.
     best: float
+    trust: float = 1  # The logged steps that a guess has proved as good as.
 
     @cached_property
     def kernel(self) -> csr_array:
@@ -106,7 +108,7 @@ def evidence_of(
     steps = logged.totals(n_rows)
 
     prior = _model_moves(process, np.flatnonzero(steps[:-n_actions] < _AMPLE_STEPS))
-    unexplained = _PRIOR_STEPS * (steps < _AMPLE_STEPS) - prior.totals(n_rows)
+    modelled = np.minimum(prior.totals(n_rows) / _PRIOR_STEPS, 1)
     moves = _with_cuts(Moves.joined(logged, prior), terminal, n_rows)
     moves = _with_elsewhere(moves, logged, terminal, n_actions)
     totals = moves.totals(n_rows)
@@ -118,12 +120,11 @@ def evidence_of(
     habit[terminal] = 1
     first = np.concatenate([log.first_states for log in target])
     unseen = np.maximum(1 - steps, 0)
-    # Where the model leaks to states that no log shows, only a shared row's leak is new.
-    leak = np.where(prior.totals(n_rows) > 0, unexplained / (steps + _PRIOR_STEPS), 0)
     return Evidence(
         moves=moves.where(np.argsort(moves.row, kind="stable")),
         steps=steps,
-        unseen=np.clip(np.maximum(unseen, leak), 0, 1),
+        guessed=unseen * modelled,
+        blank=unseen * (1 - modelled),
         practice=habit / habit.sum(axis=1, keepdims=True),
         practice_steps=chosen.sum(axis=1),
         initial=np.bincount(first, minlength=n_hidden) / len(first),

@@ -12,11 +12,13 @@ from cfpt.data import Cohorts
 from cfpt.data.splits import halves_of
 from cfpt.judge.appraiser import Appraiser, appraiser_of
 from cfpt.judge.checks import Check, check_assumptions, check_overlap, check_size
+from cfpt.judge.held_out import held_parts, trust_in_guesses
 from cfpt.judge.sensitivity import gamma_that_costs, strength, worst_value
 from cfpt.judge.valuation import Valuation
 from cfpt.judge.verdict import Interval, Judgement
 from cfpt.judge.witnesses import state_columns
 from cfpt.policies.base import Policy
+from cfpt.randomness import stream
 from cfpt.threads import side_by_side
 
 _log = logging.getLogger("cfpt")
@@ -126,9 +128,14 @@ def judge_of(cohorts: Cohorts) -> Judge:
     size = check_size(cohorts)
     halves = cohorts.derive(halves_of) if len(cohorts.target) > 1 else ()
     _log.info("fitting the judge's models")
-    whole, *parts = side_by_side(lambda each: each.derive(appraiser_of), (cohorts, *halves))
+    whole, *parts = side_by_side(appraiser_of, (cohorts, *halves))
+    if not size.passed:
+        return Judge(cohorts, whole, tuple(parts), [size])
     _log.info("checking the assumptions")
-    checks = check_assumptions(halves, parts) if size.passed else []
+    held = held_parts(halves, parts)
+    checks = check_assumptions(held, cohorts.space, stream(cohorts.seed, "checks"))
+    trust = trust_in_guesses(held)
+    whole, *parts = (each.trusting(trust) for each in (whole, *parts))
     return Judge(cohorts, whole, tuple(parts), [size, *checks])
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 
-from cfpt.judge.evidence import Evidence, PerRow, PerState
+from cfpt.judge.evidence import Evidence, Moves, PerRow, PerState
 
 _GONE = 1e-7  # Once so few patients remain, later steps are left out.
 _POOLED_STEPS = 2  # A thin row's spread is drawn toward the average row's.
@@ -19,7 +19,10 @@ Shares = Float[np.ndarray, "times hidden actions"]
 @dataclass(frozen=True, eq=False)
 class Valuation:
     """For `value`, an action that nothing is known of is swapped for the clinicians' choice.
-    `limits` instead take the worst and the best return wherever no logged step speaks."""
+
+    `limits` instead give it the worst and the best return. Where only the model speaks, they let
+    it be wrong every time, in one direction, by as much as its guesses typically err.
+    """
 
     evidence: Evidence
     rows: Int[np.ndarray, " used"]
@@ -50,7 +53,7 @@ class Valuation:
 
     @cached_property
     def _forward(self) -> tuple[Float[np.ndarray, " times"], PerRow]:
-        present, remaining = self.evidence.initial, []
+        present, remaining = self.evidence.initial, list[float]()
         visits, onward = np.zeros(len(self.evidence.steps)), self._kernel.T
         while len(remaining) < self.evidence.horizon and present.sum() > _GONE:
             flow = present[self.states] * self.taken[min(len(remaining), len(self.taken) - 1)]
@@ -102,38 +105,50 @@ class Valuation:
     def value(self) -> float:
         return float(self.evidence.initial @ self.on_admission)
 
-    def _with_unseen(self, reward: np.ndarray | float, unseen_return: float) -> float:
-        unseen, values = self.evidence.unseen[self.rows], np.zeros(len(self.evidence.initial))
+    def _with_unseen(self, reward: np.ndarray, blank: float, guessed: float) -> float:
+        """A blank step ends in the return `blank`, and a guessed one adds `guessed`."""
+        evidence, values = self.evidence, np.zeros(len(self.evidence.initial))
+        is_blank, shift = evidence.blank[self.rows], guessed * evidence.guessed[self.rows]
         for time in self.times:
-            q = (1 - unseen) * (reward + self._kernel @ values) + unseen * unseen_return
+            q = (1 - is_blank) * (reward + self._kernel @ values) + is_blank * blank + shift
             values = self.averaged(self.wanted, time, q)
-        return float(self.evidence.initial @ values)
+        return float(evidence.initial @ values)
 
     @cached_property
     def limits(self) -> tuple[float, float]:
-        """How far below and above `value` the unseen steps could put it."""
+        """How far below and above `value` the steps that no log shows could put it."""
         evidence, reward = self.evidence, self.evidence.reward[self.rows]
-        low, high = (self._with_unseen(reward, end) for end in (evidence.worst, evidence.best))
+        moves = evidence.moves.where(self.visits[evidence.moves.row] > 0)
+        squares = moves.totals(len(self.visits), self._surprise(moves) ** 2)
+        spread = float(np.sqrt(self.visits @ squares / self.visits.sum() / evidence.trust))
+        low = self._with_unseen(reward, evidence.worst, -spread)
+        high = self._with_unseen(reward, evidence.best, spread)
         return max(self.value - low, 0), max(high - self.value, 0)
 
     @cached_property
     def unsupported(self) -> float:
         """The share of patients who meet a state and action that no logged step shows."""
-        return self._with_unseen(0, 1)
+        unseen = np.minimum(self.evidence.blank + self.evidence.guessed, 1)[self.rows]
+        met = np.zeros(len(self.evidence.initial))
+        for time in self.times:
+            met = self.averaged(self.wanted, time, unseen + (1 - unseen) * (self._kernel @ met))
+        return float(self.evidence.initial @ met)
+
+    def _surprise(self, moves: Moves) -> Float[np.ndarray, " moves"]:
+        outcome = moves.outcome(self.after_a_step)
+        return outcome - moves.totals(len(self.visits), outcome)[moves.row]
 
     def variance(self, minus: "Valuation | None" = None) -> float:
         """Of `value`, or of its difference from another policy's, over repeated logs.
 
-        To first order, a row adds visits^2 Var(reward + next value) / steps.
+        To first order, a row adds visits^2 Var(reward + next value) times the share of that
+        variance left in its mean: (steps + 1 / trust) / (steps + 1)^2.
         """
         evidence, n_rows = self.evidence, len(self.visits)
         terms = [(1, self)] if minus is None else [(1, self), (-1, minus)]
         used = np.any([each.visits > 1e-9 for _, each in terms], axis=0)
         moves = evidence.moves.where(used[evidence.moves.row])
-        centred = []
-        for _, each in terms:
-            outcome = moves.outcome(each.after_a_step)
-            centred.append(outcome - moves.totals(n_rows, outcome)[moves.row])
+        centred = [each._surprise(moves) for _, each in terms]
         steps, total = evidence.steps, np.zeros(n_rows)
         weight = steps * used
         for (sign, one), first in zip(terms, centred, strict=True):
@@ -141,13 +156,15 @@ class Valuation:
                 covariance = moves.totals(n_rows, first * second)
                 pooled = weight @ covariance / max((weight - used / 2).clip(0).sum(), 1e-9)
                 # The row's own mean has used up one of its steps.
-                shrunk = ((steps + 1) * covariance + _POOLED_STEPS * pooled) / (
-                    steps + _POOLED_STEPS
-                )
+                own = steps + evidence.trust
+                shrunk = (own * covariance + _POOLED_STEPS * pooled) / (own - 1 + _POOLED_STEPS)
                 total += sign * other_sign * one.visits * other.visits * shrunk
         start = np.sum([sign * each.on_admission for sign, each in terms], axis=0)
         admitted = evidence.initial @ (start - evidence.initial @ start) ** 2
-        return float((total / (steps + 1)).sum() + admitted / evidence.admissions)
+        return float(
+            total @ ((steps + 1 / evidence.trust) / (steps + 1) ** 2)
+            + admitted / evidence.admissions
+        )
 
 
 def practice_of(evidence: Evidence) -> Valuation:

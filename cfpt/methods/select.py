@@ -16,7 +16,7 @@ from cfpt.core.options import Planning
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.splits import halves_of
 from cfpt.errors import InputError
-from cfpt.judge.checks import FEWEST_EPISODES, MOST_UNSUPPORTED
+from cfpt.judge.checks import FEWEST_EPISODES
 from cfpt.judge.judgement import Judge, gain_quantile, judge_of
 from cfpt.judge.verdict import Judgement
 from cfpt.methods.base import Choice, Fit, Method, Weights
@@ -124,7 +124,7 @@ def _policies(candidates: list[Candidate], cohorts: Cohorts) -> list[Policy]:
 
 
 def _ranking(judge: Judge, by_half: dict[str, tuple[Policy, ...]]) -> pd.DataFrame:
-    """Best first: by the gain less its error, among those that the logs support best."""
+    """Best first: by the gain, less its error and half of what missing support could cost."""
     held_out = pd.DataFrame(side_by_side(judge.held_out, list(by_half.values())))
     gain, margin = held_out["gain"], gain_quantile(len(by_half)) * held_out["error"]
     table = pd.DataFrame(
@@ -137,11 +137,8 @@ def _ranking(judge: Judge, by_half: dict[str, tuple[Policy, ...]]) -> pd.DataFra
             "unsupported": held_out["unsupported"],
         }
     )
-    # The whole logs show about twice the pairs that a half does.
-    supported = table["unsupported"] <= 2 * MOST_UNSUPPORTED
     merit = gain - held_out["error"] - held_out["downside"] / 2
-    order = pd.DataFrame({"supported": supported, "merit": merit})
-    return table.loc[order.sort_values(list(order), ascending=False, kind="stable").index]
+    return table.loc[merit.sort_values(ascending=False, kind="stable").index]
 
 
 def _candidate(text: str, planning: Planning, has_rows: bool = True) -> Candidate:
