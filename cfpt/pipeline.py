@@ -46,7 +46,7 @@ class Result:
 
     @property
     def policy(self) -> SavedPolicy:
-        return SavedPolicy(self.fit.policy, self.cohorts.space)
+        return SavedPolicy.fitted_on(self.fit.policy, self.cohorts)
 
     def policy_table(self) -> pd.DataFrame:
         """A row per state: the recommended action and the logged steps behind it."""

@@ -20,7 +20,7 @@ def draw(part: PartResults, page: Page) -> None:
     record = part.records()[0]
     report, row = record["report"], record["row"]
     remarks = record["message"].splitlines()
-    choice = [remarks.pop(0)] if "selected" in row else []
+    choice = [remarks.pop(0)] if "selected" in row or row["baseline"] == "saved" else []
     page.verdict(
         _TONES[report["verdict"]],
         report["headline"],

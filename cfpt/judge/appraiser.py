@@ -1,7 +1,8 @@
 """Value any policy on one pair of logs, under the model that explains them best."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -32,6 +33,7 @@ class Appraiser:
     # A hidden state that is only guessed carries less than a logged one. This scales variances.
     inflation: float
     seed: int
+    _shares: WeakKeyDictionary = field(default_factory=WeakKeyDictionary, init=False, repr=False)
 
     @cached_property
     def practice(self) -> Valuation:
@@ -56,6 +58,12 @@ class Appraiser:
         shown, fallback = self.model.process.shown, self.pooled.practice
         if isinstance(policy, TabularPolicy) and shown is not None:
             return np.vstack([policy.probabilities[shown], fallback[-1]])[None]
+        if policy not in self._shares:
+            self._shares[policy] = self._simulated_shares(policy)
+        return self._shares[policy]
+
+    def _simulated_shares(self, policy: Policy) -> Shares:
+        fallback = self.pooled.practice
         paths = self.model.simulate(policy, _ROLLOUTS, stream(self.seed, "judge's rollouts"))
         n_times = int(np.clip(_MOST_SHARES // fallback.size, 1, paths.lengths.max()))
         counts = np.zeros((n_times, *fallback.shape))

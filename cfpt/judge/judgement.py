@@ -63,12 +63,12 @@ class Judge:
         return HeldOut(gain, (variance / 2) ** 0.5, downside, unsupported)
 
     def judge(self, policy: Policy, by_half: Sequence[Policy], candidates: int = 1) -> Judgement:
-        """`by_half` is empty for a policy that was not fitted on these logs."""
         whole, shares = self.whole, self.whole.shares(policy)
         pooled, alone = (Valuation.of(each, shares) for each in (whole.pooled, whole.target_only))
         luck, luck_variance = self._luck(by_half)
         luck_variance = _LUCK**2 * luck_variance + (_LUCK_DOUBT * luck) ** 2
         below, above = pooled.limits
+        held_out = self.held_out(by_half).gain + whole.practice.value if self.halves else np.inf
         if not all(check.passed for check in self.checks):
             below += pooled.value - worst_value(pooled, ALLOWED_GAMMA)
             above += worst_value(pooled, ALLOWED_GAMMA, sign=-1) - pooled.value
@@ -79,12 +79,12 @@ class Judge:
             # Hospitals can differ by too little to detect, so the target alone keeps a say.
             own = alone.value - (target_base.value if target_base else 0)
             own_margin = _TARGET_SAY * np.sqrt(whole.variance(alone, target_base))
-            return Interval(
-                centre - _LUCK * luck,
-                min(centre - margin - below, own - own_margin)
-                - (_LUCK_FOR_CLAIMS if base else _LUCK) * luck,
-                max(centre + margin + above, own + own_margin) - _LUCK * luck,
-            )
+            low = min(centre - margin - below, own - own_margin)
+            high = max(centre + margin + above, own + own_margin)
+            # So do the halves' policies, in case the saved one only looks far better than they do.
+            floor = held_out - (base.value if base else 0)
+            low = min(low - (_LUCK_FOR_CLAIMS if base else _LUCK) * luck, floor)
+            return Interval(centre - _LUCK * luck, low, high - _LUCK * luck)
 
         gain = interval(gain_quantile(candidates), whole.practice, whole.target_practice)
         checks = [*self.checks, check_overlap(pooled)]
@@ -102,7 +102,7 @@ class Judge:
 
     def _luck(self, by_half: Sequence[Policy]) -> tuple[float, float]:
         """How much better each half's policy looks to its own half, and the variance of that."""
-        if not by_half or not self.halves:
+        if not self.halves:
             return 0, 0
         leads, variance = [], 0.0
         for appraiser, policies in zip(self.halves, (by_half, by_half[::-1]), strict=True):

@@ -5,6 +5,7 @@ from cfpt.methods.imitation import BehaviorCloning, Random
 from cfpt.methods.latent import Latent
 from cfpt.methods.planners import PolicyIteration
 from cfpt.methods.registry import METHODS, named
+from cfpt.methods.saved import Saved
 from cfpt.methods.select import Select
 from cfpt.methods.transfer import CFPT, ReducedCFPT, RegPI
 
@@ -21,6 +22,7 @@ __all__ = [
     "Random",
     "ReducedCFPT",
     "RegPI",
+    "Saved",
     "Select",
     "named",
 ]

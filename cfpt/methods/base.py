@@ -110,7 +110,7 @@ class Method(Settings):
 
 
 class BatchedMethod(Method):
-    """A method that vmaps its jobs."""
+    """A method that shares work between its jobs."""
 
     def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:
         return self.fit_batch([(cohorts, weights)])[0]

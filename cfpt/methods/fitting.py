@@ -21,9 +21,8 @@ def fit_all(method: Method, jobs: Sequence[Job]) -> list[Fit]:
 
 def acting_on(cohorts: Cohorts, method: Method, fit: Fit) -> Policy:
     """The policy fitted on these cohorts, made to act on what their logs show."""
-    if fit.policy.takes_readings or not cohorts.space.readings:
-        return fit.policy
-    return on_readings(fit.policy, as_seen(method, cohorts).space)
+    seen = as_seen(method, cohorts)
+    return fit.policy if seen is cohorts else on_readings(fit.policy, seen.space)
 
 
 def judged_halves(cohorts: Cohorts) -> tuple[Cohorts, ...]:

@@ -1,0 +1,87 @@
+"""Score an existing policy on new logs: a policy file, or a table that a user typed."""
+
+import hashlib
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, ClassVar
+
+import numpy as np
+import pandas as pd
+from pydantic import BeforeValidator
+
+from cfpt.data import Cohorts
+from cfpt.data.encoded import encoded_log
+from cfpt.errors import InputError
+from cfpt.judge.checks import Check
+from cfpt.logs.files import read_table
+from cfpt.methods.base import Fit, Method, Weights
+from cfpt.policies.encoded import on_readings
+from cfpt.policies.guideline import guideline_of
+from cfpt.policies.saved import SavedPolicy, load_policy
+from cfpt.policies.support import log_digests
+from cfpt.policies.tabular import TabularPolicy, frequencies
+from cfpt.policies.transfer import adapted, unadvised_steps
+
+
+class Saved(Method):
+    """Where the policy has no advice, the target's clinicians act as they do in that state."""
+
+    takes_readings: ClassVar[bool] = True
+
+    path: Annotated[str | None, BeforeValidator(lambda given: given and str(given))] = None
+
+    def fingerprint(self) -> str:
+        return hashlib.sha256(self._file().read_bytes()).hexdigest()
+
+    def check(self, cohorts: Cohorts) -> None:
+        if cohorts.space.encoding:
+            raise InputError("a summary of raw readings cannot score it. Leave out env.source.path.")
+        self.fit(cohorts, Weights())
+
+    def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:
+        content = self._content()
+        if isinstance(content, SavedPolicy):
+            return self._from_policy(content, cohorts)
+        space, advice, remarks = guideline_of(content, cohorts, str(self.path))
+        target = cohorts.target
+        if space is not cohorts.space:
+            target = encoded_log(target, cohorts.space, space)
+        is_silent = ~advice.any(axis=1)
+        advice[is_silent] = frequencies(target.action_counts(space))[is_silent]
+        message = " ".join([self._coverage(is_silent[target.state]), *remarks])
+        return Fit(on_readings(TabularPolicy(advice), space), message=message)
+
+    def _from_policy(self, saved: SavedPolicy, cohorts: Cohorts) -> Fit:
+        space, target = cohorts.space, cohorts.target
+        practice = TabularPolicy(frequencies(target.action_counts(space)))
+        check = Check(
+            "new episodes",
+            True,
+            "These are not the logs that the policy was fitted on, as far as its file shows. If "
+            "they share episodes, its value is too hopeful.",
+        )
+        if set(saved.support.logs) & set(log_digests(cohorts)):
+            finding = "The policy was fitted on one of these logs, which flatters it."
+            check = Check(check.name, False, finding, "Score it on other patients only.")
+        message = self._coverage(unadvised_steps(saved, space, target))
+        return Fit(adapted(saved, space, practice), message=message, checks=(check,))
+
+    def _coverage(self, is_silent: np.ndarray) -> str:
+        if not is_silent.any():
+            return f"{self.path} has advice for every logged step."
+        return (
+            f"{self.path} has no advice for {is_silent.mean():.1%} of the logged steps. There, "
+            "the clinicians' logged shares of each action stand in."
+        )
+
+    def _file(self) -> Path:
+        if self.path is None:
+            raise InputError("baseline.path is not set. Give a policy file, or a table of state and action.")
+        if not (path := Path(self.path).expanduser()).is_file():
+            raise InputError(f"baseline.path={self.path} is not a file. Check the path.")
+        return path
+
+    def _content(self) -> SavedPolicy | pd.DataFrame:
+        with (path := self._file()).open("rb") as file:
+            is_policy = path.suffix == ".npz" or b"header.npy" in file.read(64)
+        return load_policy(path) if is_policy else read_table(path, "baseline.path")

@@ -1,0 +1,3 @@
+# Scores an existing policy on these logs; see docs/trust.md.
+_target_: cfpt.methods.Saved
+path: null   # a policy's .npz file, or a table of state and action
