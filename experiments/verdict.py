@@ -13,6 +13,7 @@ from cfpt.runs.results import PartResults
 _TONES = {"gain": "good", "no gain shown": "plain", "cannot tell": "wary"}
 _MOST_ACTIONS = 25
 _BAR = 0.4
+_IN_THE_TABLE = ("do not rely on", "importance sampling rests", "many rollouts")
 
 
 def draw(part: PartResults, page: Page) -> None:
@@ -158,5 +159,5 @@ def _estimates(part: PartResults, report: dict[str, Any], page: Page) -> None:
     )
     page.table(f"{part.name}_table", pd.DataFrame(lines), "Estimates", comparison.caption(rows))
     for remark in comparison.remarks_of(rows).index:
-        if not remark.startswith("do not rely on"):
+        if not remark.startswith(_IN_THE_TABLE):
             page.note(f"Warning: {remark}.")

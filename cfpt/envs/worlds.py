@@ -144,4 +144,5 @@ def _dynamics(
         worst_reward=float(min(reward[-2:].min(), 0) + _HORIZON / 4 * min(reward[:-2].min(), 0)),
     )
     names = tuple(f"hidden {group}" for group in range(n_groups))
-    return Dynamics(space, names, csr_array(moves.reshape(-1, place.shape[1])), reward), place
+    rows = csr_array(moves.reshape(-1, place.shape[1]))
+    return Dynamics(space, names, rows, reward, groups_persist=False), place

@@ -84,7 +84,7 @@ class Judge:
             # So do the halves' policies, in case the saved one only looks far better than they do.
             floor = held_out - (base.value if base else 0)
             low = min(low - (_LUCK_FOR_CLAIMS if base else _LUCK) * luck, floor)
-            return Interval(centre - _LUCK * luck, low, high - _LUCK * luck)
+            return Interval(*map(float, (centre - _LUCK * luck, low, high - _LUCK * luck)))
 
         gain = interval(gain_quantile(candidates), whole.practice, whole.target_practice)
         checks = [*self.checks, check_overlap(pooled)]

@@ -1,7 +1,6 @@
 """Score an existing policy on new logs: a policy file, or a table that a user typed."""
 
 import hashlib
-from functools import cached_property
 from pathlib import Path
 from typing import Annotated, ClassVar
 
@@ -10,6 +9,7 @@ import pandas as pd
 from pydantic import BeforeValidator
 
 from cfpt.data import Cohorts
+from cfpt.data.digests import log_digests
 from cfpt.data.encoded import encoded_log
 from cfpt.errors import InputError
 from cfpt.judge.checks import Check
@@ -18,7 +18,6 @@ from cfpt.methods.base import Fit, Method, Weights
 from cfpt.policies.encoded import on_readings
 from cfpt.policies.guideline import guideline_of
 from cfpt.policies.saved import SavedPolicy, load_policy
-from cfpt.policies.support import log_digests
 from cfpt.policies.tabular import TabularPolicy, frequencies
 from cfpt.policies.transfer import adapted, unadvised_steps
 
@@ -35,7 +34,9 @@ class Saved(Method):
 
     def check(self, cohorts: Cohorts) -> None:
         if cohorts.space.encoding:
-            raise InputError("a summary of raw readings cannot score it. Leave out env.source.path.")
+            raise InputError(
+                "a summary of raw readings cannot score it. Leave out env.source.path."
+            )
         self.fit(cohorts, Weights())
 
     def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:
@@ -60,7 +61,7 @@ class Saved(Method):
             "These are not the logs that the policy was fitted on, as far as its file shows. If "
             "they share episodes, its value is too hopeful.",
         )
-        if set(saved.support.logs) & set(log_digests(cohorts)):
+        if set(getattr(saved.support, "logs", ())) & set(log_digests(cohorts)):
             finding = "The policy was fitted on one of these logs, which flatters it."
             check = Check(check.name, False, finding, "Score it on other patients only.")
         message = self._coverage(unadvised_steps(saved, space, target))
@@ -76,7 +77,9 @@ class Saved(Method):
 
     def _file(self) -> Path:
         if self.path is None:
-            raise InputError("baseline.path is not set. Give a policy file, or a table of state and action.")
+            raise InputError(
+                "baseline.path is not set. Give a policy file, or a table of state and action."
+            )
         if not (path := Path(self.path).expanduser()).is_file():
             raise InputError(f"baseline.path={self.path} is not a file. Check the path.")
         return path

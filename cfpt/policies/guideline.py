@@ -55,14 +55,16 @@ def guideline_of(table: pd.DataFrame, cohorts: Cohorts, name: str) -> Guideline:
     if not advice.any():
         known = "; ".join(", ".join(levels[:4]) for levels, _ in values)
         raise InputError(f"no row of {name} fits a state of the log. Use its labels: {known}.")
-    remarks = [f"{unmatched:,} of its {len(table):,} rows fit no state of the log."] * (unmatched > 0)
+    remarks = [f"{unmatched:,} of its {len(table):,} rows fit no state of the log."] * (
+        unmatched > 0
+    )
     if unused := [c for c in table if c not in (*conditions.values(), *given, "probability")]:
         remarks.append(f"Its columns {', '.join(unused)} were not used.")
     return Guideline(space, advice, remarks)
 
 
 def _roles(header: list[str], space: Space, name: str) -> tuple[dict[int, str], list[str]]:
-    """The table's column for each state column that it uses (-1 for a state id), and the action's."""
+    """The table's column for each state column that it uses (-1: a state id), and the action's."""
     own = [each.name for each in space.readings] if space.readings else []
     own = own or list(space.features.names if space.features else ())
     found = {place_of(c.removeprefix("state: "), own): c for c in header}

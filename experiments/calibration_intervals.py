@@ -1,0 +1,36 @@
+"""How often each 95% interval holds the saved policy's true value."""
+
+import pandas as pd
+
+from cfpt.experiments import style
+from cfpt.experiments.page import Page
+from cfpt.runs.results import PartResults
+
+NEEDS_SIMULATOR = True
+_ESTIMATORS = ("wis", "pdwis", "wdr", "fqe", "cfpe")
+
+
+def draw(part: PartResults, page: Page) -> None:
+    lines = []
+    for (world, size), rows in part.rows.groupby(["variant", "n_target"], sort=False):
+        line = {
+            "World": f"{world}, {size:,}",
+            "Value": f"{_holds(rows, 'value').mean():.0%}",
+            "Width": f"{(rows['value_high'] - rows['value_low']).mean():.2f}",
+            "Error": f"{(rows['value'] - rows['true_reward']).abs().mean():.3f}",
+        }
+        doubts = [record["report"]["doubts"] for record in part.records(rows)]
+        for name in filter(rows.__contains__, _ESTIMATORS):
+            plain = rows[rows[name].notna() & [name not in each for each in doubts]]
+            held = f"{_holds(plain, name).sum()} of {len(plain)}"
+            line[style.SCORE_NAMES[name]] = held if len(plain) else "warned"
+        lines.append(line)
+    caption = (
+        "By world and target episodes, over methods and seeds. Width and absolute error are means, "
+        "for value. Each estimator counts only the intervals that came without a warning."
+    )
+    page.table(f"{part.name}_table", pd.DataFrame(lines), "Intervals that hold the truth", caption)
+
+
+def _holds(rows: pd.DataFrame, score: str) -> pd.Series:
+    return rows["true_reward"].between(rows[f"{score}_low"], rows[f"{score}_high"])
