@@ -21,21 +21,15 @@ _SLOTS_PER_TEAM, _MOST_TEAMS = 256, 32
 
 Flags = Bool[Array, " lanes"]
 Counters = UInt64[Array, " lanes"]
-
-
-class Starts(NamedTuple):
-    """Where each slot's episode begins."""
-
-    node: Int[Array, " slots"]
-    step: Int[Array, " slots"]
+Places = UInt64[Array, " lanes"]  # Where a rollout is; the lanes only carry it.
+Starts = UInt64[Array, " slots"]  # Each slot's first place.
 
 
 class Lanes(NamedTuple):
     """Each array carried from tick to tick costs a pass, so slot, time and ring share one."""
 
     counter: Counters
-    node: Int[Array, " lanes"]
-    step: Int[Array, " lanes"]  # A place in the log.
+    place: Places
     clock: Float[Array, " lanes"]
     finished: Int[Array, " teams"]  # Episodes so far. Team t of T has slots t, t + T, t + 2T, ...
 
@@ -65,35 +59,32 @@ class Lanes(NamedTuple):
 
 
 def first_lanes(starts: Starts) -> Lanes:
-    teams = min(-(-len(starts.node) // _SLOTS_PER_TEAM), _MOST_TEAMS)
+    teams = min(-(-len(starts) // _SLOTS_PER_TEAM), _MOST_TEAMS)
     slot = np.arange(teams * _TEAM).reshape(_TEAM, teams).T.ravel()
-    node, step = (column[np.minimum(slot, len(column) - 1)] for column in starts)
+    place = at(starts, slot)
     counter = jnp.asarray(slot << _SLOT_SHIFT, jnp.uint64)
-    return Lanes(counter, node, step, jnp.zeros(len(slot), jnp.float32), jnp.zeros(teams, "int32"))
+    return Lanes(counter, place, jnp.zeros(len(slot), jnp.float32), jnp.zeros(teams, "int32"))
 
 
 def advance(
     lanes: Lanes,
     moved: Flags,
     ended: Flags,
-    node: Int[Array, " lanes"],
-    step: Int[Array, " lanes"],
+    place: Places,
     clock: Float[Array, " lanes"],
     starts: Starts,
 ) -> Lanes:
-    """On to the next ring, or after a move to `node` and `step`, or after an end to a new slot."""
+    """On to the next ring, or after a move to `place`, or after an end to a new slot."""
     teams, bit = len(lanes.finished), jnp.uint32(1) << jnp.arange(_TEAM, dtype=jnp.uint32)
-    # Counting bits gives each lane its place in the queue much faster than a cumulative sum does.
+    # Counting bits gives each lane its turn in the queue much faster than a cumulative sum does.
     word = jnp.where(ended.reshape(teams, _TEAM), bit, 0).sum(axis=1, dtype=jnp.uint32)
     ahead = jnp.bitwise_count(word[:, None] & (bit - 1))
-    place = _TEAM + lanes.finished[:, None] + ahead
-    slot = once((place * teams + jnp.arange(teams, dtype=jnp.int32)[:, None]).ravel())
-    waiting = jnp.minimum(slot, len(starts.node) - 1)
+    turn = _TEAM + lanes.finished[:, None] + ahead
+    slot = once((turn * teams + jnp.arange(teams, dtype=jnp.int32)[:, None]).ravel())
     onward = jnp.where(moved, lanes.step_counter + (1 << _TIME_SHIFT), lanes.counter + 1)
     return Lanes(
         counter=jnp.where(ended, slot.astype(jnp.uint64) << _SLOT_SHIFT, onward),
-        node=jnp.where(ended, at(starts.node, waiting), jnp.where(moved, node, lanes.node)),
-        step=jnp.where(ended, at(starts.step, waiting), jnp.where(moved, step, lanes.step)),
+        place=jnp.where(ended, at(starts, slot), jnp.where(moved, place, lanes.place)),
         clock=jnp.where(moved, 0, clock),
         finished=lanes.finished + jnp.bitwise_count(word),
     )

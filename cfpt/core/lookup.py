@@ -1,11 +1,13 @@
-"""A cuckoo hash table: built in NumPy, read in JAX with two probes and no loop."""
+"""Cheap reads in JAX, among them a cuckoo hash table: built in NumPy, read with two probes."""
 
 from itertools import count
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int, UInt64
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Int, Integer, Shaped, UInt64
 
 from cfpt.core.padding import roomy
 
@@ -27,9 +29,43 @@ class Lookup(NamedTuple):
     size: UInt64[ArrayLike, ""]
 
 
-def at(array: ArrayLike, index: Int[ArrayLike, "*shape"]) -> Array:
-    """Index without bounds checks, which would cost as much as the read."""
-    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def at(array: ArrayLike, index: Integer[ArrayLike, "*shape"]) -> Array:
+    """`array[index]`, and the last entry for an index out of bounds or negative.
+
+    XLA guards every read, and an unsigned index takes half the guarding of `jax.numpy`'s.
+    """
+    array = jnp.asarray(array)
+    within = tuple(range(np.ndim(index), np.ndim(index) + array.ndim - 1))
+    axes, size = lax.GatherDimensionNumbers(within, (0,), (0,)), (1, *array.shape[1:])
+    return lax.gather(array, _unsigned(index), axes, size, mode="clip")
+
+
+def added(
+    sums: Shaped[Array, " size"],
+    index: Int[ArrayLike, " entries"],
+    entries: Shaped[Array, " entries"],
+) -> Shaped[Array, " size"]:
+    """`sums.at[index].add(entries)`, for an index in bounds."""
+    axes = lax.ScatterDimensionNumbers((), (0,), (0,))
+    return lax.scatter_add(sums, _unsigned(index), entries, axes, mode="promise_in_bounds")
+
+
+def _unsigned(index: Integer[ArrayLike, "*shape"]) -> Array:
+    return lax.expand_dims(lax.convert_element_type(index, jnp.uint32), (-1,))
+
+
+def paired(first: ArrayLike, second: ArrayLike) -> UInt64[Array, "*shape"]:
+    """Two columns of 32-bit numbers in one, so that one read brings both."""
+    high, low = (lax.bitcast_convert_type(column, jnp.uint32) for column in (first, second))
+    return high.astype(jnp.uint64) << 32 | low
+
+
+def halves(
+    pair: UInt64[Array, "*shape"], first: DTypeLike, second: DTypeLike
+) -> tuple[Array, Array]:
+    """The columns that were `paired`, given their types."""
+    high, low = (pair >> 32).astype(jnp.uint32), pair.astype(jnp.uint32)
+    return lax.bitcast_convert_type(high, first), lax.bitcast_convert_type(low, second)
 
 
 def build(keys: UInt64[np.ndarray, " keys"]) -> Lookup:
@@ -63,6 +99,6 @@ def find(lookup: Lookup, key: UInt64[Array, "*shape"]) -> Int[Array, "*shape"]:
         scrambled = key * multiplier
         home = (scrambled >> (64 - width)) + (side << width)
         # Another key's bits do not cancel, which leaves a number above every position.
-        found = at(lookup.slots, home.astype(jnp.int32)) ^ (scrambled << width)
+        found = at(lookup.slots, home) ^ (scrambled << width)
         position = jnp.minimum(position, found)
     return position.astype(jnp.int32)

@@ -1,7 +1,7 @@
 """Policy iteration, plain and regularised toward the source policy (RegPI)."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,12 +33,15 @@ def greedy(scores: Scores, current: Int[Array, " nodes"]) -> Int[Array, " nodes"
     return jnp.where(keep, current, best.argmax(axis=1).astype(current.dtype))
 
 
-def log_proposal(q: Scores, table: Table, options: Regularisation) -> Scores:
-    """log nu(a | s), up to a constant per state, which no argmax sees."""
+def log_proposal(
+    q: Float[Any, "nodes actions"], table: Table, options: Regularisation
+) -> Float[Any, "nodes actions"]:
+    """log nu(a | s), up to a constant per state, which no argmax sees. In JAX or NumPy."""
     if options.nu == "softmax":
         return q / options.temperature
-    lowest = jnp.minimum(table.worst_reward, q.min())
-    return jnp.log(jnp.maximum((q - lowest) / table.reward_scale, options.floor))
+    xp = q.__array_namespace__()
+    lowest = xp.minimum(table.worst_reward, q.min())
+    return xp.log(xp.maximum((q - lowest) / table.reward_scale, options.floor))
 
 
 def policy_iteration(model: Model, max_iterations: int) -> Plan:

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt64
+from jaxtyping import Array, ArrayLike, Float, Int, UInt64
 
 from cfpt.core import gumbel, noise
 from cfpt.core.batching import once
-from cfpt.core.lanes import Lanes, Starts, advance, busy, first_lanes
-from cfpt.core.lookup import at, find
+from cfpt.core.lanes import Flags, Lanes, advance, busy, first_lanes
+from cfpt.core.lookup import added, at, find, halves, paired
 from cfpt.core.options import Sampling
 from cfpt.core.replay import PAST_LOG, SOURCE_FLAG, STATE_BITS, Replay, state_of
 
@@ -32,6 +32,8 @@ class Batch(NamedTuple):
 NodePolicy = Int[ArrayLike, " nodes"] | Float[ArrayLike, "nodes actions"]
 # A move is an edge, or `edges + action` for an action with no data, which ends the episode.
 Moves = Int[Array, " lanes"]
+Indices = Int[Array, " lanes"]
+Bits = UInt64[Array, " lanes"]
 
 
 def resample(replay: Replay, size: Int[ArrayLike, ""], slots: int, key: UInt64[Array, ""]) -> Batch:
@@ -49,13 +51,11 @@ def count_moves(
     model: Float[Array, " edges"] | None = None,
 ) -> Int[Array, " moves"]:
     """How often each move is made. `model` replaces the target's probabilities as the rows q."""
-    n_moves = jnp.size(replay.edge_key) + jnp.shape(replay.urn_start)[1]
 
-    def record(counts: Array, lanes: Lanes, move: Moves, made: Bool[Array, " lanes"]) -> Array:
-        add = counts.at[move].add
-        return add(made.astype(jnp.int32), mode="promise_in_bounds", wrap_negative_indices=False)
+    def record(counts: Array, lanes: Lanes, move: Moves) -> Array:
+        return added(counts, move, jnp.ones_like(move))
 
-    empty = jnp.zeros(n_moves + 1, jnp.int32)
+    empty = jnp.zeros(_no_move(replay) + 1, jnp.int32)
     return _roll_out(replay, policy, w, batch, options, model, record, empty)[:-1]
 
 
@@ -69,11 +69,17 @@ def trace_moves(
 ) -> Int[Array, "slots horizon"]:
     """Every slot's moves in order, then -1."""
 
-    def record(trace: Array, lanes: Lanes, move: Moves, made: Bool[Array, " lanes"]) -> Array:
-        return trace.at[lanes.slot, lanes.time].max(jnp.where(made, move, -1), mode="drop")
+    def record(trace: Array, lanes: Lanes, move: Moves) -> Array:
+        made = jnp.where(move == _no_move(replay), -1, move)
+        return trace.at[lanes.slot, lanes.time].max(made, mode="drop")
 
     empty = jnp.full((jnp.size(batch.episodes), horizon), -1, jnp.int32)
     return _roll_out(replay, policy, w, batch, options, None, record, empty)
+
+
+def _no_move(replay: Replay) -> int:
+    """The move of a lane that is idle, or whose race goes on."""
+    return jnp.size(replay.edge_key) + jnp.shape(replay.urn_start)[1]
 
 
 def _roll_out(
@@ -83,82 +89,80 @@ def _roll_out(
     batch: Batch,
     options: Sampling,
     model: Float[Array, " edges"] | None,
-    record: Callable[[Array, Lanes, Moves, Bool[Array, " lanes"]], Array],
+    record: Callable[[Array, Lanes, Moves], Array],
     empty: Array,
 ) -> Array:
-    table, n_edges = replay.table, jnp.size(replay.edge_key)
-    n_actions = jnp.shape(table.visits)[1]
-    starts = Starts(at(replay.first_node, batch.episodes), at(replay.first_step, batch.episodes))
-    visits = jnp.ravel(table.visits).astype(jnp.int32)
-    successor = jnp.where(table.continues, table.successor, _ENDED)
-    successor = jnp.append(successor, jnp.array([_ENDED] * n_actions + [_UNDECIDED], jnp.int32))
-    no_move = n_edges + n_actions
-    q = replay.probability if model is None else jnp.append(model, 0).astype(jnp.float32)
-    draw_edge = _edge_sampler(replay, visits, model)
-    choose_action = _action_sampler(policy)
+    table, no_move = replay.table, _no_move(replay)
+    n_edges, n_actions = jnp.size(replay.edge_key), jnp.shape(table.visits)[1]
+    p = jnp.asarray(replay.probability)
+    q = p if model is None else jnp.append(model, 0).astype(jnp.float32)  # 0 if not found.
+    starts = at(paired(replay.first_node, replay.first_step), batch.episodes)
+    urn_of_row = paired(replay.urn_start, jnp.asarray(table.visits, jnp.int32)).ravel()
+    p_of_edge = paired(p[:n_edges], replay.source_probability)
+    outcome_of_edge = paired(state_of(replay.edge_key).astype(jnp.uint32), q[:n_edges])
+    node_after = jnp.append(
+        jnp.where(table.continues, table.successor, _ENDED),
+        jnp.array([_ENDED] * n_actions + [_UNDECIDED], jnp.int32),
+    )
+    choose_action, draw_edge = _action_sampler(policy), _edge_sampler(replay, model)
+
+    def abduct(lanes: Lanes, logged_edge: Indices, logged: Flags) -> gumbel.Posterior:
+        bits = once(noise.bits(batch.key, lanes.step_counter))
+        coin = bits if options.mixture == "step" else noise.bits(batch.key, lanes.episode_counter)
+        target_p_k, source_p_k = halves(at(p_of_edge, logged_edge), jnp.float32, jnp.float32)
+        source_drawn = noise.uniform(coin) >= jnp.asarray(w, jnp.float32)
+        e0 = once(noise.exponential(bits))
+        return gumbel.abduct(logged, target_p_k, source_p_k, source_drawn, e0, options)
+
+    def race(
+        posterior: gumbel.Posterior, logged_edge: Indices, row: Indices, c: Indices, clock: Array
+    ) -> tuple[Indices, Flags]:
+        """The ring of edge c, in the policy's row."""
+        logged_key = at(replay.edge_key, logged_edge)
+        state_k = state_of(logged_key)
+        state_c, q_c = halves(at(outcome_of_edge, c), jnp.uint32, jnp.float32)
+        q_row, p_row = row.astype(jnp.uint64) << STATE_BITS, logged_key - state_k
+        c_key = p_row + state_c + posterior.from_source * SOURCE_FLAG
+        k, c_in_p = (once(find(replay.transitions, once(key))) for key in (q_row + state_k, c_key))
+        q_k, same_row = at(q, k), (q_row == p_row) & (model is None)
+        return gumbel.move(gumbel.race(posterior, clock, q_k, at(p, c_in_p), q_c, same_row), k, c)
 
     def tick(carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
         lanes, recorded = carry
-        step_bits = once(noise.bits(batch.key, lanes.step_counter))
-        ring_bits = once(noise.bits(batch.key, lanes.ring_counter))
-        action = choose_action(lanes.node, noise.bits(batch.key, lanes.action_counter))
-        row = lanes.node * n_actions + action
+        node, step = halves(lanes.place, jnp.int32, jnp.int32)
+        logged_edge = at(replay.step_edge, step)
+        logged = logged_edge != PAST_LOG
+        posterior = abduct(lanes, logged_edge, logged)
 
-        logged_edge = at(replay.step_edge, lanes.step)
-        logged, logged_edge = logged_edge != PAST_LOG, jnp.maximum(logged_edge, 0)
-        per_step = options.mixture == "step"
-        coin = step_bits if per_step else noise.bits(batch.key, lanes.episode_counter)
-        posterior = gumbel.abduct(
-            logged,
-            at(replay.probability, logged_edge),
-            at(replay.source_probability, logged_edge),
-            noise.uniform(coin) >= jnp.asarray(w, jnp.float32),
-            once(noise.exponential(step_bits)),
-            options,
-        )
+        action = choose_action(node, noise.bits(batch.key, lanes.action_counter))
+        row = node * n_actions + action
+        urn = _Urn(row, *halves(at(urn_of_row, row), jnp.int32, jnp.int32))
+        bits = once(noise.bits(batch.key, lanes.ring_counter))
+        clock = lanes.clock + noise.exponential(bits)
+        edge, decided = race(posterior, logged_edge, row, draw_edge(urn, bits), clock)
 
-        clock = lanes.clock + noise.exponential(ring_bits)
-        edge_c = draw_edge(row, ring_bits)
-        logged_key = at(replay.edge_key, logged_edge)
-        k, c = state_of(logged_key), state_of(at(replay.edge_key, edge_c))
-        q_row, p_row = row.astype(jnp.uint64) << STATE_BITS, logged_key - k
-        edge_k = once(find(replay.transitions, once(q_row + k)))
-        key_c = once(p_row + c + posterior.from_source * SOURCE_FLAG)
-        ring = gumbel.race(
-            posterior,
-            clock,
-            q_k=at(q, jnp.minimum(edge_k, jnp.size(q) - 1)),
-            p_c=at(replay.probability, once(find(replay.transitions, key_c))),
-            q_c=at(q, edge_c),
-            same_row=(q_row == p_row) & (model is None),
-        )
-
-        edge, decided = gumbel.move(ring, edge_k, edge_c)
-        move = jnp.where(at(visits, row) > 0, jnp.where(decided, edge, no_move), n_edges + action)
+        move = jnp.where(urn.size > 0, jnp.where(decided, edge, no_move), n_edges + action)
         move = once(jnp.where(lanes.slot < batch.size, move, no_move))
-        node, step = at(successor, move), lanes.step + logged
+        node, step = at(node_after, move), step + logged
         if options.past_log == "draw":
             last = lanes.time + 1 >= replay.horizon
         else:
             last = at(replay.step_edge, step) == PAST_LOG
         moved = node != _UNDECIDED
         ended = once(moved & ((node == _ENDED) | last))
-        following = advance(lanes, moved, ended, node, step, clock, starts)
-        return following, record(recorded, lanes, move, move != no_move)
+        following = advance(lanes, moved, ended, paired(node, step), clock, starts)
+        return following, record(recorded, lanes, move)
 
     start = first_lanes(starts), empty
     return jax.lax.while_loop(lambda carry: busy(carry[0], batch.size), tick, start)[1]
 
 
-Sampler = Callable[[Int[Array, " lanes"], UInt64[Array, " lanes"]], Int[Array, " lanes"]]
-
-
-def _action_sampler(policy: NodePolicy) -> Sampler:
+def _action_sampler(policy: NodePolicy) -> Callable[[Indices, Bits], Indices]:
     if jnp.ndim(policy) == 1:
         return lambda node, _: at(policy, node).astype(jnp.int32)
     cumulative = jnp.cumsum(policy, axis=1)
 
-    def draw(node: Int[Array, " lanes"], bits: UInt64[Array, " lanes"]) -> Int[Array, " lanes"]:
+    def draw(node: Indices, bits: Bits) -> Indices:
         rows = at(cumulative, node)
         threshold = noise.uniform(bits) * rows[:, -1]
         return (rows < threshold[:, None]).sum(axis=1, dtype=jnp.int32)
@@ -166,17 +170,25 @@ def _action_sampler(policy: NodePolicy) -> Sampler:
     return draw
 
 
+class _Urn(NamedTuple):
+    """A row, and its range in `Replay.urn`."""
+
+    row: Indices
+    start: Indices
+    size: Indices
+
+
 def _edge_sampler(
-    replay: Replay, visits: Int[Array, " rows"], model: Float[Array, " edges"] | None
-) -> Sampler:
+    replay: Replay, model: Float[Array, " edges"] | None
+) -> Callable[[_Urn, Bits], Indices]:
     """Draws an edge of a row; for a row with no data, any edge."""
-    start, last_step = jnp.ravel(replay.urn_start), jnp.size(replay.urn) - 1
     if model is None:
-        return lambda row, bits: at(
-            replay.urn, jnp.minimum(at(start, row) + noise.below(bits, at(visits, row)), last_step)
-        )
+        return lambda urn, bits: at(replay.urn, urn.start + noise.below(bits, urn.size))
     cumulative = jnp.cumsum(model)
-    rows_before = jnp.cumsum(visits > 0) - 1
-    return lambda row, bits: jnp.searchsorted(
-        cumulative, at(rows_before, row) + noise.uniform(bits).astype(float), method="scan_unrolled"
-    )
+    rows_before = jnp.cumsum(jnp.ravel(replay.table.visits) > 0) - 1
+
+    def draw(urn: _Urn, bits: Bits) -> Indices:
+        point = at(rows_before, urn.row) + noise.uniform(bits).astype(float)
+        return jnp.searchsorted(cumulative, point, method="scan_unrolled")
+
+    return draw

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
-from cfpt.core.lookup import at
+from cfpt.core.lookup import added, at
 from cfpt.data import Cohorts, Counts, Space
 
 Data = Literal["target", "source", "pooled"]
@@ -78,8 +78,7 @@ def table_of(cohorts: Cohorts, data: Data) -> Table:
 def sums_by(
     index: Int[ArrayLike, " entries"], entries: Shaped[Array, " entries"], size: int
 ) -> Shaped[Array, " size"]:
-    add = jnp.zeros(size, entries.dtype).at[index].add
-    return add(entries, mode="promise_in_bounds", wrap_negative_indices=False)
+    return added(jnp.zeros(size, entries.dtype), index, entries)
 
 
 def spread(index: Int[ArrayLike, " entries"], real: Bool[Array, " entries"], size: int) -> Array:

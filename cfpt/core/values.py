@@ -39,7 +39,7 @@ def model_of(
     supported = row_sums(table, probability) > 0
     reward = jnp.where(supported, row_sums(table, probability * table.reward), table.worst_reward)
     stays = table.continues & (jnp.asarray(table.row) // reward.shape[1] == table.successor)
-    real, edge = jnp.asarray(table.link_edge) > 0, jnp.maximum(table.link_edge - 1, 0)
+    real, edge = jnp.asarray(table.link_edge) > 0, jnp.asarray(table.link_edge) - 1
     return Model(
         table,
         reward,
@@ -93,7 +93,7 @@ def _chain_of_actions(model: Model, actions: Int[Array, " nodes"]) -> Chain:
     chosen = real & (at(row, at(table.seat_node, table.link_seat)) == model.row)
     n_seats, number = jnp.size(table.seat_node), jnp.arange(1, len(real) + 1, dtype=jnp.int32)
     seated = sums_by(spread(table.link_seat, real, n_seats), chosen * number, n_seats)
-    taken, link = seated > 0, jnp.maximum(seated - 1, 0)
+    taken, link = seated > 0, seated - 1
     origin, leaving = spread(table.seat_node, taken, n_nodes), 1 - at(model.stay.ravel(), row)
     weight = taken * at(model.weight, link) / at(leaving, origin)
     return Chain(at(model.reward.ravel(), row) / leaving, origin, at(model.successor, link), weight)

@@ -120,6 +120,18 @@ def test_a_carried_model_replaces_q_but_not_p():
     np.testing.assert_allclose(np.asarray(moves)[:3] / DRAWS, PUBLISHED[0][3], atol=CLOSE)
 
 
+def test_an_episode_does_not_depend_on_the_lanes_that_run_it(sepsis):
+    cohorts, policy = sepsis.task(0).cohorts, TabularPolicy.deterministic([0] * 720, 8)
+    # The first batch has 32 lanes, and the second hundreds.
+    few, many = (
+        replay_episodes(cohorts, np.arange(size) % 200, policy, np.random.default_rng(0), 0.5)
+        for size in (200, 3000)
+    )
+    assert len(many) == 3000
+    np.testing.assert_array_equal(few.bounds, many.bounds[:201])
+    np.testing.assert_array_equal(few.next_state, many.next_state[: few.bounds[-1]])
+
+
 def two_step_cohorts():
     """Episode 0 ends after one step. Action 1 leads on to state 1, and then to 2 or 3."""
     target = episodes_of(
