@@ -1,5 +1,6 @@
 """How often each 95% interval holds the saved policy's true value."""
 
+import numpy as np
 import pandas as pd
 
 from cfpt.experiments import style
@@ -21,7 +22,7 @@ def draw(part: PartResults, page: Page) -> None:
         }
         doubts = [record["report"]["doubts"] for record in part.records(rows)]
         for name in filter(rows.__contains__, _ESTIMATORS):
-            plain = rows[rows[name].notna() & [name not in each for each in doubts]]
+            plain = rows[rows[name].notna() & np.array([name not in each for each in doubts])]
             held = f"{_holds(plain, name).sum()} of {len(plain)}"
             line[style.SCORE_NAMES[name]] = held if len(plain) else "warned"
         lines.append(line)
