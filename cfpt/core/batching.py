@@ -32,6 +32,7 @@ def run_batched(
 
     Arrays in `data` are padded, and so are the results. Members that are the same object are
     shared, not copied. `settings` are traced, so their values never cause a compilation.
+    Members run in turn: a vmapped loop would wait for its slowest, and need its own compilation.
     """
     if not data:
         return []

@@ -4,7 +4,7 @@ from typing import Literal
 
 from cfpt.settings import Count, Discount, Positive, Settings, Share, Size
 
-# Members of a vmapped batch. It waits for its slowest, so on a CPU wider ones gain nothing.
+# Seeds in a batch. They are padded alike and so share compiled code; more would cost memory.
 WIDTH = 4
 
 
