@@ -14,7 +14,7 @@ def dose_of(name: str, given: Float[np.ndarray, " steps"], cuts: tuple[float, ..
     starts_at_zero = given.min(initial=0) == 0
     if cuts is None:
         rest = given[given > 0] if starts_at_zero else given
-        quartiles = np.quantile(rest, [0.25, 0.5, 0.75], method="lower") if len(rest) else []
+        quartiles = np.quantile(rest, [0.25, 0.5, 0.75], method="lower") if len(rest) else rest
         inner = {_short(cut, rest) for cut in quartiles if cut < rest.max()}
         cuts = tuple(sorted(inner | ({0.0} if (given == 0).any() and starts_at_zero else set())))
         cuts = cuts or (float(given.max(initial=0)),)

@@ -37,7 +37,7 @@ def parts_of(cells: Cells, episode: Codes, clock: Clock, marker: str | None) -> 
     final = trailing & (before > 0) & np.roll(acts, 1)
     misplaced = ~acts & ~trailing & ~leading
     padding = ~acts & ~final & ~misplaced
-    return Parts(order, *(order[kind] for kind in (acts, final, padding, misplaced)), idle, void)
+    return Parts(order, order[acts], order[final], order[padding], order[misplaced], idle, void)
 
 
 def state_marker(cells: Cells, marker: str | None, idle: Rows) -> str | None:
@@ -55,7 +55,7 @@ def find_marker(cells: Cells, episode: Codes, clock: Clock) -> str | None:
         return _USUAL
     parts = parts_of(cells, episode, clock, _USUAL)
     n_episodes, stepping = episode.max() + 1, len(np.unique(episode[parts.steps]))
-    always_closes = len(parts.finals) == stepping > n_episodes / 2
+    always_closes = marked[parts.finals].sum() == stepping > n_episodes / 2
     finals = parts.finals[marked[parts.finals] & ~parts.void[parts.finals]]
     # A real final state after a -1 shows that the -1 was a step.
     is_followed = (~marked & ~parts.void)[parts.padding].any()

@@ -72,7 +72,7 @@ def read_logs(
 def _check_against(summary: Log, target: Timeline) -> None:
     """A summary has fixed how states and actions are read."""
     scheme, cells = summary.scheme, target.cells
-    fixed = [each.cuts for each in (*(scheme.readings or ()), *(scheme.doses or ()))]
+    fixed = [r.cuts for r in scheme.readings or ()] + [dose.cuts for dose in scheme.doses or ()]
     if any(cuts not in fixed for cuts in (cells.layout.cuts or {}).values()):
         raise InputError(
             f"{summary.name} was made with other cuts than env.cuts. Leave that out, or have the "

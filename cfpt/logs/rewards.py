@@ -81,7 +81,8 @@ def _from_codes(timeline: Timeline, column: Column) -> tuple[values.Numbers, np.
     paid = {_FLAG_NAMES[name]: paid[name] for name in paid if name in _FLAG_NAMES} | paid
     codes, names = values.labels(column, cells.decimal)
     if column.stored and not set(names) & set(paid):
-        codes, names = values.labels(column := column.stored, cells.decimal)
+        column = column.stored
+        codes, names = values.labels(column, cells.decimal)
     used = timeline.mask(steps, timeline.final[timeline.final >= 0])
     is_unknown = np.array([*(name not in paid for name in names), False])[codes]
     is_filler = ~timeline.acting & values.is_blank(column, cells.decimal, timeline.marker)

@@ -17,7 +17,7 @@ from cfpt.logs.states import gaps_in, logged_levels
 from cfpt.logs.timeline import Timeline
 
 # The fewest steps per state with which whole numbers stay discrete.
-_ENOUGH_FOR_LEVELS, _ENOUGH_FOR_MEASUREMENTS, _ENOUGH_FOR_DOSES = 3, 20, 200
+_ENOUGH_FOR_LEVELS, _ENOUGH_FOR_MEASUREMENTS, _ENOUGH_FOR_DOSES = 3.0, 20.0, 200.0
 
 
 class Scheme(NamedTuple):

@@ -55,10 +55,10 @@ def read(data: bytes, name: str, file: LogFile, columns: Columns, site: str) -> 
     header, *rows = ([_text(cell) for cell in row] for row in sheets[likely[0]][place:])
     limits.check_shape(name, len(rows), len(header))
     xml = _sheet_xml(data, likely[0])
-    for row, column, error in _errors(xml or b""):
+    for row, column, text in _errors(xml or b""):
         if row > place and column < len(header):
             rows += [[""] * len(header) for _ in range(row - place - len(rows))]
-            rows[row - place - 1][column] = error
+            rows[row - place - 1][column] = text
     cells = [pa.array([row[i] for row in rows], pa.string()) for i in range(len(header))]
     table = table_of(name, header, cells, np.arange(len(rows)) + place + 2)
     may_hide = xml is None and any("" in column.texts for column in table.columns if column.name)
