@@ -56,7 +56,7 @@ def save_summary(path: PathLike, log: Log, cohorts: Cohorts) -> None:
 
 
 def load_summary(content: Snapshot) -> Log:
-    header, arrays = load_archive(content.name, FORMAT, VERSION)
+    header, arrays = load_archive(content.name, FORMAT, VERSION, content=content.parts[""])
     scheme = Scheme()
     if "space" in header:
         space, cuts = space_from_json(header["space"]), header["end_cuts"]

@@ -28,20 +28,6 @@ def table(text=CLEAN):
     return pd.read_csv(io.StringIO(text))
 
 
-@pytest.fixture
-def read(tmp_path):
-    def logs(content, name="log.csv", file=(), **settings):
-        path = tmp_path / name
-        if callable(content):
-            content(path)
-        else:
-            path.write_bytes(content.encode() if isinstance(content, str) else content)
-        given = {"path": str(path), **dict(file)}
-        return cfpt.Logs(source=given, target=given, **settings)
-
-    return logs
-
-
 def steps(env):
     cohorts = env.task(0).cohorts
     states, log = (*cohorts.space.state_labels, "?"), cohorts.target
@@ -107,8 +93,8 @@ def test_dataframes():
     assert steps(cfpt.Logs(source=table(), target=indexed, **FEATURES)) == EXPECTED
 
 
-def test_what_was_understood(read):
-    env = read(CLEAN, **FEATURES)
+def test_what_was_understood():
+    env = cfpt.Logs(source=table(), target=table(), **FEATURES)
     for phrase in (
         "3 episodes, 7 actions",
         "1 good ends, 1 bad ends, 1 cut off",
