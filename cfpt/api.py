@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
-from cfpt.core.batching import WIDTH
+from cfpt.core.options import WIDTH
 from cfpt.envs.base import Environment
 from cfpt.errors import InputError
 from cfpt.methods import named

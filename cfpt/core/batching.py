@@ -1,14 +1,15 @@
-"""Run one jitted function over many seeds and settings, which share its compiled code."""
+"""Run one jitted function over many seeds and settings, vmapped where that is faster."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from cfpt.core.options import WIDTH as WIDTH
+from cfpt.core.options import WIDTH
 from cfpt.core.padding import padded
 from cfpt.core.precision import double_precision
 
@@ -39,6 +40,12 @@ def run_batched(
     distinct = {id(item): item for item in data}
     members = dict(zip(distinct, padded(list(distinct.values())), strict=True))
     compiled = _compiled(function, tuple(static.items()))
+    if (width := vmap_width()) > 1 and len(data) > 1:
+        jobs = [
+            (members[id(item)], np.array(setting, float))
+            for item, setting in zip(data, settings, strict=True)
+        ]
+        return _vmapped(_compiled(function, tuple(static.items()), vmapped=True), jobs, width)
 
     @double_precision
     def run(item: Any, setting: Any) -> R:
@@ -52,6 +59,22 @@ def run_batched(
         return list(threads.map(run, data, settings))
 
 
+def vmap_width() -> int:
+    """A vmapped loop waits for its slowest member, so on a CPU it is faster to take turns."""
+    return 1 if jax.default_backend() == "cpu" else WIDTH
+
+
+@double_precision
+def _vmapped(compiled: Callable[..., R], jobs: Sequence[Any], width: int) -> list[R]:
+    results = []
+    for first in range(0, len(jobs), width):
+        # The last batch repeats its last member, to keep the compiled shape.
+        batch = [jobs[min(first + place, len(jobs) - 1)] for place in range(width)]
+        output = jax.device_get(compiled(*jax.tree.map(lambda *leaves: np.stack(leaves), *batch)))
+        results += [jax.tree.map(itemgetter(place), output) for place in range(width)]
+    return results[: len(jobs)]
+
+
 def jit(function: Callable, **options: Any) -> Callable:
     return jax.jit(function, compiler_options=_COMPILER_OPTIONS, **options)
 
@@ -62,5 +85,8 @@ def once(array: jax.Array) -> jax.Array:
 
 
 @cache
-def _compiled(function: Callable, static: tuple[tuple[str, Any], ...]) -> Callable:
-    return jit(partial(function, **dict(static)))
+def _compiled(
+    function: Callable, static: tuple[tuple[str, Any], ...], vmapped: bool = False
+) -> Callable:
+    bound = partial(function, **dict(static))
+    return jit(jax.vmap(bound) if vmapped else bound)

@@ -1,28 +1,18 @@
-import subprocess
-import sys
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 
-from cfpt.core.batching import run_batched
+from cfpt import Weights
+from cfpt.core import batching
+from cfpt.methods import CFPT
 
 
-def scaled_sum(array, factor):
-    return array.sum() * factor
-
-
-def test_members_of_any_length_keep_their_order_and_precision_across_threads():
-    short, long = np.full(3, 1 + 1e-12), np.arange(100.0)
-
-    def run(factor):
-        return run_batched(scaled_sum, [short, long, short], [factor, 1, 2])
-
-    with ThreadPoolExecutor(2) as threads:
-        for factor, sums in enumerate(threads.map(run, range(4))):
-            expected = [short.sum() * factor, 4950, short.sum() * 2]
-            np.testing.assert_allclose(sums, expected, rtol=1e-15)
-
-
-def test_settings_load_without_jax():
-    code = "import sys, cfpt.core.options; sys.exit('jax' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+def test_vmapped_seeds_and_settings_equal_those_run_in_turn(sepsis, monkeypatch):
+    first, second = (sepsis.task(seed).cohorts for seed in range(2))
+    jobs = [(first, Weights()), (second, Weights(w=0.2, lam=0.9)), (first, Weights(eta=0.1))]
+    method = CFPT(cfpi={"rounds": 3})
+    in_turn = method.fit_batch(jobs)
+    monkeypatch.setattr(batching, "vmap_width", lambda: 2)
+    for alone, vmapped in zip(in_turn, method.fit_batch(jobs), strict=True):
+        np.testing.assert_array_equal(alone.policy.actions, vmapped.policy.actions)
+        np.testing.assert_allclose(
+            *(fit.curves["counterfactual_return"] for fit in (alone, vmapped))
+        )

@@ -76,12 +76,8 @@ def test_a_policy_with_memory_is_judged_alike():
     assert scores[
         "checks_passed"
     ]  # The fixed class that the model found does not count against it.
-    assert (
-        scores["value_low"]
-        < scores["true_reward"]
-        < scores["value_high"]
-        < scores["value_low"] + 0.3
-    )
+    assert scores["value"] == pytest.approx(scores["true_reward"], abs=0.05)
+    assert scores["value"] > scores["practice_value"] + 0.1
 
 
 def one_decision(seed, follows):
