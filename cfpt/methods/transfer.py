@@ -112,7 +112,7 @@ def _guided_table(
         # The source's own choice must come out on top, also where rounding broke a tie.
         q = np.where(chosen, source.q.max(axis=1, keepdims=True), source.q)
         source_table = cohorts.derive(table_of, "source")
-        log_source = np.asarray(log_proposal(jnp.asarray(q), source_table, options))
+        log_source = np.asarray(log_proposal(q, source_table, options))
     table = cohorts.derive(table_of, "target")
     start = source if options.start == "source" else cohorts.derive(_solution, "target", planning)
     live = ~cohorts.space.terminal
