@@ -69,21 +69,27 @@ def gaussian_log_density(
     and costs a matrix product where the exact marginal would cost a factorisation for each row.
     """
     n_states, n_columns = mean.shape
-    whiten = np.linalg.inv(np.linalg.cholesky(covariance)).transpose(2, 1, 0)  # From, to, state.
-    constant = (np.log(np.einsum("ccs->cs", whiten)) - np.log(2 * np.pi) / 2).astype(np.float32)
-    weights = np.concatenate([whiten, -whiten * mean.T[:, None]], dtype=np.float32)
-    widening = (whiten**2 * np.einsum("scc->cs", covariance)[:, None]).astype(np.float32)
-    density = np.empty((len(points), n_states), np.float32)
-    size = max(_CHUNK_ENTRIES // mean.size, 64)
+    whiten = np.linalg.inv(np.linalg.cholesky(covariance))
+    constant = (np.log(np.einsum("scc->sc", whiten)) - np.log(2 * np.pi) / 2).astype(np.float32)
+    weights, widening = (
+        table.swapaxes(0, 1).reshape(n_states * n_columns, -1).astype(np.float32)
+        for table in (
+            np.concatenate([whiten, -whiten * mean[:, None]], axis=2),
+            whiten**2 * np.einsum("scc->sc", covariance)[:, None],
+        )
+    )
+    # Visits run along the last axis, which is the one that NumPy vectorises.
+    seen = (~np.isnan(points.T)).astype(np.float32, order="C")
+    inputs = np.vstack([np.where(seen, points.T, 0), seen], dtype=np.float32)
+    density, size = constant @ seen, max(_CHUNK_ENTRIES // mean.size, 128)
     for first in range(0, len(points), size):
-        chunk = points[first : first + size]
-        gaps = np.isnan(chunk)
-        seen = (~gaps).astype(np.float32)
-        inputs = np.concatenate([np.where(gaps, 0, chunk), seen], axis=1, dtype=np.float32)
-        misfit = np.square(inputs @ weights.reshape(2 * n_columns, -1))
-        if gaps.any():
-            variance = 1 + (1 - seen) @ widening.reshape(n_columns, -1)
-            misfit = misfit / variance + np.log(variance)
-        summed = (seen[:, None] @ misfit.reshape(-1, n_columns, n_states))[:, 0]
-        density[first : first + size] = seen @ constant - summed / 2
-    return density
+        chunk = slice(first, first + size)
+        misfit = weights @ inputs[:, chunk]
+        misfit *= misfit
+        if not seen[:, chunk].all():
+            variance = 1 + widening @ (1 - seen[:, chunk])
+            misfit = (misfit / variance + np.log(variance)) * seen[:, chunk].repeat(
+                n_states, axis=0
+            )
+        density[:, chunk] -= misfit.reshape(n_columns, n_states, -1).sum(axis=0) / 2
+    return density.T

@@ -54,10 +54,8 @@ def _choose(
     if raw or (factored and _hides_final_states(cohorts)):
         visits = Visits.of(logs, space)
         search = Search(visits, space, restarts, stream(cohorts.seed, "hidden states"))
-        levels = search.levels(max_classes) if factored else None
-        profiles = search.profiles(levels) if raw else None
+        best = search.best(levels=factored, profiles=raw, max_classes=max_classes)
         tried += search.tried
-        best = max(filter(None, [levels, profiles]), key=lambda t: t.events.sum(), default=None)
         if best:
             # Classes are only searched for if a single one keeps up with single-class chains.
             single = max((t.events for t in search.tried if t.chain.n_classes == 1), key=np.sum)

@@ -23,6 +23,7 @@ from cfpt.models.classes.on_readings import ClassesOnReadings
 from cfpt.models.hidden.model import HiddenModel
 from cfpt.policies.encoded import on_readings
 from cfpt.policies.tabular import frequencies
+from cfpt.randomness import stream
 from cfpt.settings import Count, NonNegative
 
 Logs = dict[int, Episodes]
@@ -52,7 +53,7 @@ class Latent(Method):
     def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:
         (model, tried), logs = self.model(cohorts), logs_of(cohorts, self.use_source)
         if isinstance(model, HiddenModel):
-            fit = self._on_hidden_states(model, logs)
+            fit = self._on_hidden_states(model, logs, stream(cohorts.seed, "latent trial"))
         elif isinstance(model, ClassesOnReadings):
             fit = self._on_classes(model.model, logs)
             fit = replace(fit, policy=on_readings(fit.policy, model.model.space))
@@ -77,8 +78,8 @@ class Latent(Method):
         fit = Fit(policy, dict(info), message=describe.class_message(model, list(logs)))
         return _with_classes(fit, logs, shares, model.mixture.explain(model.events)[0])
 
-    def _on_hidden_states(self, model: HiddenModel, logs: Logs) -> Fit:
-        policy = tracking_policy(model, self.caution, self.planning, self.belief)
+    def _on_hidden_states(self, model: HiddenModel, logs: Logs, rng: np.random.Generator) -> Fit:
+        policy = tracking_policy(model, self.caution, self.planning, self.belief, rng)
         chain = model.fits[0]
         fit = Fit(
             policy,

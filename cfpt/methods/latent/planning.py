@@ -98,14 +98,14 @@ def state_only_policy(problem: Problem, admissions: PerClass) -> TabularPolicy:
         if actions.tobytes() in values:
             break
         reward, onward = problem.following(np.broadcast_to(actions, shape))
-        value = _series(onward, reward, problem.planning.discount)
-        occupancy = _series(onward.T, admissions.ravel(), problem.planning.discount).reshape(shape)
+        value = series(onward, reward, problem.planning.discount)
+        occupancy = series(onward.T, admissions.ravel(), problem.planning.discount).reshape(shape)
         values[actions.tobytes()], q = admissions.ravel() @ value, problem.q(value)
     best = np.frombuffer(max(values, key=values.__getitem__), actions.dtype)
     return TabularPolicy.deterministic(best, problem.reward.shape[2])
 
 
-def _series(matrix: csr_array, start: np.ndarray, discount: float) -> np.ndarray:
+def series(matrix: csr_array, start: np.ndarray, discount: float) -> np.ndarray:
     """start + matrix @ start + matrix @ matrix @ start + ..."""
     total, term = start.copy(), start
     for _ in range(min(int(np.log(_SETTLED) / np.log(discount)) + 1, 100_000)):

@@ -2,23 +2,49 @@
 
 import numpy as np
 from jaxtyping import Float
+from scipy.sparse import csr_array
 
 from cfpt.core.options import Planning
-from cfpt.methods.latent.planning import HABIT, Problem
+from cfpt.methods.latent.planning import HABIT, Problem, series
 from cfpt.models.base import TARGET
 from cfpt.models.hidden.model import HiddenModel
 from cfpt.models.hidden.visits import features_of
 from cfpt.policies.hidden import DiscreteHiddenStatePolicy, HiddenStatePolicy
 
+_TRIAL_STEPS = 40_000
+
 
 def tracking_policy(
-    model: HiddenModel, caution: float, planning: Planning, remembers: bool = True
+    model: HiddenModel,
+    caution: float,
+    planning: Planning,
+    remembers: bool,
+    rng: np.random.Generator,
 ) -> HiddenStatePolicy:
-    """One that does not remember meets each visit's readings with the belief of an admission."""
+    """QMDP values an action as if the state were known from then on, so a wrong guess looks cheap.
+
+    So that policy is only tried, on the model's patients. Actions are then valued by what follows
+    when later ones are chosen as well as it chose them.
+    """
+    problem = cautious_problem(model, caution, planning)
+    q = problem.optimal_q()[0]
+    (n_live, n_actions), visits = q.shape, model.visits
+    patients = int(np.ceil(_TRIAL_STEPS * len(visits.admissions) / len(visits)))
+    trial = model.simulate(_policy(model, q, remembers), patients, rng)
+    chosen = np.eye(n_actions)[q.argmax(axis=1)]
+    np.add.at(chosen, (trial.state, trial.action), 1)
+    chosen /= chosen.sum(axis=1, keepdims=True)
+    choosing = csr_array((chosen.ravel(), (np.arange(n_live).repeat(n_actions), np.arange(q.size))))
+    values = series(choosing @ problem.onward, choosing @ problem.reward.ravel(), planning.discount)
+    return _policy(model, problem.q(values)[0], remembers)
+
+
+def _policy(
+    model: HiddenModel, q: Float[np.ndarray, "live actions"], remembers: bool
+) -> HiddenStatePolicy:
     chain, form = model.chain, model.chain.form
-    q = cautious_q(model, caution, planning).reshape(form.n_regimens, *chain.start.shape[1:], -1)
     arrays = {
-        "q": q,
+        "q": q.reshape(form.n_regimens, *chain.start.shape[1:], -1),
         "admission": chain.start[TARGET],
         "onward": chain.onward if remembers else chain.onward[:0],
         "regimen_after": form.regimens.after,
@@ -29,9 +55,7 @@ def tracking_policy(
     return HiddenStatePolicy(**arrays)
 
 
-def cautious_q(
-    model: HiddenModel, caution: float, planning: Planning
-) -> Float[np.ndarray, "live actions"]:
+def cautious_problem(model: HiddenModel, caution: float, planning: Planning) -> Problem:
     """As if the state were known. Each action costs `caution` posterior standard deviations of its
     own value, from doubt about the move, the outcome and the reward."""
     chain, form, process = model.chain, model.chain.form, model.process
@@ -64,4 +88,4 @@ def cautious_q(
     spread = np.maximum(mean(ahead**2) - mean(ahead) ** 2, 0)
     unsure += going**2 * spread * chain.moves_doubt + rewards.doubt
     cost = caution * np.sqrt(model.by_row(unsure))
-    return problem._replace(reward=problem.reward - cost).optimal_q()[0]
+    return problem._replace(reward=problem.reward - cost)

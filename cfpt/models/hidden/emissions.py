@@ -8,8 +8,8 @@ from cfpt.models.hidden.chain import Form
 from cfpt.models.hidden.visits import PerVisit
 
 _HISTOGRAM_PRIOR = {"levels": 1.0, "profiles": 5.0}  # Visits' worth of the pooled histogram.
-_MEAN_PRIOR, _SHIFT_PRIOR = 2.0, 5.0
-_COVARIANCE_PRIOR = 4.0  # Visits' worth of the pooled covariance, per column.
+_MEAN_PRIOR, _SHIFT_PRIOR = 6.0, 5.0
+_COVARIANCE_PRIOR = 8.0  # Visits' worth of the pooled covariance, per column.
 _LEAST_VARIANCE = 0.02  # In any direction. Tied or copied readings would make a spike.
 _CHUNK_ENTRIES = 2**19
 

@@ -81,24 +81,24 @@ class Expectation:
         where = counted.ravel(), self._slot.repeat(counted.shape[1])
         shape = self._n_shared + form.n_actions + 1, len(rows)
         self._counting = csc_array((amounts.ravel().astype(np.float32), where), shape)
+        self._table = np.empty((0, 0), np.float32)
         self._buffers: list[list[jax.Array]] = []
 
     def __call__(self, chain: Chain, classes: Classes | None = None) -> Tallies:
         """Given `classes`, a chain of one class is counted as several in those shares."""
         visits, n_states = self.visits, chain.form.n_states
-        readings, offset = self._reading_evidence(chain.sensors)
         n_classes = chain.n_classes if classes is None else classes.shape[1]
         width = -(-n_states // _LANES) * _LANES
-        if self._buffers and self._buffers[0][0].shape[2] != width:
-            self._buffers.clear()
+        if self._table.shape[1] != width:
+            rows = room_for(len(self._uses), 2**14 if self.form.scored else 2**11)
+            self._table, self._buffers = np.zeros((rows, width), np.float32), []
         while len(self._buffers) < n_classes:
             empty = np.zeros((*self._shape, width), np.float32)
             self._buffers.append([jax.device_put(empty, may_alias=False) for _ in range(2)])
 
-        table = np.zeros(
-            (room_for(len(self._uses), 2**14 if self.form.scored else 2**11), width), np.float32
-        )
-        table[len(self._events[0]) : len(self._uses), :n_states] = readings
+        table = self._table
+        table[: len(self._events[0])] = 0  # Which keeps every visit out of the padding states.
+        offset = self._fill_readings(table[:, :n_states], chain.sensors)
         matrices = np.zeros((n_classes, self.n_pairs + 1, width, width), np.float32)
         matrices[:, :-1, :n_states, :n_states] = chain.moves.swapaxes(0, 1)
         matrices[:, -1] = np.eye(width)
@@ -106,18 +106,20 @@ class Expectation:
         for kind, buffers in enumerate(self._buffers[:n_classes]):
             table[: len(self._events[0]), :n_states] = self._event_evidence(chain, kind)
             *buffers[:], each = _forward(self._blocks, matrices[kind], table, self._rows, *buffers)
-            joint[:, kind] = np.bincount(visits.episode, np.log(np.ravel(each)[self._slot]))
+            joint[:, kind] = np.bincount(visits.episode, np.log(np.asarray(each).take(self._slot)))
         marginal = logsumexp(joint, axis=1, keepdims=True)
         classes = np.exp(joint - marginal) if classes is None else classes
 
         moves, counts = [], []
         for kind, buffers in enumerate(self._buffers[:n_classes]):
             weight, share = np.zeros(self._shape, np.float32), classes[visits.episode, kind]
-            weight.flat[self._slot] = np.where(share > 1e-6, share, 0)
+            weight.ravel()[self._slot] = np.where(share > 1e-6, share, 0)
             buffers[0], moved = _backward(self._blocks, matrices[kind], weight, *buffers)
             moves.append(np.asarray(moved)[:-1, :n_states, :n_states])
-            counting = self._counting.copy()
-            counting.data *= weight.ravel().repeat(np.diff(counting.indptr))
+            counting = self._counting
+            if n_classes > 1:
+                counting = counting.copy()
+                counting.data *= weight.ravel().repeat(np.diff(counting.indptr))
             counts.append((counting @ np.asarray(buffers[0]).reshape(-1, width))[:, :n_states])
         return self._tallies(
             np.stack(counts, axis=1, dtype=float),
@@ -130,7 +132,7 @@ class Expectation:
     def posterior(self) -> Float[np.ndarray, "visits padded_states"]:
         """Of each visit's state in the first class, from the last E step."""
         smoothed = np.asarray(self._buffers[0][0])
-        return smoothed.reshape(-1, smoothed.shape[2])[self._slot]
+        return smoothed.reshape(-1, smoothed.shape[2]).take(self._slot, axis=0)
 
     def assuming(self, posterior: Posterior) -> Tallies:
         """The counts under a guess at each visit's state, to start from."""
@@ -148,16 +150,19 @@ class Expectation:
             evidence = evidence * np.vstack([flat, np.ones(flat.shape[1])])[rows]
         return evidence
 
-    def _reading_evidence(self, sensors: Sensors) -> tuple[Float[np.ndarray, "rows states"], float]:
-        """Each row scaled to a maximum of 1, and the log-likelihood that this takes away."""
-        logs = np.log(sensors.histograms[0], dtype=np.float32).reshape(-1, sensors.mean.shape[1])
+    def _fill_readings(self, table: Float[np.ndarray, "rows states"], sensors: Sensors) -> float:
+        """Each row is scaled to a maximum of 1. Gives the log-likelihood that this takes away."""
+        parts = [np.log(sensors.histograms[0], dtype=np.float32).reshape(-1, table.shape[1])]
         if self.form.scored:
-            shifted = self.scores - sensors.shift[0, self.visits.last_action]
-            own = gaussian_log_density(shifted, sensors.mean[0], sensors.covariance[0])
-            logs = np.vstack([logs, own])
-        top = logs.max(axis=1)
-        evidence = np.exp(np.maximum(logs - top[:, None], _LOG_FLOOR))
-        return evidence, self._uses[len(self._events[0]) :] @ top
+            shifted = self.scores - sensors.shift[0].take(self.visits.last_action, axis=0)
+            parts.append(gaussian_log_density(shifted, sensors.mean[0], sensors.covariance[0]))
+        first, offset = len(self._events[0]), 0.0
+        for logs in parts:
+            rows, top = slice(first, first + len(logs)), logs.max(axis=1)
+            logs -= top[:, None]
+            table[rows] = np.exp(logs.clip(_LOG_FLOOR, out=logs), out=logs)
+            first, offset = rows.stop, offset + self._uses[rows] @ top
+        return offset
 
     def _tallies(
         self,

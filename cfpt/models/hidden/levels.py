@@ -5,12 +5,13 @@ independent given its levels. So its levels can be found from small tables of th
 """
 
 from dataclasses import replace
+from functools import cache
 from itertools import combinations, pairwise
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.special import xlogy
 
 from cfpt.models.hidden.chain import Chain, Form
@@ -22,10 +23,11 @@ from cfpt.models.hidden.visits import Visits
 _MOST_FACTORS, _MOST_LEVELS = 8, 8
 _COARSE_BINS, _FINE_BINS = (4, 40), (4, 250)  # The fewest and the most.
 _VISITS_PER_BIN = 200
-_ITERATIONS = 30
+_ITERATIONS, _PATIENCE = 25, 3
 _BLUR = 0.02  # Of a starting level's readings lie outside its bins, so that EM can move an edge.
 _WORTHWHILE = 0.004  # Share of all that a column's levels explain, which one more must add.
-_MOST_STATES, _MOST_ENTRIES, _MOST_WORK = 256, 2.5e6, 4.5e9
+_VISITS_PER_STATE, _MOST_STATES = 100, (128, 256)  # For a small log, and for a large one.
+_MOST_ENTRIES, _MOST_WORK = 2.5e6, 4.5e9
 
 
 class Levels(NamedTuple):
@@ -44,7 +46,10 @@ def start_levels(
     coarse = [_edges(column, _COARSE_BINS) for column in columns]
     options = [_levels_of(visits, *each, regimens) for each in zip(columns, coarse, strict=True)]
     n_pairs = len(regimens.values) * (len(regimens.after) - 1)
-    most = min(_MOST_STATES, np.sqrt(min(_MOST_ENTRIES / n_pairs, _MOST_WORK / len(visits))))
+    most = min(
+        np.clip(len(visits) / _VISITS_PER_STATE, *_MOST_STATES),
+        np.sqrt(min(_MOST_ENTRIES / n_pairs, _MOST_WORK / len(visits))),
+    )
     while prod(map(len, options)) > most:
         min((each for each in options if len(each) > 1), key=_loss_per_saving).pop()
     kept = sorted(
@@ -102,40 +107,49 @@ def _levels_of(
     events = np.hstack(views).astype(float)
 
     around = np.hstack([events, *pairs, *pairs.swapaxes(1, 2)])
-    groupings = _groupings(around, any_two=column.reading.levels is not None)
-    found = [_fit(pairs, events, groupings[0])]
-    for grouping in groupings[1:_MOST_LEVELS]:
-        finer = _fit(pairs, events, grouping)
-        worthwhile = finer.fit - found[-1].fit > _WORTHWHILE * (finer.fit - found[0].fit)
-        if not (worthwhile or column.reading.cuts):
+    grouping, misses = np.zeros(n_bins, int), 0
+    found = [_fit(pairs, events, grouping)]
+    for part in _splits(around, any_two=column.reading.levels is not None):
+        finer = np.where(part & (grouping == grouping[part.argmax()]), len(found), grouping)
+        levels = _fit(pairs, events, finer)
+        # A split may only set apart the blurred readings near an edge. The next may be real again.
+        if column.reading.cuts or levels.fit - found[-1].fit > _WORTHWHILE * (
+            levels.fit - found[0].fit
+        ):
+            grouping, misses = finer, 0
+            found.append(levels)
+        else:
+            misses += 1
+        if misses == _PATIENCE or len(found) == _MOST_LEVELS:
             break
-        found.append(finer)
     return found
 
 
-def _groupings(
+def _splits(
     counts: Float[np.ndarray, "bins events"], any_two: bool
-) -> list[Int[np.ndarray, " bins"]]:
-    """Each bin's group, for 1, 2, ... groups. The two that lose least are merged in turn."""
+) -> list[Bool[np.ndarray, " bins"]]:
+    """The bins that each split sets apart, the most telling first.
 
+    They undo, in reverse, the merging of whichever two groups lose least: neighbours, or any two.
+    """
+
+    @cache
     def fit(group: tuple[int, ...]) -> float:
-        if group not in fits:
-            total = counts[list(group)].sum(axis=0)
-            fits[group] = xlogy(total, total).sum() - xlogy(total.sum(), total.sum())
-        return fits[group]
+        total = counts[list(group)].sum(axis=0)
+        return xlogy(total, total).sum() - xlogy(total.sum(), total.sum())
 
-    fits: dict[tuple[int, ...], float] = {}
-    groups, found = [(each,) for each in range(len(counts))], list[np.ndarray]()
-    while True:
-        label = np.repeat(np.arange(len(groups)), list(map(len, groups)))
-        found.append(label[np.argsort(np.concatenate(groups))])
-        if len(groups) == 1:
-            return found[::-1]
+    bins, splits = np.arange(len(counts)), []
+    groups: list[tuple[int, ...]] = [(each,) for each in range(len(counts))]
+    while len(groups) > 1:
         choices = combinations(groups, 2) if any_two else pairwise(groups)
         first, second = min(
             choices, key=lambda two: fit(two[0]) + fit(two[1]) - fit(two[0] + two[1])
         )
-        groups = [first + second if g == first else g for g in groups if g != second]  # type: ignore[misc]
+        splits.append(np.isin(bins, second) if any_two else bins >= second[0])
+        groups = [
+            first + second if group == first else group for group in groups if group != second
+        ]
+    return splits[::-1]
 
 
 def _fit(

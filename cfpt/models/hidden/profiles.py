@@ -14,7 +14,7 @@ from cfpt.models.hidden.fitting import blank_chain, maximise
 
 _MOST_SCORED, _MOST_BINNED = 32, 12
 _LLOYD_ITERATIONS = 8
-_SURE, _FADING = 0.9, 0.8  # Trust in a start's guess, and what is left of it one step earlier.
+_STAYING = 0.8  # A start's guess at how often a state stays as it is.
 
 
 def blank_profiles(size: int, columns: list[Column], regimens: Regimens, n_outcomes: int) -> Chain:
@@ -28,14 +28,20 @@ def blank_profiles(size: int, columns: list[Column], regimens: Regimens, n_outco
 def started(expect: Expectation, blank: Chain, by_endings: bool, rng: np.random.Generator) -> Chain:
     """States start as clusters of readings, or of episodes that ended alike on the same action."""
     points, size = _points(expect, blank.sensors), blank.form.n_states
-    if by_endings:
-        guess = _by_endings(expect, points, size, rng)
-    else:
-        guess = _SURE * np.eye(size)[_clusters(points, size, rng)]
-    guess += (1 - guess.sum(axis=1, keepdims=True)) / size
+    guess = (
+        _by_endings(expect, points, size, rng)
+        if by_endings
+        else np.eye(size)[_clusters(points, size, rng)]
+    )
     chain = maximise(expect, expect.assuming(guess.astype(np.float32)), blank, {})
-    # A guess made from the last action must not teach that the clinicians knew the state.
-    return replace(chain, habit=blank.habit) if by_endings else chain
+    if not by_endings:
+        return chain
+    # This guess is the same throughout an episode, and is made from its last action. It must not
+    # teach that states never change, nor that the clinicians knew them.
+    shares = (guess.sum(axis=0) + 1) / (guess.sum() + size)
+    moves = _STAYING * np.eye(size) + (1 - _STAYING) * shares
+    moves = np.broadcast_to(moves.astype(np.float32), chain.moves.shape)
+    return replace(chain, habit=blank.habit, moves=moves)
 
 
 def averaged(fits: list[Chain]) -> Chain:
@@ -110,5 +116,5 @@ def _by_endings(
     for owner in np.unique(owners):
         states, episodes = np.flatnonzero(owners == owner), np.flatnonzero(kind == owner)
         state[episodes] = states[_clusters(points[last[episodes]], len(states), rng)]
-    trust = _SURE * _FADING ** np.abs(visits.time[last][visits.episode] - visits.time)
+    trust = _STAYING ** np.abs(visits.time[last][visits.episode] - visits.time)
     return trust[:, None] * np.eye(size + 1)[state[visits.episode], :size]

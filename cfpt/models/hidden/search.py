@@ -26,10 +26,11 @@ from cfpt.models.hidden.splitting import Splitter
 from cfpt.models.hidden.visits import Visits
 
 _MOST_SEARCHED = 45_000  # Visits. A larger log's form is chosen on a sample.
-_SIZES = (2, 4, 8, 12, 16, 24, 32, 48)
+_SIZES = (1, 2, 4, 8, 16, 24, 32, 48)
 _FIRST_SIZE = 8
-_OPENING, _SEARCHING, _FINAL = 8, 16, 30  # EM iterations.
-_MOST_FITS, _AVERAGING_WORK = 8, 2.5e7
+_FEW_VISITS = 5_000
+_OPENING, _SEARCHING, _FINAL = 8, 20, 30  # EM iterations.
+_MOST_FITS, _AVERAGING_WORK = 6, 2.5e7
 
 _log = logging.getLogger("cfpt")
 
@@ -39,6 +40,9 @@ class Trial(NamedTuple):
     record: PerEpisode  # Log-likelihood of each held-out episode.
     events: PerEpisode  # That of its actions, outcomes and rewards alone.
     by_endings: bool = False
+
+
+Grower = Callable[[int, bool], Trial]  # Fits profiles of a size, from one kind of start.
 
 
 def split(visits: Visits, rng: np.random.Generator) -> tuple[Bool[np.ndarray, " episodes"], ...]:
@@ -79,57 +83,67 @@ class Search:
         """The scale on which every candidate's error in rewards is scored."""
         return self.tried[0].chain.rewards.variance
 
-    def levels(self, max_classes: int) -> Trial | None:
+    def best(self, levels: bool, profiles: bool, max_classes: int) -> Trial | None:
+        """A form that falls far behind the other is not grown further."""
+        small, grow = self._small_profiles() if profiles else (None, None)
+        factored = self._levels(max_classes, small) if levels else None
+        flat = self._sized(small, grow, factored) if small and grow else None
+        return max(filter(None, [factored, flat]), key=_events, default=None)
+
+    def _levels(self, max_classes: int, rival: Trial | None) -> Trial | None:
         _log.info("looking for hidden levels of each reading")
         unheld = self.visits.where(~self.parts[1][self.visits.episode])
-        blank = start_levels(
-            unheld, self._columns[: self._n_clear], self._regimens, self._n_outcomes
-        )
-        if blank is None:
+        columns = self._columns[: self._n_clear]
+        if not (blank := start_levels(unheld, columns, self._regimens, self._n_outcomes)):
             return None
         openings = []
         for start in [blank, ending_on_arrival(blank)][: self._n_outcomes]:
             expect = Expectation(self._fitted, start.form, start.sensors)
             openings.append((self._judged(run_em(expect, start, _OPENING)), expect))
-        single, expect = max(openings, key=lambda opening: opening[0].events.sum())
+        single, expect = max(openings, key=lambda opening: _events(opening[0]))
         splitter = Splitter(expect.visits, expect.form, expect.posterior().argmax(axis=1))
-        best = single
+        # Further iterations must not pass for the gain of a class.
+        best = self._judged(run_em(expect, single.chain, _OPENING))
         for n_classes in range(2, max_classes + 1):
             classes = splitter.guess(n_classes, self.restarts, self.rng)
-            trial = self._judged(run_em(expect, single.chain, _SEARCHING, classes))
-            if n_classes == 2:  # More iterations must not pass for a class's gain.
-                best = self._judged(run_em(expect, single.chain, _OPENING))
+            trial = self._judged(run_em(expect, single.chain, _OPENING, classes))
             if not clearly_above(trial.record, best.record):
                 break
-            best = trial
-        return best
-
-    def profiles(self, rival: Trial | None) -> Trial:
-        """Gives up early if its events are far less likely than `rival`'s."""
-        _log.info("looking for hidden profiles across readings")
-        choices = [self._columns[: self._n_clear], self._columns]
-        openings = []
-        for columns in choices[: 1 + (self._n_clear < len(self._columns))]:
-            grow = self._grower(columns)
-            ways = [
-                grow(_FIRST_SIZE, by_endings) for by_endings in (False, True)[: self._n_outcomes]
-            ]
-            openings.append((max(ways, key=lambda way: way.events.sum()), grow))
-        best, grow = max(openings, key=lambda opening: opening[0].events.sum())
-        place = _SIZES.index(_FIRST_SIZE)
-        for sizes in _SIZES[place + 1 :], (*_SIZES[place - 1 :: -1], 1):
-            opening, misses = best, 0
-            for size in sizes:
-                trial = grow(size, best.by_endings)
-                if rival and not _could_catch(trial, opening, rival):
-                    return trial
-                misses = 0 if trial.record.sum() > best.record.sum() else misses + 1
-                best = best if misses else trial
-                if misses == 2:
-                    break
-            if best is not opening:
+            best, before = trial, best
+            if _out_of_reach(rival, best, before):
                 break
         return best
+
+    def _small_profiles(self) -> tuple[Trial, Grower]:
+        """The better start, on the better set of columns: those that clearly matter, or all."""
+        _log.info("looking for hidden profiles across readings")
+        openings = []
+        for count in sorted({self._n_clear, len(self._columns)}):
+            # With much data, a column that shows no bearing has none worth its cost.
+            if not openings or not self._n_clear or len(self.visits) < _FEW_VISITS:
+                grow, starts = self._grower(self._columns[:count]), (False, True)
+                openings += [
+                    (grow(_FIRST_SIZE, start), grow) for start in starts[: self._n_outcomes]
+                ]
+        return max(openings, key=lambda opening: _events(opening[0]))
+
+    def _sized(self, opening: Trial, grow: Grower, rival: Trial | None) -> Trial:
+        best, place = opening, _SIZES.index(_FIRST_SIZE)
+        for size in _SIZES[place + 1 :]:
+            trial = grow(size, best.by_endings)
+            if _out_of_reach(rival, trial, best):
+                return trial
+            if trial.record.sum() <= best.record.sum():
+                break
+            best = trial
+        for size in _SIZES[place - 1 :: -1] if best is opening else ():
+            smaller = grow(size, best.by_endings)
+            if smaller.record.sum() < best.record.sum():
+                break
+            best = smaller
+        # The refit has more data and averages several fits, so it can afford one size more.
+        affordable = best.chain.form.n_states >= _FIRST_SIZE
+        return trial if affordable and not clearly_above(best.record, trial.record, 3) else best
 
     def refitted(self, trial: Trial) -> list[Chain]:
         """On all episodes. Profiles differ from start to start, so several fits are averaged."""
@@ -147,11 +161,11 @@ class Search:
             fits.append(run_em(expect, started(expect, blank, trial.by_endings, self.rng), _FINAL))
         return fits
 
-    def _grower(self, columns: list[Column]) -> Callable[[int, bool], Trial]:
+    def _grower(self, columns: list[Column]) -> Grower:
         def grow(size: int, by_endings: bool) -> Trial:
             blank = blank_profiles(size, columns, self._regimens, self._n_outcomes)
             start = started(expect, blank, by_endings, self.rng)
-            return self._judged(run_em(expect, start, _FINAL), by_endings)
+            return self._judged(run_em(expect, start, _SEARCHING), by_endings)
 
         single = blank_profiles(1, columns, self._regimens, self._n_outcomes)
         expect = Expectation(self._fitted, single.form, single.sensors)
@@ -162,11 +176,14 @@ class Search:
         return self.tried[-1]
 
 
-def _could_catch(larger: Trial, smaller: Trial, rival: Trial) -> bool:
-    """Whether several more gains like this one would reach the rival."""
-    return not clearly_above(
-        rival.events, larger.events + 6 * np.maximum((larger.events - smaller.events).mean(), 0), 4
-    )
+def _events(trial: Trial) -> float:
+    return trial.events.sum()
+
+
+def _out_of_reach(rival: Trial | None, larger: Trial, smaller: Trial) -> bool:
+    """Whether the rival would lead even if the larger model gained as much again."""
+    gain = max((larger.events - smaller.events).sum(), 0) / max(len(larger.events), 1)
+    return rival is not None and clearly_above(rival.events, larger.events + gain)
 
 
 def held_out_scores(chain: Chain, visits: Visits) -> tuple[PerEpisode, PerEpisode]:

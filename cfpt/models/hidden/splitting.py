@@ -40,11 +40,13 @@ class Splitter:
         self._pooled = (counts / (self._totals @ counts)[context])[:, None]
 
     def guess(self, n_classes: int, restarts: int, rng: np.random.Generator) -> Classes:
-        """The best of a start whose last class leans to the target, and of random ones."""
+        """The best of a start whose last class leans to the target, and of random ones.
+        The target's largest class comes first."""
         starts = rng.dirichlet(np.ones(n_classes), (restarts, len(self._hospital)))
         starts[0, :, -1] *= np.where(self._hospital == TARGET, 3, 0.1)
         runs = [self._em(start / start.sum(axis=1, keepdims=True)) for start in starts]
-        return max(runs, key=lambda run: run[1])[0]
+        classes = max(runs, key=lambda run: run[1])[0]
+        return classes[:, np.argsort(-classes[self._hospital == TARGET].sum(axis=0))]
 
     def _em(self, classes: Classes) -> tuple[Classes, float]:
         for _ in range(_ITERATIONS):
