@@ -47,8 +47,8 @@ def test_a_sweep_on_logs_ranks_by_value(cli):
 def test_calibration_counts_claims_and_coverage(cli):
     Path("mine/experiment").mkdir(parents=True)
     Path("mine/experiment/small.yaml").write_text(
-        "# @package _global_\ndefaults: [{override /env: world}]\nseeds: 2\nevaluation: {folds: 2}\n"
-        "experiment:\n  name: small\n  parts:\n"
+        "# @package _global_\ndefaults: [{override /env: world}]\nseeds: 2\n"
+        "evaluation: {folds: 2}\nexperiment:\n  name: small\n  parts:\n"
         + "".join(
             f"    {name}:\n      figure: calibration_{name}\n      variants: {{control: {{}}}}\n"
             "      vary: {baseline: [pooled, random]}\n"

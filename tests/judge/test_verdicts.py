@@ -73,9 +73,8 @@ def test_a_policy_with_memory_is_judged_alike():
     result = cfpt.fit(env, "latent", evaluation=cfpt.Evaluation(judge=True, rollouts=0))
     scores = result.scores
     assert not isinstance(result.fit.policy, cfpt.TabularPolicy)
-    assert scores[
-        "checks_passed"
-    ]  # The fixed class that the model found does not count against it.
+    # The fixed class that the model found does not count against it.
+    assert scores["checks_passed"]
     assert scores["value"] == pytest.approx(scores["true_reward"], abs=0.05)
     assert scores["value"] > scores["practice_value"] + 0.1
 
