@@ -1,7 +1,6 @@
 """Sweeps: batching, resuming, failures, launchers and MLflow."""
 
 import signal
-import sys
 import time
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,30 +10,6 @@ import pytest
 from support import SMALL, UNTRACKED, finish, results_in, start
 
 from cfpt.runs.tracking.connection import connect
-
-OWN_METHOD = """
-import os, time
-import cfpt
-from cfpt.methods import Random
-
-class Moody(Random):
-    mood: int = 0
-
-    def fit(self, cohorts, weights):
-        if str(self.mood) == os.environ.get("FAIL_AT"):
-            raise RuntimeError("not today")
-        if self.mood >= int(os.environ.get("HANG_FROM", 99)):
-            time.sleep(300)
-        return super().fit(cohorts, weights)
-"""
-MOODY = [*SMALL, "baseline=moody", "--config-dir", "mine"]
-
-
-@pytest.fixture
-def moody(tmp_path):
-    (tmp_path / "moody_method.py").write_text(OWN_METHOD)
-    (tmp_path / "mine" / "baseline").mkdir(parents=True)
-    (tmp_path / "mine/baseline/moody.yaml").write_text("_target_: moody_method.Moody\nmood: 0\n")
 
 
 def tracked(directory):
@@ -82,7 +57,7 @@ def test_a_point_in_a_sweep_equals_that_point_alone(cli, tmp_path):
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_the_same_command_finishes_only_what_is_missing(moody, tmp_path, monkeypatch, how):
-    command = ["-m", "baseline.mood=range(6)", "workers=2", *MOODY]
+    command = ["-m", "baseline.mood=range(6)", "workers=2", *SMALL, *moody]
     monkeypatch.setenv("HANG_FROM", "5")
     # A background shell leaves SIGINT ignored in its children.
     signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -105,23 +80,20 @@ def test_the_same_command_finishes_only_what_is_missing(moody, tmp_path, monkeyp
 
 
 def test_a_failing_point_is_named_and_the_rest_go_on(cli, moody, tmp_path, monkeypatch):
-    monkeypatch.delitem(sys.modules, "moody_method", raising=False)
     command = [
         "-m",
         "baseline.mood=0,1,2",
         "hydra.sweep.dir=sweep",
         "tracking.enabled=false",
         "workers=1",
-        *MOODY,
+        *SMALL,
+        *moody,
     ]
     monkeypatch.setenv("FAIL_AT", "1")
     assert "Failed: moody mood=1 seed=0: RuntimeError: not today" in cli(*command, code=1).err
     assert results_in("sweep")["baseline.mood"].tolist() == [0, 2]
     monkeypatch.delenv("FAIL_AT")
     assert "Resuming: 2 of 3" in cli(*command).err
-    # Results of other code are not reused.
-    (tmp_path / "moody_method.py").write_text(OWN_METHOD + "\nEDITED = True\n")
-    assert "Resuming" not in cli(*command).err
 
 
 def test_sweeps_started_together_on_a_fresh_store(tmp_path):

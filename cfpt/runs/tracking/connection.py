@@ -21,7 +21,9 @@ if TYPE_CHECKING:
 
 _PROBE_SECONDS = 3
 _PAUSES = (0.2, 0.5, 1, 2, 4)
-_BUSY = re.compile(r"too many (429|503) |error code (429|503)|REQUEST_LIMIT_EXCEEDED")
+_BUSY = re.compile(r"(too many|error code) (429|503)|^(429|503) \w+ Error|REQUEST_LIMIT_EXCEEDED")
+# MLflow drops the status of an answer in JSON that it does not know, such as a gateway's 429.
+_UNKNOWN_ANSWER = "INTERNAL_ERROR: Response:"
 _DEFAULTS = {
     # Patient data is near, so nothing leaves the machine unless the user asks.
     "MLFLOW_DISABLE_TELEMETRY": "true",
@@ -90,7 +92,7 @@ class Retrying:
                 try:
                     return getattr(self._client, name)(*arguments, **keywords)
                 except Exception as error:
-                    if not _BUSY.search(str(error)):
+                    if not _BUSY.search(str(error)) and _UNKNOWN_ANSWER not in str(error):
                         raise
                 time.sleep(pause)
             return getattr(self._client, name)(*arguments, **keywords)

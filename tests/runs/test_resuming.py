@@ -1,0 +1,124 @@
+"""What is reused, what is computed again, and why."""
+
+import errno
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import UNTRACKED, results_in
+
+from cfpt.runs.config import fingerprints
+
+SHIFTING = """
+from pathlib import Path
+import cfpt
+
+class Shifting(cfpt.Sepsis):
+    def fingerprint(self):
+        return Path("data.txt").read_text()
+
+    def task(self, seed):
+        if seed == 1:
+            Path("data.txt").write_text("second")
+        return super().task(seed)
+"""
+
+
+def files_of(directory):
+    found = (file for file in Path(directory).rglob("*") if "earlier" not in file.parts)
+    return {file: file.read_bytes() for file in found if file.is_file()}
+
+
+def test_every_damaged_file_is_made_again(cli, moody):
+    command = [*UNTRACKED, *moody, "seeds=5", "hydra.run.dir=run"]
+    cli(*command)
+    whole, keys = files_of("run"), results_in("run")["key"]
+    (trajectories,) = Path("run/trajectories").iterdir()
+    trajectories.write_bytes(whole[trajectories][:100])
+    Path("run", results_in("run")["policy"][1]).write_bytes(b"")
+    Path(f"run/records/{keys[2]}.json").write_text("[]")
+    record = Path(f"run/records/{keys[3]}.json")
+    record.write_text(record.read_text().replace('"seed": 3', '"seed": 8'))
+    Path("run/run.json").write_bytes(whole[Path("run/run.json")][:50])
+    assert "Resuming: 1 of 5" in cli(*command).err
+    assert files_of("run") == whole
+
+
+def test_an_edited_import_starts_afresh_and_says_so(cli, moody, write):
+    cli(*UNTRACKED, *moody)
+    write("moody_helper.py", "# Only a comment is new.\nCOLOUR = 'blue'\n")
+    assert "Resuming: 1 of 1" in cli(*UNTRACKED, *moody).err
+    write("moody_helper.py", "COLOUR = 'green'\n")
+    assert "Starting afresh: moody_helper.py changed since" in cli(*UNTRACKED, *moody).err
+
+
+def test_imports_are_followed_through_packages(write, tmp_path, monkeypatch):
+    write("lab/__init__.py", "")
+    write("lab/tools/deep.py", "import importlib\ndef f(): importlib.import_module('far')")
+    write("lab/method.py", "import cfpt, tqdm\nfrom .tools import deep\nclass M(cfpt.Sepsis): ...")
+    write("lab/unused.py", "")
+    write("far.py", "")
+    monkeypatch.syspath_prepend(tmp_path)
+    from lab.method import M
+
+    expected = {"lab.py", "lab.method.py", "lab.tools.deep.py", "far.py", "tqdm"}
+    assert set(fingerprints.users_code(M)) == expected
+
+
+def test_only_code_that_computes_is_in_the_key():
+    files = set(fingerprints.own_code())
+    assert {"cfpt/pipeline.py", "cfpt/methods/__init__.py", "cfpt/runs/compute/saving.py"} <= files
+    assert not [file for file in files if "tracking/" in file or "experiments" in file]
+    source = '"""Doc."""\n# Note.\ndef f():\n    """More\n    doc."""\n    return "#" # It\'s.\n'
+    assert fingerprints.without_prose(source) == ["def f():", '    return "#"']
+
+
+def test_data_replaced_during_a_run_gives_no_row_under_the_old_key(cli, moody, write):
+    write("shifting.py", SHIFTING)
+    write("data.txt", "first")
+    command = [*UNTRACKED, *moody, "env._target_=shifting.Shifting", "seeds=3", "hydra.run.dir=run"]
+    assert "data changed during the run" in cli(*command, code=1).err
+    assert results_in("run")["seed"].tolist() == [0]
+    assert "Starting afresh: the data changed" in cli(*command).err
+
+
+def test_points_that_share_a_policy_share_its_file(cli, moody):
+    sweep = "baseline=bc_greedy", "evaluation.draws=1,2", "hydra.sweep.dir=run"
+    cli("-m", *UNTRACKED, *moody, *sweep)
+    assert len(results_in("run")) == 2
+    assert len(list(Path("run/policies").glob("*.npz"))) == 1
+
+
+@pytest.mark.parametrize("folder", ["run", "policies"])
+def test_a_full_disk(cli, moody, monkeypatch, folder):
+    def write_bytes(path, content, write=Path.write_bytes):
+        if path.parent.name == folder:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return write(path, content)
+
+    with monkeypatch.context() as full:
+        full.setattr(Path, "write_bytes", write_bytes)
+        assert "the disk is full" in cli(*UNTRACKED, *moody, "hydra.run.dir=run", code=1).err
+    cli(*UNTRACKED, *moody, "hydra.run.dir=run")
+
+
+def test_damaged_compiled_code_is_replaced(tmp_path):
+    code = """
+import jax, pathlib
+from cfpt.runs.compute.compile_cache import keep_compiled_code
+keep_compiled_code(".")
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+triple = jax.jit(lambda x: 3 * x)
+triple(1)
+(entry,) = pathlib.Path("cache").glob("*lambda*-cache")
+entry.write_bytes(entry.read_bytes()[:40])
+jax.clear_caches()
+assert triple(2) == 6 and entry.stat().st_size > 40
+"""
+    variables = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, env=variables, capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr) == (0, "")

@@ -1,0 +1,95 @@
+"""What reaches MLflow, and what never does."""
+
+import json
+import shutil
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
+
+import pytest
+from support import UNTRACKED
+
+from cfpt.runs.tracking import comparison_view
+from cfpt.runs.tracking.connection import connect, unreachable
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+def sent_files():
+    return {file.name for file in Path("outputs/mlartifacts").rglob("*") if file.is_file()}
+
+
+def test_nothing_about_one_patient_is_sent_unless_asked(cli):
+    shutil.copytree(STORED / "v1/run", "run")
+    Path("run/figures").mkdir()
+    private = {"figures/patient_0.png", "report.html"}
+    for name in (*private, "figures/outcomes.png"):
+        Path("run", name).touch()
+    cli("sync", "run", "--output-dir", "outputs")
+    assert {"results.csv", "outcomes.png"} <= sent_files()
+    assert not {"patient_0.png", "report.html", "run.json"} & sent_files()
+
+    manifest = json.loads(Path("run/run.json").read_text())
+    manifest["options"]["tracking"]["patient_data"] = True
+    Path("run/run.json").write_text(json.dumps(manifest))
+    cli("sync", "run", "--output-dir", "outputs")
+    assert {"patient_0.png", "report.html"} <= sent_files()
+
+
+def test_a_moved_project_keeps_its_runs_links_and_view(cli, moody, tmp_path, monkeypatch):
+    monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "ward")
+    cli("-m", *UNTRACKED, *moody, "baseline.mood=0,1", "hydra.sweep.dir=old/run")
+    cli("sync", "old/run", "--output-dir", "old/outputs")
+    Path("old").rename("new")
+    assert "Sent 0 points" in cli("sync", "new/run", "--output-dir", "new/outputs").out
+    assert not Path("old").exists()
+    client, experiment = connect("new/outputs", "ward")
+    runs = client.search_runs([experiment])
+    assert len(runs) == 3
+    assert all(run.info.artifact_uri.startswith((tmp_path / "new").as_uri()) for run in runs)
+    assert all(client.list_artifacts(run.info.run_id) for run in runs)
+
+    view = json.loads(client.get_experiment(experiment).tags[comparison_view.TAG])
+    assert {"metrics.`true_reward`", "params.`baseline.mood`"} <= set(view["selectedColumns"])
+    assert view["compareRunCharts"][0]["selectedParams"] == ["baseline.mood"]
+
+
+def test_logs_open_on_value():
+    assert json.loads(comparison_view.view({"wis", "value"}))["orderByKey"] == "metrics.`value`"
+
+
+@pytest.fixture
+def busy_server():
+    """Answers 429 twice, and then names an experiment."""
+    asked = []
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            asked.append((self.path, self.headers["Authorization"]))
+            is_busy = sum("get-by-name" in path for path, _ in asked) in (1, 2)
+            self.send_response(429 if is_busy else 200)
+            self.end_headers()
+            if len(asked) != 3:  # Once with JSON, and once with nothing.
+                self.wfile.write(
+                    b'{"experiment": {"experiment_id": "7", "lifecycle_stage": "active"}}'
+                )
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever).start()
+        yield server.server_port, asked
+        server.shutdown()
+
+
+def test_a_busy_server_behind_a_password(cli, busy_server, monkeypatch):
+    port, asked = busy_server
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://ann:s3cret@127.0.0.1:{port}")
+    assert connect("outputs", "cfpt")[1] == "7"
+    assert asked[0] == ("/health", None)  # It arrived, so the password was no part of the host.
+    assert asked[-1][1].startswith("Basic ")
+    assert cli("ui").out.endswith(f"http://127.0.0.1:{port}\n")
+    assert "s3cret" not in unreachable(ValueError("postgresql://ann:s3cret@db failed: s3cret"))
+
+
+def test_the_ui_refuses_a_file_store(cli, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "file:./mlruns")
+    assert "sqlite:///" in cli("ui", code=2).err
