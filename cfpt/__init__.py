@@ -23,10 +23,10 @@ if TYPE_CHECKING:
     from cfpt.envs.synthetic import Synthetic as Synthetic
     from cfpt.envs.task import Task as Task
     from cfpt.errors import InputError as InputError
+    from cfpt.evaluation.options import Evaluation as Evaluation
     from cfpt.methods.base import Fit as Fit
     from cfpt.methods.base import Method as Method
     from cfpt.methods.base import Weights as Weights
-    from cfpt.pipeline import Evaluation as Evaluation
     from cfpt.pipeline import Result as Result
     from cfpt.policies.patient import OutsideDataWarning as OutsideDataWarning
     from cfpt.policies.saved import SavedPolicy as SavedPolicy
@@ -38,7 +38,7 @@ _HOMES = {
     "Environment": "envs.base",
     "EpiCare": "envs.epicare",
     "Episodes": "data",
-    "Evaluation": "pipeline",
+    "Evaluation": "evaluation.options",
     "Fit": "methods.base",
     "IcuSepsis": "envs.icu_sepsis",
     "InputError": "errors",

@@ -37,6 +37,7 @@ cfpi:
 evaluation:
   folds: null        # null: 0 on a simulator, 2 on logs
   estimators: null   # some of [wis,pdwis,wdr,fqe,cfpe]; null: all if cross-fitted, else wis and cfpe
+  judge: null        # the value, checks and verdict; null: on for logs, readings and cross-fitted runs
   draws: 5
   resamples: 100
   rollouts: 5000

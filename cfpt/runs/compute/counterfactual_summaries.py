@@ -23,9 +23,9 @@ def trajectories_of(result: Result) -> Trajectories | None:
         space,
         target,
         result.counterfactuals,
-        np.resize(task.good_end, space.n_states),
+        task.good_end_in(space),
         task.truth.target_groups if task.truth else groups,
-        task.truth.target.dynamics.group_names if task.truth else names,
+        task.truth.target.group_names if task.truth else names,
         task.outcome_names,
     )
 

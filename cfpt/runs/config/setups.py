@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 from cfpt.core.options import Augmentation, Planning, Regularisation, Sampling
 from cfpt.envs.base import Environment
 from cfpt.errors import InputError
+from cfpt.evaluation.options import Evaluation
 from cfpt.methods.base import Method
-from cfpt.pipeline import Evaluation
 from cfpt.runs.config.fingerprints import own_code, users_code, versions
 from cfpt.runs.config.options import SETUP_KEYS
 from cfpt.runs.records import digest
@@ -54,7 +54,7 @@ class Setup:
     def inputs(self) -> dict[str, str]:
         """What results depend on besides the config: a digest or version of each, by name."""
         code = own_code() | users_code(type(self.env)) | users_code(type(self.method))
-        data = {"the data": _fingerprint(self.env), "the method's file": _fingerprint(self.method)}
+        data = {"the data": _fingerprint(self.env), "the method's file": self.method.fingerprint()}
         return {name: value for name, value in data.items() if value} | versions() | code
 
     @cached_property
@@ -67,7 +67,7 @@ class Setup:
         reader = self.env if name == "the data" else self.method
 
         def check() -> None:
-            if _read_fingerprint(reader) != self.inputs.get(name, ""):
+            if reader.fingerprint() != self.inputs.get(name, ""):
                 raise InputError(
                     f"{name.capitalize()} changed during the run. Run the command again for "
                     "results of the new version."
@@ -121,8 +121,6 @@ def _dump(settings: Settings) -> dict[str, Any]:
     return {"_target_": f"{kind.__module__}.{kind.__name__}", **settings.model_dump(mode="json")}
 
 
-def _read_fingerprint(reader: Environment | Method) -> str:
-    return getattr(reader, "fingerprint", str)()
-
-
-_fingerprint = cache(_read_fingerprint)
+@cache
+def _fingerprint(env: Environment) -> str:
+    return env.fingerprint()
