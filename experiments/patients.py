@@ -59,6 +59,7 @@ def _how_drawn(paths: dict[str, Trajectories]) -> str:
     if readings is None:
         return "offset a little to tell apart."
     text = "with levels offset a little to tell apart. A break in a line is a missing reading."
+    text += " Each line's last known value carries its outcome's mark."
     if any(saved.counterfactual.readings is None for saved in paths.values()):
         text += (
             " Dashed counterfactuals are over discrete states, drawn at each state's typical "
