@@ -1,6 +1,8 @@
 """The model that explains a pair of logs best. `latent` plans on it, and the judge scores on it."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from math import prod
 
 import numpy as np
@@ -22,7 +24,6 @@ _MOST_ENDINGS = 16
 _MOSTLY_SEEN = 0.9
 
 Model = LatentModel | ClassesOnReadings | HiddenModel
-# Each candidate, with the held-out log-likelihood of its events if it competed across forms.
 Tried = list[Candidate | Trial]
 
 
@@ -56,18 +57,39 @@ def _choose(
         search = Search(visits, space, restarts, stream(cohorts.seed, "hidden states"))
         best = search.best(levels=factored, profiles=raw, max_classes=max_classes)
         tried += search.tried
-        if best:
-            # Classes are only searched for if a single one keeps up with single-class chains.
-            single = max((t.events for t in search.tried if t.chain.n_classes == 1), key=np.sum)
-            for most, rival in {1: single, max_classes: best.events}.items():
-                classes = _classes_held_out(cohorts, search, use_source, factored, most, restarts)
-                tried.append(classes)
-                # The states of a discrete log are the user's own, so they win a close contest.
-                if clearly_above(rival, classes.events, 2 if most == 1 or not raw else 0):
-                    return HiddenModel(space, search.refitted(best), visits), tried
+
+        @cache
+        def classes(most: int) -> Candidate:
+            candidate = _classes_held_out(cohorts, search, use_source, factored, most, restarts)
+            tried.append(candidate)
+            return candidate
+
+        if best and _chain_wins(search, best, classes, max_classes, raw):
+            return HiddenModel(space, search.refitted(best), visits), tried
 
     model, candidates = fit_classes(encoded(cohorts), use_source, factored, max_classes, restarts)
     return ClassesOnReadings(model, cohorts, use_source) if raw else model, [*tried, *candidates]
+
+
+def _chain_wins(
+    search: Search, best: Trial, classes: Callable[[int], Candidate], max_classes: int, raw: bool
+) -> bool:
+    """Discrete logs show every model the same record, and raw ones share only their events.
+
+    A close contest goes to the user's own states if there are any, and otherwise against cuts.
+    """
+
+    def score(each: Trial | Candidate) -> PerEpisode:
+        if raw and each.events is not None:
+            return each.events
+        return search.whole_record(each) if isinstance(each, Trial) else each.held_out
+
+    # More classes are only searched for if one alone keeps up with the chains of one class.
+    single = max((score(each) for each in search.tried if each.chain.n_classes == 1), key=np.sum)
+    if clearly_above(single, score(classes(1))):
+        return True
+    ours, theirs = score(best), score(classes(max_classes))
+    return not clearly_above(theirs, ours) if raw else clearly_above(ours, theirs)
 
 
 def _hides_final_states(cohorts: Cohorts) -> bool:
@@ -85,7 +107,7 @@ def _hides_final_states(cohorts: Cohorts) -> bool:
 def _classes_held_out(
     cohorts: Cohorts, search: Search, use_source: bool, factored: bool, most: int, restarts: int
 ) -> Candidate:
-    """The class model on the search's own split, with its held-out events' likelihood."""
+    """The class model on the search's own split, scored as the chains are."""
     discrete = encoded(cohorts)
     logs, hospital = logs_of(discrete, use_source), search.visits.hospital[search.visits.admissions]
     fitted, held = (
@@ -96,9 +118,10 @@ def _classes_held_out(
         discrete, source=fitted.get(SOURCE, Episodes.none()), target=fitted[TARGET], twins=None
     )
     model, _ = fit_classes(sample, use_source, factored, most, restarts)
-    scores: list[PerEpisode] = [
-        model.event_scores(log, site, search.reward_variance)
+    scores = [
+        model.held_out_scores(log, site, search.reward_variance)
         for site, log in held.items()
         if len(log)
     ]
-    return model.chosen._replace(events=np.concatenate([[], *scores]))
+    record, events = np.hstack([np.empty((2, 0)), *scores])
+    return model.chosen._replace(held_out=record, events=events)

@@ -55,14 +55,15 @@ def test_the_kernel_is_close_to_the_truth(result, model):
     assert np.abs(ours[:, :125] - true_rows).sum(axis=1).mean() / 2 < 0.08
 
 
-def test_replaying_the_logged_actions_gives_back_the_log(result, model):
-    target = result.cohorts.target
-    replayed = model.replay(
-        target, np.arange(len(target)), result.fit.policy, np.random.default_rng(0), follow_log=True
+def test_replaying_the_clinicians_own_policy_gives_back_the_log():
+    env = cfpt.Synthetic(
+        source={"episodes": 0}, target={"shares": [1], "episodes": 300}, behavior={"epsilon": 0}
     )
-    assert (
-        np.mean((replayed.lengths == target.lengths) & (replayed.returns == target.returns)) > 0.99
-    )
+    cohorts = env.task(0).cohorts
+    target, model = cohorts.target, Latent(max_classes=1).model(cohorts)[0]
+    clone = cfpt.TabularPolicy.deterministic(target.action_counts(cohorts.space).argmax(axis=1), 4)
+    replayed = model.replay(target, np.arange(len(target)), clone, np.random.default_rng(0))
+    np.testing.assert_array_equal(replayed.next_state, target.next_state)
 
 
 def test_a_table_does_not_lend_one_class_the_actions_of_another():

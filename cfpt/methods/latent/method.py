@@ -62,8 +62,14 @@ class Latent(Method):
         return replace(
             fit,
             tables=fit.tables | {"candidates": describe.candidates(tried)},
-            model=Counterfactuals(model, self.model_copy(update={"use_source": False})),
+            model=Counterfactuals(model, self._for_held_out(cohorts)),
         )
+
+    def _for_held_out(self, cohorts: Cohorts) -> "Latent":
+        """Folds of raw logs halve the source too. Those of discrete logs share it, so a model of
+        the held-out episodes alone must leave it out."""
+        is_raw = cohorts.space.readings is not None
+        return self if is_raw else self.model_copy(update={"use_source": False})
 
     def _on_classes(self, model: LatentModel, logs: Logs) -> Fit:
         shares = model.mixture.shares
@@ -99,10 +105,10 @@ class Latent(Method):
 @dataclass(frozen=True, eq=False)
 class Counterfactuals:
     model: PatientModel
-    target_only: Latent
+    method: Latent
 
     def replayer(self, held_out: Cohorts | None) -> Replayer:
-        return (self.target_only.model(held_out)[0] if held_out else self.model).replay
+        return (self.method.model(held_out)[0] if held_out else self.model).replay
 
 
 def _with_classes(

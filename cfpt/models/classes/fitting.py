@@ -23,4 +23,4 @@ def fit_classes(
     largest_first = np.argsort(-posterior[events.hospital == TARGET].sum(axis=0), kind="stable")
     chosen = chosen._replace(posterior=posterior[:, largest_first])
     counts = cohorts.target.counts + cohorts.source_counts if use_source else cohorts.target.counts
-    return LatentModel(space, events, counts, chosen, weight), tried
+    return LatentModel(space, events, counts, chosen), tried

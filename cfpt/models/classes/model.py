@@ -1,7 +1,8 @@
 """The latent-class model of a pair of logs, and counterfactuals under it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -16,7 +17,6 @@ from cfpt.models.classes.kernel import Kernel, kernel_of, mean_rewards
 from cfpt.models.classes.mixture import Mixture, Posterior
 from cfpt.models.classes.selection import Candidate
 from cfpt.models.classes.tables import ConditionalTable
-from cfpt.models.heldout import PerEpisode
 from cfpt.policies.base import Policy, draw_actions
 
 
@@ -26,11 +26,14 @@ class LatentModel:
     events: Events
     counts: Counts
     chosen: Candidate
-    weight: PerEpisode  # 1 throughout, or a bootstrap's weights.
+    _posteriors: WeakKeyDictionary = field(
+        default_factory=WeakKeyDictionary, init=False, repr=False
+    )
 
     @cached_property
     def mixture(self) -> Mixture:
-        return Mixture.fit(self.events, self.chosen.variables, self.chosen.posterior, self.weight)
+        everyone = np.ones(len(self.events.hospital))
+        return Mixture.fit(self.events, self.chosen.variables, self.chosen.posterior, everyone)
 
     @cached_property
     def kernel(self) -> Kernel:
@@ -53,7 +56,10 @@ class LatentModel:
 
     def posterior(self, log: Episodes, hospital: int = TARGET) -> Posterior:
         """From the episodes' states, and from what the clinicians chose."""
-        return self.mixture.explain(Events.of({hospital: log}, self.space))[0]
+        known = self._posteriors.setdefault(log, {})
+        if hospital not in known:
+            known[hospital] = self.mixture.explain(Events.of({hospital: log}, self.space))[0]
+        return known[hospital]
 
     @cached_property
     def process(self) -> Process:
@@ -81,8 +87,12 @@ class LatentModel:
         """Nothing moves a class, so `driven` changes nothing."""
         return _mixed(self.mixture.tables[1], *self._beliefs(log, hospital))
 
-    def event_scores(self, log: Episodes, hospital: int, reward_variance: float) -> PerEpisode:
-        """The log-likelihood of actions, outcomes and rewards, each given the record before it."""
+    def held_out_scores(
+        self, log: Episodes, hospital: int, reward_variance: float
+    ) -> Float[np.ndarray, "2 episodes"]:
+        """Log-likelihoods of the record, and of its actions, outcomes and rewards, each given what
+        came before. Both count a cut episode's last step as one that did not end it."""
+        record = self.mixture.explain(Events.of({hospital: log}, self.space))[1]
         (_, behavior, first, *_), space = self.mixture.tables, self.space
         belief, cases = self._beliefs(log, hospital)
         belief = belief * np.column_stack([behavior.probability(each) for each in cases])
@@ -95,7 +105,9 @@ class LatentModel:
             by_value[first.variable.value.by_state] = ending[:-1]
             kinds = np.eye(ending.max() + 1)[by_value]
             chance = _mixed(first, belief / belief.sum(axis=1, keepdims=True), cases, kinds)
-            scores += np.log(chance[np.arange(len(outcome)), outcome])
+            of_outcome = np.log(chance[np.arange(len(outcome)), outcome])
+            scores += of_outcome
+            record += np.bincount(log.episode, of_outcome * (log.next_state == UNKNOWN))
 
         if reward_variance:
             # Live states pay as one, since the state reached is not known beforehand.
@@ -105,7 +117,7 @@ class LatentModel:
             expected = entry[np.append(reached, space.terminal.argmin())[log.next_state]]
             error = log.reward - expected - by_pair[log.state, log.action]
             scores -= error**2 / (2 * reward_variance)
-        return np.bincount(log.episode, scores)
+        return np.stack([record, np.bincount(log.episode, scores)])
 
     def _beliefs(
         self, log: Episodes, hospital: int
@@ -152,14 +164,8 @@ class LatentModel:
         chosen: Int[np.ndarray, " chosen"],
         policy: Policy,
         rng: np.random.Generator,
-        follow_log: bool = False,
-        guess: bool = False,
     ) -> Episodes:
-        """Draw each patient's class from its posterior, then the Gumbel noise given that class.
-
-        With `follow_log`, the policy acts only after the logged actions run out. With `guess`, an
-        action with no data is swapped for a random one that has some.
-        """
+        """Draw each patient's class from its posterior, then the Gumbel noise given that class."""
         kernel, n_states = self.kernel, self.space.n_states
         latent = draw_actions(self.posterior(target)[chosen], rng)
         patient, state = np.arange(len(chosen)), target.first_states[chosen]
@@ -169,11 +175,6 @@ class LatentModel:
             action = draw_actions(policy.act(memory, state), rng)
             step = np.minimum(target.bounds[episode] + time, target.last_steps[episode])
             logged = time < target.lengths[episode]
-            action = np.where(logged & follow_log, target.action[step], action)
-            if guess:
-                known = kernel.supported[kind, state]
-                swap = ~kernel.supported[kind, state, action] & known.any(axis=1)
-                action[swap] = draw_actions(known[swap], rng)
             observed = np.where(logged, target.next_state[step], UNKNOWN)
             logged_row = kernel.row(kind, target.state[step], target.action[step])
             reached = race(kernel.rows, logged_row, kernel.row(kind, state, action), observed, rng)

@@ -42,11 +42,18 @@ def choose_parents(variable: Variable, cases: Cases, fitted: PerCase, held: PerC
 
     def trial(parent: Attribute) -> _Trial:
         finer = refined(context, parent), refined(cell, parent)
+        # Cases of one cell share their probability, so one of them stands for all.
+        place, cells = pd.factorize(finer[1][scored])
+        example = np.empty(len(cells), int)
+        example[place] = np.arange(len(place))
+        in_context, in_cell = (totals(code)[example] for code in finer)
         alphas = _ALPHAS[:, None]
-        smoothed = (totals(finer[1]) + alphas * probability) / (totals(finer[0]) + alphas)
-        likelihoods = np.log(smoothed) @ held
+        smoothed = (in_cell + alphas * probability[example]) / (in_context + alphas)
+        likelihoods = np.log(smoothed) @ np.bincount(place, held)
         best = likelihoods.argmax()
-        return _Trial(likelihoods[best], Level(parent, _ALPHAS[best]), *finer, smoothed[best])
+        return _Trial(
+            likelihoods[best], Level(parent, _ALPHAS[best]), *finer, smoothed[best, place]
+        )
 
     values = {parent: parent.of(cases) for parent in variable.candidates}
     remaining = [parent for parent in values if np.ptp(values[parent]) > 0]

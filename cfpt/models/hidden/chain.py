@@ -14,7 +14,7 @@ from cfpt.models.hidden.columns import Column, Regimens
 from cfpt.models.hidden.visits import NONE, PerVisit, Visits
 from cfpt.policies.base import draw_actions
 
-_CHUNK_ENTRIES = 2**23  # Of beliefs held at once.
+_CHUNK_ENTRIES = 2**23  # Visits times hidden states in one batch of episodes.
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +126,7 @@ class Chain:
     def habits(self, hospital: int) -> Float[np.ndarray, "regimens actions classes states"]:
         return self.habit[hospital].reshape(self.form.n_regimens, -1, *self.start.shape[1:])
 
-    def filter(self, visits: Visits, moves: np.ndarray | None = None) -> Iterator[list[Moment]]:
+    def filter(self, visits: Visits, moves: np.ndarray | None = None) -> Iterator[Moment]:
         """For a batch of episodes at a time, each of their moments in turn."""
         form, moves = self.form, self.moves if moves is None else moves
         pair, (ending_pair, outcome) = form.pair(visits), form.outcomes(visits)
@@ -135,7 +135,6 @@ class Chain:
         ends = np.pad(self.ends, [(0, 1), (0, 0), (0, 0), (0, 0)], constant_values=1)
         batch = visits.admissions[visits.episode] * self.start[0].size // _CHUNK_ENTRIES
         for members in np.split(np.arange(len(visits)), np.flatnonzero(np.diff(batch)) + 1):
-            moments: list[Moment] = []
             now = members[visits.time[members] == 0]
             belief = self.start[visits.hospital[now]]
             while len(now):
@@ -148,20 +147,27 @@ class Chain:
                 read = self.sensors.log_likelihood(visits.readings[now], visits.last_action[now])
                 deciding, of_readings = weighed_by_log(belief, read)
                 belief, of_choice = weighed(deciding, chosen)
-                moments.append(Moment(now, deciding, belief, of_readings, of_events + of_choice))
-                going = visits.time[(now + 1) % len(visits)] > 0
+                yield Moment(now, deciding, belief, of_readings, of_events + of_choice)
+                going = visits.goes_on[now]
                 belief, now = advanced(belief[going], moves, pair[now[going]]), now[going] + 1
-            yield moments
 
-    def draw_path(self, visits: Visits, rng: np.random.Generator) -> PerVisit:
+    def filtered(self, visits: Visits) -> Float[np.ndarray, "visits classes states"]:
+        beliefs = np.empty((len(visits), *self.start.shape[1:]), np.float32)
+        for moment in self.filter(visits):
+            beliefs[moment.visits] = moment.filtered
+        return beliefs
+
+    def draw_path(
+        self, visits: Visits, rng: np.random.Generator, filtered: Belief | None = None
+    ) -> PerVisit:
         """`class * states + state` at each visit, by forward filtering and backward sampling."""
-        n_states, pair = self.form.n_states, self.form.pair(visits)
+        filtered = self.filtered(visits) if filtered is None else filtered
+        n_states, pair, goes_on = self.form.n_states, self.form.pair(visits), visits.goes_on
         path, into = np.empty(len(visits), int), np.ascontiguousarray(self.moves.swapaxes(2, 3))
-        for moments in self.filter(visits):
-            for now, _, belief, _, _ in reversed(moments):
-                going = visits.time[(now + 1) % len(visits)] > 0
-                path[now[~going]] = draw_actions(belief[~going].reshape(-1, belief[0].size), rng)
-                kind, reached = np.divmod(path[now[going] + 1], n_states)
-                weights = belief[going, kind] * into[pair[now[going]], kind, reached].astype(float)
-                path[now[going]] = kind * n_states + draw_actions(weights, rng)
+        path[~goes_on] = draw_actions(filtered[~goes_on].reshape(-1, self.start[0].size), rng)
+        for running in reversed(visits.by_time):
+            now = running[goes_on[running]]
+            kind, reached = np.divmod(path[now + 1], n_states)
+            weights = filtered[now, kind] * into[pair[now], kind, reached]
+            path[now] = kind * n_states + draw_actions(weights, rng)
         return path

@@ -1,6 +1,6 @@
 """Expectation maximisation for a chain of a given form."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -70,13 +70,17 @@ def maximise(expect: Expectation, tallies: Tallies, chain: Chain, rules: dict[st
     treated, site = patient | given | {"[action]": action}, {"[hospital]": hospital}
 
     def table(
-        name: str, counts: np.ndarray, parents: Mapping[str, np.ndarray], *required: str
+        name: str,
+        counts: np.ndarray,
+        parents: Mapping[str, np.ndarray],
+        *required: str,
+        leading: Collection[str] = (),
     ) -> tuple[np.ndarray, np.ndarray]:
         """`counts` has the five axes of the parents, some of length 1, and then the values."""
         flat = counts.reshape(-1, counts.shape[-1])
         if name not in rules:
             codes = {k: np.broadcast_to(v, counts.shape[:-1]).ravel() for k, v in parents.items()}
-            rules[name] = choose_rule(flat, codes, required)
+            rules[name] = choose_rule(flat, codes, required, leading)
         probability, doubt = rules[name].estimate(flat)
         probability = np.maximum(probability, _FLOOR).astype(np.float32)
         return probability.reshape(counts.shape), doubt.reshape(counts.shape[:-1])
@@ -95,7 +99,14 @@ def maximise(expect: Expectation, tallies: Tallies, chain: Chain, rules: dict[st
     habit = np.moveaxis(table("[action]", chosen, patient | site)[0][:, :, 0], -1, 2)
 
     ended = np.moveaxis(tallies.ends, 1, -1).reshape(1, *grid, -1)
-    ends, ends_doubt = table("[ending]", ended, treated, "[action]", *factors)
+    ends, ends_doubt = table(
+        "[ending]",
+        ended,
+        treated,
+        "[action]",
+        *factors,
+        leading=factors if form.ends_on_arrival else (),
+    )
 
     by_pair = (-1, n_classes, n_states)
     moves, moves_doubt = np.ones((np.prod(grid), 1), np.float32), np.zeros(np.prod(grid))

@@ -26,6 +26,7 @@ _VISITS_PER_BIN = 200
 _ITERATIONS, _PATIENCE = 25, 3
 _BLUR = 0.02  # Of a starting level's readings lie outside its bins, so that EM can move an edge.
 _WORTHWHILE = 0.004  # Share of all that a column's levels explain, which one more must add.
+_UNSEEN, _MOSTLY = 0.1, 0.9
 _VISITS_PER_STATE, _MOST_STATES = 100, (128, 256)  # For a small log, and for a large one.
 _MOST_ENTRIES, _MOST_WORK = 2.5e6, 4.5e9
 
@@ -71,7 +72,13 @@ def start_levels(
 
 
 def ending_on_arrival(chain: Chain) -> Chain:
-    return replace(chain, form=replace(chain.form, ends_on_arrival=True))
+    """A start for that variant. Episodes probably end in the states that independent moves would
+    often reach, and in which patients are seldom seen."""
+    reached = np.einsum("pcs,pcst->ct", chain.steps, chain.moves)
+    going = np.minimum((chain.steps.sum(axis=0) + _UNSEEN) / (reached + 1), _MOSTLY)
+    ends = np.empty_like(chain.ends)
+    ends[:, 0], ends[:, 1:] = going, (1 - going) / (chain.form.n_outcomes - 1)
+    return replace(chain, form=replace(chain.form, ends_on_arrival=True), ends=ends)
 
 
 def _edges(column: Column, limits: tuple[int, int]) -> Float[np.ndarray, " edges"]:

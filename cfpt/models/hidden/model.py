@@ -1,7 +1,8 @@
 """A fitted chain as a model of patients: its decision process, and inference on logs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -26,6 +27,8 @@ class HiddenModel:
     space: Space
     fits: list[Chain]  # Of one form.
     visits: Visits  # Those that it was fitted on.
+    # The last log's filtered beliefs, since several paths are usually drawn in a row.
+    _filtered: WeakKeyDictionary = field(default_factory=WeakKeyDictionary, init=False, repr=False)
 
     @cached_property
     def chain(self) -> Chain:
@@ -70,8 +73,14 @@ class HiddenModel:
         )
 
     def infer(self, log: Episodes, hospital: int, rng: np.random.Generator) -> Episodes:
-        visits = self._explained(log, hospital)
-        hidden = self._hidden(self.chain.form.regimen(visits), self.chain.draw_path(visits, rng))
+        known = self._filtered.get(log)
+        if not known or known[0] != hospital:
+            self._filtered.clear()
+            visits = self._explained(log, hospital)
+            known = self._filtered[log] = hospital, visits, self.chain.filtered(visits)
+        _, visits, filtered = known
+        path = self.chain.draw_path(visits, rng, filtered)
+        hidden = self._hidden(self.chain.form.regimen(visits), path)
         steps = np.flatnonzero(visits.acted)
         reached = self._reached(np.roll(hidden, -1)[steps], visits.outcome[steps])
         return replace(
@@ -90,13 +99,10 @@ class HiddenModel:
             usual = np.einsum("racs,racst->rcst", habits, by_action)
             moves = usual.repeat(self.space.n_actions, axis=0)
         forecast = np.empty((len(visits), self.space.n_actions))
-        for moments in chain.filter(visits, moves):
-            for now, belief, *_ in moments:
-                for each in np.unique(regimen[now]):
-                    on_it = regimen[now] == each
-                    forecast[now[on_it]] = np.tensordot(
-                        belief[on_it], habits[each], [(1, 2), (1, 2)]
-                    )
+        for now, belief, *_ in chain.filter(visits, moves):
+            for each in np.unique(regimen[now]):
+                on_it = regimen[now] == each
+                forecast[now[on_it]] = np.tensordot(belief[on_it], habits[each], [(1, 2), (1, 2)])
         return forecast[visits.acted] / forecast[visits.acted].sum(axis=1, keepdims=True)
 
     def simulate(self, policy: Policy, episodes: int, rng: np.random.Generator) -> Episodes:

@@ -99,9 +99,7 @@ def _by_endings(
     expect: Expectation, points: np.ndarray, size: int, rng: np.random.Generator
 ) -> Posterior:
     visits = expect.visits
-    last = np.flatnonzero(
-        visits.acted & ~np.append(visits.acted[1:] & (visits.time[1:] > 0), False)
-    )
+    last = np.flatnonzero(visits.acted & ~(np.roll(visits.acted, -1) & visits.goes_on))
     keys = np.where(
         visits.outcome[last] > 0,
         visits.outcome[last] * expect.form.n_actions + visits.action[last],

@@ -90,20 +90,38 @@ class Search:
         flat = self._sized(small, grow, factored) if small and grow else None
         return max(filter(None, [factored, flat]), key=_events, default=None)
 
+    def whole_record(self, trial: Trial) -> PerEpisode:
+        """With the categorical columns that the chain leaves out, each given the last action."""
+        total, form = trial.record.copy(), trial.chain.form
+        for column in (c for c in (*self._columns, *form.regimens.columns) if c not in form.binned):
+            edges, cells = column.edges(len(column.distinct)), []
+            for visits in self._fitted, self._held:
+                bins = column.bins(visits, edges)
+                cells.append((visits.last_action[bins >= 0], bins[bins >= 0]))
+            counts = np.full((form.n_actions + 1, len(edges) + 1), 1 / (len(edges) + 1))
+            np.add.at(counts, cells[0], 1)
+            logs = np.log(counts / counts.sum(axis=1, keepdims=True))
+            total += np.bincount(visits.episode[bins >= 0], logs[cells[1]], len(total))
+        return total
+
     def _levels(self, max_classes: int, rival: Trial | None) -> Trial | None:
         _log.info("looking for hidden levels of each reading")
         unheld = self.visits.where(~self.parts[1][self.visits.episode])
         columns = self._columns[: self._n_clear]
         if not (blank := start_levels(unheld, columns, self._regimens, self._n_outcomes)):
             return None
-        openings = []
-        for start in [blank, ending_on_arrival(blank)][: self._n_outcomes]:
+        expect = Expectation(self._fitted, blank.form, blank.sensors)
+        openings = [(self._judged(run_em(expect, blank, _OPENING)), expect)]
+        if self._n_outcomes > 1:
+            start = ending_on_arrival(openings[0][0].chain)
             expect = Expectation(self._fitted, start.form, start.sensors)
             openings.append((self._judged(run_em(expect, start, _OPENING)), expect))
-        single, expect = max(openings, key=lambda opening: _events(opening[0]))
+        # Only the second explains the readings after an ending, if the log has any.
+        after_endings = self.visits.readings[self.visits.before(self.visits.outcome) > 0]
+        score = _record if np.isnan(after_endings).all() else _events
+        single, expect = max(openings, key=lambda opening: score(opening[0]))
         splitter = Splitter(expect.visits, expect.form, expect.posterior().argmax(axis=1))
-        # Further iterations must not pass for the gain of a class.
-        best = self._judged(run_em(expect, single.chain, _OPENING))
+        best = single
         for n_classes in range(2, max_classes + 1):
             classes = splitter.guess(n_classes, self.restarts, self.rng)
             trial = self._judged(run_em(expect, single.chain, _OPENING, classes))
@@ -176,6 +194,10 @@ class Search:
         return self.tried[-1]
 
 
+def _record(trial: Trial) -> float:
+    return trial.record.sum()
+
+
 def _events(trial: Trial) -> float:
     return trial.events.sum()
 
@@ -191,15 +213,14 @@ def held_out_scores(chain: Chain, visits: Visits) -> tuple[PerEpisode, PerEpisod
     visits, rewards = chain.form.explained(visits), chain.rewards
     of_readings, of_events, expected = np.zeros((3, len(visits)))
     pair = chain.form.pair(visits)
-    for moments in chain.filter(visits) if len(visits) else ():
-        for moment in moments:
-            of_readings[moment.visits], of_events[moment.visits] = (
-                moment.of_readings,
-                moment.of_events,
-            )
-            if rewards.variance:
-                paid = moment.filtered * rewards.by_step[pair[moment.visits]]
-                expected[moment.visits] = paid.sum(axis=(1, 2))
+    for moment in chain.filter(visits):
+        of_readings[moment.visits], of_events[moment.visits] = (
+            moment.of_readings,
+            moment.of_events,
+        )
+        if rewards.variance:
+            paid = moment.filtered * rewards.by_step[pair[moment.visits]]
+            expected[moment.visits] = paid.sum(axis=(1, 2))
     record = of_readings + of_events
     if rewards.variance:
         error = (visits.reward - rewards.by_outcome[visits.outcome] - expected) * visits.acted

@@ -53,20 +53,29 @@ class Rule:
         return probability[self.context], np.minimum(doubt, 1)[self.context]
 
 
-def choose_rule(counts: Counts, parents: Mapping[str, Codes], required: Collection[str]) -> Rule:
-    """Add parents greedily, each with its best shrinkage, by Dirichlet marginal likelihood."""
+def choose_rule(
+    counts: Counts,
+    parents: Mapping[str, Codes],
+    required: Collection[str],
+    leading: Collection[str],
+) -> Rule:
+    """Add parents greedily, each with its best shrinkage, by Dirichlet marginal likelihood.
+
+    `leading` parents come first, and `required` ones are added even if they gain nothing.
+    """
     seen = np.flatnonzero(counts.sum(axis=1) > _NEGLIGIBLE)
     context, refinements = np.zeros(len(counts), int), []
     counts = counts[seen]
     probability = _root(counts.sum(axis=0, keepdims=True))
     remaining = {name: codes for name, codes in parents.items() if codes.any()}
     while remaining:
+        first = [name for name in remaining if name in leading]
         trials = {
-            name: _trial(counts, context[seen], codes[seen], probability)
-            for name, codes in remaining.items()
+            name: _trial(counts, context[seen], remaining[name][seen], probability)
+            for name in first or remaining
         }
         name = max(trials, key=trials.__getitem__)
-        if trials[name][0] < _WORTHWHILE:
+        if trials[name][0] < _WORTHWHILE and not first:
             if not (due := [name for name in trials if name in required]):
                 break
             name = max(due, key=trials.__getitem__)

@@ -92,6 +92,11 @@ class Visits:
         return self.action != NONE
 
     @cached_property
+    def goes_on(self) -> Bool[np.ndarray, " visits"]:
+        """Whether another visit of the episode follows."""
+        return np.roll(self.time, -1) > 0
+
+    @cached_property
     def by_time(self) -> list[Int[np.ndarray, " running"]]:
         order = np.argsort(self.time, kind="stable")
         return np.split(order, np.cumsum(np.bincount(self.time))[:-1])
