@@ -1,6 +1,8 @@
 """Fit a chunk and save each result. Workers never touch MLflow."""
 
 import errno
+import gc
+import os
 import pickle
 import traceback
 from pathlib import Path
@@ -63,6 +65,9 @@ def serve(receive: Receive, send: Send) -> None:
     """A worker process. It answers each chunk with None, or with an error that ends the run."""
     directory, output_dir, pickled_config = receive()
     keep_compiled_code(output_dir)
+    gc.freeze()  # The libraries' objects are never garbage.
+    if hasattr(os, "nice"):
+        os.nice(3)  # One process sends every point to MLflow, and must not fall behind.
     if pickled_config:
         from hydra.core.hydra_config import HydraConfig
         from hydra.core.utils import configure_log, setup_globals

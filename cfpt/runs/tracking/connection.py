@@ -14,7 +14,7 @@ from urllib.request import urlopen
 
 from filelock import FileLock
 
-from cfpt.runs.tracking.moved_store import repoint_artifacts
+from cfpt.runs.tracking import sqlite_store
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -125,23 +125,13 @@ def connect(output_dir: str, experiment: str) -> tuple["MlflowClient", str]:
     # Two processes that create one database at the same time both crash.
     with FileLock(f"{database}.lock"):
         if not database.exists():
-            _create(database)
+            sqlite_store.create(database)
+        if not os.environ.get("MLFLOW_TRACKING_URI"):  # Someone else's store keeps its settings.
+            sqlite_store.commit_quickly(database)
         client = MlflowClient(uri)
         artifacts = database.parent / "mlartifacts"
-        repoint_artifacts(database, artifacts)
+        sqlite_store.repoint_artifacts(database, artifacts)
         return client, _experiment_id(client, experiment, artifacts.as_uri())
-
-
-def _create(database: Path) -> None:
-    """Build it under another name: MLflow cannot open one whose creation was interrupted."""
-    from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
-
-    partial = database.with_name(f".{database.name}.partial")
-    for leftover in database.parent.glob(f"{partial.name}*"):
-        leftover.unlink()
-    artifacts = (database.parent / "mlartifacts").as_uri()
-    SqlAlchemyStore(f"sqlite:///{partial}", artifacts).engine.dispose()
-    partial.replace(database)
 
 
 def _experiment_id(client: "MlflowClient", name: str, artifacts: str | None) -> str:

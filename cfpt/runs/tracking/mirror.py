@@ -11,8 +11,8 @@ from filelock import FileLock
 
 from cfpt.runs.records import digest, flatten
 from cfpt.runs.results import Results
-from cfpt.runs.tracking import comparison_view, shared_files
-from cfpt.runs.tracking.connection import Retrying, connect, tracking_uri
+from cfpt.runs.tracking import comparison_view, shared_files, sqlite_store
+from cfpt.runs.tracking.connection import Retrying, connect, database_of, tracking_uri
 from cfpt.storage.files import write_atomically
 
 _BATCH = 800  # MLflow takes at most 1,000 entries a call.
@@ -160,6 +160,8 @@ class Mirror:
         self._client.log_batch(run, tags=[RunTag(*tag) for tag in tags.items()])
         self._upload(self._parent, shared_files.of_command(self._results))
         self._client.set_terminated(run, "FAILED" if self.unsent else "FINISHED")
+        if database := database_of(self._client_uri):
+            sqlite_store.checkpoint(database)
 
 
 def _legal(name: str) -> str:
