@@ -45,7 +45,7 @@ class Settings(BaseModel):
     """Keyword-only and hashable. A bad value raises `InputError` naming the key."""
 
     model_config = ConfigDict(
-        frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True
+        frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True, defer_build=True
     )
 
     def __init__(self, **values: Any) -> None:

@@ -4,12 +4,16 @@ from importlib import import_module
 from types import ModuleType
 
 import matplotlib
+from fontTools import subset
 
 from cfpt.errors import InputError
 from cfpt.experiments.page import Page
 from cfpt.experiments.style import RC
 from cfpt.runs.results import Results
 from cfpt.storage.files import write_csv
+
+# A PDF places each glyph itself, yet trimming a font's layout tables takes longer than drawing.
+getattr(subset.Options, "_drop_tables_default", []).extend(["GSUB", "GPOS", "GDEF", "MATH", "kern"])
 
 
 def _figure_module(name: str) -> ModuleType:

@@ -5,6 +5,7 @@ In a thread, MLflow's seconds of importing would hold up the fit and the figures
 
 import os
 import queue
+import sys
 import threading
 from typing import TYPE_CHECKING
 
@@ -80,6 +81,8 @@ class Tracker:
 
 def serve(receive: Receive, send: Send) -> None:
     """Answers each run with None, or with what went wrong."""
+    # MLflow works without these, as its "skinny" package shows, and they are a third of its size.
+    sys.modules.update(dict.fromkeys(["pandas", "pyarrow", "polars"]))  # type: ignore[arg-type]
     with importing():
         from cfpt.runs.results import Results
         from cfpt.runs.tracking.connection import load_mlflow, unreachable
