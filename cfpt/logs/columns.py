@@ -19,8 +19,8 @@ _GUESSES = {
         "epsid episodeindex episodeidx episodes patientunitstayid usubjid",
     ),
     "state": ("state stateid", "observation obs s", "observations states"),
-    "action": ("action actionid actiontaken", "treatment a", "actions"),
-    "reward": ("reward rewards", "r", "rew"),
+    "action": ("action actionid actiontaken", "treatment a", "actions aaction"),
+    "reward": ("reward rewards", "r", "rew rreward"),
     "time": ("step timestep t", "time timestamp datetime charttime", "date", "bloc"),
     "next_state": ("nextstate nextstateid nextobservation nextobs",),
     "terminal": (
@@ -32,6 +32,7 @@ _GUESSES = {
     "censored": (
         "censored iscensored cnsr",
         "truncated truncateds truncation truncations timeout timeouts timelimittruncated",
+        "episodeterminals",
     ),
     "propensity": ("propensity actionprob actionprobability behaviorprob behaviourprob",),
     "site": ("site siteid hospital hospitalid center centre",),
@@ -40,6 +41,7 @@ _SEVERAL = ("episode", "state", "next_state", "action")
 _HINTS = {
     "episode": " If there is none, env.columns.episode=false derives the episodes.",
     "state": " Several go in brackets: 'env.columns.state=[hr,bp]'.",
+    "action": " For a column per stage, such as A1 and A2, write 'env.columns.action=A*'.",
 }
 
 
@@ -137,6 +139,8 @@ def _guess(header: Sequence[str], role: str, found: dict[str, list[int]], name: 
             )
         if places:
             return places
+    if role == "state" and (marked := [i for i in free if header[i].startswith("o:")]):
+        return marked  # As AI Clinician's Python ports mark observations.
     stems = [stem for stem in " ".join(_GUESSES[role]).split() if len(stem) > 1]
     vectors = (_vector(free, stem) for stem in stems if role in ("state", "action"))
     return next(filter(None, vectors), [])

@@ -28,9 +28,11 @@ def flagged(timeline: Timeline, role: str) -> Episodic:
 
 
 def censored(timeline: Timeline) -> Episodic:
-    cut, terminal = flagged(timeline, "censored"), timeline.cells.roles.get("terminal")
+    cut, roles = flagged(timeline, "censored"), timeline.cells.roles
+    names = [plain(roles[role][0].name) for role in ("terminal", "censored") if role in roles]
     # Gymnasium's `terminated` holds even at the time limit. A `done` is also set by the limit.
-    if terminal and plain(terminal[0].name).startswith("terminat"):
+    # d3rlpy's `episode_terminals` marks every last step.
+    if len(names) == 2 and (names[0].startswith("terminat") or names[1] == "episodeterminals"):
         return cut & ~flagged(timeline, "terminal")
     return cut
 

@@ -1,5 +1,6 @@
 """Put rows in episode and time order."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -65,8 +66,7 @@ def read_clock(cells: Cells, episode: Codes) -> tuple[Cells, Clock]:
 
 def _refuse_backwards(cells: Cells, order: Positions, same: Rows) -> None:
     """Rows may be newest first, with a time under a name that is not known."""
-    numbers = (values.parse(c.take(order), cells.decimal) for c in cells.unused)
-    gaps = [np.diff(np.where(np.isinf(each), np.nan, each))[same] for each in numbers]
+    gaps = [np.diff(_as_times(column.take(order), cells))[same] for column in cells.unused]
     if same.sum() < 10 or any((each > 0).all() for each in gaps):
         return
     for column, each in zip(cells.unused, gaps, strict=True):
@@ -76,6 +76,14 @@ def _refuse_backwards(cells: Cells, order: Positions, same: Rows) -> None:
                 "this column falls within every episode, as if rows were newest first. If so, set "
                 f"env.columns.time={column.name}; if not, env.columns.time=false.",
             )
+
+
+def _as_times(column: Column, cells: Cells) -> values.Numbers:
+    """NaN throughout unless it holds numbers or dates."""
+    if values.matches(column.distinct, r"^[\d\s.,:/TZ+-]*$").all():
+        with suppress(InputError):
+            return time_readings(column, cells.decimal, cells.file.dayfirst)[0][0]
+    return np.full(len(column.cells), np.nan)
 
 
 def _clock(column: Column, cells: Cells, episode: Codes) -> Clock:

@@ -106,6 +106,13 @@ def _arrange(cells: Cells) -> Timeline:
     check_order(cells, episode, clock, parts.ordered[shown[parts.ordered]], parts.idle)
     if len(parts.misplaced):
         column = cells.roles["action"][0]
+        firsts = parts.ordered[np.diff(episode[parts.ordered], prepend=-1) != 0]
+        if parts.idle[firsts].all():
+            raise column.error(
+                parts.misplaced[0],
+                "every episode starts with no action. If each row holds the action that led to "
+                "it, set env.action_row=next.",
+            )
         raise column.error(
             parts.misplaced[0],
             "{} means no action, yet the episode goes on. Fill in the action, as "

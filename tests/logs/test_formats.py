@@ -134,6 +134,14 @@ def test_stata_labels_name_states_and_leave_flags_numbers(read):
     assert "0 cut off" in env.describe()
 
 
+def test_an_r_file_in_latin_1(read, tmp_path):
+    table = pd.DataFrame({"id": [1], "s": ["Z?rich"], "a": ["x"], "r": [1]})
+    pytest.importorskip("pyreadr").write_rds(tmp_path / "log.rds", table)
+    marked = (tmp_path / "log.rds").read_bytes()
+    unmarked = marked.replace(b"\x80\t\0\0\0\x06Z?", b"\0\t\0\0\0\x06Z?").replace(b"Z?", b"Z\xfc")
+    assert read(unmarked).task(0).cohorts.space.state_labels[0] == "Zürich"
+
+
 def test_an_episode_per_line_with_vector_observations(read):
     episode = {
         "observations": [[0.5, 1], [1.5, 0], [2.5, 1]],
@@ -187,7 +195,7 @@ def test_a_task_comes_from_the_bytes_that_were_hashed(tmp_path, as_folder):
 @pytest.mark.parametrize("name", ["ist.csv", "IST.rda"])
 def test_the_stroke_trial(name):
     if name.endswith(".rda"):
-        pytest.importorskip("rdata")
+        pytest.importorskip("pyreadr")
     roles = {"state": "RCONSC", "action": ["RXASP", "RXHEP"], "reward": "OCCODE"}
     understood = check_logs(
         {

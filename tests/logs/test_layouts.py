@@ -99,6 +99,7 @@ def test_the_order_of_steps(read):
     newest_first = ["3,c,x,1 2,b,x,0 1,a,x,0"] * 5
     assert all(ends(read(log("visit,s,a,r", *newest_first))))
     refused(read(log("besuch,s,a,r", *newest_first)), "newest first.* env.columns.time=besuch")
+    refused(read(log("am,s,a,r", *["2024-02-01,b,x,1 2024-01-31,a,x,0"] * 10)), "newest first")
     refused(read(log("hour,s,a,r", "22,a,x,0 23,b,x,0 0,c,x,1")), "env.columns.time=false")
     assert "file order is used" in read(log("visit,s,a,r", "7,a,x,0 7,b,x,1")).describe()
 
@@ -186,3 +187,33 @@ def test_unused_columns_become_a_few_levels():
     assert unused["ward"].max() == 20
     assert np.flatnonzero(unused["rare"] != unused["rare"][0]).tolist() == [5]
     assert "not used: lactate, ward, rare, unit, note, mrn_id, row\n" in env.describe()
+
+
+@pytest.mark.parametrize(
+    ("text", "episode"),
+    [
+        (
+            "eps_id,t,obs,new_obs,actions,rewards,dones\n7,0,1,2,0,0,0\n7,1,2,3,1,5,1\n8,0,1,2,0,0,0",
+            None,
+        ),
+        (
+            "traj,step,o:hr,o:bp,a:action,r:reward\n1,0,1,1,0,0\n1,1,2,1,1,5\n2,0,1,1,0,0\n2,1,2,2,,",
+            None,
+        ),
+        ("observations,actions,rewards,terminals,timeouts\n1,0,0,0,0\n2,1,5,1,0\n1,0,0,0,1", False),
+        (
+            "obs_0,obs_1,action,reward,terminals,episode_terminals\n1,1,0,0,0,0\n2,1,1,5,1,1\n1,1,0,0,0,1",
+            False,
+        ),
+    ],
+    ids=["RLlib", "AI Clinician", "D4RL", "d3rlpy"],
+)
+def test_other_libraries_names(read, text, episode):
+    env = read(text, columns={"episode": episode})
+    assert (returns(env), ends(env)) == ([5, 0], [True, False])
+
+
+def test_rows_that_hold_the_action_before_them(read):
+    text = log("s,a,r", "a,, b,x,0 home,y,1", "b,, dead,x,-1")
+    refused(read(text), "env.action_row=next")
+    assert returns(read(text, action_row="next")) == [1, -1]

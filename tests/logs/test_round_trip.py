@@ -149,10 +149,7 @@ def pyreadstat_writer(name):
 
 
 def r_file(table, path):
-    table = plain_text(table)
-    numbers = dict.fromkeys(table.select_dtypes("number"), float)
-    table = table.astype(dict.fromkeys(table, "category") | numbers)
-    pytest.importorskip("rdata").write_rda(path, {"log": table})
+    pytest.importorskip("pyreadr").write_rdata(path, plain_text(table), compress="gzip")
 
 
 FORMATS = {

@@ -1,6 +1,7 @@
 """Tell the user what was understood, so that a misreading shows before any fit."""
 
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 
@@ -150,12 +151,13 @@ def _levels(space: Space, target: Log) -> Iterator[tuple[str, Iterable[str]]]:
 def _respellings(column: str, levels: Iterable[str]) -> Iterator[str]:
     spellings = defaultdict(list)
     for level in levels:
-        spellings[re.sub(r"[\s_]+|(?<=[^\W\d])-(?=[^\W\d])", " ", level.casefold())].append(level)
+        bare = unicodedata.normalize("NFKC", level).casefold().rstrip(".\0")
+        spellings[re.sub(r"[\s_]+|(?<=[^\W\d])-(?=[^\W\d])", " ", bare)].append(level)
     if groups := [group for group in spellings.values() if len(group) > 1][:_MOST_NAMED]:
         merges = ",".join(f"{_quoted(a)}:{_quoted(g[-1])}" for g in groups for a in g[:-1])
         yield (
             f"{listed([level for group in groups for level in group])} differ only in case or "
-            f"spacing, and are read as different labels. To merge them, set "
+            f"punctuation, and are read as different labels. To merge them, set "
             f"'env.relabel={{{column}:{{{merges}}}}}'."
         )
 

@@ -3,9 +3,9 @@
 import io
 import re
 import warnings
+from functools import partial
 from importlib import import_module
 from types import ModuleType
-from typing import Any
 
 import pandas as pd
 
@@ -20,7 +20,7 @@ _STARTS = {
     "SPSS": rb"\$FL[23]",
     "SAS": rb"\x00{12}\xc2\xea\x81\x60",
     "SAS transport": rb"HEADER RECORD\*{7}LIB",
-    "R": rb"RD[XA][23]\r?\n|X\n\x00\x00\x00[\x02\x03]",
+    "R": rb"RDX[23]\r?\n|X\n\x00\x00\x00[\x02\x03]",
 }
 _READERS = {"SPSS": "read_sav", "SAS": "read_sas7bdat", "SAS transport": "read_xport"}
 
@@ -77,26 +77,17 @@ def _stata(data: bytes) -> tuple[pd.DataFrame, dict[str, dict]]:
 
 
 def _r(data: bytes, name: str, file: LogFile, site: str) -> pd.DataFrame:
-    rdata = _optional("rdata", name, "R")
-    parsed = rdata.parser.parse_data(data, extension=".rda" if data[:2] == b"RD" else ".rds")
-
-    def convert(encoding: str) -> Any:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", "Exception while decoding")
-            return rdata.conversion.convert(
-                parsed, default_encoding=encoding, force_default_encoding=bool(file.encoding)
-            )
-
+    read_r = partial(_optional("pyreadr", name, "R").read_r, row_limit=limits.LIMITS["rows"] + 1)
     try:
-        objects = convert(file.encoding or "utf-8")
-    except UserWarning:  # Older files do not mark their text.
-        objects = convert(file.encoding or "latin-1")
-    objects = objects if isinstance(objects, dict) else {file.sheet: objects}
-    frames = {key: each for key, each in objects.items() if isinstance(each, pd.DataFrame)}
+        objects = read_r(io.BytesIO(data), encoding=file.encoding)
+    except UnicodeDecodeError:  # Older files do not mark their text.
+        objects = read_r(io.BytesIO(data), encoding=file.encoding or "latin1")
+    frames = {key: each for key, each in objects.items() if each.shape[1] > 1}
     if not frames:
         raise InputError(f"{name} holds no data frame. Save the log as one.")
     if file.sheet not in frames and (len(frames) > 1 or file.sheet):
         raise InputError(
-            f"{name} holds the data frames {', '.join(frames)}. Name one with env.{site}.sheet."
+            f"{name} holds the data frames {', '.join(map(str, frames))}. Name one with "
+            f"env.{site}.sheet."
         )
     return frames.get(file.sheet, next(iter(frames.values()))).reset_index(drop=True)
