@@ -67,7 +67,8 @@ def cells_of(table: Table, file: LogFile, layout: Layout, site: str, has_sites: 
     if site == "source" and not all(matching(header, name) for name in columns.propensity or ()):
         columns = columns.model_copy(update={"propensity": False})  # Only the target's is used.
     places = locate(header, columns, table.name, skipped=() if has_sites else ("site",))
-    relabelled = _relabelled(table, layout, places, site)
+    findings = Findings(warnings=list(table.warnings))
+    relabelled = _relabelled(table, layout, places, site, findings)
     roles = {role: [relabelled[i] for i in group] for role, group in places.items()}
     for group in roles.values():
         for column in group:
@@ -79,7 +80,6 @@ def cells_of(table: Table, file: LogFile, layout: Layout, site: str, has_sites: 
                 *(matching(header, name) or named(header, name, "env.columns.ignore", table.name))
             }
     unused = [c for place, c in enumerate(relabelled) if place not in taken and c.name]
-    findings = Findings(warnings=list(table.warnings))
     findings.ignored["empty rows"] = table.empty_rows
     if guessed := [role for role in roles if getattr(columns, role) is None]:
         findings.guesses.append(f"found by name: {', '.join(guessed)} (env.columns.ROLE=NAME)")
@@ -94,7 +94,7 @@ def cells_of(table: Table, file: LogFile, layout: Layout, site: str, has_sites: 
 
 
 def _relabelled(
-    table: Table, layout: Layout, places: dict[str, list[int]], site: str
+    table: Table, layout: Layout, places: dict[str, list[int]], site: str, findings: Findings
 ) -> list[Column]:
     columns, decimal = list(table.columns), values.usual_mark(table.delimiter)
     following = dict(zip(places["state"], places.get("next_state", []), strict=False))
@@ -105,6 +105,10 @@ def _relabelled(
         for place in chosen + [following[each] for each in chosen if each in following]:
             column = columns[place]
             old = [values.label(text, decimal) or "NA" for text in column.texts]
+            if place in chosen and site == "target" and new.keys().isdisjoint(old):
+                findings.warnings.append(
+                    f"env.relabel changes nothing, as {column.name} has no {listed(list(new), 8)}."
+                )
             pairs = zip(old, column.texts, strict=True)
             columns[place] = column.with_texts([new.get(key, text) or "" for key, text in pairs])
     return columns

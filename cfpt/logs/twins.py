@@ -12,6 +12,8 @@ from cfpt.data import Counts, Episodes
 
 Kinds = Int[np.ndarray, " episodes"]  # Equal for episodes with equal steps.
 _LOG_ODDS = 9  # Chance must be about this many factors of e less likely.
+_FEWEST_TO_ESTIMATE = 3
+_RAREST_MOVE = 0.003
 
 
 def find_twins(source: Episodes, target: Episodes) -> Int[np.ndarray, " source_episodes"]:
@@ -98,7 +100,9 @@ def _surprise(
         new = np.full(size, 1 / size)
     alone = others(token) / size + new
     before = np.where(time == 0, np.uint64(0), np.roll(token, 1))
-    return -np.log((others(pd.util.hash_array(before) + token) + alone) / (others(before) + 1))
+    chance = (others(pd.util.hash_array(before) + token) + alone) / (others(before) + 1)
+    # A discrete state has few successors, even if it is too rare for the logs to show them.
+    return -np.log(np.maximum(chance, _RAREST_MOVE * ((time > 0) & (not is_raw))))
 
 
 def _too_rare(
@@ -110,10 +114,19 @@ def _too_rare(
     across = np.cumsum(counts.prod(axis=0)[order])
     within = np.cumsum((counts * (counts - 1)).sum(axis=0)[order])
     expected = within * sizes.prod() / max((sizes * (sizes - 1)).sum(), 1)
-    is_safe = (surprise[order] > np.log(sizes.prod()) + _LOG_ODDS) & (across > 10 * expected)
-    rare = np.zeros(len(order), bool)
-    rare[order[: np.flatnonzero(is_safe).max(initial=-1) + 1]] = True
-    return rare
+
+    def rarer_than(least: float, margin: float) -> Bool[np.ndarray, " kinds"]:
+        is_safe = (surprise[order] > least) & (across > margin * expected)
+        rare = np.zeros(len(order), bool)
+        rare[order[: np.flatnonzero(is_safe).max(initial=-1) + 1]] = True
+        return rare
+
+    sure = rarer_than(np.log(sizes.prod()) + _LOG_ODDS, 10)
+    if (found := counts.min(axis=0)[sure].sum()) < _FEWEST_TO_ESTIMATE:
+        return sure
+    # Once the share of twins is known, a commoner match is one too if that is the likelier cause.
+    share = found / counts[1][sure].sum()
+    return sure | rarer_than(np.log(sizes[0] / share), 3)
 
 
 def _paired(first: Kinds, second: Kinds, twins: Kinds, chosen: Bool[np.ndarray, " kinds"]) -> Kinds:

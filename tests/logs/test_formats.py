@@ -138,7 +138,9 @@ def test_an_r_file_in_latin_1(read, tmp_path):
     table = pd.DataFrame({"id": [1], "s": ["Z?rich"], "a": ["x"], "r": [1]})
     pytest.importorskip("pyreadr").write_rds(tmp_path / "log.rds", table)
     marked = (tmp_path / "log.rds").read_bytes()
-    unmarked = marked.replace(b"\x80\t\0\0\0\x06Z?", b"\0\t\0\0\0\x06Z?").replace(b"Z?", b"Z\xfc")
+    unmarked = marked.replace(b"\x04\0\t\0\0\0\x06Z?", b"\0\0\t\0\0\0\x06Z?").replace(
+        b"Z?", b"Z\xfc"
+    )
     assert read(unmarked).task(0).cohorts.space.state_labels[0] == "Zürich"
 
 

@@ -130,6 +130,7 @@ def test_labels_that_differ_in_case_can_be_merged(read):
     text = log("s,a,r,next_s", "Low,x,0,Low Low,x,1,high", "low,x,1,high")
     assert "Low, low differ only in case" in read(text).describe()
     assert "'env.relabel={s:{Low:low}}'" in read(text).describe()
+    assert "s has no LOW" in read(text, relabel={"s": {"LOW": "low"}}).describe()
     merged = read(text, relabel={"s": {"Low": "low"}})
     assert merged.task(0).cohorts.space.state_labels == ("low", "high")
 

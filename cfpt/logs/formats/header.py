@@ -43,7 +43,10 @@ def place_of(header: Header, name: str) -> int:
     if not header.width:
         raise InputError(f"{name} is empty. It needs a header and a row per step.")
     if header.place is None:
-        raise InputError(f"{name} seems to have no header. Add a first row that names the columns.")
+        raise InputError(
+            f"{name} seems to have no header. Add a first row that names the columns, or if it "
+            "has one, give the names in env.columns."
+        )
     return header.place
 
 
