@@ -4,6 +4,7 @@ import numpy as np
 
 from cfpt.data import UNKNOWN, Episodes
 from cfpt.errors import InputError
+from cfpt.logs import values
 from cfpt.logs.columns import plain
 from cfpt.logs.timeline import Episodic, Timeline
 
@@ -16,6 +17,7 @@ def flagged(timeline: Timeline, role: str) -> Episodic:
     cells, steps = timeline.cells, timeline.steps
     flags = cells.flags(role, timeline.mask(steps, timeline.final[timeline.shows_final]))
     closes = flags[steps[timeline.last]] | timeline.shows_final & flags[timeline.final]
+    closes |= _flagged_without_state(timeline, role, closes)
     # Censoring is a fact about the patient, which may be copied to each row.
     early = flags[steps] & ~(closes[timeline.episode] & (role == "censored"))
     if len(rows := steps[np.setdiff1d(np.flatnonzero(early), timeline.last)]):
@@ -25,6 +27,18 @@ def flagged(timeline: Timeline, role: str) -> Episodic:
             f"later rows their own episode id, or set env.columns.{role}=false.",
         )
     return closes
+
+
+def _flagged_without_state(timeline: Timeline, role: str, closes: Episodic) -> Episodic:
+    """A closing row with no readings may carry the flag. Padding's flags are mere filler."""
+    cells = timeline.cells
+    is_bare = (timeline.final >= 0) & ~timeline.shows_final
+    if role not in cells.roles or not is_bare.any():
+        return np.zeros_like(closes)
+    is_filler = values.is_blank(cells.roles[role][0], cells.decimal, timeline.marker)
+    flags = cells.flags(role, timeline.mask(timeline.final[is_bare], timeline.padding) & ~is_filler)
+    found = is_bare & flags[timeline.final]
+    return found & (not flags[timeline.padding].any() and not (found & closes).any())
 
 
 def censored(timeline: Timeline) -> Episodic:

@@ -9,7 +9,7 @@ from cfpt.data.labels import canonical
 
 LastRewards = Float[np.ndarray, " ended"]
 _MOST_VALUES, _MOST_GAPS = 6, 3
-_WIDE_GAP = 0.15  # Of the range.
+_WIDE_GAP = 0.15  # Of the range, with zero in it.
 
 
 def cuts_between(rewards: LastRewards) -> tuple[float, ...] | None:
@@ -17,7 +17,7 @@ def cuts_between(rewards: LastRewards) -> tuple[float, ...] | None:
     distinct = np.unique(rewards)
     if len(distinct) <= _MOST_VALUES:
         return None
-    gaps, span = np.diff(distinct), np.ptp(distinct)
+    gaps, span = np.diff(distinct), np.ptp(np.append(distinct, 0))
     wide = sorted(i for i in np.argsort(-gaps)[:_MOST_GAPS] if gaps[i] > _WIDE_GAP * span)
     cuts = [_roundest(distinct[i], distinct[i + 1]) for i in wide]
     # A continuous outcome has no gaps, or only before a few outliers.

@@ -57,6 +57,12 @@ def test_truncation_is_a_cut(read, terminal, both):
     assert ends(read(text)) == [True, False, both]
 
 
+def test_a_flag_on_a_closing_row_counts_and_one_on_padding_does_not(read):
+    assert ends(read(log("s,a,r,done", "a,x,1,0 ,,,1", "a,x,0,0 b,,,0"))) == [True, False]
+    padded = log("s,a,r,done", "a,x,1,1 -1,-1,0,1 -1,-1,0,1", "a,x,0,0 -1,-1,0,1 -1,-1,0,1")
+    assert ends(read(padded)) == [True, False]
+
+
 def test_a_treatment_coded_minus_one(read):
     text = log("s,a,r", *["a,1,0 b,1,2", "a,1,0 b,-1,10"] * 10)
     refused(read(text), "row 5, column a: .* env.padding=false")

@@ -21,6 +21,7 @@ patient,step,hr,bp,action,reward,terminal
 10,0,1,bas,0,0.5,0
 10,1,2,bas,3,0,0
 """
+WEIGHTS = cfpt.Weights(w=0.8, eta=0.7, lam=0.3)
 FEATURES = {"columns": {"state": ["hr", "bp"]}}
 
 
@@ -280,13 +281,10 @@ def test_fitting_from_a_summary_equals_fitting_from_the_log(sepsis, tmp_path):
         cfpt.Logs(source=s, target=target, columns=columns)
         for s in (source, tmp_path / "source.npz")
     )
-    methods = {
-        "cfpt": cfpt.methods.CFPT(cfpi={"rounds": 2}),
-        "pooled": cfpt.methods.named("pooled"),
-    }
-    pd.testing.assert_frame_equal(
-        cfpt.compare(whole, methods), cfpt.compare(shared, methods), check_exact=True
-    )
+    # The verdict may differ, as only episodes can be held out or show hidden classes.
+    for method in (cfpt.methods.CFPT(cfpi={"rounds": 2}), cfpt.methods.named("pooled")):
+        first, second = (method.fit(e.task(0).cohorts, WEIGHTS).policy for e in (whole, shared))
+        np.testing.assert_equal(first.arrays(), second.arrays())
     with np.load(tmp_path / "source.npz", allow_pickle=False) as stored:
         assert len(stored["count"]) == len(cohorts.source.counts.count) < len(source) / 3
     with pytest.raises(cfpt.InputError, match="needs the source's episodes"):
