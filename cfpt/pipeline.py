@@ -62,7 +62,7 @@ def weights_for(env: Environment, given: dict[str, float | None]) -> Weights:
 
 def cohorts_for(method: Method, task: Task) -> Cohorts:
     """What the method may see. Raises `InputError` if it cannot run on this task."""
-    cohorts = task.cohorts
+    cohorts = method.usable(task.cohorts)
     if method.sees_groups:
         if task.truth is None or len(task.truth.target.dynamics.group_names) < 2:
             raise InputError(

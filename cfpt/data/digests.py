@@ -4,16 +4,10 @@ from hashlib import sha256
 
 import numpy as np
 
-from cfpt.data.cohorts import Cohorts
 from cfpt.data.episodes import Episodes
 
 
-def log_digests(cohorts: Cohorts) -> tuple[str, ...]:
-    logs = (log for log in (cohorts.source, cohorts.target) if isinstance(log, Episodes))
-    return tuple(_digest(log) for log in logs if len(log))
-
-
-def _digest(log: Episodes) -> str:
+def log_digest(log: Episodes) -> str:
     """Of the episodes' lengths and returns, and of each action's count and total reward."""
     used = np.bincount(log.action) > 0
     by_action = (np.bincount(log.action, weights)[used] for weights in (None, log.reward))

@@ -56,7 +56,7 @@ def estimate_value(
         if "wdr" in estimators:
             # Where weights die out the model stands alone, and the training data's would flatter.
             own = fold.scored.space
-            values[:, steps] = step_values(scored, own, policy.by_state(scored, own), along)
+            values[:, steps] = step_values(scored, own, policy.by_state(scored, own, along), along)
     log_weight = importance.log_weights(target, chosen, importance.propensities(target, space))
     ess = importance.effective_sample_size(target, log_weight)
 

@@ -66,7 +66,8 @@ class Judge:
         whole, shares = self.whole, self.whole.shares(policy)
         pooled, alone = (Valuation.of(each, shares) for each in (whole.pooled, whole.target_only))
         luck, luck_variance = self._luck(by_half)
-        luck_variance = _LUCK**2 * luck_variance + (_LUCK_DOUBT * luck) ** 2
+        # Doubled, since other halves would also have given other policies.
+        luck_variance = 2 * _LUCK**2 * luck_variance + (_LUCK_DOUBT * luck) ** 2
         below, above = pooled.limits
         held_out = self.held_out(by_half).gain + whole.practice.value if self.halves else np.inf
         if not all(check.passed for check in self.checks):

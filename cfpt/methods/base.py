@@ -101,6 +101,10 @@ class Method(Settings):
         """Must equal fitting each job alone."""
         return [self.fit(*job) for job in jobs]
 
+    def usable(self, cohorts: Cohorts) -> Cohorts:
+        """The part of the logs to fit and score on."""
+        return cohorts
+
     def check(self, cohorts: Cohorts) -> None:
         """Raise `InputError` if the method cannot run on these cohorts."""
 

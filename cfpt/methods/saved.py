@@ -1,6 +1,7 @@
 """Score an existing policy on new logs: a policy file, or a table that a user typed."""
 
 import hashlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, ClassVar
 
@@ -8,8 +9,8 @@ import numpy as np
 import pandas as pd
 from pydantic import BeforeValidator
 
-from cfpt.data import Cohorts
-from cfpt.data.digests import log_digests
+from cfpt.data import Cohorts, Episodes
+from cfpt.data.digests import log_digest
 from cfpt.data.encoded import encoded_log
 from cfpt.errors import InputError
 from cfpt.judge.checks import Check
@@ -31,6 +32,13 @@ class Saved(Method):
 
     def fingerprint(self) -> str:
         return hashlib.sha256(self._file().read_bytes()).hexdigest()
+
+    def usable(self, cohorts: Cohorts) -> Cohorts:
+        """A source that the policy was fitted on would flatter it."""
+        content, source = self._content(), cohorts.source
+        known = content.support.logs if isinstance(content, SavedPolicy) else ()
+        is_known = isinstance(source, Episodes) and len(source) and log_digest(source) in known
+        return cohorts.derive(_without_source) if is_known else cohorts
 
     def check(self, cohorts: Cohorts) -> None:
         if cohorts.space.encoding:
@@ -58,11 +66,11 @@ class Saved(Method):
         check = Check(
             "new episodes",
             True,
-            "These are not the logs that the policy was fitted on, as far as its file shows. If "
-            "they share episodes, its value is too hopeful.",
+            "As far as its file shows, the policy was not fitted on this target, and a source that "
+            "it was fitted on is left out. Any episodes that it did see make its value too hopeful.",
         )
-        if set(getattr(saved.support, "logs", ())) & set(log_digests(cohorts)):
-            finding = "The policy was fitted on one of these logs, which flatters it."
+        if log_digest(target) in saved.support.logs:
+            finding = "The policy was fitted on the target's episodes, which flatters it."
             check = Check(check.name, False, finding, "Score it on other patients only.")
         message = self._coverage(unadvised_steps(saved, space, target))
         return Fit(adapted(saved, space, practice), message=message, checks=(check,))
@@ -88,3 +96,7 @@ class Saved(Method):
         with (path := self._file()).open("rb") as file:
             is_policy = path.suffix == ".npz" or b"header.npy" in file.read(64)
         return load_policy(path) if is_policy else read_table(path, "baseline.path")
+
+
+def _without_source(cohorts: Cohorts) -> Cohorts:
+    return replace(cohorts, source=Episodes.none(), twins=None)

@@ -91,6 +91,11 @@ class Select(Method):
                 "select saved an imitation of current practice (bc_greedy, the clinicians' usual "
                 "action in each state), because a check failed."
             )
+
+        def rivals() -> list[Policy]:
+            others = _policies([each for text, each in candidates.items() if text != name], cohorts)
+            return [acting_on(cohorts, chosen[0], fit), *others]
+
         return replace(
             fit,
             info=fit.info
@@ -98,7 +103,7 @@ class Select(Method):
             | judgement.columns(),
             tables=fit.tables | {"selection": table.round(4)},
             message="\n".join(filter(None, (message, fit.message))),
-            choice=Choice(*chosen, judgement, partial(_policies, [*candidates.values()], cohorts)),
+            choice=Choice(*chosen, judgement, rivals),
         )
 
     def _applicable(self, cohorts: Cohorts) -> dict[str, Candidate]:

@@ -81,11 +81,16 @@ class Policy(ABC):
             steps = steps + 1
         return np.concatenate(chosen)[np.argsort(np.concatenate(visited))]
 
-    def by_state(self, episodes: Episodes, space: Space) -> Float[np.ndarray, "states actions"]:
+    def by_state(
+        self,
+        episodes: Episodes,
+        space: Space,
+        along: Float[np.ndarray, "steps actions"] | None = None,
+    ) -> Float[np.ndarray, "states actions"]:
         """Mean action probabilities over each state's visits; without any, as on admission."""
         states = space.typical_readings if self.takes_readings else np.arange(space.n_states)
         totals = np.zeros((space.n_states, space.n_actions))
-        np.add.at(totals, episodes.state, self.along(episodes))
+        np.add.at(totals, episodes.state, self.along(episodes) if along is None else along)
         visits = totals.sum(axis=1, keepdims=True)
         admission = self.act(self.begin(states), states)
         return np.where(visits > 0, totals / np.maximum(visits, 0.5), admission)

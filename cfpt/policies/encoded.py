@@ -41,10 +41,15 @@ class EncodedPolicy(Policy):
     def belief(self, memory: Memory) -> Float[np.ndarray, "patients classes"]:
         return self.inner.belief(self._parts(memory)[2])
 
-    def by_state(self, episodes: Episodes, space: Space) -> Float[np.ndarray, "states actions"]:
+    def by_state(
+        self,
+        episodes: Episodes,
+        space: Space,
+        along: Float[np.ndarray, "steps actions"] | None = None,
+    ) -> Float[np.ndarray, "states actions"]:
         if space is self.space:
-            return self.inner.by_state(episodes, space)
-        return super().by_state(episodes, space)
+            return self.inner.by_state(episodes, space, along)
+        return super().by_state(episodes, space, along)
 
     def arrays(self) -> dict[str, np.ndarray]:
         return self.inner.arrays()

@@ -70,6 +70,8 @@ def load_policy(path: PathLike) -> SavedPolicy:
         stored = header.get("support", {"ranges": (), "visits": ()})
         ranges = tuple(ends and tuple(ends) for ends in stored["ranges"])
         policy, space = _KINDS[header["kind"]](**arrays), space_from_json(header["space"])
-        return SavedPolicy(policy, space, Support(ranges, tuple(stored["visits"])))
+        return SavedPolicy(
+            policy, space, Support(ranges, tuple(stored["visits"]), tuple(stored.get("logs", ())))
+        )
     except (KeyError, TypeError):
         raise InputError(f"{path} lacks part of a policy. Save it again.") from None

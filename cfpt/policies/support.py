@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cfpt.data import Cohorts, Episodes
+from cfpt.data.digests import log_digest
 
 
 @dataclass(frozen=True)
@@ -14,15 +15,17 @@ class Support:
     # For each reading, the lowest and highest value not far outside the logs; None if never seen.
     ranges: tuple[tuple[float, float] | None, ...] = ()
     visits: tuple[int, ...] = ()  # Logged steps from each state, in discrete logs.
+    logs: tuple[str, ...] = ()  # Their digests, to notice a policy being scored on its own data.
 
 
 def support_of(cohorts: Cohorts) -> Support:
     space, logs = cohorts.space, (cohorts.source, cohorts.target)
+    digests = tuple(log_digest(log) for log in logs if isinstance(log, Episodes) and len(log))
     if space.readings is None:
         steps = cohorts.source_counts.pair_counts(space) + cohorts.target.action_counts(space)
-        return Support(visits=tuple(steps.sum(axis=1).tolist()))
+        return Support(visits=tuple(steps.sum(axis=1).tolist()), logs=digests)
     rows = [log.readings for log in logs if isinstance(log, Episodes) and log.readings is not None]
-    return Support(ranges=tuple(map(_range, np.vstack(rows).T)))
+    return Support(ranges=tuple(map(_range, np.vstack(rows).T)), logs=digests)
 
 
 def _range(values: np.ndarray) -> tuple[float, float] | None:

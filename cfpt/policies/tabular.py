@@ -71,7 +71,12 @@ class TabularPolicy(Policy):
     def along(self, episodes: Episodes) -> Float[np.ndarray, "steps actions"]:
         return self.probabilities[episodes.state]
 
-    def by_state(self, episodes: Episodes, space: Space) -> Float[np.ndarray, "states actions"]:
+    def by_state(
+        self,
+        episodes: Episodes,
+        space: Space,
+        along: Float[np.ndarray, "steps actions"] | None = None,
+    ) -> Float[np.ndarray, "states actions"]:
         return self.probabilities
 
 

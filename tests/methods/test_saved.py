@@ -84,5 +84,9 @@ def test_a_policy_file_is_vouched_for_on_new_patients_only(tmp_path):
     method = Saved(path=tmp_path / "policy.npz")
     fresh, own = (cfpt.fit(logs(seed), method).scores for seed in (1, 0))
     assert (fresh["verdict"], own["verdict"]) == ("gain", "cannot tell")
+    with_old_source = cfpt.Logs(
+        source=visits(0), target=visits(1), columns={"state": ["bp", "sex"]}
+    )
+    assert cfpt.fit(with_old_source, method).scores["value"] == pytest.approx(fresh["value"])
     as_table = typed(tmp_path, learned.policy_table().to_csv(index=False))
     assert cfpt.fit(logs(1), as_table).scores["value"] == pytest.approx(fresh["value"])
