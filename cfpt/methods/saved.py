@@ -66,8 +66,8 @@ class Saved(Method):
         check = Check(
             "new episodes",
             True,
-            "As far as its file shows, the policy was not fitted on this target, and a source that "
-            "it was fitted on is left out. Any episodes that it did see make its value too hopeful.",
+            "As far as its file shows, the policy was not fitted on this target. A source that "
+            "it was fitted on is left out. Any episodes that it saw make its value too hopeful.",
         )
         if log_digest(target) in saved.support.logs:
             finding = "The policy was fitted on the target's episodes, which flatters it."
