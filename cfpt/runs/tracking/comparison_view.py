@@ -32,5 +32,7 @@ def view(metrics: Collection[str] = _SCORES, swept: Sequence[str] = ()) -> str:
             "isGenerated": False,
         }
         section = {"uuid": "cfpt-sweep", "name": "Sweep", "display": True, "isReordered": False}
+        section |= {"columns": 1, "cardHeight": 450}
+        state["isAccordionReordered"] = True  # Or the sections would be sorted by name.
         state |= {"compareRunCharts": [chart], "compareRunSections": [section]}
     return json.dumps(state)
