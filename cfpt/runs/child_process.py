@@ -17,7 +17,8 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-Send, Receive = Callable[[Any], None], Callable[..., Any]
+Send = Callable[[Any], None]
+Receive = Callable[..., Any]
 # Ctrl-C, and a scheduler's warning of a time-out, are the parent's to handle.
 _PARENTS_SIGNALS = ("SIGINT", "SIGUSR1", "SIGUSR2")
 _START = """

@@ -40,7 +40,7 @@ class Results:
                 f"{directory} has no readable {MANIFEST}. Give the directory that a run printed, "
                 "or run its command again."
             )
-        self.manifest = {"descriptions": {}} | manifest
+        self.manifest: dict[str, Any] = {"descriptions": {}} | manifest
         self.points: dict[str, dict[str, Any]] = self.manifest["points"]
         self._records: dict[str, dict[str, Any]] = {}
 

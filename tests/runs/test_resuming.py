@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ import pytest
 from support import UNTRACKED, results_in
 
 from cfpt.runs.config import fingerprints
+from cfpt.runs.records import is_done
 
 SHIFTING = """
 from pathlib import Path
@@ -122,3 +124,12 @@ assert triple(2) == 6 and entry.stat().st_size > 40
         [sys.executable, "-c", code], cwd=tmp_path, env=variables, capture_output=True, text=True
     )
     assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_a_stored_run_of_version_2_is_redrawn_whole(cli):
+    stored = Path(__file__).parents[1] / "stored/v2/run"
+    shutil.copytree(stored, "run")
+    cli("report", "run")
+    assert Path("run/results.csv").read_text() == (stored / "results.csv").read_text()
+    (key,) = results_in("run")["key"]
+    assert is_done(stored, key, ["policy_table", "trajectories"])

@@ -11,6 +11,7 @@ from support import UNTRACKED
 
 from cfpt.runs.tracking import comparison_view
 from cfpt.runs.tracking.connection import connect, unreachable
+from cfpt.runs.tracking.mirror import _metrics
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -52,6 +53,14 @@ def test_a_moved_project_keeps_its_runs_links_and_view(cli, moody, tmp_path, mon
     view = json.loads(client.get_experiment(experiment).tags[comparison_view.TAG])
     assert {"metrics.`true_reward`", "params.`baseline.mood`"} <= set(view["selectedColumns"])
     assert view["compareRunCharts"][0]["selectedParams"] == ["baseline.mood"]
+
+
+def test_seeds_on_one_log_do_not_narrow_its_interval():
+    rows = [{"seed": s, "value": 0.5, "value_low": 0.1, "value_high": 0.9} for s in range(3)]
+    sent = {
+        name: value for name, value, _ in _metrics([{"row": r, "curves": {}} for r in rows], {})
+    }
+    assert (sent["value_low"], sent["value_high"]) == (0.1, 0.9)
 
 
 def test_logs_open_on_value():

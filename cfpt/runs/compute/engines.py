@@ -94,8 +94,6 @@ def _run_here(chunks: list[Chunk], place: Workplace) -> None:
 
 def _config_for_workers() -> bytes | None:
     """Hydra takes a worker a while to import, so it goes along only if a method may need it."""
-    config = HydraConfig.instance().cfg
-    assert config
-    own = config.hydra
+    config, own = HydraConfig.instance().cfg, HydraConfig.get()
     is_needed = own.job.chdir or own.verbose or (own.job_logging or {}).get("root")
     return pickle.dumps(config) if is_needed else None

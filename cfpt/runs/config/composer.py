@@ -73,7 +73,8 @@ class Composer:
             OmegaConf.update(whole, key, value)
         job, naming = whole.hydra.job, whole.hydra.job.config.override_dirname
         job.num, job.id = cell.number, str(cell.number)
-        given = (line.partition("=") for line in OmegaConf.to_container(whole.hydra.overrides.task))  # type: ignore[union-attr]
+        lines: Any = OmegaConf.to_container(whole.hydra.overrides.task)
+        given = (line.partition("=") for line in lines)
         job.override_dirname = naming.item_sep.join(
             sorted(
                 f"{name}{naming.kv_sep}{numbers.get(name.lstrip('+'), text)}"

@@ -78,7 +78,7 @@ def users_code(kind: type) -> dict[str, str]:
             found[name] = digest(content.hex())
         else:
             found[f"{name}.py"] = digest(ast.dump(tree))
-            waiting += _imports(tree, spec.parent)
+            waiting += _imports(tree, spec.parent or "")
     return found
 
 

@@ -56,10 +56,8 @@ def _check_sweep(config: DictConfig) -> None:
         )
     if as_written(config, "sweeper.max_batch_size") is not None:
         raise InputError("hydra.sweeper.max_batch_size is not supported. Limit workers=N instead.")
-    is_stock = as_written(config, "sweep.subdir") == "${hydra.job.num}" and not any(
-        "hydra.sweep.subdir" in line
-        for line in OmegaConf.to_container(config.hydra.overrides.hydra)  # type: ignore[union-attr]
-    )
+    is_given = any("hydra.sweep.subdir" in line for line in as_written(config, "overrides.hydra"))
+    is_stock = as_written(config, "sweep.subdir") == "${hydra.job.num}" and not is_given
     if as_written(config, "sweep.subdir") != "." and not is_stock:
         raise InputError(
             "hydra.sweep.subdir is not supported: a sweep's points share one directory. For one "

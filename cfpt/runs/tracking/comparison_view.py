@@ -19,6 +19,7 @@ def view(metrics: Collection[str] = _SCORES, swept: Sequence[str] = ()) -> str:
     scores = dict.fromkeys(name for name in (score, *_SCORES) if name in metrics)
     columns = [f"metrics.`{name}`" for name in scores]
     columns += [f"params.`{key}`" for key in dict.fromkeys(["baseline", *swept])]
+    columns += ["tags.`verdict`"] * ("verdict" in metrics)
     state = {"selectedColumns": columns, "orderByKey": f"metrics.`{score}`", "orderByAsc": False}
     if swept:
         chart = {

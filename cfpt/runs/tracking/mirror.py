@@ -90,7 +90,7 @@ class Mirror:
         self.unsent = still_unsent
 
     def _send(self, key: str, records: list[dict[str, Any]]) -> None:
-        from mlflow.entities import Metric, Param
+        from mlflow.entities import Metric, Param, RunTag
 
         results, point = self._results, self._results.points[key]
         run = self._run(key, point["name"], self._parent.run_id)
@@ -102,7 +102,9 @@ class Mirror:
             for name, value, step in _metrics(records, results.swept_settings(key))
             if np.isfinite(value)
         ]
-        self._client.log_batch(run.run_id, metrics[:_BATCH], params)
+        verdicts = sorted({str(r["row"]["verdict"]) for r in records if r["row"].get("verdict")})
+        tags = [RunTag("verdict", " / ".join(verdicts))] if verdicts else []
+        self._client.log_batch(run.run_id, metrics[:_BATCH], params, tags)
         for first in range(_BATCH, len(metrics), _BATCH):
             self._client.log_batch(run.run_id, metrics[first : first + _BATCH])
         self._upload(run, shared_files.of_point(results, records))
@@ -173,18 +175,21 @@ def _metrics(
 ) -> Iterator[tuple[str, float, int]]:
     """Means over seeds. Swept settings are metrics too, since params cannot be compared by size."""
     rows = [settings | record["row"] for record in records]
+    # A simulator's seeds are fresh draws, and their spread gives the interval. On logs they share
+    # one data set, so their spread would be far too narrow, and each seed's own ends are averaged.
+    are_draws = len(rows) > 1 and rows[0].get("true_reward") is not None
     # The UI's comparison opens on the first metric logged.
     names = [*_PER_SEED, *(name for row in rows for name in row if name != "seed")]
     for name in dict.fromkeys(names):
         values = [row[name] for row in rows if type(row.get(name)) in (int, float, bool)]
-        # A mean of one seed's interval ends is no interval.
-        if values and not (len(rows) > 1 and name.endswith(("_low", "_high"))):
+        if values and not (are_draws and name.endswith(("_low", "_high"))):
             yield name, float(f"{np.mean(values):.12g}"), 0
-        if values and name in _PER_SEED and len(rows) > 1:
+        if values and name in _PER_SEED and are_draws:
             from cfpt.evaluation.intervals import across_seeds
 
             _, low, high = across_seeds(values)
             yield from ((f"{name}_low", low, 0), (f"{name}_high", high, 0))
+        if values and name in _PER_SEED and len(rows) > 1:
             scored = (row for row in rows if row.get(name) is not None)
             yield from ((f"by_seed/{name}", row[name], row["seed"]) for row in scored)
     for name in _CURVES:
