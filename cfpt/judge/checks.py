@@ -17,7 +17,7 @@ FEWEST_EPISODES = 40
 _MOST_UNSUPPORTED = 0.5
 _FALSE_ALARMS = 0.002  # Per check, shared among its witnesses.
 # With enough data every model is slightly wrong. Less than these shares of its error is let pass.
-_SLIGHT = {"treatment": 0.002, "outcome": 0.01}
+_SLIGHT = {"treatment": 0.002, "outcome": 0.02}
 _MOST_DRIVEN = 0.1
 _MOST_NAMED = 3
 
@@ -35,12 +35,17 @@ def check_assumptions(parts: Sequence[Held], space: Space, rng: np.random.Genera
     columns = state_columns([part.log for part in parts], space)
 
     def strongest(what: str, witnesses: dict[str, Levels]) -> dict[str, Testimony]:
-        limit = -ndtri(_FALSE_ALARMS / max(len(witnesses), 1))
-        heard = {name: testimony(errors[what], levels, rng) for name, levels in witnesses.items()}
-        telling = [
-            name for name, (z, share) in heard.items() if z > limit and share > _SLIGHT[what]
+        heard = [
+            (name, each)
+            for name, levels in witnesses.items()
+            for each in testimony(errors[what], levels, rng)
         ]
-        return {name: heard[name] for name in sorted(telling, key=lambda name: -heard[name].share)}
+        limit = -ndtri(_FALSE_ALARMS / max(len(heard), 1))
+        telling: dict[str, Testimony] = {}
+        for name, each in sorted(heard, key=lambda pair: -pair[1].z):
+            if each.z > limit and each.share > _SLIGHT[what]:
+                telling.setdefault(name, each)
+        return telling
 
     checks = [
         _history(strongest, _past(parts, columns)),
@@ -153,8 +158,9 @@ def _history(strongest: Examine, past: dict[str, Levels]) -> Check:
             False,
             f"The clinicians' next action is predicted, beyond the model, by {_named(found)}. "
             "They acted on something that the state does not hold.",
-            f"If a protocol explains it, add {next(iter(found))} to the state. Otherwise add what "
-            "they saw, and give measurements as they were read, not in bins.",
+            "Add what they saw to the state, and give measurements as they were read, not in bins. "
+            f"Add {next(iter(found))} only if you know that a protocol explains it: otherwise that "
+            "hides the problem from this check.",
         )
     if found := strongest("outcome", past):
         return Check(
@@ -221,8 +227,7 @@ def _habit(parts: Sequence[Held]) -> Check:
         "hidden states",
         False,
         f"{finding} The state may only echo clinicians who knew more than the log holds.",
-        "If a protocol explains it, add the previous action to the state. Otherwise add what "
-        "they saw.",
+        "Add what they saw to the state.",
     )
 
 

@@ -5,7 +5,7 @@ other half's. A placebo, the same column shuffled among steps that the model tre
 the same test, so that refitting what the model already knows earns nothing.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,12 +20,13 @@ _BINS = 4
 ABSENT = -1  # The level of a witness at a step that it cannot speak of.
 
 Levels = Int[np.ndarray, " steps"]
+PerStep = Float[np.ndarray, "steps parts"]
 
 
 class Errors(NamedTuple):
     """What a model got wrong at steps that it never saw."""
 
-    error: Float[np.ndarray, "steps parts"]
+    error: PerStep
     alike: Levels  # Equal for steps that the model treats alike.
     contexts: Sequence[Levels]  # Within which a witness may have an effect of its own.
     half: Bool[np.ndarray, " steps"]
@@ -37,40 +38,42 @@ class Testimony(NamedTuple):
     share: float  # Of the squared error, explained.
 
 
-def testimony(errors: Errors, witness: Levels, rng: np.random.Generator) -> Testimony:
+def testimony(errors: Errors, witness: Levels, rng: np.random.Generator) -> list[Testimony]:
+    """Of the witness alone, then within each context in turn."""
     kept = witness != ABSENT
     error, half, witness = errors.error[kept], errors.half[kept], witness[kept]
     if not len(error) or not error.any():
-        return Testimony(0, 0)
-    contexts = [context[kept] for context in errors.contexts]
+        return []
+    contexts = [np.zeros_like(witness), *(context[kept] for context in errors.contexts)]
     alike = pd.factorize(errors.alike[kept] * 2 + half)[0]
     placebo = np.empty_like(witness)
     placebo[np.argsort(alike, kind="stable")] = witness[np.argsort(alike + rng.random(len(alike)))]
 
-    def left_over(levels: Levels) -> Float[np.ndarray, " steps"]:
-        # Each side's own corrections are kept apart, to serve the other side.
-        fitted, corrected = error.copy(), error.copy()
-        for key in (levels, *(context * (levels.max() + 1) + levels for context in contexts)):
-            cell = pd.factorize(key)[0] * 2 + half
-            size = (cell.max() | 1) + 1
-            members = csr_array(
-                (np.ones(len(cell), error.dtype), cell, np.arange(len(cell) + 1)), (len(cell), size)
-            )
-            mean = (
-                members.T
-                @ fitted
-                / (np.bincount(cell, None, size)[:, None] + _SHRINKAGE).astype(error.dtype)
-            )
-            fitted -= mean[cell]
-            corrected -= mean[cell ^ 1]
-        return np.einsum("sp,sp->s", corrected, corrected)
+    heard = []
+    trials = (_corrections(error, half, levels, contexts) for levels in (witness, placebo))
+    for real, sham in zip(*trials, strict=True):
+        agreement = np.bincount(errors.episode[kept], np.einsum("sp,sp->s", real - sham, error))
+        # Each half corrects the other, so the two sums move together and the variance doubles.
+        spread = np.sqrt(2 * ((agreement - agreement.mean()) ** 2).sum())
+        explained = 2 * agreement.sum() - np.vdot(real, real) + np.vdot(sham, sham)
+        z = agreement.sum() / spread if spread else 0
+        heard.append(Testimony(float(z), float(explained / np.vdot(error, error))))
+    return heard
 
-    gain = np.bincount(errors.episode[kept], left_over(placebo) - left_over(witness))
-    # Each half corrects the other, so the two sums move together and the variance doubles.
-    spread = np.sqrt(2 * ((gain - gain.mean()) ** 2).sum())
-    return Testimony(
-        float(gain.sum() / spread) if spread else 0, float(gain.sum() / (error**2).sum())
-    )
+
+def _corrections(
+    error: PerStep, half: Bool[np.ndarray, " steps"], levels: Levels, contexts: Sequence[Levels]
+) -> Iterator[PerStep]:
+    """What the other half's errors predict of each step's, as each context is added."""
+    unexplained, predicted = error.copy(), np.zeros_like(error)
+    for context in contexts:
+        cell = pd.factorize(context * (levels.max() + 1) + levels)[0] * 2 + half
+        size, ones = (cell.max() | 1) + 1, np.ones(len(cell), error.dtype)
+        members = csr_array((ones, cell, np.arange(len(cell) + 1)), (len(cell), size))
+        mean = members.T @ unexplained / (members.T @ ones + _SHRINKAGE)[:, None]
+        unexplained -= mean[cell]
+        predicted += mean[cell ^ 1]
+        yield predicted
 
 
 def state_columns(logs: Sequence[Episodes], space: Space) -> dict[str, Levels]:
