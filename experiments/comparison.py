@@ -22,7 +22,8 @@ def draw(part: PartResults, page: Page) -> None:
 
 def _verdicts(part: PartResults, page: Page) -> None:
     lines, failures = [], dict[str, str]()
-    for name, _, rows in sorted(settings(part), key=lambda entry: -entry[2]["value"].mean()):
+    judged = (entry for entry in settings(part) if entry[2]["value"].notna().all())
+    for name, _, rows in sorted(judged, key=lambda entry: -entry[2]["value"].mean()):
         gamma = rows["gamma"].astype(float).min()
         lines.append(
             {

@@ -1,6 +1,7 @@
 """Verdicts on logs whose truth is known."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,11 @@ import pytest
 from support import episodes_of, reference_file, space_of
 
 import cfpt
+from cfpt.data.splits import halves_of
 from cfpt.envs.worlds import World
+from cfpt.judge.appraiser import appraiser_of
+from cfpt.judge.checks import check_assumptions
+from cfpt.judge.held_out import held_parts
 from cfpt.judge.judgement import judge_of
 from cfpt.methods import Select
 
@@ -147,3 +152,24 @@ def test_the_stroke_trial_shows_no_gain_from_heparin():
     scores = cfpt.fit(env, FEW).scores
     assert scores["verdict"] == "no gain shown"
     assert scores["value_low"] < 0.427 < scores["value_high"]
+
+
+def test_a_hidden_state_that_echoes_the_last_action_is_caught():
+    """These clinicians follow a hidden severity. A state that only copies their last action
+    predicts the next one as well as anything can, so history shows nothing."""
+    cohorts = World(kind="severity", **SMALL).task(0).cohorts
+
+    class Echo:
+        process = SimpleNamespace(shown=None)
+
+        def forecast(self, log, hospital, driven=True):
+            repeats = 0.25 + 0.5 * np.eye(2)[np.roll(log.action, 1)]
+            return np.where((log.time > 0)[:, None] & driven, repeats, 0.5)
+
+    halves = halves_of(cohorts)
+    parts = [
+        replace(part, appraiser=replace(part.appraiser, model=Echo()))
+        for part in held_parts(halves, [appraiser_of(half) for half in halves])
+    ]
+    checks = check_assumptions(parts, cohorts.space, np.random.default_rng(0))
+    assert [check.name for check in checks if not check.passed] == ["hidden states"]
