@@ -55,7 +55,7 @@ def pack(
     slot[order] = (
         width + np.arange(len(key)) + np.repeat(np.cumsum(room - sizes) - room + sizes, sizes)
     )
-    used = 1 + room.sum() // width
+    used = 1 + int(room.sum()) // width
     shape = room_for(used, _FEWEST_SLOTS // width), width
     previous, real = np.zeros(shape, np.int32), np.zeros(shape, np.float32)
     previous.flat[slot], real.flat[slot] = np.where(time > 0, np.roll(slot, 1), 0), 1

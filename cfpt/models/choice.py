@@ -52,7 +52,10 @@ def _choose(
     space, logs = cohorts.space, logs_of(cohorts, use_source)
     raw = space.readings is not None and space.encoding is None
     tried: Tried = []
-    if raw or (factored and _hides_final_states(cohorts)):
+    if all(log.lengths.max() == 1 for log in logs.values()):
+        # One step cannot tell anything hidden from an effect of the action, so nothing is.
+        max_classes = 1
+    elif raw or (factored and _hides_final_states(cohorts)):
         visits = Visits.of(logs, space)
         search = Search(visits, space, restarts, stream(cohorts.seed, "hidden states"))
         best = search.best(levels=factored, profiles=raw, max_classes=max_classes)

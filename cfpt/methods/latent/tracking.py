@@ -30,16 +30,16 @@ def tracking_policy(
     q = problem.optimal_q()[0]
     (n_live, n_actions), visits = q.shape, model.visits
     patients = int(np.ceil(_TRIAL_STEPS * len(visits.admissions) / len(visits)))
-    trial = model.simulate(_policy(model, q, remembers), patients, rng)
+    trial = model.simulate(policy_of(model, q, remembers), patients, rng)
     chosen = np.eye(n_actions)[q.argmax(axis=1)]
     np.add.at(chosen, (trial.state, trial.action), 1)
     chosen /= chosen.sum(axis=1, keepdims=True)
     choosing = csr_array((chosen.ravel(), (np.arange(n_live).repeat(n_actions), np.arange(q.size))))
     values = series(choosing @ problem.onward, choosing @ problem.reward.ravel(), planning.discount)
-    return _policy(model, problem.q(values)[0], remembers)
+    return policy_of(model, problem.q(values)[0], remembers)
 
 
-def _policy(
+def policy_of(
     model: HiddenModel, q: Float[np.ndarray, "live actions"], remembers: bool
 ) -> HiddenStatePolicy:
     chain, form = model.chain, model.chain.form

@@ -12,7 +12,7 @@ from cfpt.models.hidden.visits import NONE, PerVisit, Visits, columns_of
 
 _FEW_VALUES = 5  # A measurement with no more is treated as categorical.
 _MOST_BINS = 256
-_KNOTS = 256
+_KNOTS, _COMMON = 512, 0.003
 _ECHO_AGREEMENT, _ECHO_VISITS_PER_ACTION, _MOST_PAIRS = 0.99, 10, 700
 _SCREENED_VISITS, _SCREEN_BINS, _SHUFFLES = 60_000, 5, 6
 _CLEAR, _SHARE_OF_BEST = 4.5, 0.005
@@ -46,12 +46,34 @@ class Column:
         return np.where(np.isnan(values), NONE, edges.searchsorted(values))
 
     def normal_scores(self) -> tuple[Float[np.ndarray, " knots"], Float[np.ndarray, " knots"]]:
-        """Knots of the map from a reading to its normal score. Ties get their mean score."""
-        n = len(self.values)
-        knots = self.values[np.linspace(0, n - 1, _KNOTS).round().astype(int)]
-        low, high = (self.values.searchsorted(knots, side) for side in ("left", "right"))
+        """Knots of the map from a reading to its normal score. Ties get their mean score.
+
+        Where most readings are rounded and some are not, the exact ones would be squeezed between
+        the ties. So they are spread over the ranks of the value that they would round to.
+        """
+        n, rounded = len(self.values), self._rounded()
         sums = np.append(0, ndtri((np.arange(n) + 0.5) / n).cumsum())
-        return knots, (sums[high] - sums[low]) / (high - low)
+        low, high = (rounded.searchsorted(rounded, side) for side in ("left", "right"))
+        scores, exact = (sums[high] - sums[low]) / (high - low), rounded != self.values
+        first, end = (
+            rounded[exact].searchsorted(rounded[exact], side) for side in ("left", "right")
+        )
+        within = (np.arange(exact.sum()) - first + 0.5) / (end - first)
+        scores[exact] = ndtri((low[exact] + within * (high - low)[exact]) / n)
+        places = np.linspace(0, n - 1, _KNOTS).round().astype(int)
+        return self.values[places], scores[places]
+
+    def _rounded(self) -> Float[np.ndarray, " seen"]:
+        """Readings near a grid of common values, moved onto it."""
+        counts = np.diff(np.append(self.values.searchsorted(self.distinct), len(self.values)))
+        common = counts >= max(_COMMON * len(self.values), 2)
+        grid = self.distinct[common]
+        if len(grid) <= _FEW_VALUES or counts[common].sum() < len(self.values) / 2:
+            return self.values
+        nearest = grid[((grid[1:] + grid[:-1]) / 2).searchsorted(self.values)]
+        return np.where(
+            np.abs(nearest - self.values) < np.diff(grid).min() / 2, nearest, self.values
+        )
 
 
 class Regimens(NamedTuple):

@@ -28,7 +28,7 @@ from cfpt.models.hidden.visits import Visits
 _MOST_SEARCHED = 45_000  # Visits. A larger log's form is chosen on a sample.
 _SIZES = (1, 2, 4, 8, 16, 24, 32, 48)
 _FIRST_SIZE = 8
-_FEW_VISITS = 5_000
+_FEW_VISITS, _VISITS_PER_STATE = 5_000, 50
 _OPENING, _SEARCHING, _FINAL = 8, 20, 30  # EM iterations.
 _MOST_FITS, _AVERAGING_WORK = 6, 2.5e7
 
@@ -146,8 +146,9 @@ class Search:
         return max(openings, key=lambda opening: _events(opening[0]))
 
     def _sized(self, opening: Trial, grow: Grower, rival: Trial | None) -> Trial:
-        best, place = opening, _SIZES.index(_FIRST_SIZE)
-        for size in _SIZES[place + 1 :]:
+        best, trial, place = opening, opening, _SIZES.index(_FIRST_SIZE)
+        most = len(self.visits) / _VISITS_PER_STATE
+        for size in (size for size in _SIZES[place + 1 :] if size <= most):
             trial = grow(size, best.by_endings)
             if _out_of_reach(rival, trial, best):
                 return trial
