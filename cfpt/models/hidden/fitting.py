@@ -80,7 +80,7 @@ def maximise(expect: Expectation, tallies: Tallies, chain: Chain, rules: dict[st
         flat = counts.reshape(-1, counts.shape[-1])
         if name not in rules:
             codes = {k: np.broadcast_to(v, counts.shape[:-1]).ravel() for k, v in parents.items()}
-            rules[name] = choose_rule(flat, codes, required, leading)
+            rules[name] = choose_rule(flat, codes, required, leading, patchy=name == "[action]")
         probability, doubt = rules[name].estimate(flat)
         probability = np.maximum(probability, _FLOOR).astype(np.float32)
         return probability.reshape(counts.shape), doubt.reshape(counts.shape[:-1])

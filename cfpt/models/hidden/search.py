@@ -30,7 +30,7 @@ _SIZES = (1, 2, 4, 8, 16, 24, 32, 48)
 _FIRST_SIZE = 8
 _FEW_VISITS, _VISITS_PER_STATE = 5_000, 50
 _OPENING, _SEARCHING, _FINAL = 8, 20, 30  # EM iterations.
-_MOST_FITS, _AVERAGING_WORK = 6, 2.5e7
+_MOST_FITS, _AVERAGING_WORK = 6, 3e7
 
 _log = logging.getLogger("cfpt")
 

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse import csr_array
-from scipy.special import gammaln
+from scipy.special import expit, gammaln, logit
 
 _ROOT_ALPHA = 1.0
 _ALPHAS = 3.0 ** np.arange(-1, 9)
+_SHARES = np.array([1, 0.2, 0.03])
 _WORTHWHILE = 3.0  # Nats that an optional parent must gain.
 _NEGLIGIBLE = 1e-3
 
@@ -22,6 +23,7 @@ Codes = Int[np.ndarray, " cases"]
 class Refinement(NamedTuple):
     parent: str
     alpha: float  # How many observations the table without this parent is worth.
+    share: float  # The prior chance that a context differs from that table at all.
     coarser: Int[np.ndarray, " contexts"]  # Each context's context without this parent.
     totals: csr_array  # Sums these contexts into the coarser ones.
 
@@ -46,9 +48,10 @@ class Rule:
             tallies.append(refinement.totals @ tallies[-1])
         probability = _root(tallies[-1])
         doubt = 1 / (tallies.pop().sum(axis=1) + _ROOT_ALPHA + 1)
-        for _, alpha, coarser, _ in self.refinements:
-            total = tallies[-1].sum(axis=1) + alpha
-            probability = (tallies.pop() + alpha * probability[coarser]) / total[:, None]
+        for _, alpha, share, coarser, _ in self.refinements:
+            tally = tallies.pop()
+            total = tally.sum(axis=1) + alpha
+            probability = _smoothed(tally, probability[coarser], alpha, share)
             doubt = 1 / (total + 1) + (alpha / total) ** 2 * doubt[coarser]
         return probability[self.context], np.minimum(doubt, 1)[self.context]
 
@@ -58,10 +61,12 @@ def choose_rule(
     parents: Mapping[str, Codes],
     required: Collection[str],
     leading: Collection[str],
+    patchy: bool,
 ) -> Rule:
     """Add parents greedily, each with its best shrinkage, by Dirichlet marginal likelihood.
 
     `leading` parents come first, and `required` ones are added even if they gain nothing.
+    In a `patchy` table a parent may matter in a few contexts only, as in clinicians' rules.
     """
     seen = np.flatnonzero(counts.sum(axis=1) > _NEGLIGIBLE)
     context, refinements = np.zeros(len(counts), int), []
@@ -71,7 +76,13 @@ def choose_rule(
     while remaining:
         first = [name for name in remaining if name in leading]
         trials = {
-            name: _trial(counts, context[seen], remaining[name][seen], probability)
+            name: _trial(
+                counts,
+                context[seen],
+                remaining[name][seen],
+                probability,
+                _SHARES if patchy else _SHARES[:1],
+            )
             for name in first or remaining
         }
         name = max(trials, key=trials.__getitem__)
@@ -79,29 +90,53 @@ def choose_rule(
             if not (due := [name for name in trials if name in required]):
                 break
             name = max(due, key=trials.__getitem__)
-        alpha = trials[name][1]
+        _, alpha, share = trials[name]
         coarser, context = _refined(context, remaining.pop(name))
-        refinements.append(Refinement(name, alpha, coarser, _summing(coarser)))
-        tally = _summing(context[seen], len(coarser)) @ counts + alpha * probability[coarser]
-        probability = tally / tally.sum(axis=1, keepdims=True)
+        refinements.append(Refinement(name, alpha, share, coarser, _summing(coarser)))
+        tally = _summing(context[seen], len(coarser)) @ counts
+        probability = _smoothed(tally, probability[coarser], alpha, share)
     return Rule(refinements, context, _summing(context))
 
 
 def _trial(
-    counts: Counts, context: Codes, codes: Codes, probability: Counts
-) -> tuple[float, float]:
-    """The gain from one more parent, and the shrinkage that gives it."""
+    counts: Counts, context: Codes, codes: Codes, probability: Counts, shares: np.ndarray
+) -> tuple[float, float, float]:
+    """The gain from one more parent, and the shrinkage and share that give it."""
     if not len(counts):
-        return 0.0, _ALPHAS[0]
+        return 0.0, _ALPHAS[0], 1.0
     coarser, finer = _refined(context, codes)
     n_values = counts.shape[1]
     cells = (finer[:, None] * n_values + np.arange(n_values)).ravel()
     tally = np.bincount(cells, counts.ravel()).reshape(-1, n_values)
-    filled, alphas = tally > _NEGLIGIBLE, _ALPHAS[:, None]
-    total, count, prior = (tally * filled).sum(axis=1), tally[filled], probability[coarser][filled]
-    evidence = (gammaln(count + alphas * prior) - gammaln(alphas * prior)).sum(axis=1)
-    evidence -= (gammaln(total + alphas) - gammaln(alphas)).sum(axis=1)
-    return evidence.max() - count @ np.log(prior), _ALPHAS[evidence.argmax()]
+    odds = _log_odds(tally, probability[coarser], _ALPHAS)
+    gains = np.array(
+        [
+            odds if share == 1 else np.logaddexp(odds + np.log(share), np.log1p(-share))
+            for share in shares
+        ]
+    ).sum(axis=2)
+    share, alpha = np.unravel_index(gains.argmax(), gains.shape)
+    return gains.max(), _ALPHAS[alpha], shares[share]
+
+
+def _log_odds(
+    tally: Counts, prior: Counts, alphas: np.ndarray
+) -> Float[np.ndarray, "alphas cases"]:
+    """Of each context's counts under a Dirichlet around the prior, against the prior itself."""
+    filled, alphas = tally > _NEGLIGIBLE, alphas[:, None]
+    context, count, prior = np.nonzero(filled)[0], tally[filled], prior[filled]
+    cells = gammaln(count + alphas * prior) - gammaln(alphas * prior) - count * np.log(prior)
+    total = np.bincount(context, count, len(tally))
+    sums = np.array([np.bincount(context, row, len(tally)) for row in cells])
+    return sums - gammaln(total + alphas) + gammaln(alphas)
+
+
+def _smoothed(tally: Counts, prior: Counts, alpha: float, share: float) -> Counts:
+    own = (tally + alpha * prior) / (tally.sum(axis=1, keepdims=True) + alpha)
+    if share == 1:
+        return own
+    differs = expit(_log_odds(tally, prior, np.array([alpha])).T + logit(share))
+    return prior + differs * (own - prior)
 
 
 def _refined(context: Codes, codes: Codes) -> tuple[Int[np.ndarray, " contexts"], Codes]:
