@@ -27,6 +27,7 @@ SWEEP = [
     *("env.source.episodes=600", "env.target.episodes=200", "cfpi.rounds=3"),
     *("evaluation.rollouts=100", "hydra.sweep.dir=sweep"),
 ]
+VICTIMS = {"worker": 0.8, "coordinator": 0.1, "tracker": 0.1}  # The tracker's deaths come on top.
 FILES = ("sweep/records/*", "sweep/policies/*", "sweep/run.json", "sweep/*.csv", "compiled/*")
 
 
@@ -56,19 +57,21 @@ def disturb(directory: Path, kills: int, seconds: float, rng: random.Random) -> 
     """`seconds` is how long the sweep takes in peace."""
     tally: Counter = Counter()
     process = start(directory)
-    while sum(count for name, count in tally.items() if name.startswith("killed")) < kills:
+    while tally["killed worker"] + tally["killed coordinator"] < kills:
         with suppress(psutil.TimeoutExpired, subprocess.TimeoutExpired):
-            process.wait(rng.uniform(0, seconds / 4))
+            process.wait(rng.uniform(0, seconds / 8))
         tally["damaged files"] += damage(directory, rng, rng.choice(FILES))
         if process.poll() is not None:  # It got through, so give it work again.
             tally["damaged files"] += sum(damage(directory, rng, FILES[0]) for _ in range(40))
             process = start(directory)
             continue
+        (role,) = rng.choices(list(VICTIMS), list(VICTIMS.values()))
         with suppress(psutil.Error, IndexError):
-            victim = process if rng.random() < 0.2 else rng.choice(process.children())
-            role = "tracker" if "tracking" in " ".join(victim.cmdline()) else "worker"
+            module = {"worker": "compute.worker", "tracker": "tracking.background"}.get(role, "")
+            children = [child for child in process.children() if module in str(child.cmdline())]
+            victim = rng.choice(children) if module else process
             victim.kill()
-            tally[f"killed {'coordinator' if victim is process else role}"] += 1
+            tally[f"killed {role}"] += 1
             if victim is process:
                 process.wait()
                 process = start(directory)
