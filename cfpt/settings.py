@@ -98,3 +98,8 @@ def _described(annotation: Any) -> str | None:
     """The description inside an annotation such as `Share | None`."""
     found = (getattr(arg, "description", None) or _described(arg) for arg in get_args(annotation))
     return next(filter(None, found), None)
+
+
+def tidy(value: Any) -> Any:
+    """A float to twelve digits, so that 0.7000000000000001 is 0.7, however it was computed."""
+    return float(f"{value:.12g}") + 0.0 if isinstance(value, float) else value

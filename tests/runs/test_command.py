@@ -27,7 +27,8 @@ def planned(*overrides):
 
 
 def test_the_configs_and_the_python_names_agree():
-    plan = planned(f"baseline={','.join(options('baseline'))}")
+    named = [name for name in options("baseline") if name != "saved"]  # It needs a file.
+    plan = planned(f"baseline={','.join(named)}")
     assert {point.setup.name: point.setup.method for point in plan.points.values()} == METHODS
     envs = [point.setup.env for point in planned("env=sepsis,icu_sepsis,synthetic").points.values()]
     assert envs == [cfpt.Sepsis(), cfpt.IcuSepsis(), cfpt.Synthetic()]
@@ -163,7 +164,8 @@ def test_an_experiment_skips_what_does_not_apply(cli):
     assert "Skipping sizes: this env has no env.target.episodes" in shown.err
     assert results_in("run")["baseline"].tolist() == ["bc"] * 2
     # Seeds share the one data set, so their spread is no measure of uncertainty.
-    assert "bootstrap intervals" in shown.out.replace("\n", " ")
+    low, high = results_in("run")[["wis_low", "wis_high"]].mean()
+    assert f"[{low:+.3f}, {high:+.3f}]" in Path("run/figures/wis_table.md").read_text()
     assert "Nothing can run" in cli("experiment=sizes", *logs, code=2).err
 
 

@@ -17,6 +17,7 @@ from cfpt.runs.compute.counterfactual_summaries import (
 )
 from cfpt.runs.config.setups import Setup
 from cfpt.runs.records import file_digest, write_record
+from cfpt.settings import tidy
 from cfpt.storage.files import write_csv
 
 
@@ -61,12 +62,10 @@ def _save_policy(directory: Path, prefix: str, stem: str, result: Result) -> str
 
 
 def _plain(value: Any) -> Any:
-    """JSON values. Twelve digits leave out the rounding that differs between batch shapes."""
+    """JSON values, without the last digits, which differ between machines."""
     value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
     if isinstance(value, dict):
         return {name: _plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return list(map(_plain, value))
-    if isinstance(value, float):
-        return float(f"{value:.12g}") if math.isfinite(value) else None
-    return value
+    return None if isinstance(value, float) and not math.isfinite(value) else tidy(value)

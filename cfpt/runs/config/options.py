@@ -8,7 +8,7 @@ from typing import Any, Literal
 from pydantic import Field, field_validator
 
 from cfpt.errors import InputError
-from cfpt.settings import Count, Index, Settings, Share, build, suggest
+from cfpt.settings import Count, Index, Settings, Share, build, suggest, tidy
 
 Extra = Literal["policy_table", "trajectories", "features"]
 WEIGHT_KEYS = ("w", "eta", "lambda")
@@ -87,8 +87,3 @@ def options_of(config: dict[str, Any]) -> Options:
         )
     build("", _GivenWeights, {key: tidy(config.get(key)) for key in WEIGHT_KEYS})
     return build("", Options, {key: config[key] for key in config if key not in elsewhere})
-
-
-def tidy(value: Any) -> Any:
-    """`range` yields 0.7000000000000001, which must name the same point as 0.7."""
-    return float(f"{value:.12g}") + 0.0 if isinstance(value, float) else value

@@ -10,8 +10,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Transformer
 
 from cfpt.errors import InputError
-from cfpt.runs.config.options import tidy
 from cfpt.runs.config.shell_words import quoted
+from cfpt.settings import tidy
 
 _MOST_POINTS = 1_000_000
 

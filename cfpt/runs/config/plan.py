@@ -20,12 +20,12 @@ from cfpt.runs.config.options import (
     Options,
     Part,
     options_of,
-    tidy,
 )
 from cfpt.runs.config.overrides import override_keys
 from cfpt.runs.config.request import Request
 from cfpt.runs.config.setups import Setup, setup_from
 from cfpt.runs.records import digest, slug
+from cfpt.settings import tidy
 
 _MOST_FITS = 2_000_000
 

@@ -13,6 +13,7 @@ from cfpt.runs.records import digest, flatten
 from cfpt.runs.results import Results
 from cfpt.runs.tracking import comparison_view, shared_files, sqlite_store
 from cfpt.runs.tracking.connection import Retrying, connect, database_of, tracking_uri
+from cfpt.settings import tidy
 from cfpt.storage.files import write_atomically
 
 _BATCH = 800  # MLflow takes at most 1,000 entries a call.
@@ -183,7 +184,7 @@ def _metrics(
     for name in dict.fromkeys(names):
         values = [row[name] for row in rows if type(row.get(name)) in (int, float, bool)]
         if values and not (are_draws and name.endswith(("_low", "_high"))):
-            yield name, float(f"{np.mean(values):.12g}"), 0
+            yield name, tidy(np.mean(values)), 0
         if values and name in _PER_SEED and are_draws:
             from cfpt.evaluation.intervals import across_seeds
 
