@@ -83,7 +83,7 @@ def ending_on_arrival(chain: Chain) -> Chain:
 
 def _edges(column: Column, limits: tuple[int, int]) -> Float[np.ndarray, " edges"]:
     if column.reading.cuts and limits is _COARSE_BINS:
-        return np.array(column.reading.cuts, float)
+        return np.nextafter(column.reading.cuts, -np.inf)  # A cut belongs to the level above it.
     return column.edges(int(np.clip(len(column.values) // _VISITS_PER_BIN, *limits)))
 
 

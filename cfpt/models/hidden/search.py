@@ -30,7 +30,9 @@ _SIZES = (1, 2, 4, 8, 16, 24, 32, 48)
 _FIRST_SIZE = 8
 _FEW_VISITS, _VISITS_PER_STATE = 5_000, 50
 _OPENING, _SEARCHING, _FINAL = 8, 20, 30  # EM iterations.
-_MOST_FITS, _AVERAGING_WORK = 6, 3e7
+_MOST_FITS = 6
+# In visits times states times columns: of all averaged fits, and of one fit's iterations.
+_AVERAGING_WORK, _REFITTING_WORK = 3e7, 5e9
 
 _log = logging.getLogger("cfpt")
 
@@ -169,10 +171,10 @@ class Search:
         _log.info("fitting the chosen hidden states on all episodes")
         chain, form = trial.chain, trial.chain.form
         expect = Expectation(self.visits, form, chain.sensors)
-        fits = [run_em(expect, chain, _FINAL)]
+        work = len(self.visits) * form.n_states * (len(form.scored) + 4)
+        fits = [run_em(expect, chain, int(np.clip(_REFITTING_WORK / work, _OPENING, _FINAL)))]
         if form.name == "levels" or form.n_states == 1:
             return fits
-        work = len(self.visits) * form.n_states * (len(form.scored) + 4)
         blank = blank_profiles(
             form.n_states, form.binned + form.scored, form.regimens, form.n_outcomes
         )
