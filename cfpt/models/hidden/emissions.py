@@ -68,7 +68,7 @@ def fit_gaussians(
     terms = np.hstack(
         [np.where(seen, scores - shift[group], 0), present], dtype=np.float32
     ).T.copy()
-    moments = np.zeros((len(terms) ** 2, posterior.shape[1]))
+    moments: np.ndarray = np.zeros((len(terms) ** 2, posterior.shape[1]))
     size = max(_CHUNK_ENTRIES // len(moments), 256)
     for first in range(0, len(scores), size):
         chunk = terms[:, first : first + size]

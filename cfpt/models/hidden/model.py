@@ -102,7 +102,7 @@ class HiddenModel:
         for now, belief, *_ in chain.filter(visits, moves):
             for each in np.unique(regimen[now]):
                 on_it = regimen[now] == each
-                forecast[now[on_it]] = np.tensordot(belief[on_it], habits[each], [(1, 2), (1, 2)])
+                forecast[now[on_it]] = np.tensordot(belief[on_it], habits[each], ((1, 2), (1, 2)))
         return forecast[visits.acted] / forecast[visits.acted].sum(axis=1, keepdims=True)
 
     def simulate(self, policy: Policy, episodes: int, rng: np.random.Generator) -> Episodes:

@@ -1,6 +1,7 @@
 """The form "profiles": a few unstructured states, each with its own pattern across all readings."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -60,7 +61,7 @@ def averaged(fits: list[Chain]) -> Chain:
         "ends_doubt": 1,
         "steps": 1,
     }
-    tables = {
+    tables: dict[str, Any] = {
         name: joined([getattr(fit, name) for fit in fits], axis) for name, axis in axes.items()
     }
     tables["start"] /= len(fits)

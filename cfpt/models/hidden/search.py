@@ -32,7 +32,8 @@ _FEW_VISITS, _VISITS_PER_STATE = 5_000, 50
 _OPENING, _SEARCHING, _FINAL = 8, 20, 30  # EM iterations.
 _MOST_FITS = 6
 # In visits times states times columns: of all averaged fits, and of one fit's iterations.
-_AVERAGING_WORK, _REFITTING_WORK = 3e7, 5e9
+_AVERAGING_WORK, _REFITTING_WORK = 3e7, 8e9
+_MOVES_PER_COLUMN = 6  # Entries of a transition matrix that take as long as one column.
 
 _log = logging.getLogger("cfpt")
 
@@ -137,7 +138,7 @@ class Search:
     def _small_profiles(self) -> tuple[Trial, Grower]:
         """The better start, on the better set of columns: those that clearly matter, or all."""
         _log.info("looking for hidden profiles across readings")
-        openings = []
+        openings: list[tuple[Trial, Grower]] = []
         for count in sorted({self._n_clear, len(self._columns)}):
             # With much data, a column that shows no bearing has none worth its cost.
             if not openings or not self._n_clear or len(self.visits) < _FEW_VISITS:
@@ -172,7 +173,9 @@ class Search:
         chain, form = trial.chain, trial.chain.form
         expect = Expectation(self.visits, form, chain.sensors)
         work = len(self.visits) * form.n_states * (len(form.scored) + 4)
-        fits = [run_em(expect, chain, int(np.clip(_REFITTING_WORK / work, _OPENING, _FINAL)))]
+        moving = len(self.visits) * chain.n_classes * form.n_states**2 / _MOVES_PER_COLUMN
+        iterations = int(np.clip(_REFITTING_WORK / (work + moving), _OPENING, _FINAL))
+        fits = [run_em(expect, chain, iterations)]
         if form.name == "levels" or form.n_states == 1:
             return fits
         blank = blank_profiles(

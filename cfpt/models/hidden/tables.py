@@ -116,7 +116,7 @@ def _trial(
         ]
     ).sum(axis=2)
     share, alpha = np.unravel_index(gains.argmax(), gains.shape)
-    return gains.max(), _ALPHAS[alpha], shares[share]
+    return gains.max(), float(_ALPHAS[alpha]), shares[share]
 
 
 def _log_odds(
