@@ -57,7 +57,9 @@ def test_the_kernel_is_close_to_the_truth(result, model):
 
 def test_replaying_the_clinicians_own_policy_gives_back_the_log():
     env = cfpt.Synthetic(
-        source={"episodes": 0}, target={"shares": [1], "episodes": 300}, behavior={"epsilon": 0}
+        source={"shares": [1], "episodes": 0},
+        target={"shares": [1], "episodes": 300},
+        behavior={"epsilon": 0},
     )
     cohorts = env.task(0).cohorts
     target, model = cohorts.target, Latent(max_classes=1).model(cohorts)[0]
