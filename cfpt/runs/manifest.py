@@ -24,6 +24,7 @@ def write_manifest(plan: Plan) -> Path | None:
     """Returns where another command's files in this directory were moved, if there were any."""
     directory = plan.directory
     moved = _set_aside(plan, directory)
+    (directory / "records").mkdir(exist_ok=True)  # It shows whose this is, should run.json be lost.
     points = plan.points.values()
     manifest = {
         "format": RUN_FORMAT,

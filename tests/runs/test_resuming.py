@@ -133,3 +133,12 @@ def test_a_stored_run_of_version_2_is_redrawn_whole(cli):
     assert Path("run/results.csv").read_text() == (stored / "results.csv").read_text()
     (key,) = results_in("run")["key"]
     assert is_done(stored, key, ["policy_table", "trajectories"])
+
+
+def test_a_manifest_lost_before_any_fit_was_saved(cli, moody, monkeypatch):
+    monkeypatch.setenv("FAIL_AT", "0")
+    cli(*UNTRACKED, *moody, "hydra.run.dir=run", code=1)
+    Path("run/run.json").unlink()
+    monkeypatch.delenv("FAIL_AT")
+    cli(*UNTRACKED, *moody, "hydra.run.dir=run")
+    assert len(results_in("run")) == 1
