@@ -120,8 +120,8 @@ def _candidates(table: pd.DataFrame, row: dict[str, Any], page: Page) -> None:
         bounds = table["bound"], range(len(table))
         axes.plot(*bounds, "k|", label="Cautious lower bound")
         caption += (
-            " The cautious bound allows for picking the best of many, and takes the worst outcome "
-            "wherever that half has no data."
+            " The cautious bound allows for picking the best of many, and for the steps that "
+            "half has no data on."
         )
     else:
         axes.set_title("Not to be believed, since a check failed", color="#B00020")

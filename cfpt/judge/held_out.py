@@ -71,7 +71,7 @@ def trust_in_guesses(parts: Sequence[Held]) -> float:
         rows, surprise = part.rows[chosen], part.surprise[chosen]
         count, total, squares = (np.bincount(rows, surprise**power) for power in range(3))
         products.append(total**2 - squares)
-        scales += (count - 1) @ squares
+        scales += float((count - 1) @ squares)
         pairs += (count * (count - 1)).sum() / 2
     if not scales:
         return 1.0

@@ -55,7 +55,7 @@ class Saved(Method):
         target = cohorts.target
         if space is not cohorts.space:
             target = encoded_log(target, cohorts.space, space)
-        is_silent = ~advice.any(axis=1)
+        is_silent = advice.sum(axis=1) == 0
         advice[is_silent] = frequencies(target.action_counts(space))[is_silent]
         message = " ".join([self._coverage(is_silent[target.state]), *remarks])
         return Fit(on_readings(TabularPolicy(advice), space), message=message)
