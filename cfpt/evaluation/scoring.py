@@ -87,8 +87,8 @@ class Scoring:
 
     @cached_property
     def _doubts(self) -> dict[str, str]:
-        """The paper's in-sample estimates on a simulator stay as they are."""
-        if self._judgement is None or (self.task.truth and not self._estimates["folds"]):
+        """The paper's protocol is not judged, so its in-sample estimates stay as they are."""
+        if self._judgement is None:
             return {}
         estimators = self.evaluation.estimators_for(self.task)
         return doubts(estimators, self._estimates, self.cohorts, self._judgement)

@@ -68,6 +68,9 @@ class Judge:
         luck, luck_variance = self._luck(by_half)
         # Doubled, since other halves would also have given other policies.
         luck_variance = 2 * _LUCK**2 * luck_variance + (_LUCK_DOUBT * luck) ** 2
+        # Halves that learn their own states also misread each other's policies. That looks like
+        # luck, of which there may then be none.
+        least_luck = 0 if whole.model.process.shown is None else luck
         below, above = pooled.limits
         held_out = self.held_out(by_half).gain + whole.practice.value if self.halves else np.inf
         if not all(check.passed for check in self.checks):
@@ -85,7 +88,8 @@ class Judge:
             # So do the halves' policies, in case the saved one only looks far better than they do.
             floor = held_out - (base.value if base else 0)
             low = min(low - (_LUCK_FOR_CLAIMS if base else _LUCK) * luck, floor)
-            return Interval(*map(float, (centre - _LUCK * luck, low, high - _LUCK * luck)))
+            mean = centre - _LUCK * (luck + least_luck) / 2
+            return Interval(*map(float, (mean, low, high - _LUCK * least_luck)))
 
         gain = interval(gain_quantile(candidates), whole.practice, whole.target_practice)
         checks = [*self.checks, check_overlap(pooled)]

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 HELD_OUT = 0.25
+_FREEDOM = 4
 PerEpisode = Float[np.ndarray, " episodes"]
 
 
@@ -11,3 +12,10 @@ def clearly_above(first: PerEpisode, second: PerEpisode, errors: float = 2) -> b
     """By more than this many standard errors."""
     gain = first - second
     return len(gain) > 1 and gain.mean() > errors * gain.std(ddof=1) / np.sqrt(len(gain)) + 1e-9
+
+
+def reward_scores(
+    error: Float[np.ndarray, " steps"], variance: float
+) -> Float[np.ndarray, " steps"]:
+    """Student's t, so that one reward of a size never seen in fitting cannot decide a contest."""
+    return -(_FREEDOM + 1) / 2 * np.log1p(error**2 / (_FREEDOM * variance))

@@ -17,6 +17,7 @@ from cfpt.models.classes.kernel import Kernel, kernel_of, mean_rewards
 from cfpt.models.classes.mixture import Mixture, Posterior
 from cfpt.models.classes.selection import Candidate
 from cfpt.models.classes.tables import ConditionalTable
+from cfpt.models.heldout import reward_scores
 from cfpt.policies.base import Policy, draw_actions
 
 
@@ -116,7 +117,7 @@ class LatentModel:
             entry, by_pair = mean_rewards(counts, space)
             expected = entry[np.append(reached, space.terminal.argmin())[log.next_state]]
             error = log.reward - expected - by_pair[log.state, log.action]
-            scores -= error**2 / (2 * reward_variance)
+            scores += reward_scores(error, reward_variance)
         return np.stack([record, np.bincount(log.episode, scores)])
 
     def _beliefs(

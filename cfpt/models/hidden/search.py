@@ -15,7 +15,7 @@ from jaxtyping import Bool
 
 from cfpt.data import Space
 from cfpt.models.base import SOURCE, TARGET
-from cfpt.models.heldout import HELD_OUT, PerEpisode, clearly_above
+from cfpt.models.heldout import HELD_OUT, PerEpisode, clearly_above, reward_scores
 from cfpt.models.hidden.chain import Chain
 from cfpt.models.hidden.columns import Column, by_relevance, find_regimens, varying_columns
 from cfpt.models.hidden.expectation import Expectation
@@ -230,5 +230,5 @@ def held_out_scores(chain: Chain, visits: Visits) -> tuple[PerEpisode, PerEpisod
     record = of_readings + of_events
     if rewards.variance:
         error = (visits.reward - rewards.by_outcome[visits.outcome] - expected) * visits.acted
-        of_events -= error**2 / (2 * rewards.variance)
+        of_events += reward_scores(error, rewards.variance)
     return np.bincount(visits.episode, record), np.bincount(visits.episode, of_events)
