@@ -123,7 +123,8 @@ def table(part: PartResults, page: Page, title: str = "Comparison") -> None:
     page.table(f"{part.name}_table", frame[order], title, caption(part.rows) + marks)
     for remark, names in remarks.items():
         listed = "; ".join(names) if len(names) <= 10 else f"{len(names)} of {len(lines)} rows"
-        page.note(f"Warning: {remark}. Applies to: {listed}.")
+        is_general = len(lines) > 1 and names == [line["Method"] for line in lines]
+        page.note(f"Warning: {remark}. Applies to: {'every row' if is_general else listed}.")
 
 
 def remarks_of(rows: pd.DataFrame) -> pd.Series:

@@ -5,6 +5,7 @@ import io
 import re
 import textwrap
 from html import escape
+from itertools import accumulate
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -17,6 +18,7 @@ body{font:15px/1.5 system-ui,sans-serif;color:#222;max-width:62rem;margin:2rem a
 h1{margin-bottom:0}h2{font-size:1.2rem;margin:2.2rem 0 .6rem}img{max-width:100%}
 table{border-collapse:collapse;font-variant-numeric:tabular-nums;display:block;overflow-x:auto}
 td,th{padding:.25rem .7rem;text-align:left;vertical-align:top;border-bottom:1px solid #ddd}
+.wide{font-size:12px}.wide td,.wide th{padding:.2rem .35rem}
 p,pre{white-space:pre-wrap;overflow-wrap:anywhere}pre{font-size:13px}.caption{color:#555}
 .verdict{border-left:8px solid #777;background:#f4f4f4;padding:.4rem 1.2rem;margin-top:1.2rem}
 .verdict h2{font-size:1.35rem;margin:.7rem 0}.good{border-color:#117733;background:#eef7f0}
@@ -25,7 +27,9 @@ p,pre{white-space:pre-wrap;overflow-wrap:anywhere}pre{font-size:13px}.caption{co
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "]": "{]}"}
 _DPI = 170
+_MANY_COLUMNS = 6
 _WIDTH = 100  # Of text in the terminal.
+_SENTENCE = 40
 
 
 class Page:
@@ -110,10 +114,16 @@ def _filled(text: str) -> str:
 
 
 def _aligned(cells: list[list[str]]) -> str:
-    """A last column of sentences is wrapped within itself."""
+    """A last column of sentences is wrapped within itself, and other columns that do not fit
+    follow in a table of their own."""
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    fitting = max(sum(end <= _WIDTH + 2 for end in accumulate(width + 2 for width in widths)), 2)
+    if fitting < len(widths) - (widths[-1] > _SENTENCE):
+        rest = [[row[0], *row[fitting:]] for row in cells]
+        rest = [row for row in rest if any(row[1:])]
+        return f"{_aligned([row[:fitting] for row in cells])}\n\n{_aligned(rest)}"
     indent = sum(widths[:-1]) + 2 * len(widths[:-1])
-    widths[-1] = min(widths[-1], max(_WIDTH - indent, 40))
+    widths[-1] = min(widths[-1], max(_WIDTH - indent, _SENTENCE))
     rows = [cells[0], ["-" * width for width in widths], *cells[1:]]
     lines = []
     for *start, last in rows:
@@ -128,7 +138,8 @@ def _html_table(cells: list[list[str]]) -> str:
         kept = (re.sub(r"(?<=\d,) (?=[+-]\d)", "&nbsp;", escape(text)) for text in texts)
         return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in kept) + "</tr>"
 
-    return f"<table>{row('th', cells[0])}{''.join(row('td', each) for each in cells[1:])}</table>"
+    body = row("th", cells[0]) + "".join(row("td", each) for each in cells[1:])
+    return f"<table{' class=wide' * (len(cells[0]) > _MANY_COLUMNS)}>{body}</table>"
 
 
 def _markdown(cells: list[list[str]]) -> str:

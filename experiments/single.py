@@ -6,6 +6,8 @@ from cfpt.experiments import comparison, outcomes, patients, verdict
 from cfpt.experiments.page import Page
 from cfpt.runs.results import PartResults
 
+_MOST_STATES = 12
+
 
 def draw(part: PartResults, page: Page) -> None:
     first = part.records()[0]
@@ -17,8 +19,14 @@ def draw(part: PartResults, page: Page) -> None:
             page.note(f"Seed {first['row']['seed']}: {first['message']}")
     if file := first["files"].get("hidden_states"):
         table = pd.read_csv(part.results.directory / file, dtype=str)
-        caption = "The model's hidden states, with their typical readings, outcomes and advice."
-        page.table("hidden_states", table, "Hidden states", caption, in_terminal=False)
+        shown = table.head(_MOST_STATES)
+        caption = (
+            f"The commonest {len(shown)} of {len(table)}, which hold "
+            f"{shown['target share'].astype(float).sum():.0%} of the target's steps; {file} has "
+            "all. Outcomes are under the clinicians' care. Readings are medians, with the 10th to "
+            "90th percentile."
+        )
+        page.table("hidden_states", shown, "Hidden states", caption, in_terminal=False)
     if first["outcomes"]:
         outcomes.by_group(part, page)
         patients.draw(part, page)

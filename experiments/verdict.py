@@ -81,7 +81,10 @@ def _departures(found: dict[str, Any], method: str, page: Page) -> None:
         )
     page.figure("actions", figure, title, caption)
     if found["states"]:
-        caption = "Those that touch most steps. The policy's table in policies/ has every state."
+        caption = (
+            "Those that touch most steps. Percentages are of the state's steps. The policy's table "
+            "in policies/ has every state."
+        )
         table = pd.DataFrame(found["states"])
         page.table("departures", table, "The largest departures", caption, in_terminal=False)
 

@@ -83,7 +83,7 @@ def departures(policy: Policy, cohorts: Cohorts) -> dict[str, Any]:
             "Steps": f"{logged[state].sum():,}",
             "Clinicians' usual action": f"{space.action_labels[usual[state].argmax()]} "
             f"({usual[state].max():.0%})",
-            "Policy's action": f"{space.action_labels[action]} "
+            "The policy departs to": f"{space.action_labels[action]} "
             f"({advised[state, action] / logged[state].sum():.0%})",
             "Its steps in the target": f"{logged[state, action]:,}",
             **({"In the source": f"{in_source[state, action]:,}"} if cohorts.has_source else {}),

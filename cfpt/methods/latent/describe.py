@@ -113,7 +113,7 @@ def hidden_states(
     named = {
         f"{name} (reading)" if name in taken else name: each for name, each in readings.items()
     }
-    table = pd.DataFrame({"target share": columns["target share"]} | named | columns)
+    table = pd.DataFrame(columns | named)
     table = table.sort_values("target share", ascending=False, kind="stable")
     return table.rename_axis("hidden state").reset_index()
 
