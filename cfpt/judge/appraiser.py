@@ -32,6 +32,8 @@ class Appraiser:
     borrowed: float  # What the average source step counts for, beside a target step.
     # A hidden state that is only guessed carries less than a logged one. This scales variances.
     inflation: float
+    # How far the target's own evidence puts its clinicians above what they logged.
+    excess: float
     seed: int
     _shares: WeakKeyDictionary = field(default_factory=WeakKeyDictionary, init=False, repr=False)
 
@@ -103,7 +105,9 @@ def appraiser_of(cohorts: Cohorts) -> Appraiser:
         if (borrowed := float(lent.weight.sum() / theirs.weight.sum())) > 0:
             pooled = evidence_of(process, space, target, lent, best)
     agreement = max(np.mean(target[0].state == target[-1].state), 0.25)
-    return Appraiser(model, pooled, alone, borrowed, float(1 / agreement), cohorts.seed)
+    practice = practice_of(alone)
+    excess = practice.value - float(practice.completed_returns(target[0]).mean())
+    return Appraiser(model, pooled, alone, borrowed, float(1 / agreement), excess, cohorts.seed)
 
 
 def _best_return(log: Episodes) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from cfpt.data import UNKNOWN, Cohorts, Space
+from cfpt.data import Cohorts, Space
 from cfpt.judge.held_out import Held
 from cfpt.judge.valuation import Valuation
 from cfpt.judge.witnesses import ABSENT, Errors, Levels, Testimony, state_columns, testimony
@@ -232,17 +232,8 @@ def _habit(parts: Sequence[Held]) -> Check:
 
 
 def _returns(parts: Sequence[Held]) -> Check:
-    """After a cut, the model's own value of the last state stands in for the rest."""
-    logged, predicted = [], []
-    for part in parts:
-        paths, practice = part.paths, part.appraiser.practice
-        last, left = paths.last_steps, practice.evidence.horizon - paths.lengths
-        reached = np.where(
-            paths.next_state[last] == UNKNOWN, paths.state[last], paths.next_state[last]
-        )
-        logged.append(paths.returns + practice.with_steps_left(reached, left))
-        predicted.append(practice.on_admission[paths.first_states])
-    actual, expected = np.concatenate(logged), np.concatenate(predicted)
+    actual = _joined(parts, lambda part: part.appraiser.practice.completed_returns(part.paths))
+    expected = _joined(parts, lambda p: p.appraiser.practice.on_admission[p.paths.first_states])
     gap = actual - expected
     finding = (
         f"The model expects a mean return of {expected.mean():.3g} from current practice, and "

@@ -17,6 +17,7 @@ from cfpt.models.base import Process
 
 _PRIOR_STEPS = 1.0
 _AMPLE_STEPS = 25  # With this many the model's one step changes nothing, and only costs memory.
+_SUCCESSORS = 16
 
 PerRow = Float[np.ndarray, " rows"]
 PerState = Float[np.ndarray, " hidden"]
@@ -139,8 +140,29 @@ def evidence_of(
 def _model_moves(process: Process, rows: Int[np.ndarray, " thin"]) -> Moves:
     entries = process.kernel[rows].tocoo()
     row, reached = rows[entries.coords[0]], entries.coords[1]
+    weight = _thinned(row, entries.data, process.terminal[reached])
+    row, reached, weight = (column[weight > 0] for column in (row, reached, weight))
     reward = process.action_reward.ravel()[row] + process.entry_reward[reached]
-    return Moves(row, reached, reward, _PRIOR_STEPS * entries.data)
+    return Moves(row, reached, reward, _PRIOR_STEPS * weight)
+
+
+def _thinned(
+    row: Int[np.ndarray, " moves"],
+    weight: Float[np.ndarray, " moves"],
+    ends: Bool[np.ndarray, " moves"],
+) -> Float[np.ndarray, " moves"]:
+    """A smoothed row can reach every state, which makes each backup slow. Its unlikely successors
+    are sampled systematically, ends apart from the rest, so each kind keeps its exact total."""
+    thinned, phases = weight.copy(), np.random.default_rng(0).random(row.max(initial=0) + 1)
+    for kind in (ends, ~ends):
+        light = kind & (weight < 1 / _SUCCESSORS)
+        light &= (np.bincount(row, light) > _SUCCESSORS)[row]
+        owner, total = row[light], np.bincount(row[light], weight[light])
+        draws = np.maximum(np.ceil(total * _SUCCESSORS), 2)[owner]
+        width = weight[light] / total[owner] * draws
+        upper = np.cumsum(width) + phases[owner]
+        thinned[light] = (np.floor(upper) - np.floor(upper - width)) * total[owner] / draws
+    return thinned
 
 
 def _with_cuts(moves: Moves, terminal: Bool[np.ndarray, " hidden"], n_rows: int) -> Moves:

@@ -13,6 +13,7 @@ from cfpt.data.splits import halves_of
 from cfpt.judge.appraiser import Appraiser, appraiser_of
 from cfpt.judge.checks import Check, check_assumptions, check_overlap, check_size
 from cfpt.judge.held_out import held_parts, trust_in_guesses
+from cfpt.judge.luck import luck_of
 from cfpt.judge.sensitivity import gamma_that_costs, strength, worst_value
 from cfpt.judge.valuation import Valuation
 from cfpt.judge.verdict import Interval, Judgement
@@ -24,9 +25,6 @@ from cfpt.threads import side_by_side
 _log = logging.getLogger("cfpt")
 _Z = float(ndtri(0.975))
 _RISK = 0.05  # Of claiming a gain for any of several candidates, when none has one.
-# A policy is fitted to its log's luck. On twice the data that luck is worth half as much if the
-# best actions stand out, and 0.71 as much if all tie. A claim takes the higher share.
-_LUCK, _LUCK_DOUBT, _LUCK_FOR_CLAIMS = 0.6, 0.1, 0.72
 _TARGET_SAY = 0.7  # Standard errors around the target's own estimate that an interval takes in.
 ALLOWED_GAMMA = 10.0  # Once a check has shown a hidden factor, intervals allow for one this strong.
 
@@ -65,31 +63,28 @@ class Judge:
     def judge(self, policy: Policy, by_half: Sequence[Policy], candidates: int = 1) -> Judgement:
         whole, shares = self.whole, self.whole.shares(policy)
         pooled, alone = (Valuation.of(each, shares) for each in (whole.pooled, whole.target_only))
-        luck, luck_variance = self._luck(by_half)
-        # Doubled, since other halves would also have given other policies.
-        luck_variance = 2 * _LUCK**2 * luck_variance + (_LUCK_DOUBT * luck) ** 2
-        # Halves that learn their own states also misread each other's policies. That looks like
-        # luck, of which there may then be none.
-        least_luck = 0 if whole.model.process.shown is None else luck
+        held_out = self.held_out(by_half).gain if self.halves else np.inf
+        luck = luck_of(self.halves, by_half, pooled.value - whole.practice.value, held_out)
         below, above = pooled.limits
-        held_out = self.held_out(by_half).gain + whole.practice.value if self.halves else np.inf
         if not all(check.passed for check in self.checks):
             below += pooled.value - worst_value(pooled, ALLOWED_GAMMA)
             above += worst_value(pooled, ALLOWED_GAMMA, sign=-1) - pooled.value
 
         def interval(z: float, base: Valuation | None, target_base: Valuation | None) -> Interval:
             centre = pooled.value - (base.value if base else 0)
-            margin = z * np.sqrt(whole.variance(pooled, base) + luck_variance)
+            margin = z * np.sqrt(whole.variance(pooled, base) + luck.variance)
             # Hospitals can differ by too little to detect, so the target alone keeps a say.
             own = alone.value - (target_base.value if target_base else 0)
             own_margin = _TARGET_SAY * np.sqrt(whole.variance(alone, target_base))
             low = min(centre - margin - below, own - own_margin)
             high = max(centre + margin + above, own + own_margin)
             # So do the halves' policies, in case the saved one only looks far better than they do.
-            floor = held_out - (base.value if base else 0)
-            low = min(low - (_LUCK_FOR_CLAIMS if base else _LUCK) * luck, floor)
-            mean = centre - _LUCK * (luck + least_luck) / 2
-            return Interval(*map(float, (mean, low, high - _LUCK * least_luck)))
+            floor = held_out + (0 if base else whole.practice.value)
+            low = min(low - (luck.for_claims if base else luck.most), floor)
+            # What shifts the clinicians' value shifts any policy's, but not its gain.
+            shift = 0 if base else whole.excess
+            low, high = low - max(shift, 0), high - luck.least - min(shift, 0)
+            return Interval(*map(float, (centre - luck.likely, low, high)))
 
         gain = interval(gain_quantile(candidates), whole.practice, whole.target_practice)
         checks = [*self.checks, check_overlap(pooled)]
@@ -104,17 +99,6 @@ class Judge:
             borrowed=whole.borrowed,
             has_hidden_states=whole.has_hidden_states,
         )
-
-    def _luck(self, by_half: Sequence[Policy]) -> tuple[float, float]:
-        """How much better each half's policy looks to its own half, and the variance of that."""
-        if not self.halves:
-            return 0, 0
-        leads, variance = [], 0.0
-        for appraiser, policies in zip(self.halves, (by_half, by_half[::-1]), strict=True):
-            own, other = map(appraiser.valued, policies)
-            leads.append(own.value - other.value)
-            variance += appraiser.variance(own, other) / 4
-        return max(float(np.mean(leads)), 0), variance
 
     def _possible(self, interval: Interval) -> Interval:
         """If only last steps pay, no policy can earn more or less than they do."""

@@ -30,10 +30,11 @@ def worst_value(valuation: Valuation, gamma: float, sign: int = 1) -> float:
     chance = evidence.practice.ravel()[rows]
     kept, tail = chance + (1 - chance) / gamma, 1 / (1 + gamma)
 
-    values = np.zeros(len(evidence.initial))
+    values, order = np.zeros(len(evidence.initial)), np.arange(len(moves.row))
     for time in valuation.times:
         outcome = moves.outcome(values)
-        order = np.argsort(moves.row + (outcome - outcome.min()) / (2 * np.ptp(outcome) or 1))
+        key = moves.row + (outcome - outcome.min()) / (2 * np.ptp(outcome) or 1)
+        order = order[np.argsort(key[order], kind="stable")]  # Quick, as little has changed.
         weight, outcome = moves.weight[order], outcome[order]
         below = np.cumsum(weight) - weight - rows_before
         in_tail = np.clip(tail - below, 0, weight) / tail

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 
+from cfpt.data import UNKNOWN, Episodes
 from cfpt.judge.evidence import Evidence, Moves, PerRow, PerState
 
-_GONE = 1e-7  # Once so few patients remain, later steps are left out.
+_GONE = 1e-5  # Once so few patients remain, later steps are left out.
 _POOLED_STEPS = 2  # A thin row's spread is drawn toward the average row's.
 
 # How often a policy takes each action in each hidden state. The last time stands for all later.
@@ -90,16 +91,19 @@ class Valuation:
         """Each state's value at the typical time of entering it."""
         return self._backward[1]
 
-    def with_steps_left(
-        self, states: Int[np.ndarray, " n"], left: Int[np.ndarray, " n"]
-    ) -> Float[np.ndarray, " n"]:
-        """Each state's value with so many steps to go, for a policy that ignores the time."""
-        values, found = np.zeros(len(self.evidence.initial)), np.zeros(len(states))
+    def completed_returns(self, paths: Episodes) -> Float[np.ndarray, " episodes"]:
+        """Logged returns, with the last state's value standing in for the steps after a cut.
+
+        For a policy that ignores the time.
+        """
+        last, left = paths.last_steps, self.evidence.horizon - paths.lengths
+        states = np.where(paths.next_state == UNKNOWN, paths.state, paths.next_state)[last]
+        values, rest = np.zeros(len(self.evidence.initial)), np.zeros(len(states))
         for steps in range(1, min(left.max(), len(self.times)) + 1):
             q = self.evidence.reward[self.rows] + self._kernel @ values
             values = self.averaged(self.taken, 0, q)
-            found[left >= steps] = values[states[left >= steps]]
-        return found
+            rest[left >= steps] = values[states[left >= steps]]
+        return paths.returns + rest
 
     @property
     def value(self) -> float:

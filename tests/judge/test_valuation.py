@@ -38,6 +38,24 @@ def test_one_decision_is_a_difference_of_two_shares():
     assert treat.variance(treat) == pytest.approx(0, abs=1e-15)
 
 
+def test_a_guess_that_reaches_every_state_is_thinned_and_keeps_its_ends():
+    n_live, rng = 400, np.random.default_rng(0)
+    space = space_of(n_live + 2, 1, [n_live, n_live + 1], horizon=30)
+    ends = rng.uniform(0.001, 0.1, (n_live + 2, 2))
+    onward = rng.dirichlet(np.ones(n_live), n_live + 2) * (1 - ends.sum(axis=1, keepdims=True))
+    kernel, reward = np.hstack([onward, ends]), np.append(np.zeros(n_live), [-1, 1])
+    process = Process(csr_array(kernel), reward, np.zeros((n_live + 2, 1)), space.terminal)
+    found = evidence_of(process, space, [episodes_of([(0, 0, 0, 1)])], None, 1.0)
+    assert np.bincount(found.moves.row).max() <= 18
+    np.testing.assert_allclose(found.reward[1:n_live], (ends @ [-1, 1])[1:n_live], atol=1e-9)
+
+    kernel[0] = (kernel[0] + np.eye(n_live + 2)[1]) / 2
+    exact = np.zeros(n_live + 2)
+    for _ in range(30):
+        exact = kernel @ (reward + exact) * ~space.terminal
+    assert practice_of(found).value == pytest.approx(exact[0], abs=0.03)
+
+
 def test_noise_in_rewards_is_part_of_the_variance():
     rewards = np.random.default_rng(0).normal(size=500)
     found = evidence(*([(0, 0, reward, END)] for reward in rewards))

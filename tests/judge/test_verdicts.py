@@ -9,6 +9,7 @@ import pytest
 from support import episodes_of, reference_file, space_of
 
 import cfpt
+from cfpt.data import episodes_from_steps
 from cfpt.data.splits import halves_of
 from cfpt.envs.worlds import World
 from cfpt.judge.appraiser import appraiser_of
@@ -55,6 +56,27 @@ def test_a_policy_s_own_luck_is_no_gain(step_rewards):
     assert (scores["verdict"], scores["beats_practice"]) == ("no gain shown", 0)
     assert scores["value_low"] < scores["behavior_reward"] < scores["value_high"]
     assert np.isnan(scores["gamma"])
+
+
+def inert_log(patients, rng, n_live=150, n_actions=20):
+    """Half of all patients end well, whatever is done."""
+    patient, state, steps = np.arange(patients), rng.integers(n_live, size=patients), []
+    while len(patient):
+        ends, well = rng.random((2, len(patient))) < [[0.2], [0.5]]
+        reached = np.where(ends, n_live + well, rng.integers(n_live, size=len(patient)))
+        action = np.minimum(rng.geometric(0.25, len(patient)), n_actions) - 1
+        steps.append((patient, state, action, 1.0 * (ends & well), reached))
+        patient, state = patient[~ends], reached[~ends]
+    return episodes_from_steps(steps)
+
+
+def test_luck_need_not_shrink_where_most_actions_have_few_steps():
+    space, rng = space_of(152, 20, [150, 151], 100, 0.0), np.random.default_rng(0)
+    cohorts = cfpt.Cohorts(space, cfpt.Episodes.none(), inert_log(3000, rng))
+    scores = cfpt.fit(Given(cohorts=cohorts), "scratch", evaluation=JUDGED).scores
+    assert scores["value_low"] < 0.45
+    assert scores["value"] < 0.58
+    assert scores["gain_bound"] < -0.04
 
 
 @pytest.mark.parametrize("kind", ["severity", "misrecorded"])
