@@ -40,6 +40,8 @@ def doubts(
             )
         if is_weighted and (found := _of_weights(scores, is_cut.mean())):
             return found
+        if name == "wdr" and is_cut.mean() > _MANY_CUT:
+            return "after a cut it goes on by a model whose luck its interval leaves out"
         if not is_weighted and scores.get("cfpe_unsupported", 0) > _MUCH_UNSUPPORTED:
             return "it counts actions with no data as the worst outcome, and the policy takes many"
         if not low <= value.mean <= high:

@@ -154,6 +154,7 @@ def test_weighting_is_doubted_when_episodes_are_cut():
     scores = result.scores
     assert scores["wis_high"] < scores["true_reward"]
     assert "do not rely on wis" in scores["note"]
+    assert "do not rely on wdr: after a cut" in scores["note"]
     assert scores["value_low"] < scores["true_reward"] < scores["value_high"]
 
 
