@@ -1,6 +1,6 @@
-"""The hidden-state model: an EM pass beside hmmlearn's, whole fits, and true rewards.
+"""The hidden-state model: an EM pass beside hmmlearn's, whole fits, and logs with no last row.
 
-    python benchmarks/hidden.py em | fits | icu | rewards
+    python benchmarks/hidden.py em | fits | icu | unfinished
 
 Whole fits include model choice and compilation, so each runs in a new process with no cache.
 """
@@ -116,26 +116,6 @@ def in_new_process(build: Callable[[], Cohorts]) -> None:
     process.join()
 
 
-def true_reward(env: cfpt.Environment, seed: int) -> float:
-    task = env.task(seed)
-    policy = Latent().fit(task.cohorts, cfpt.Weights()).policy
-    return task.truth.target.courses(20_000, np.random.default_rng(5), policy, False).returns.mean()
-
-
-def report(name: str, rewards: list[float]) -> None:
-    print(f"{name}: {np.mean(rewards):+.3f}; each {np.round(rewards, 3)}", flush=True)
-
-
-def rewards() -> None:
-    for episodes in (0, 2048):
-        envs = [cfpt.EpiCare(instance=n, source={"episodes": episodes}) for n in range(1, 9)]
-        report(f"EpiCare, {episodes} source episodes", [true_reward(env, 0) for env in envs])
-    for settings in {"noise": 0}, {"noise": 1}, {"noise": 1, "missing": 0.2, "distractors": 30}:
-        env = cfpt.Sepsis(readings=True, **settings)
-        report(f"sepsis, {settings}", [true_reward(env, seed) for seed in range(8)])
-    report("discrete sepsis, no final rows", [unfinished(seed) for seed in range(8)])
-
-
 def unfinished(seed: int) -> float:
     """The true reward of `latent` on the discrete sepsis logs, read without their final rows."""
     task = cfpt.Sepsis().task(seed)
@@ -167,7 +147,8 @@ if __name__ == "__main__":
             in_new_process(sepsis)
         case ["icu"]:
             in_new_process(icu_table)
-        case ["rewards"]:
-            rewards()
+        case ["unfinished"]:
+            rewards = [unfinished(seed) for seed in range(8)]
+            print(f"{np.mean(rewards):+.3f}; each {np.round(rewards, 3)}")
         case _:
             sys.exit(__doc__)
