@@ -18,6 +18,7 @@ from cfpt.models.base import Process
 _PRIOR_STEPS = 1.0
 _AMPLE_STEPS = 25  # With this many the model's one step changes nothing, and only costs memory.
 _SUCCESSORS = 16
+_ENTRIES_AT_ONCE = 500_000
 
 PerRow = Float[np.ndarray, " rows"]
 PerState = Float[np.ndarray, " hidden"]
@@ -108,7 +109,9 @@ def evidence_of(
     logged = Moves.joined(own, borrowed) if borrowed else own
     steps = logged.totals(n_rows)
 
-    prior = _model_moves(process, np.flatnonzero(steps[:-n_actions] < _AMPLE_STEPS))
+    thin = np.flatnonzero(steps[:-n_actions] < _AMPLE_STEPS)
+    blocks = np.array_split(thin, 1 + process.kernel.nnz // _ENTRIES_AT_ONCE)
+    prior = Moves.joined(*(_model_moves(process, rows) for rows in blocks))
     modelled = np.minimum(prior.totals(n_rows) / _PRIOR_STEPS, 1)
     moves = _with_cuts(Moves.joined(logged, prior), terminal, n_rows)
     moves = _with_elsewhere(moves, logged, terminal, n_actions)
