@@ -3,6 +3,7 @@
 from cfpt.data.cohorts import Cohorts
 from cfpt.data.counts import Counts
 from cfpt.data.episodes import UNKNOWN, Episodes, episodes_from_steps
+from cfpt.data.follow_up import FollowUp
 from cfpt.data.spaces import Dose, Features, Reading, Space
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "Dose",
     "Episodes",
     "Features",
+    "FollowUp",
     "Reading",
     "Space",
     "episodes_from_steps",

@@ -28,6 +28,7 @@ class Cohorts:
     seed: int = 0
     # For each source episode, the target episode that is the same stay, or -1.
     twins: Int[np.ndarray, " source_episodes"] | None = None
+    randomised: bool = False  # The user's word that the target's actions were assigned at random.
     # Tables derived from these logs, so that many fits and scores build them once.
     _derived: dict = field(default_factory=dict, init=False, repr=False)
 

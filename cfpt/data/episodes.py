@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from cfpt.data.counts import Counts
+from cfpt.data.follow_up import FollowUp
 from cfpt.data.spaces import Space
 from cfpt.errors import InputError
 
@@ -33,6 +34,9 @@ class Episodes:
     final_readings: Float[np.ndarray, "episodes columns"] | None = None
     # Logged columns outside the state, each as a few levels from 0. Only the checks read them.
     unused: Mapping[str, Int[np.ndarray, " steps"]] = field(default_factory=dict)
+    # Episodes with the same number, such as one clinic's, are held out and counted together.
+    cluster: Int[np.ndarray, " episodes"] | None = None
+    follow_up: FollowUp | None = None
 
     @staticmethod
     def none() -> "Episodes":
@@ -104,6 +108,8 @@ class Episodes:
             None if self.readings is None else self.readings[steps],
             None if self.final_readings is None else self.final_readings[episodes],
             {name: levels[steps] for name, levels in self.unused.items()},
+            None if self.cluster is None else self.cluster[episodes],
+            self.follow_up and self.follow_up.take(episodes, steps),
         )
 
     @cached_property

@@ -17,6 +17,8 @@ columns:
   continuous: null   # state or action columns to read as measurements
   discrete: null     # and those to read as labels
   ignore: null       # columns recorded after the decision, which the checks must not see
+randomised: false    # true for a trial; refused if the log contradicts it
+forbid: null         # a table of actions that some patients must not be given
 cuts: null           # '{hr:[60,100]}'
 relabel: null        # '{drug:{Low:low}}'
 rewards: null        # '{dead:-1,home:1,lost:null}'

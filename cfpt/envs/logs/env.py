@@ -4,10 +4,11 @@ import hashlib
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pydantic import BeforeValidator
 
 from cfpt.data import Cohorts, Episodes
 from cfpt.envs.base import Environment
@@ -42,6 +43,8 @@ class Logs(Layout, Environment):
     target: File = LogFile()
     horizon: Count | None = None
     worst_reward: float | None = None
+    randomised: bool = False
+    forbid: Annotated[str | None, BeforeValidator(lambda given: given and str(given))] = None
 
     def task(self, seed: int) -> Task:
         task = self._read().task
