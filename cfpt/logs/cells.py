@@ -32,6 +32,7 @@ class Cells:
     findings: Findings
     usual_decimal: str
     shown_decimal: str | None  # What the user said, or the rewards and times show.
+    implied: tuple[str, ...] = ()  # State columns that the reader added unasked.
 
     def __len__(self) -> int:
         return len(self.roles["action"][0].cells)
@@ -64,8 +65,11 @@ class Cells:
 
 def cells_of(table: Table, file: LogFile, layout: Layout, site: str, has_sites: bool) -> Cells:
     header, columns = table.header, layout.columns
-    if site == "source" and not all(matching(header, name) for name in columns.propensity or ()):
-        columns = columns.model_copy(update={"propensity": False})  # Only the target's is used.
+    for role in (
+        ("propensity", "cluster") if site == "source" else ()
+    ):  # Only the target needs them.
+        if not all(matching(header, name) for name in getattr(columns, role) or ()):
+            columns = columns.model_copy(update={role: False})
     places = locate(header, columns, table.name, skipped=() if has_sites else ("site",))
     findings = Findings(warnings=list(table.warnings))
     relabelled = _relabelled(table, layout, places, site, findings)

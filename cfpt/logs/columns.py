@@ -36,6 +36,7 @@ _GUESSES = {
     ),
     "propensity": ("propensity actionprob actionprobability behaviorprob behaviourprob",),
     "site": ("site siteid hospital hospitalid center centre",),
+    "cluster": (),
 }
 _SEVERAL = ("episode", "state", "next_state", "action")
 _HINTS = {
@@ -157,7 +158,8 @@ def _next_names(feature: str) -> set[str]:
 
 def _check_roles(header: Sequence[str], found: dict[str, list[int]], name: str) -> None:
     roles: dict[int, str] = {}
-    shareable = ({"state", "time"}, {"site", "episode"}, {"site", "state"})
+    shareable = [{"state", "time"}, {"site", "episode"}, {"site", "state"}]
+    shareable += [{"cluster", other} for other in ("episode", "site", "state")]
     for role, places in found.items():
         for place in places:
             if place in roles and {role, roles[place]} not in shareable:

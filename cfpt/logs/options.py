@@ -90,6 +90,7 @@ class Columns(Settings):
     censored: Names = None
     propensity: Names = None
     site: Names = None
+    cluster: Names = None
     # Not roles: how to read some state or action columns, and what to keep from the checks.
     continuous: Names = None
     discrete: Names = None

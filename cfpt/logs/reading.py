@@ -1,10 +1,12 @@
 """Read a target's log, and a source's log or summary, under one scheme."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from cfpt.errors import InputError
+from cfpt.logs.columns import listed, matching
 from cfpt.logs.files import parse
 from cfpt.logs.formats.typed import from_frame
 from cfpt.logs.options import Frame, Layout, LogFile
@@ -46,7 +48,9 @@ def read_logs(
             raise InputError(
                 f"env.target.path={content.name} is a summary, and the target needs its episodes."
             )
-    read = dict(sorted(read.items()))
+    features = [summary.features] if summary else []
+    features += [[c.name for c in timeline.cells.roles["state"]] for timeline, _ in read.values()]
+    read = {site: (_sharing(read[site][0], features), read[site][1]) for site in sorted(read)}
     timelines = [timeline for timeline, _ in read.values()]
     if not timelines:
         raise InputError(f"{files['source'][0].path} is a summary already. Give the source's log.")
@@ -67,6 +71,17 @@ def read_logs(
         scheme = scheme._replace(end_cuts=cuts_between(np.concatenate(ends)))
     logs = {site: log_of(each, scheme) for site, each in steps.items()}
     return ({"source": summary} if summary else {}) | logs
+
+
+def _sharing(timeline: Timeline, features: list[list[str]]) -> Timeline:
+    """A column that the reader added to the state stays only if every log has it."""
+    cells = timeline.cells
+    lone = [name for name in cells.implied if not all(matching(each, name) for each in features)]
+    if not lone:
+        return timeline
+    cells.findings.guesses.append(f"the other log's state has no {listed(lone)}, so it is left out")
+    kept = [column for column in cells.roles["state"] if column.name not in lone]
+    return replace(timeline, cells=cells.with_role("state", *kept))
 
 
 def _check_against(summary: Log, target: Timeline) -> None:

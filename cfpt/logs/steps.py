@@ -9,6 +9,7 @@ from cfpt.data import Dose, Episodes
 from cfpt.errors import InputError
 from cfpt.logs import endings, limits, values
 from cfpt.logs.cells import Findings
+from cfpt.logs.clusters import read_clusters
 from cfpt.logs.columns import matching
 from cfpt.logs.profiles import measurements
 from cfpt.logs.propensities import read_propensities
@@ -62,6 +63,7 @@ def read_steps(timeline: Timeline, rewards: Rewards, scheme: Scheme) -> Steps:
         readings=states.readings,
         final_readings=states.final_readings,
         unused=unused_levels(timeline),
+        cluster=read_clusters(timeline),
     )
     columns = {role: [column.name for column in group] for role, group in cells.roles.items()}
     is_grouped = scheme.doses is not None or any(

@@ -75,8 +75,9 @@ class Timeline:
 def read_timeline(
     table: Table, file: LogFile, layout: Layout, site: str, target_sites: tuple[str, ...]
 ) -> Timeline:
-    if is_wide := wide.is_wide(table, layout):
-        table, layout = wide.lengthen(table, layout)
+    history = None
+    if wide.is_wide(table, layout):
+        table, layout, history = wide.lengthen(table, layout)
     named = layout.columns.site
     if site == "target":
         has_sites = bool(named or file.site)
@@ -86,8 +87,8 @@ def read_timeline(
     cells = cells_of(table, file, layout, site, has_sites)
     if file.site and "site" not in cells.roles:
         raise InputError(f"env.{site}.site needs a column of sites. Name it with env.columns.site.")
-    if is_wide:
-        cells = wide.with_stages(cells)
+    if history is not None:
+        cells = wide.with_stages(cells, history)
     if "episode" not in cells.roles:
         cells = with_episodes(cells)
     if "site" in cells.roles:

@@ -14,6 +14,7 @@ columns:
   censored: null
   propensity: null
   site: null
+  cluster: null   # such as the clinic, if its patients were treated alike; never guessed
   continuous: null   # state or action columns to read as measurements
   discrete: null     # and those to read as labels
   ignore: null       # columns recorded after the decision, which the checks must not see

@@ -124,9 +124,9 @@ def test_a_wide_table_with_named_stages(read):
     cohorts = read(text, columns=columns, stages=["early", "late"]).task(0).cohorts
     space, steps = cohorts.space, cohorts.target
     assert [space.state_labels[s] for s in steps.state] == [
-        "1|F|not recorded",
-        "2|F|no",
-        "1|M|not recorded",
+        "1|F|not recorded|not yet",
+        "2|F|no|1",
+        "1|M|not recorded|not yet",
     ]
     assert [space.action_labels[a] for a in steps.action] == ["1", "-1", "-1"]
     assert steps.reward.tolist() == [0.5, 2, 4]

@@ -39,6 +39,7 @@ def describe_log(log: Log, site: str, data: Episodes | Counts, task: Task) -> li
         f"{data.returns.mean():.4g}, {data.lengths.min()} to {data.lengths.max()} steps long",
         sizes,
         *_gaps(data, space),
+        *([] if data.cluster is None else [f"  {data.cluster.max() + 1:,} clusters"]),
         f"  outcomes: {ends[GOOD]:,} good ends, {ends[BAD]:,} bad ends, {ends[NEITHER]:,} cut off",
         f"  ignored: {', '.join(ignored) or 'nothing'}",
         *(f"  guessed: {guess}" for guess in findings.guesses),
