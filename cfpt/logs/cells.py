@@ -87,7 +87,7 @@ def cells_of(table: Table, file: LogFile, layout: Layout, site: str, has_sites: 
     findings.ignored["empty rows"] = table.empty_rows
     if guessed := [role for role in roles if getattr(columns, role) is None]:
         findings.guesses.append(f"found by name: {', '.join(guessed)} (env.columns.ROLE=NAME)")
-    numeric = [c for role in ("reward", "propensity", "time") for c in roles.get(role, [])]
+    numeric = [c for r in ("reward", "propensity", "time", "event_time") for c in roles.get(r, [])]
     shown, doubtful = values.decimal_mark(numeric, table.delimiter)
     if doubtful and not file.decimal:
         values.refuse_doubtful(doubtful, site)

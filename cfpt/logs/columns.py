@@ -9,6 +9,7 @@ from cfpt.logs.options import Columns
 from cfpt.settings import suggest
 
 REQUIRED = ("episode", "state", "action", "reward")
+REPLACED_BY_EVENT = ("reward", "terminal", "censored", "next_state")
 # Names that are obvious enough to guess. An earlier group wins over a later one.
 _GUESSES = {
     "episode": (
@@ -37,12 +38,15 @@ _GUESSES = {
     "propensity": ("propensity actionprob actionprobability behaviorprob behaviourprob",),
     "site": ("site siteid hospital hospitalid center centre",),
     "cluster": (),
+    "event": (),
+    "event_time": (),
 }
 _SEVERAL = ("episode", "state", "next_state", "action")
 _HINTS = {
     "episode": " If there is none, env.columns.episode=false derives the episodes.",
     "state": " Several go in brackets: 'env.columns.state=[hr,bp]'.",
     "action": " For a column per stage, such as A1 and A2, write 'env.columns.action=A*'.",
+    "reward": " For the time to an event, name env.columns.event and env.columns.event_time.",
 }
 
 
@@ -62,7 +66,8 @@ def recognised(header: Sequence[str], columns: Columns) -> int:
     """How many required roles this row could fill: the header is the row that fills most."""
     cells = set(map(plain, header))
     cells |= {re.sub(r"\d+", "", cell) for cell in cells} - {""}  # obs_0, or a wide table's A1.
-    wanted = (getattr(columns, role) or " ".join(_GUESSES[role]).split() for role in REQUIRED)
+    roles = (*REQUIRED[:-1], "event", "event_time") if columns.event else REQUIRED
+    wanted = (getattr(columns, role) or " ".join(_GUESSES[role]).split() for role in roles)
     return sum(any(plain(name) in cells for name in names) for names in wanted)
 
 
@@ -71,6 +76,9 @@ def locate(
 ) -> dict[str, list[int]]:
     """The positions of each role's columns. An optional role that is absent is left out."""
     found: dict[str, list[int]] = {}
+    required: tuple[str, ...] = REQUIRED
+    if columns.event:  # The event says how each episode ends, and a row may be a patient.
+        skipped, required = (*skipped, *REPLACED_BY_EVENT), ("state", "action")
     roles = [role for role in _GUESSES if role not in skipped]
     for role in roles:
         if wanted := getattr(columns, role):
@@ -82,7 +90,7 @@ def locate(
         wanted = getattr(columns, role)
         if wanted is None and (guess := _guess(header, role, found, name)):
             found[role] = guess
-        if role in REQUIRED and role not in found and (role, wanted) != ("episode", False):
+        if role in required and role not in found and (role, wanted) != ("episode", False):
             raise InputError(
                 f"{name}: no column is obviously the {role}. Name it with env.columns.{role}."
                 f"{_HINTS.get(role, '')} The columns are: {listed(header)}."
@@ -158,7 +166,7 @@ def _next_names(feature: str) -> set[str]:
 
 def _check_roles(header: Sequence[str], found: dict[str, list[int]], name: str) -> None:
     roles: dict[int, str] = {}
-    shareable = [{"state", "time"}, {"site", "episode"}, {"site", "state"}]
+    shareable = [{"state", "time"}, {"site", "episode"}, {"site", "state"}, {"time", "event_time"}]
     shareable += [{"cluster", other} for other in ("episode", "site", "state")]
     for role, places in found.items():
         for place in places:

@@ -53,6 +53,8 @@ def censored(timeline: Timeline) -> Episodic:
 
 def find_endings(timeline: Timeline, episodes: Episodes, has_outcome: Episodic | None) -> Episodic:
     cells, rule = timeline.cells, timeline.cells.layout.ending
+    if "event" in cells.roles and has_outcome is not None:
+        return has_outcome
     possible = ~censored(timeline) if has_outcome is None else ~censored(timeline) & has_outcome
     if "terminal" in cells.roles:
         return flagged(timeline, "terminal") & possible

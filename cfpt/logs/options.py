@@ -8,6 +8,7 @@ import pandas as pd
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, InstanceOf
 
 from cfpt.data.labels import canonical
+from cfpt.logs.spans import span_of
 from cfpt.settings import Settings
 
 
@@ -37,6 +38,13 @@ def _as_cuts(cuts: tuple[float, ...]) -> tuple[float, ...]:
     return cuts
 
 
+def _as_length(value: Any) -> float | str:
+    span = span_of(value)
+    return str(span) if span.unit else span.amount
+
+
+_A_LENGTH = "a number above 0 in the log's own unit, or with a unit (s, min, h, d, w, y) as in 4h"
+_Length = Annotated[float | str, BeforeValidator(_as_length)]
 _HASHED = AfterValidator(_Hashable)
 Label = Annotated[str, BeforeValidator(_as_label)]
 Names = Annotated[tuple[str, ...] | Literal[False] | None, BeforeValidator(_as_names)]
@@ -91,6 +99,8 @@ class Columns(Settings):
     propensity: Names = None
     site: Names = None
     cluster: Names = None
+    event: Names = None
+    event_time: Names = None
     # Not roles: how to read some state or action columns, and what to keep from the checks.
     continuous: Names = None
     discrete: Names = None
@@ -119,3 +129,5 @@ class Layout(Settings):
     padding: Literal[False] | str = "auto"
     ending: Literal["auto", "terminal", "rewarded", "early", "cut"] = "auto"
     final_reward: Literal["auto", "add", "ignore"] = "auto"
+    follow_up: _Length | None = Field(None, description=_A_LENGTH)
+    survival: Literal["share", "time"] = "share"

@@ -11,7 +11,7 @@ from cfpt.logs import values
 from cfpt.logs.cells import Cells
 from cfpt.logs.columns import plain
 from cfpt.logs.table import Column, Positions, Rows
-from cfpt.logs.times import time_readings
+from cfpt.logs.times import read_times
 
 Codes = Int[np.ndarray, " rows"]
 # Names that are taken for the time only if their values can order the steps.
@@ -19,6 +19,7 @@ _COUNTERS = "visit stage cycle period round wave timepoint seq sequence order st
 _CLOCKS = (
     "day days week weeks month months year hour hours minute minutes"  # These may wrap around.
 )
+STARTS = ("start", "tstart", "starttime", "startday", "t0", "time0", "entry")
 _ENDINGS = ("", "id", "no", "nr", "num", "number", "idx", "index", "s")
 
 
@@ -26,6 +27,10 @@ class Clock(NamedTuple):
     time: values.Numbers  # NaN where unknown.
     column: Column | None = None
     is_numeric: bool = False
+
+
+def counts_steps(column: Column) -> bool:
+    return plain(column.name) in (word + end for word in _COUNTERS.split() for end in _ENDINGS)
 
 
 def read_clock(cells: Cells, episode: Codes) -> tuple[Cells, Clock]:
@@ -37,10 +42,12 @@ def read_clock(cells: Cells, episode: Codes) -> tuple[Cells, Clock]:
         return cells, in_file
     order = np.argsort(episode, kind="stable")
     same = np.diff(episode[order]) == 0
-    counters = [word + ending for word in _COUNTERS.split() for ending in _ENDINGS]
-    for column in cells.unused:
-        if plain(column.name) not in (*counters, *_CLOCKS.split()):
-            continue
+    named = [c for c in cells.unused if counts_steps(c) or plain(c.name) in _CLOCKS.split()]
+    if "event" in cells.roles:  # The time between visits matters, and a count does not show it.
+        named = [c for c in cells.unused if plain(c.name) in STARTS] + sorted(
+            named, key=counts_steps
+        )
+    for column in named:
         try:
             clock = _clock(column, cells, episode)
         except InputError:
@@ -51,7 +58,7 @@ def read_clock(cells: Cells, episode: Codes) -> tuple[Cells, Clock]:
         if np.isnan(times).any() or distinct.max(initial=-1) + 1 < len(acting):
             continue
         gaps = np.diff(clock.time[order])[same]
-        if plain(column.name) not in counters and (gaps < 0).any() and (gaps > 0).any():
+        if not counts_steps(column) and (gaps < 0).any() and (gaps > 0).any():
             raise column.error(
                 order[1:][same][(gaps < 0).argmax()],
                 f"{{}} is earlier than the row before. Set env.columns.time={column.name} to order "
@@ -82,12 +89,12 @@ def _as_times(column: Column, cells: Cells) -> values.Numbers:
     """NaN throughout unless it holds numbers or dates."""
     if values.matches(column.distinct, r"^[\d\s.,:/TZ+-]*$").all():
         with suppress(InputError):
-            return time_readings(column, cells.decimal, cells.file.dayfirst)[0][0]
+            return read_times(column, cells.decimal, cells.file.dayfirst)[0][0]
     return np.full(len(column.cells), np.nan)
 
 
 def _clock(column: Column, cells: Cells, episode: Codes) -> Clock:
-    readings, is_numeric = time_readings(column, cells.decimal, cells.file.dayfirst)
+    readings, kind = read_times(column, cells.decimal, cells.file.dayfirst)
     if len(readings) > 1:
         orders = [np.lexsort((time, episode)) for time in readings]
         if len(differing := orders[0][orders[0] != orders[-1]]):
@@ -96,7 +103,7 @@ def _clock(column: Column, cells: Cells, episode: Codes) -> Clock:
                 "dates such as {} could be day first or month first, which changes the order of "
                 f"steps. Set env.{cells.site}.dayfirst to true or false.",
             )
-    return Clock(readings[0], column, is_numeric)
+    return Clock(readings[0], column, kind == "number")
 
 
 def in_order(episode: Codes, clock: Clock, idle: Rows) -> Positions:
@@ -132,7 +139,8 @@ def check_order(cells: Cells, episode: Codes, clock: Clock, rows: Positions, idl
             f"this episode already has a step at time {{}}, in row "
             f"{column.row_numbers[earlier[repeated][0]]}. Delete one, or correct its time.",
         )
-    if clock.is_numeric and (gaps > 1).any() and np.mean(gaps == 1) > 0.5:
+    is_counted = clock.is_numeric and "event" not in cells.roles
+    if is_counted and (gaps > 1).any() and np.mean(gaps == 1) > 0.5:
         cells.findings.warnings.append(
             f"time skips ahead {(gaps > 1).sum():,} times, first in row "
             f"{column.row_numbers[later[gaps > 1][0]]}. Each row is still read as following "

@@ -80,6 +80,8 @@ def _look_final(cells: Cells, parts: Parts, finals: Positions) -> bool:
     distinct = np.unique(state[finals])
     if len(distinct) <= len(finals) / 2 and not np.isin(distinct, state[parts.steps]).any():
         return True
+    if "reward" not in cells.roles:
+        return False
     # Otherwise they must be paid nothing, where a treatment would have been.
     reward = np.nan_to_num(logged := values.parse(cells.roles["reward"][0], cells.decimal))
     place = np.argsort(parts.ordered)

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from cfpt.errors import InputError
-from cfpt.logs.columns import listed, matching
+from cfpt.logs.columns import REPLACED_BY_EVENT, listed, matching
 from cfpt.logs.files import parse
 from cfpt.logs.formats.typed import from_frame
 from cfpt.logs.options import Frame, Layout, LogFile
@@ -27,6 +27,8 @@ def read_logs(
     files: dict[str, tuple[LogFile, Content]], layout: Layout, target_sites: tuple[str, ...]
 ) -> dict[str, Log]:
     """`files` has "source", "target" or both, in that order."""
+
+    _check_outcome(layout)
 
     @cache  # One table may hold both logs.
     def table_of(content: Content, file: LogFile) -> Table:
@@ -71,6 +73,26 @@ def read_logs(
         scheme = scheme._replace(end_cuts=cuts_between(np.concatenate(ends)))
     logs = {site: log_of(each, scheme) for site, each in steps.items()}
     return ({"source": summary} if summary else {}) | logs
+
+
+def _check_outcome(layout: Layout) -> None:
+    """An outcome is a reward or the time to an event, and their keys do not mix."""
+    columns = layout.columns
+    if not columns.event:
+        if columns.event_time or layout.follow_up or layout.survival != "share":
+            raise InputError(
+                "env.columns.event is not set. Name the column that says who had the event."
+            )
+        return
+    if not columns.event_time:
+        raise InputError(
+            "env.columns.event_time is not set. Name the column with the time of the event, or of "
+            "the last contact."
+        )
+    clashes = [f"columns.{role}" for role in REPLACED_BY_EVENT if getattr(columns, role)]
+    clashes += ["rewards"] * bool(layout.rewards) + ["ending"] * (layout.ending != "auto")
+    if clashes:
+        raise InputError(f"env.columns.event says how episodes end. Leave out env.{clashes[0]}.")
 
 
 def _sharing(timeline: Timeline, features: list[list[str]]) -> Timeline:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from cfpt.data.labels import canonical
 from cfpt.logs import values
 from cfpt.logs.columns import listed, plain
+from cfpt.logs.survival import Followed
 from cfpt.logs.table import Column
 from cfpt.logs.timeline import Episodic, Timeline
 
@@ -23,6 +24,7 @@ _ASK = (
 class Rewards(NamedTuple):
     by_step: Float[np.ndarray, " steps"]
     has_outcome: Episodic | None  # None unless each episode has one outcome at most.
+    followed: Followed | None = None
 
 
 def read_rewards(timeline: Timeline, censored: Episodic) -> Rewards:

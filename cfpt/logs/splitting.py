@@ -4,10 +4,16 @@ import numpy as np
 import pyarrow as pa
 
 from cfpt.data.labels import canonical
+from cfpt.errors import InputError
 from cfpt.logs import values
 from cfpt.logs.cells import Cells
+from cfpt.logs.columns import names_an_id, plain
+from cfpt.logs.ordering import STARTS
 from cfpt.logs.table import Column, Rows
-from cfpt.logs.times import time_readings
+from cfpt.logs.times import read_times
+
+_OF_VISITS = (*STARTS, "visit", "day", "week", "month")
+_MOST_VISITS = 100  # On average. Larger groups are sites or arms.
 
 
 def with_episodes(cells: Cells) -> Cells:
@@ -37,6 +43,30 @@ def with_episodes(cells: Cells) -> Cells:
     return cells.with_role("episode", Column(cells.name, "(row)", pa.array(first_rows), numbers))
 
 
+def refuse_repeated_patients(cells: Cells) -> None:
+    """With a time to an event and no id, each row is a patient unless a column says otherwise."""
+    timed = [c for c in (*cells.unused, *cells.roles["state"]) if plain(c.name) in _OF_VISITS]
+    signs = [*cells.roles.get("time", ()), *timed]
+    signs += [column for column in cells.unused if _groups_rows(column, cells)]
+    if signs:
+        raise InputError(
+            f"{cells.name}: column {signs[0].name} suggests that patients have several rows. Name "
+            "their id with env.columns.episode; if each row is a patient, set "
+            "env.columns.episode=false env.columns.time=false."
+        )
+
+
+def _groups_rows(column: Column, cells: Cells) -> bool:
+    """Whether it repeats as an id would: in runs, or with one event time for each value."""
+    codes, size = column.codes, len(column.distinct)
+    if not 1 < size < len(codes):
+        return False
+    runs = np.count_nonzero(np.diff(codes)) + 1
+    with_times = values.combine([codes, cells.roles["event_time"][0].codes]).max() + 1
+    is_many = size > len(codes) / _MOST_VISITS
+    return with_times == size or (is_many and (runs == size or names_an_id(column.name)))
+
+
 def _breaks(cells: Cells) -> Rows:
     breaks = np.zeros(len(cells) - 1, bool)
     for state, stated in zip(cells.roles["state"], cells.roles["next_state"], strict=True):
@@ -53,7 +83,7 @@ def _breaks(cells: Cells) -> Rows:
 
 def _resets(cells: Cells, idle: Rows, is_only_sign: bool) -> Rows:
     column = cells.roles["time"][0]
-    (time, *_), _ = time_readings(column, cells.decimal, cells.file.dayfirst)
+    (time, *_), _ = read_times(column, cells.decimal, cells.file.dayfirst)
     known = np.maximum.accumulate(np.where(np.isnan(time), 0, np.arange(len(time))))
     resets = (time[1:] <= time[known[:-1]]) & ~idle[1:]
     # A date of enrolment also falls now and then, but to no common start.

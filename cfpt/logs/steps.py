@@ -15,7 +15,10 @@ from cfpt.logs.profiles import measurements
 from cfpt.logs.propensities import read_propensities
 from cfpt.logs.rewards import Rewards, read_rewards
 from cfpt.logs.schemes import Scheme
+from cfpt.logs.spans import Span
+from cfpt.logs.spells import spells_of, survival_rewards
 from cfpt.logs.states import discrete_states, raw_states
+from cfpt.logs.survival import follow
 from cfpt.logs.timeline import Episodic, Timeline
 from cfpt.logs.unused import unused_levels
 
@@ -32,10 +35,15 @@ class Steps:
     columns: dict[str, list[str]]
     unused: list[str]
     findings: Findings
+    until: Span | None
 
 
 def with_rewards(timeline: Timeline) -> tuple[Timeline, Rewards]:
     """A single decision with no outcome teaches nothing, and is left out."""
+    if "event" in timeline.cells.roles:
+        timeline, followed = follow(timeline)
+        ended = followed.event | followed.reached
+        return timeline, Rewards(survival_rewards(timeline, followed), ended, followed)
     censored, findings = endings.censored(timeline), timeline.cells.findings
     rewards = read_rewards(timeline, censored)
     if rewards.has_outcome is None or (kept := rewards.has_outcome | censored).all():
@@ -50,7 +58,7 @@ def with_rewards(timeline: Timeline) -> tuple[Timeline, Rewards]:
 
 
 def read_steps(timeline: Timeline, rewards: Rewards, scheme: Scheme) -> Steps:
-    cells = timeline.cells
+    cells, followed = timeline.cells, rewards.followed
     action, actions = _actions(timeline, scheme.doses)
     states = raw_states(timeline, scheme.readings) if scheme.readings else discrete_states(timeline)
     episodes = Episodes(
@@ -64,6 +72,7 @@ def read_steps(timeline: Timeline, rewards: Rewards, scheme: Scheme) -> Steps:
         final_readings=states.final_readings,
         unused=unused_levels(timeline),
         cluster=read_clusters(timeline),
+        follow_up=followed and spells_of(timeline, followed, scheme.readings),
     )
     columns = {role: [column.name for column in group] for role, group in cells.roles.items()}
     is_grouped = scheme.doses is not None or any(
@@ -79,6 +88,7 @@ def read_steps(timeline: Timeline, rewards: Rewards, scheme: Scheme) -> Steps:
         columns,
         [column.name for column in cells.unused],
         cells.findings,
+        followed.until if followed else None,
     )
 
 

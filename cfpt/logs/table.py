@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from cfpt.errors import InputError
 
+_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 Rows = Bool[np.ndarray, " rows"]
 Positions = Int[np.ndarray, " chosen"]
 
@@ -19,7 +20,7 @@ Positions = Int[np.ndarray, " chosen"]
 class Column:
     """Each row's cell is `texts[codes[row]]`, so each distinct text is interpreted once.
 
-    `cells` holds text or numbers. `stored` has the numbers behind a Stata or SPSS file's labels.
+    `cells` holds text, numbers or times. `stored` has the codes behind a file's value labels.
     """
 
     file: str
@@ -45,6 +46,8 @@ class Column:
     def distinct(self) -> pa.Array:
         """`texts`, for Arrow to work on."""
         values = self._encoded.dictionary
+        if pa.types.is_duration(values.type):
+            values = pa.array(seconds_of(values))
         if pa.types.is_floating(values.type):
             values = pa.array(["" if v is None or v != v else str(v) for v in values.to_pylist()])
         return pc.utf8_trim_whitespace(values.cast(pa.string()).fill_null(""))
@@ -119,6 +122,12 @@ def table_of(
         filled = np.delete(np.arange(len(row_numbers)), empty)
         columns = [column.take(filled) for column in columns]
     return Table(name, columns, empty_rows=len(empty))
+
+
+def seconds_of(times: pa.Array) -> Float[np.ndarray, " rows"]:
+    """Timestamps or durations. NaN where empty."""
+    ticks = times.cast(pa.int64()).cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    return ticks / _PER_SECOND[times.type.unit]
 
 
 def mask(size: int, *positions: Positions) -> Rows:

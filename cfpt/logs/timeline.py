@@ -13,7 +13,7 @@ from cfpt.logs.columns import matching
 from cfpt.logs.options import Layout, LogFile
 from cfpt.logs.ordering import Clock, Codes, check_order, in_order, read_clock
 from cfpt.logs.padding import find_marker, parts_of, state_marker
-from cfpt.logs.splitting import with_episodes
+from cfpt.logs.splitting import refuse_repeated_patients, with_episodes
 from cfpt.logs.table import Column, Positions, Rows, Table, mask
 
 Episodic = Bool[np.ndarray, " episodes"]
@@ -90,6 +90,8 @@ def read_timeline(
     if history is not None:
         cells = wide.with_stages(cells, history)
     if "episode" not in cells.roles:
+        if layout.columns.episode is None:
+            refuse_repeated_patients(cells)
         cells = with_episodes(cells)
     if "site" in cells.roles:
         cells = at_sites(cells, target_sites)
@@ -180,7 +182,8 @@ def _with_next_state(timeline: Timeline) -> Cells:
         cells.roles["state"],
         np.delete(np.arange(len(timeline.steps)), timeline.last),
     )
-    if others or "next_state" in cells.roles or cells.layout.columns.next_state is False:
+    is_unwanted = cells.layout.columns.next_state is False or "event" in cells.roles
+    if others or "next_state" in cells.roles or is_unwanted:
         return cells
 
     def spelled(column: Column, steps: Positions) -> list[str | None]:

@@ -11,12 +11,12 @@ import pyarrow.compute as pc
 from jaxtyping import Float, Int
 
 from cfpt.data.labels import canonical, natural_order
-from cfpt.logs.table import Column, Rows
+from cfpt.logs.table import Column, Rows, seconds_of
 
 MISSING = {"", "NA", "N/A", "n/a", "#N/A", "<NA>", r"\N"}
 MISSING |= {"NaN", "nan", "NAN", "NaT", "null", "NULL"}
 UNCALCULATED = "#UNCALCULATED!"
-_MISSING_CELLS = pa.array(sorted(MISSING))
+MISSING_CELLS = pa.array(sorted(MISSING))
 _FLAGS = dict.fromkeys(("1", "true", "t", "yes", "y"), 1) | dict.fromkeys(
     ("0", "false", "f", "no", "n"), 0
 )
@@ -110,7 +110,11 @@ def _as_number(text: str, decimal: str) -> float:
 def parse(column: Column, decimal: str) -> Numbers:
     """NaN where a cell is empty, and infinity where it is not a finite number."""
     if decimal not in column.parsed:
-        if not column.is_text:
+        if pa.types.is_duration(column.cells.type):
+            parsed = seconds_of(column.cells)
+        elif pa.types.is_temporal(column.cells.type):
+            parsed = seconds_of(column.cells) + np.inf
+        elif not column.is_text:
             parsed = column.cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
         elif _is_varied(column):
             parsed = _parse_texts(pc.utf8_trim_whitespace(column.cells.fill_null("")), decimal)
@@ -121,7 +125,7 @@ def parse(column: Column, decimal: str) -> Numbers:
 
 
 def _parse_texts(texts: pa.Array, decimal: str) -> Numbers:
-    texts = pc.if_else(pc.is_in(texts, _MISSING_CELLS), None, texts)
+    texts = pc.if_else(pc.is_in(texts, MISSING_CELLS), None, texts)
     if decimal == ".":
         try:
             return texts.cast(pa.float64()).to_numpy(zero_copy_only=False)
@@ -211,16 +215,27 @@ def examples(codes: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " distinct"]:
 
 def flags(column: Column, decimal: str, used: Rows, role: str) -> Rows:
     """An empty cell is false."""
-    column = column.stored or column
-    # A failed look-up in a spreadsheet says nothing about the episode.
-    names = ["?" if text == "#N/A" else label(text, decimal) or "0" for text in column.texts]
-    values = np.array([_FLAGS.get(name.lower(), -1) for name in names])[column.codes]
+    values = _as_flags(column, decimal)
     column.refuse(
         used & (values < 0),
         "{} is not a flag. Use 1 or 0, true or false, yes or no; translate it with env.relabel; "
         f"or set env.columns.{role}=false.",
     )
     return values == 1
+
+
+def are_flags(column: Column, decimal: str) -> bool:
+    return bool((_as_flags(column, decimal) >= 0).all())
+
+
+def _as_flags(column: Column, decimal: str) -> Int[np.ndarray, " rows"]:
+    """-1 where a cell is no flag. Labels such as Yes and No outrank the codes behind them."""
+    # A failed look-up in a spreadsheet says nothing about the episode.
+    names = ["?" if text == "#N/A" else label(text, decimal) or "0" for text in column.texts]
+    found = np.array([_FLAGS.get(name.lower(), -1) for name in names], int)
+    if column.stored and not {name.lower() for name in names} & _FLAGS.keys() - {"0", "1"}:
+        return _as_flags(column.stored, decimal)
+    return found[column.codes]
 
 
 def agree(first: Numbers, second: Numbers) -> Rows:

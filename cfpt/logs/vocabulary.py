@@ -18,6 +18,8 @@ from cfpt.logs.schemes import Scheme
 from cfpt.logs.steps import Steps
 from cfpt.logs.values import places_in
 
+_FREE, _EVENT = "end, free of the event", "end, with the event"
+
 
 class State(NamedTuple):
     """An `outcome` ends an episode too, but has only a name where the others have features."""
@@ -54,6 +56,8 @@ def log_of(steps: Steps, scheme: Scheme) -> Log:
     else:
         # Episodes end where others go on, or no final state is shown: the ending is its own state.
         names, which = kinds_of_ending(episodes.reward[last], scheme.end_cuts)
+        if episodes.follow_up:
+            names, which = [_FREE, _EVENT], episodes.follow_up.event[steps.ended].astype(int)
         next_state[last] = len(states) + which
         states += [State("outcome", (name,)) for name in names]
     if (next_state == UNKNOWN).all():
@@ -170,6 +174,8 @@ def _renumbered(log: Log, states: list[State], actions: list[str]) -> Episodes |
 
 def good_ends(counts: Counts, space: Space) -> Bool[np.ndarray, " states"]:
     """Terminal states whose mean reward is in the upper half of the range of such means."""
+    if {_FREE, _EVENT} & {*space.state_labels}:
+        return np.array(space.state_labels) == _FREE
     entries = np.bincount(counts.next_state, counts.count, space.n_states)
     reward = np.bincount(counts.next_state, counts.reward_sum, space.n_states) / np.maximum(
         entries, 1

@@ -44,6 +44,11 @@ def _is_pattern(name: str, table: Table) -> bool:
 
 def lengthen(table: Table, layout: Layout) -> tuple[Table, Layout, list[Earlier]]:
     given = layout.columns
+    if given.event:
+        raise InputError(
+            f"{table.name}: a wide table does not say when each stage began, which the time to an "
+            "event needs. Give a row per visit, with its time."
+        )
     names = [name for role in _STAGED_ROLES for name in getattr(given, role) or ()]
     places = {name: _stages(name, table, layout) for name in names if _is_pattern(name, table)}
     acted = {stage for name in given.action or () for stage in places.get(name, ())}

@@ -15,9 +15,13 @@ columns:
   propensity: null
   site: null
   cluster: null   # such as the clinic, if its patients were treated alike; never guessed
+  event: null        # in place of a reward: whether the patient had the event
+  event_time: null   # and when, or when they were last seen
   continuous: null   # state or action columns to read as measurements
   discrete: null     # and those to read as labels
   ignore: null       # columns recorded after the decision, which the checks must not see
+follow_up: null      # until when the event counts, such as 1826 or 28d
+survival: share      # the share free of the event by then; or time, the mean time free of it
 randomised: false    # true for a trial; refused if the log contradicts it
 forbid: null         # a table of actions that some patients must not be given
 cuts: null           # '{hr:[60,100]}'

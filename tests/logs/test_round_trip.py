@@ -177,7 +177,8 @@ def read_back(env):
     cohorts = env.task(0).cohorts
     space, log = cohorts.space, cohorts.target
     assert not np.delete(log.reward, log.last_steps).any()
-    states = [label.split("|")[-1] for label in space.state_labels]  # Without a wide one's stage.
+    # A wide table's state stands between the stage and the earlier actions.
+    states = [label.split("|")[:2][-1] for label in space.state_labels]
     return [
         Stay(
             [states[state] for state in log.state[first : last + 1]],

@@ -31,16 +31,24 @@ def describe_log(log: Log, site: str, data: Episodes | Counts, task: Task) -> li
     columns = ", ".join(f"{role}={'+'.join(names)}" for role, names in log.steps.columns.items())
     findings = log.steps.findings
     ignored = [f"{count:,} {what}" for what, count in findings.ignored.items() if count]
+    mean = f"mean return {data.returns.mean():.4g}, "
+    ended = f"{ends[GOOD]:,} good ends, {ends[BAD]:,} bad ends, {ends[NEITHER]:,} cut off"
+    if data.follow_up:  # With censoring, the mean return is not the survival.
+        mean, aim = "", "mean time" if data.follow_up.pays_time else "share"
+        ended = (
+            f"{ends[BAD]:,} events, {ends[NEITHER]:,} censored, {ends[GOOD]:,} reached "
+            f"{log.steps.until} without one; a policy's value is the {aim} free of the event"
+        )
     return [
         f"{site.title()}: {log.name}",
         f"  columns: {columns}",
         *([f"  not used: {listed(log.steps.unused, _MOST_COLUMNS)}"] if log.steps.unused else []),
-        f"  {len(data):,} episodes, {len(data.state):,} actions, mean return "
-        f"{data.returns.mean():.4g}, {data.lengths.min()} to {data.lengths.max()} steps long",
+        f"  {len(data):,} episodes, {len(data.state):,} actions, {mean}"
+        f"{data.lengths.min()} to {data.lengths.max()} steps long",
         sizes,
         *_gaps(data, space),
         *([] if data.cluster is None else [f"  {data.cluster.max() + 1:,} clusters"]),
-        f"  outcomes: {ends[GOOD]:,} good ends, {ends[BAD]:,} bad ends, {ends[NEITHER]:,} cut off",
+        f"  outcomes: {ended}",
         f"  ignored: {', '.join(ignored) or 'nothing'}",
         *(f"  guessed: {guess}" for guess in findings.guesses),
         *(f"  Warning: {warning}" for warning in findings.warnings),
@@ -90,7 +98,7 @@ def describe_pair(source: Log | None, target: Log, task: Task) -> list[str]:
     stops_early = (steps.lengths < space.horizon) & (
         outcomes(steps, space, task.good_end, NEITHER) == NEITHER
     )
-    if stops_early.any():
+    if stops_early.any() and not steps.follow_up:
         warnings.append(
             f"{stops_early.sum():,} target episodes are cut off before the horizon. The mean "
             "return and both WIS estimates count only their logged rewards. If they ended, add a "

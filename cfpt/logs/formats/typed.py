@@ -14,7 +14,6 @@ from cfpt.logs.table import Table, table_of
 
 _LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
 _LONGEST_LIST = 1000
-_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _UNCONVERTED = (pa.ArrowException, TypeError, ValueError, OverflowError)
 
 
@@ -141,16 +140,14 @@ def _flattened(title: str, cells: pa.Array) -> Iterator[tuple[str, pa.Array]]:
 
 
 def _simple(cells: pa.Array) -> pa.Array:
-    """Text, whole numbers or 64-bit floats."""
+    """Text, whole numbers, 64-bit floats, timestamps or durations."""
     if pa.types.is_dictionary(cells.type):
         cells = cells.dictionary_decode()
     kind = cells.type
     if pa.types.is_integer(kind) or pa.types.is_float64(kind):
         return cells
-    if pa.types.is_duration(kind):
-        return pc.divide(
-            cells.cast(pa.int64()).cast(pa.float64(), safe=False), _PER_SECOND[kind.unit]
-        )
+    if pa.types.is_duration(kind) or pa.types.is_timestamp(kind):
+        return cells
     try:
         text = cells.cast(pa.string())
     except pa.ArrowException:
