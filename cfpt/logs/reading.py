@@ -6,19 +6,19 @@ from functools import cache
 import numpy as np
 
 from cfpt.errors import InputError
-from cfpt.logs.columns import REPLACED_BY_EVENT, listed, matching
-from cfpt.logs.files import parse
-from cfpt.logs.formats.typed import from_frame
+from cfpt.logs.cells.table import LogTable
+from cfpt.logs.columns.names import REPLACED_BY_EVENT, listed, matching
+from cfpt.logs.episodes.steps import read_steps, with_rewards
+from cfpt.logs.features.profiles import Profile
+from cfpt.logs.features.schemes import choose_scheme
+from cfpt.logs.files.parsing import parse_file
+from cfpt.logs.files.snapshots import Snapshot
+from cfpt.logs.files.typed import from_frame
+from cfpt.logs.joining.summary import is_summary, load_summary
+from cfpt.logs.joining.vocabulary import Log, check_features, log_of
 from cfpt.logs.options import Frame, Layout, LogFile
-from cfpt.logs.outcomes import cuts_between
-from cfpt.logs.profiles import Profile
-from cfpt.logs.schemes import choose_scheme
-from cfpt.logs.snapshots import Snapshot
-from cfpt.logs.steps import read_steps, with_rewards
-from cfpt.logs.summary import is_summary, load_summary
-from cfpt.logs.table import Table
-from cfpt.logs.timeline import Timeline, read_timeline
-from cfpt.logs.vocabulary import Log, check_features, log_of
+from cfpt.logs.outcomes.kinds import cuts_between
+from cfpt.logs.rows.timeline import Timeline, read_timeline
 
 Content = Snapshot | Frame
 
@@ -31,13 +31,13 @@ def read_logs(
     _check_outcome(layout)
 
     @cache  # One table may hold both logs.
-    def table_of(content: Content, file: LogFile) -> Table:
+    def table_of(content: Content, file: LogFile) -> LogTable:
         if isinstance(content, Frame):
             is_shared = all(each is content for _, each in files.values())
             return from_frame(
                 content.table, "the DataFrame" if is_shared else f"the {site} DataFrame", 0
             )
-        return parse(content, file, layout.columns, site)
+        return parse_file(content, file, layout.columns, site)
 
     summary, read = None, {}
     for site, (file, content) in reversed(files.items()):

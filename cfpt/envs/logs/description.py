@@ -10,9 +10,9 @@ import numpy as np
 from cfpt.data import Counts, Episodes, Space
 from cfpt.data.outcomes import BAD, GOOD, NEITHER, outcomes
 from cfpt.envs.task import Task
-from cfpt.logs.columns import listed
-from cfpt.logs.twins import summarises
-from cfpt.logs.vocabulary import Log
+from cfpt.logs.columns.names import listed
+from cfpt.logs.joining.twins import summarises
+from cfpt.logs.joining.vocabulary import Log
 
 _MOST_NAMED, _MOST_COLUMNS = 8, 30
 

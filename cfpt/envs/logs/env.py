@@ -15,13 +15,13 @@ from cfpt.envs.base import Environment
 from cfpt.envs.logs.description import describe_log, describe_pair
 from cfpt.envs.task import Task
 from cfpt.errors import InputError
+from cfpt.logs.files.snapshots import Snapshot, snapshot
+from cfpt.logs.joining.summary import is_summary, save_summary
+from cfpt.logs.joining.twins import find_twins
+from cfpt.logs.joining.vocabulary import Log, good_ends, join
 from cfpt.logs.limits import LIMITS
 from cfpt.logs.options import File, Frame, Layout, LogFile
 from cfpt.logs.reading import Content, read_logs
-from cfpt.logs.snapshots import Snapshot, snapshot
-from cfpt.logs.summary import is_summary, save_summary
-from cfpt.logs.twins import find_twins
-from cfpt.logs.vocabulary import Log, good_ends, join
 from cfpt.settings import Count
 from cfpt.storage.files import PathLike
 

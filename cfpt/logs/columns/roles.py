@@ -1,0 +1,154 @@
+"""A table's columns by role, and what was found on the way."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from cfpt.errors import InputError
+from cfpt.logs.cells import values
+from cfpt.logs.cells.table import LogColumn, LogTable, Positions, RowMask
+from cfpt.logs.columns.names import listed, locate, matching, named
+from cfpt.logs.options import Layout, LogFile
+
+
+@dataclass
+class Findings:
+    """Each guess names the key that overrides it. `ignored` counts what was left out, and why."""
+
+    guesses: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    ignored: Counter[str] = field(default_factory=Counter)
+
+
+@dataclass(frozen=True, eq=False)
+class LogCells:
+    name: str
+    site: str  # "source" or "target", as in the keys.
+    file: LogFile
+    layout: Layout
+    roles: dict[str, list[LogColumn]]
+    unused: list[LogColumn]
+    findings: Findings
+    usual_decimal: str
+    shown_decimal: str | None  # What the user said, or the rewards and times show.
+    implied: tuple[str, ...] = ()  # State columns that the reader added unasked.
+
+    def __len__(self) -> int:
+        return len(self.roles["action"][0].cells)
+
+    @property
+    def decimal(self) -> str:
+        return self.shown_decimal or self.usual_decimal
+
+    def take(self, rows: Positions) -> "LogCells":
+        roles = {role: [c.take(rows) for c in group] for role, group in self.roles.items()}
+        return replace(self, roles=roles, unused=[column.take(rows) for column in self.unused])
+
+    def with_role(self, role: str, *columns: LogColumn) -> "LogCells":
+        unused = [column for column in self.unused if column not in columns]
+        return replace(self, roles=self.roles | {role: list(columns)}, unused=unused)
+
+    def blank(self, role: str, marker: str | None = None, among: RowMask | None = None) -> RowMask:
+        """Where all of a role's cells are empty or hold the marker."""
+        blank = np.ones(len(self), bool) if among is None else among.copy()
+        for column in self.roles[role]:
+            if blank.any():
+                blank &= values.is_blank(column, self.decimal, marker)
+        return blank
+
+    def flags(self, role: str, used: RowMask) -> RowMask:
+        if role not in self.roles:
+            return np.zeros(len(self), bool)
+        return values.flags(self.roles[role][0], self.decimal, used, role) & used
+
+
+def cells_of(
+    table: LogTable, file: LogFile, layout: Layout, site: str, has_sites: bool
+) -> LogCells:
+    header, columns = table.header, layout.columns
+    for role in (
+        ("propensity", "cluster") if site == "source" else ()
+    ):  # Only the target needs them.
+        if not all(matching(header, name) for name in getattr(columns, role) or ()):
+            columns = columns.model_copy(update={role: False})
+    places = locate(header, columns, table.name, skipped=() if has_sites else ("site",))
+    findings = Findings(warnings=list(table.warnings))
+    relabelled = _relabelled(table, layout, places, site, findings)
+    roles = {role: [relabelled[i] for i in group] for role, group in places.items()}
+    for group in roles.values():
+        for column in group:
+            values.refuse_errors(column)
+    taken = {place for group in places.values() for place in group}
+    for name in columns.ignore or ():
+        if site == "target" or matching(header, name):
+            taken |= {
+                *(matching(header, name) or named(header, name, "env.columns.ignore", table.name))
+            }
+    unused = [c for place, c in enumerate(relabelled) if place not in taken and c.name]
+    findings.ignored["empty rows"] = table.empty_rows
+    if guessed := [role for role in roles if getattr(columns, role) is None]:
+        findings.guesses.append(f"found by name: {', '.join(guessed)} (env.columns.ROLE=NAME)")
+    numeric = [c for r in ("reward", "propensity", "time", "event_time") for c in roles.get(r, [])]
+    shown, doubtful = values.decimal_mark(numeric, table.delimiter)
+    if doubtful and not file.decimal:
+        values.refuse_doubtful(doubtful, site)
+    usual = values.usual_mark(table.delimiter)
+    return LogCells(
+        table.name, site, file, layout, roles, unused, findings, usual, file.decimal or shown
+    )
+
+
+def _relabelled(
+    table: LogTable, layout: Layout, places: dict[str, list[int]], site: str, findings: Findings
+) -> list[LogColumn]:
+    columns, decimal = list(table.columns), values.usual_mark(table.delimiter)
+    following = dict(zip(places["state"], places.get("next_state", []), strict=False))
+    for name, new in (layout.relabel or {}).items():
+        if site == "source" and not matching(table.header, name):
+            continue
+        chosen = named(table.header, name, "env.relabel", table.name)
+        for place in chosen + [following[each] for each in chosen if each in following]:
+            column = columns[place]
+            old = [values.label(text, decimal) or "NA" for text in column.texts]
+            if place in chosen and site == "target" and new.keys().isdisjoint(old):
+                findings.warnings.append(
+                    f"env.relabel changes nothing, as {column.name} has no {listed(list(new), 8)}."
+                )
+            pairs = zip(old, column.texts, strict=True)
+            columns[place] = column.with_texts([new.get(key, text) or "" for key, text in pairs])
+    return columns
+
+
+def at_sites(cells: LogCells, target_sites: tuple[str, ...]) -> LogCells:
+    """The rows of this log's sites. A source that names none takes all but the target's."""
+    column, own = cells.roles["site"][0], cells.file.site
+    codes, names = values.labels(column, cells.decimal)
+    key, sites = f"env.{cells.site}.site", f"Column {column.name} has {listed(names)}."
+    if not own and cells.site == "target":
+        raise InputError(f"{key} is not set. Name the target's site. {sites}")
+    wanted = [values.label(name, ".") or name for name in own or target_sites]
+    if own and (absent := [name for name in wanted if name not in names]):
+        raise InputError(f"{key}: {cells.name} has no site {absent[0]}. {sites}")
+    chosen = [name for name in names if (name in wanted) == bool(own)]
+    if not chosen:
+        raise InputError(
+            f"{cells.name} has no site but the target's. Set env.source.site=false to do without "
+            "a source."
+        )
+    kept = values.places_in(chosen, names)[codes] >= 0
+    cells.findings.ignored["rows with no site"] = int((codes < 0).sum())
+    cells.findings.ignored["rows of other sites"] = int((~kept & (codes >= 0)).sum())
+    cells = replace(cells, name=f"{cells.name} ({column.name} {listed(chosen, 5)})")
+    return _apart_by_site(cells.take(np.flatnonzero(kept)), codes[kept])
+
+
+def _apart_by_site(cells: LogCells, site: np.ndarray) -> LogCells:
+    """Hospitals that each count their patients from 1 do not share them."""
+    episode = values.combine([column.codes for column in cells.roles["episode"]])
+    if values.combine([episode, site]).max() == episode.max():
+        return cells
+    cells.findings.guesses.append(
+        "an id that occurs at several sites is a separate episode at each (env.columns.episode)"
+    )
+    return cells.with_role("episode", *cells.roles["site"], *cells.roles["episode"])

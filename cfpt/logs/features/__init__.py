@@ -1,0 +1,1 @@
+"""From columns to states, doses and what the checks test."""

@@ -1,0 +1,57 @@
+"""Columns without a role, each as a few levels, for the checks to test as predictors."""
+
+import numpy as np
+from jaxtyping import Int
+
+from cfpt.logs.cells import values
+from cfpt.logs.cells.table import LogColumn
+from cfpt.logs.columns.names import names_an_id
+from cfpt.logs.rows.timeline import Timeline
+
+_BINS, _COMMONEST = 8, 20
+Binned = Int[np.ndarray, " steps"]
+
+
+def unused_levels(timeline: Timeline) -> dict[str, Binned]:
+    found: dict[str, Binned] = {}
+    for column in timeline.cells.unused:
+        levels = _levels(column, timeline)
+        if levels is not None and (is_used := np.bincount(levels) > 0).sum() > 1:
+            name = column.name if column.name not in found else f"{column.name} ({len(found)})"
+            found[name] = (np.cumsum(is_used) - 1).astype(np.int32)[levels]
+    return found
+
+
+def _levels(column: LogColumn, timeline: Timeline) -> Binned | None:
+    """None for free text and ids. A sample tells them, so that they cost nothing."""
+    some = values.sample(column)
+    decimal = values.decimal_mark([some], "")[0] or timeline.cells.decimal
+    numbers = values.parse(some, decimal)
+    given = numbers[~np.isnan(numbers)]
+    counts = np.sort(np.bincount(some.codes[~np.isnan(numbers)]))[::-1]
+    is_varied = np.count_nonzero(counts) > _COMMONEST
+    is_named_id = names_an_id(column.name)
+    if len(given) and np.isfinite(given).mean() > 0.9 and not (is_varied and is_named_id):
+        is_counter = is_varied and (np.diff(given[np.isfinite(given)]) >= 1).all()
+        return None if is_counter else _binned(values.parse(column, decimal)[timeline.steps], given)
+    if is_varied and (counts[:_COMMONEST].sum() < 0.1 * len(given) or counts[0] <= 2):
+        return None
+    codes = column.codes[timeline.steps]
+    commonest = np.argsort(-np.bincount(codes), kind="stable")[:_COMMONEST]
+    level = np.full(len(column.distinct), _COMMONEST)
+    level[commonest] = np.arange(len(commonest))
+    return np.where(values.is_blank(column, decimal)[timeline.steps], _COMMONEST + 1, level[codes])
+
+
+def _binned(numbers: values.Numbers, sample: values.Numbers) -> Binned:
+    sample = sample[np.isfinite(sample)]
+    edges = np.unique(sample)
+    if len(edges) >= _BINS:
+        edges = np.unique(np.quantile(sample, np.arange(1, _BINS) / _BINS, method="lower"))
+        if len(edges) < _BINS / 2 and len(rest := sample[sample > edges[-1]]):  # Mostly zeros.
+            edges = np.union1d(edges, np.quantile(rest, [0.25, 0.5, 0.75], method="lower"))
+    levels = np.zeros(len(numbers), np.int8)
+    for edge in edges:
+        levels += numbers > edge
+    levels[~np.isfinite(numbers)] = _BINS
+    return levels

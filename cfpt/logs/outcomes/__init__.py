@@ -1,0 +1,1 @@
+"""What each episode earned, and how it ended."""

@@ -1,0 +1,1 @@
+"""Which rows are the steps of which episode, and in what order."""

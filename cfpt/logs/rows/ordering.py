@@ -1,0 +1,150 @@
+"""Put rows in episode and time order."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from cfpt.errors import InputError
+from cfpt.logs.cells import values
+from cfpt.logs.cells.table import LogColumn, Positions, RowMask
+from cfpt.logs.cells.times import read_times
+from cfpt.logs.columns.names import plain
+from cfpt.logs.columns.roles import LogCells
+
+EpisodeCodes = Int[np.ndarray, " rows"]
+# Names that are taken for the time only if their values can order the steps.
+_COUNTERS = "visit stage cycle period round wave timepoint seq sequence order step time"
+_CLOCKS = (
+    "day days week weeks month months year hour hours minute minutes"  # These may wrap around.
+)
+STARTS = ("start", "tstart", "starttime", "startday", "t0", "time0", "entry")
+_ENDINGS = ("", "id", "no", "nr", "num", "number", "idx", "index", "s")
+
+
+class Clock(NamedTuple):
+    time: values.Numbers  # NaN where unknown.
+    column: LogColumn | None = None
+    is_numeric: bool = False
+
+
+def counts_steps(column: LogColumn) -> bool:
+    return plain(column.name) in (word + end for word in _COUNTERS.split() for end in _ENDINGS)
+
+
+def read_clock(cells: LogCells, episode: EpisodeCodes) -> tuple[LogCells, Clock]:
+    """Without a time column, the file's order is the time."""
+    if "time" in cells.roles:
+        return cells, _clock(cells.roles["time"][0], cells, episode)
+    in_file = Clock(np.arange(len(cells), dtype=float))
+    if cells.layout.columns.time is False or episode.max() + 1 == len(cells):
+        return cells, in_file
+    order = np.argsort(episode, kind="stable")
+    same = np.diff(episode[order]) == 0
+    named = [c for c in cells.unused if counts_steps(c) or plain(c.name) in _CLOCKS.split()]
+    if "event" in cells.roles:  # The time between visits matters, and a count does not show it.
+        named = [c for c in cells.unused if plain(c.name) in STARTS] + sorted(
+            named, key=counts_steps
+        )
+    for column in named:
+        try:
+            clock = _clock(column, cells, episode)
+        except InputError:
+            continue
+        acting = np.flatnonzero(~cells.blank("action"))
+        times = clock.time[acting]
+        distinct = values.combine([episode[acting], np.unique(times, return_inverse=True)[1]])
+        if np.isnan(times).any() or distinct.max(initial=-1) + 1 < len(acting):
+            continue
+        gaps = np.diff(clock.time[order])[same]
+        if not counts_steps(column) and (gaps < 0).any() and (gaps > 0).any():
+            raise column.error(
+                order[1:][same][(gaps < 0).argmax()],
+                f"{{}} is earlier than the row before. Set env.columns.time={column.name} to order "
+                "steps by this column, or env.columns.time=false to keep the file's order.",
+            )
+        cells.findings.guesses.append(f"steps are ordered by {column.name} (env.columns.time)")
+        return cells.with_role("time", column), clock
+    cells.findings.guesses.append("no time column, so the file order is used (env.columns.time)")
+    _refuse_backwards(cells, order[:2000], same[:1999])
+    return cells, in_file
+
+
+def _refuse_backwards(cells: LogCells, order: Positions, same: RowMask) -> None:
+    """Rows may be newest first, with a time under a name that is not known."""
+    gaps = [np.diff(_as_times(column.take(order), cells))[same] for column in cells.unused]
+    if same.sum() < 10 or any((each > 0).all() for each in gaps):
+        return
+    for column, each in zip(cells.unused, gaps, strict=True):
+        if (each < 0).all():
+            raise column.error(
+                order[1:][same][0],
+                "this column falls within every episode, as if rows were newest first. If so, set "
+                f"env.columns.time={column.name}; if not, env.columns.time=false.",
+            )
+
+
+def _as_times(column: LogColumn, cells: LogCells) -> values.Numbers:
+    """NaN throughout unless it holds numbers or dates."""
+    if values.matches(column.distinct, r"^[\d\s.,:/TZ+-]*$").all():
+        with suppress(InputError):
+            return read_times(column, cells.decimal, cells.file.dayfirst)[0][0]
+    return np.full(len(column.cells), np.nan)
+
+
+def _clock(column: LogColumn, cells: LogCells, episode: EpisodeCodes) -> Clock:
+    readings, kind = read_times(column, cells.decimal, cells.file.dayfirst)
+    if len(readings) > 1:
+        orders = [np.lexsort((time, episode)) for time in readings]
+        if len(differing := orders[0][orders[0] != orders[-1]]):
+            raise column.error(
+                differing[0],
+                "dates such as {} could be day first or month first, which changes the order of "
+                f"steps. Set env.{cells.site}.dayfirst to true or false.",
+            )
+    return Clock(readings[0], column, kind == "number")
+
+
+def in_order(episode: EpisodeCodes, clock: Clock, idle: RowMask) -> Positions:
+    """`idle` rows have no action. They may have no time, or the filler of their other cells."""
+    time = np.where(np.isnan(clock.time) | idle & (clock.time == -1), 1e300, clock.time)
+    step = np.diff(episode)
+    if ((step > 0) | (step == 0) & (np.diff(time) > 0)).all():
+        return np.arange(len(time))
+    return np.lexsort((idle, time, episode))
+
+
+def check_order(
+    cells: LogCells, episode: EpisodeCodes, clock: Clock, rows: Positions, idle: RowMask
+) -> None:
+    """`rows` are the steps and the final states, in order."""
+    column, time = clock.column, clock.time
+    if column is None:
+        acting = np.flatnonzero(~idle)
+        starts = acting[np.diff(episode[acting], prepend=-1) != 0]
+        _, firsts = np.unique(episode[starts], return_index=True)
+        if len(returns := np.delete(starts, firsts)):
+            raise cells.roles["episode"][0].error(
+                returns[0],
+                "episode {} starts again after other episodes, so its steps' order is unknown. "
+                "Name a time column with env.columns.time, or sort the file by episode and time.",
+            )
+        return
+    column.refuse(np.isnan(time) & ~idle, "the time is missing. Fill it in.")
+    rows = rows[~np.isnan(time[rows])]
+    same = np.diff(episode[rows]) == 0
+    earlier, later, gaps = rows[:-1][same], rows[1:][same], np.diff(time[rows])[same]
+    if (repeated := (gaps == 0) & ~idle[later]).any():
+        raise column.error(
+            later[repeated][0],
+            f"this episode already has a step at time {{}}, in row "
+            f"{column.row_numbers[earlier[repeated][0]]}. Delete one, or correct its time.",
+        )
+    is_counted = clock.is_numeric and "event" not in cells.roles
+    if is_counted and (gaps > 1).any() and np.mean(gaps == 1) > 0.5:
+        cells.findings.warnings.append(
+            f"time skips ahead {(gaps > 1).sum():,} times, first in row "
+            f"{column.row_numbers[later[gaps > 1][0]]}. Each row is still read as following "
+            "directly on the one before."
+        )
