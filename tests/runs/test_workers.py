@@ -97,7 +97,8 @@ def test_queued_tasks_are_adopted_or_cancelled(tmp_path, write, monkeypatch, wan
     listing = (
         'echo >> asked; echo "7_0 /else/x.sh"; [ $(wc -l < asked) -gt 2 ] || echo "7_1 /f/x.sh"'
     )
-    write("squeue", f"#!/bin/sh\n{listing}").chmod(0o755)
+    monkeypatch.setenv("SQUEUE_STATES", "RUNNING")  # It would hide a pending task.
+    write("squeue", f'#!/bin/sh\n[ -z "$SQUEUE_STATES" ] || exit 0\n{listing}').chmod(0o755)
     write("scancel", '#!/bin/sh\necho "$@" > cancelled').chmod(0o755)
     write(
         "slurm.json",
@@ -117,6 +118,25 @@ def test_queued_tasks_are_adopted_or_cancelled(tmp_path, write, monkeypatch, wan
         ("1:cpu,cpuacct:/", {"cpu,cpuacct/cpu.cfs_quota_us": "100000"}, 1),
         ("1:cpu,cpuacct:/", {"cpu,cpuacct/cpu.cfs_quota_us": "-1"}, 64),
         ("0::/", {"memory.max": "4500000000"}, 4),
+        ("0::/", {"memory.max": "4500000000", "memory.current": "2400000000"}, 2),
+        (
+            "0::/",
+            {
+                "memory.max": "4500000000",
+                "memory.current": "4400000000",
+                "memory.stat": "anon 1400000000\nactive_file 1000000000\ninactive_file 2000000000",
+            },
+            3,
+        ),
+        (
+            "4:memory:/",
+            {
+                "memory/memory.limit_in_bytes": "4500000000",
+                "memory/memory.usage_in_bytes": "3400000000",
+                "memory/memory.stat": "inactive_file 0\ntotal_inactive_file 1000000000",
+            },
+            2,
+        ),
         ("4:memory:/job", {"memory/job/memory.limit_in_bytes": "500000000"}, 1),
     ],
 )

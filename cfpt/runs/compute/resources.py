@@ -10,6 +10,10 @@ import psutil
 
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _LEAST_PER_WORKER = 10**9  # Bytes, at the paper's sizes.
+_MEMORY_FILES = (  # The limit, the use, and cached files in memory.stat: cgroups 2, and then 1.
+    ("memory.max", "memory.current", "{}_file"),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_{}_file"),
+)
 
 
 def cores() -> int:
@@ -23,12 +27,24 @@ def cores() -> int:
 
 
 def free_memory() -> int:
-    limits, used = [psutil.virtual_memory().available], psutil.Process().memory_info().rss
+    """The least room in any control group, whichever processes fill it, or on the machine."""
+    rooms, own = [psutil.virtual_memory().available], psutil.Process().memory_info().rss
     for folder in _groups("memory"):
-        for name in ("memory.max", "memory.limit_in_bytes"):
-            with suppress(OSError, ValueError):
-                limits.append(int((folder / name).read_text()) - used)
-    return min(limits)
+        for limit, usage, cache in _MEMORY_FILES:
+            with suppress(OSError, ValueError):  # No limit reads `max`.
+                used = max(own, _memory_used(folder, usage, cache))
+                rooms.append(int((folder / limit).read_text()) - used)
+    return min(rooms)
+
+
+def _memory_used(folder: Path, usage: str, cache: str) -> int:
+    """Cached files do not count, since the kernel drops them before it kills anything."""
+    used = 0
+    with suppress(OSError, ValueError):
+        used = int((folder / usage).read_text())
+        parts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        used -= sum(int(parts.get(cache.format(age), 0)) for age in ("active", "inactive"))
+    return used
 
 
 def default_workers() -> int:

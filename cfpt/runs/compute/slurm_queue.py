@@ -1,6 +1,7 @@
 """A run's Slurm tasks outlive the command. This finds them again, to wait for or to cancel."""
 
 import json
+import os
 import subprocess
 import time
 from collections.abc import Callable, Collection
@@ -72,8 +73,12 @@ def _queued(note: dict[str, Any]) -> list[str] | None:
     if not unfinished:
         return []
     command = ["squeue", "--noheader", "--array", "--me", "--all", "--format=%i %o"]
+    # A user's filters, such as SQUEUE_STATES, would make a pending task look gone.
+    variables = {name: text for name, text in os.environ.items() if not name.startswith("SQUEUE_")}
     try:
-        listed = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120)
+        listed = subprocess.run(
+            command, env=variables, capture_output=True, text=True, check=True, timeout=120
+        )
     except (OSError, subprocess.SubprocessError):
         return None
     # Ids are reused, so a task must also have been submitted from this run's folder.
