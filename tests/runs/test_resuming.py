@@ -56,6 +56,21 @@ def test_an_edited_import_starts_afresh_and_says_so(cli, moody, write):
     assert "Starting afresh: moody_helper.py changed since" in cli(*UNTRACKED, *moody).err
 
 
+def test_a_new_version_of_a_file_reader_starts_afresh(cli, moody, monkeypatch):
+    def version(name, installed=fingerprints.metadata.version):
+        if name == "pyreadr":
+            raise fingerprints.metadata.PackageNotFoundError(name)
+        return "99" if name == "python-calamine" else installed(name)
+
+    cli(*UNTRACKED, *moody)
+    monkeypatch.setattr(fingerprints.metadata, "version", version)
+    fingerprints.versions.cache_clear()
+    try:
+        assert "Starting afresh: python-calamine" in cli(*UNTRACKED, *moody).err
+    finally:
+        fingerprints.versions.cache_clear()
+
+
 def test_imports_are_followed_through_packages(write, tmp_path, monkeypatch):
     write("lab/__init__.py", "")
     write("lab/tools/deep.py", "import importlib\ndef f(): importlib.import_module('far')")

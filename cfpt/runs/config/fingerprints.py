@@ -6,6 +6,7 @@ import re
 import sys
 import sysconfig
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from importlib import metadata
 from importlib.machinery import ModuleSpec, PathFinder
@@ -16,6 +17,7 @@ from cfpt.runs.records import digest
 
 _PACKAGE = Path(__file__).parents[2]
 _LIBRARIES = ("cfpt", "jax", "jaxlib", "numpy", "scipy", "pandas", "pyarrow", "scikit-learn")
+_READERS = ("python-calamine", "pyreadstat", "pyreadr")  # Of log files. Some are optional.
 # The command line, tracking and figures only arrange and show results. These two files of runs/
 # compute a part of each record.
 _NOT_COMPUTING = ("runs/", "experiments/", "cli.py", "__main__.py", "__init__.py")
@@ -32,6 +34,9 @@ _PROSE = re.compile(
 @cache
 def versions() -> dict[str, str]:
     found = {name: metadata.version(name) for name in _LIBRARIES}
+    for name in _READERS:
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
     return {"python": sys.version.split()[0]} | found
 
 
