@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -15,6 +16,14 @@ MANIFEST = "run.json"
 
 def record_path(directory: Path, key: str) -> Path:
     return directory / "records" / f"{key}.json"
+
+
+def keys_in(folder: Path) -> set[str]:
+    """The fits that have a file in `records` or `failures`, damaged or not."""
+    try:
+        return {name.partition(".")[0] for name in os.listdir(folder)}
+    except FileNotFoundError:
+        return set()
 
 
 def failure_path(directory: Path, key: str) -> Path:

@@ -9,9 +9,10 @@ from pathlib import Path
 import pytest
 from support import UNTRACKED
 
-from cfpt.runs.tracking import comparison_view
+from cfpt.runs.tracking import comparison_view, sqlite_store
 from cfpt.runs.tracking.connection import connect, unreachable
-from cfpt.runs.tracking.mirror import _metrics
+from cfpt.runs.tracking.mirror import Mirror, _metrics
+from cfpt.runs.tracking.ui_server import save_views
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -53,6 +54,59 @@ def test_a_moved_project_keeps_its_runs_links_and_view(cli, moody, tmp_path, mon
     view = json.loads(client.get_experiment(experiment).tags[comparison_view.TAG])
     assert {"metrics.`true_reward`", "params.`baseline.mood`"} <= set(view["selectedColumns"])
     assert view["compareRunCharts"][0]["selectedParams"] == ["baseline.mood"]
+
+
+def shown_by_mlflow(output_dir):
+    """All that the client tells of each point's run, less its ids and times."""
+    client, experiment = connect(output_dir, "cfpt")
+    shown = {}
+    for run in client.search_runs([experiment], "tags.`cfpt.point` != 'all'"):
+        run_id, info, data = run.info.run_id, dict(run.info), run.data.to_dictionary()
+        assert client.get_run(data["tags"].pop("mlflow.parentRunId")).info.status == "FINISHED"
+        assert info.pop("artifact_uri").endswith(f"{output_dir}/mlartifacts/{run_id}/artifacts")
+        assert info.pop("start_time") <= info.pop("end_time")
+        del info["run_id"]
+        history = {
+            name: sorted((m.step, m.value) for m in client.get_metric_history(run_id, name))
+            for name in data["metrics"]
+        }
+        files = [file.path for file in client.list_artifacts(run_id, "policies")]
+        shown[info["run_name"]] = info, data, history, files
+    return shown
+
+
+def test_inserted_runs_equal_those_that_the_client_makes(cli, moody, monkeypatch):
+    sweep = "baseline=cfpt", "w=0,1", "seeds=2", "hydra.sweep.dir=run"
+    cli("-m", *UNTRACKED, *moody[:2], "experiment=blank", *sweep)
+    with monkeypatch.context() as no_client:
+        no_client.delattr(Mirror, "_send")
+        cli("sync", "run", "--output-dir", "inserted")
+    # As if a later MLflow had renamed a column. The rows before it must be taken back.
+    monkeypatch.setitem(sqlite_store._COLUMNS, "metrics", "key value timestamp step renamed")
+    cli("sync", "run", "--output-dir", "sent")
+    inserted = shown_by_mlflow("inserted")
+    assert inserted == shown_by_mlflow("sent")
+    assert len(inserted) == 2
+    for _, _, history, files in inserted.values():
+        assert (len(history["cfpi/changed_states"]), len(files)) == (3, 4)
+
+
+def test_the_ui_opens_on_the_latest_command(cli, moody):
+    for name, moods in (("old", "0,1"), ("new", "2,3")):
+        cli("-m", *UNTRACKED, *moody, f"baseline.mood={moods}", f"hydra.sweep.dir={name}")
+        cli("sync", name)
+    client, experiment = connect("outputs", "cfpt")
+
+    def moods_in(tag):
+        wanted = json.loads(client.get_experiment(experiment).tags[tag])["searchFilter"]
+        runs = client.search_runs([experiment], wanted)
+        return "".join(sorted(run.data.params.get("baseline.mood", "") for run in runs))
+
+    for _ in range(2):
+        save_views(client, experiment)
+        assert moods_in(comparison_view.TAG) == "23"
+        assert moods_in(comparison_view.TAG_OF_ALL) == "0123"
+        client.set_experiment_tag(experiment, comparison_view.TAG, "{}")  # An earlier release's.
 
 
 def test_seeds_on_one_log_do_not_narrow_its_interval():

@@ -67,7 +67,8 @@ def run_with_launcher(
 
 def _submitted(launch: Callable[[], Any]) -> list[Any]:
     """The plugin keeps its jobs to itself and gives up on all when one fails, so they are taken
-    from it as it submits them."""
+    from it as it submits them. It makes its executor inside `launch` and has no hook, so nothing
+    but a patch reaches them, short of copying its translation of every Slurm setting."""
     from submitit import AutoExecutor
 
     jobs, submit = [], AutoExecutor.map_array

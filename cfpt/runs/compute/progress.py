@@ -1,16 +1,14 @@
 """Watch a run's directory: show progress, and report each failure as it happens."""
 
 import logging
-import os
 import sys
 import threading
 from collections import Counter
-from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from tqdm import tqdm
 
-from cfpt.runs.records import failure_path
+from cfpt.runs.records import failure_path, keys_in
 
 if TYPE_CHECKING:
     from cfpt.runs.config.plan import Plan, Unit
@@ -76,8 +74,8 @@ class Progress(logging.Handler):
         """The keys of the fits that have neither a record nor a failure yet."""
         with self._polling:
             before = len(self._waiting)
-            self._waiting -= self._appeared("records")
-            for key in sorted(self._appeared("failures")):
+            self._waiting -= keys_in(self._directory / "records")
+            for key in sorted(self._waiting & keys_in(self._directory / "failures")):
                 self._report(key)
                 self._waiting.remove(key)
                 self.failed.add(key)
@@ -97,10 +95,3 @@ class Progress(logging.Handler):
             say(f"Failed: {name} seed={seed}: {cause} ({path})")
         elif self._causes[cause] == _MOST_ALIKE + 1:
             say(f"More fits are failing in that way; see {path.parent}.")
-
-    def _appeared(self, folder: str) -> set[str]:
-        with suppress(FileNotFoundError):
-            return self._waiting & {
-                n.partition(".")[0] for n in os.listdir(self._directory / folder)
-            }
-        return set()

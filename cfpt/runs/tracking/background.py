@@ -82,6 +82,7 @@ class Tracker:
 def serve(receive: Receive, send: Send) -> None:
     """Answers each run with None, or with what went wrong."""
     # MLflow works without these, as its "skinny" package shows, and they are a third of its size.
+    # It imports them if they are installed and has no switch, so they are made to look absent.
     sys.modules.update(dict.fromkeys(["pandas", "pyarrow", "polars"]))  # type: ignore[arg-type]
     with importing():
         from cfpt.runs.results import Results

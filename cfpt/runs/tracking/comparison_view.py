@@ -3,8 +3,8 @@
 import json
 from collections.abc import Collection, Sequence
 
-VIEW = "cfpt"
-TAG = f"mlflow.sharedViewState.{VIEW}"
+VIEW, VIEW_OF_ALL = "cfpt", "cfpt-all"
+TAG, TAG_OF_ALL = (f"mlflow.sharedViewState.{name}" for name in (VIEW, VIEW_OF_ALL))
 _SCORES = (
     *("true_reward", "value", "value_low", "value_high", "beats_practice", "checks_passed"),
     *("observed_reward", "wis", "ess"),
@@ -12,7 +12,7 @@ _SCORES = (
 _RANKINGS = ("true_reward", "value", "fqe", "wis", "observed_reward")
 
 
-def view(metrics: Collection[str] = _SCORES, swept: Sequence[str] = ()) -> str:
+def view(metrics: Collection[str] = _SCORES, swept: Sequence[str] = (), command: str = "") -> str:
     """Runs best first, with their scores and swept keys, and parallel coordinates over those."""
     # Sorted by a metric, points are listed rather than folded under their parents.
     score = next((name for name in _RANKINGS if name in metrics), _RANKINGS[0])
@@ -36,4 +36,13 @@ def view(metrics: Collection[str] = _SCORES, swept: Sequence[str] = ()) -> str:
         section |= {"columns": 1, "cardHeight": 450}
         state["isAccordionReordered"] = True  # Or the sections would be sorted by name.
         state |= {"compareRunCharts": [chart], "compareRunSections": [section]}
-    return json.dumps(state)
+    return narrowed(json.dumps(state), command)
+
+
+def narrowed(view: str, command: str) -> str:
+    """The view of one command's runs, or with no command of all runs."""
+    return json.dumps(json.loads(view) | {"searchFilter": command and runs_of(command)})
+
+
+def runs_of(command: str) -> str:
+    return f"tags.`cfpt.command` = '{command}'"

@@ -1,22 +1,27 @@
 """Mirror a run's directory in MLflow. Sending twice changes nothing, so any send can be retried."""
 
+import math
 import re
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from filelock import FileLock
 
-from cfpt.runs.records import digest, flatten
+from cfpt.runs.records import digest, flatten, keys_in
 from cfpt.runs.results import Results
 from cfpt.runs.tracking import comparison_view, shared_files, sqlite_store
 from cfpt.runs.tracking.connection import Retrying, connect, database_of, tracking_uri
+from cfpt.runs.tracking.sqlite_store import Contents
 from cfpt.settings import tidy
 from cfpt.storage.files import write_atomically
 
 _BATCH = 800  # MLflow takes at most 1,000 entries a call.
+_POINTS_AT_ONCE = 200  # Other commands wait for the store while these are inserted.
 _PER_SEED = ("true_reward", "value", "wis", "cfpe")
 _CURVES = ("counterfactual_return", "changed_states")
 
@@ -54,70 +59,100 @@ class Mirror:
             if point not in self._runs or self._runs[point].status != "FINISHED"
         ]
         self._has_view = False
+        self._database = database_of(self._client_uri)
         if len(results.points) == 1:
             self._parent = self._run(*next((k, p["name"]) for k, p in results.points.items()))
         else:
             self._parent = self._run("all", f"{manifest['name']} {manifest['key'][:8]}")
 
     def _existing(self) -> Iterator[Any]:
-        token, wanted = None, f"tags.`cfpt.command` = '{self._command}'"
+        token, wanted = None, comparison_view.runs_of(self._command)
         while True:
             page = self._client.search_runs([self._experiment], wanted, page_token=token)
             yield from page
             if not (token := page.token):
                 return
 
+    def _tags(self, point: str, parent: str | None) -> dict[str, str]:
+        tags = {"cfpt.command": self._command, "cfpt.point": point, "mlflow.source.name": "cfpt"}
+        return tags | ({"mlflow.parentRunId": parent} if parent else {})
+
     def _run(self, point: str, name: str, parent: str | None = None) -> Any:
         if point not in self._runs:
-            tags = {
-                "cfpt.command": self._command,
-                "cfpt.point": point,
-                "mlflow.source.name": "cfpt",
-            }
-            tags |= {"mlflow.parentRunId": parent} if parent else {}
+            tags = self._tags(point, parent)
             created = self._client.create_run(self._experiment, tags=tags, run_name=name[:250])
             self._runs[point] = created.info
         return self._runs[point]
 
     def send_finished_points(self) -> None:
         """Send each point whose seeds are all done."""
-        results, still_unsent = self._results, []
-        for point in self.unsent:
-            keys = results.points[point]["units"]
-            if all(map(results.record, keys)):
-                self._send(point, [results.record(key) or {} for key in keys])
-            else:
-                still_unsent.append(point)
-        self.unsent = still_unsent
+        results, saved = self._results, keys_in(self._results.directory / "records")
+        finished = [
+            point
+            for point in self.unsent
+            if all(key in saved and results.record(key) for key in results.points[point]["units"])
+        ]
+        for first in range(0, len(finished), _POINTS_AT_ONCE):
+            batch = finished[first : first + _POINTS_AT_ONCE]
+            inserted = self._insert([point for point in batch if point not in self._runs])
+            for point in batch:
+                if point not in inserted:
+                    self._send(point)
+                self.unsent.remove(point)
+            if not self._has_view:
+                self._set_view()
 
-    def _send(self, key: str, records: list[dict[str, Any]]) -> None:
+    def _records(self, point: str) -> list[dict[str, Any]]:
+        return [self._results.record(key) or {} for key in self._results.points[point]["units"]]
+
+    def _contents(self, point: str) -> Contents:
+        records, settings = self._records(point), self._settings(point)
+        verdicts = sorted({str(r["row"]["verdict"]) for r in records if r["row"].get("verdict")})
+        metrics = _metrics(records, self._results.swept_settings(point))
+        return Contents(
+            self._results.points[point]["name"][:250],
+            self._tags(point, self._parent.run_id if len(self._results.points) > 1 else None)
+            | ({"verdict": " / ".join(verdicts)} if verdicts else {}),
+            {_legal(name): str(value)[:6000] for name, value in settings.items()},
+            [(_legal(name), value, step) for name, value, step in metrics if math.isfinite(value)],
+        )
+
+    def _insert(self, points: list[str]) -> list[str]:
+        """Write new points straight into a SQLite store. Returns those that it now has."""
+        if not (self._database and points):
+            return []
+        home = self._client.get_experiment(self._experiment).artifact_location.rstrip("/")
+        runs = {}
+        for point in points:  # Files go first, since a run is finished as soon as it exists.
+            run_id = uuid.uuid4().hex
+            runs[run_id] = f"{home}/{run_id}/artifacts", self._contents(point)
+            files = shared_files.of_point(self._results, self._records(point))
+            self._upload(runs[run_id][0], files)
+        return points if sqlite_store.insert(self._database, self._experiment, runs) else []
+
+    def _send(self, point: str) -> None:
+        """Through MLflow's client, which serves any store, and completes a run that was begun."""
         from mlflow.entities import Metric, Param, RunTag
 
-        results, point = self._results, self._results.points[key]
-        run = self._run(key, point["name"], self._parent.run_id)
-        settings = self._settings(key)
-        params = [Param(_legal(name), str(value)[:6000]) for name, value in settings.items()]
+        contents = self._contents(point)
+        run = self._run(point, contents.name, self._parent.run_id)
+        params = [Param(*param) for param in contents.params.items()]
+        tags = [RunTag(*tag) for tag in contents.tags.items()]
         # With a fixed timestamp, MLflow ignores a metric that is sent again.
         metrics = [
-            Metric(_legal(name), value, run.start_time, step)
-            for name, value, step in _metrics(records, results.swept_settings(key))
-            if np.isfinite(value)
+            Metric(key, value, run.start_time, step) for key, value, step in contents.metrics
         ]
-        verdicts = sorted({str(r["row"]["verdict"]) for r in records if r["row"].get("verdict")})
-        tags = [RunTag("verdict", " / ".join(verdicts))] if verdicts else []
         self._client.log_batch(run.run_id, metrics[:_BATCH], params, tags)
         for first in range(_BATCH, len(metrics), _BATCH):
             self._client.log_batch(run.run_id, metrics[first : first + _BATCH])
-        self._upload(run, shared_files.of_point(results, records))
-        if not self._has_view:
-            self._set_view()
+        self._upload(run.artifact_uri, shared_files.of_point(self._results, self._records(point)))
         self._client.set_terminated(run.run_id)
 
-    def _upload(self, run: Any, files: list[Path]) -> None:
+    def _upload(self, artifact_uri: str, files: list[Path]) -> None:
         """Straight to the run's artifacts: the client would first fetch the whole run again."""
         from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 
-        store = Retrying(get_artifact_repository(run.artifact_uri, self._client_uri))
+        store = Retrying(get_artifact_repository(artifact_uri, self._client_uri))
         for file in files:
             if file.exists():  # If not, its fit is about to be repeated.
                 store.log_artifact(
@@ -137,7 +172,7 @@ class Mirror:
                 seen.setdefault(f"{scope}|{name}", set()).add(str(value))
         swept = {_legal(name.rpartition("|")[2]): 0 for name, v in seen.items() if len(v) > 1}
         if metrics:
-            view = comparison_view.view(metrics, list(swept))
+            view = comparison_view.view(metrics, list(swept), self._command)
             self._client.set_experiment_tag(self._experiment, comparison_view.TAG, view)
         self._has_view = True
 
@@ -161,12 +196,13 @@ class Mirror:
         tags = {f"version.{name}": value for name, value in manifest["versions"].items()}
         tags["cfpt.overrides"] = " ".join(overrides)[:5000]
         self._client.log_batch(run, tags=[RunTag(*tag) for tag in tags.items()])
-        self._upload(self._parent, shared_files.of_command(self._results))
+        self._upload(self._parent.artifact_uri, shared_files.of_command(self._results))
         self._client.set_terminated(run, "FAILED" if self.unsent else "FINISHED")
-        if database := database_of(self._client_uri):
-            sqlite_store.checkpoint(database)
+        if self._database:
+            sqlite_store.checkpoint(self._database)
 
 
+@cache
 def _legal(name: str) -> str:
     return re.sub(r"[^\w./ -]", "_", name)
 

@@ -1,14 +1,33 @@
 """What a SQLite store needs and MLflow has no call for."""
 
 import sqlite3
+import time
+from collections.abc import Iterable
 from contextlib import closing, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import psutil
 
 # A write-ahead log needs shared memory, which a network's file system does not give.
 _LOCAL_DISKS = ("ext3", "ext4", "xfs", "btrfs", "zfs", "overlay", "tmpfs", "apfs", "ntfs")
+_COLUMNS = {
+    "runs": "name experiment_id artifact_uri start_time end_time status lifecycle_stage user_id "
+    "source_type source_name source_version entry_point_name",
+    "tags": "key value",
+    "params": "key value",
+    "metrics": "key value timestamp step is_nan",
+    "latest_metrics": "key value timestamp step is_nan",
+}
+
+
+class Contents(NamedTuple):
+    """What MLflow shows of one run."""
+
+    name: str
+    tags: dict[str, str]
+    params: dict[str, str]
+    metrics: list[tuple[str, float, int]]  # Name, value and step.
 
 
 def create(database: Path) -> None:
@@ -26,7 +45,7 @@ def create(database: Path) -> None:
 
 
 def commit_quickly(database: Path) -> None:
-    """A point takes four commits, and without a write-ahead log each waits for the disk thrice."""
+    """Without a write-ahead log, each commit waits for the disk thrice."""
     from sqlalchemy import Engine, event
 
     disks = [
@@ -45,6 +64,41 @@ def _sync_at_checkpoints(connection: Any, _: Any) -> None:
         connection.execute("PRAGMA journal_mode").fetchone() == ("wal",)
     ):
         connection.execute("PRAGMA synchronous = NORMAL")
+
+
+def insert(database: Path, experiment: str, runs: dict[str, tuple[str, Contents]]) -> bool:
+    """Add finished runs, each given by its id with its artifacts' address, in one transaction.
+
+    MLflow's client takes about as long over a run as its fit does. False, with nothing added, if
+    the store is busy or a later MLflow's tables no longer take these rows.
+    """
+    now = int(time.time() * 1000)
+    try:
+        with closing(sqlite3.connect(database, timeout=20)) as connection, connection:
+            _sync_at_checkpoints(connection, None)
+            for run_id, (artifacts, contents) in runs.items():
+                for table, rows in _rows(experiment, artifacts, contents, now).items():
+                    columns = [*_COLUMNS[table].split(), "run_uuid"]
+                    names, marks = ", ".join(columns), ", ".join("?" * len(columns))
+                    statement = f"INSERT INTO {table} ({names}) VALUES ({marks})"
+                    connection.executemany(statement, ((*row, run_id) for row in rows))
+    except sqlite3.Error:
+        return False
+    return True
+
+
+def _rows(experiment: str, artifacts: str, contents: Contents, now: int) -> dict[str, Iterable]:
+    """As MLflow's client would write them."""
+    metrics = [(key, float(value), now, step, False) for key, value, step in contents.metrics]
+    by_step = sorted(metrics, key=lambda metric: metric[3])
+    constants = "FINISHED", "active", "unknown", "UNKNOWN", "", "", ""
+    return {
+        "runs": [(contents.name, int(experiment), artifacts, now, now, *constants)],
+        "tags": (contents.tags | {"mlflow.runName": contents.name}).items(),
+        "params": contents.params.items(),
+        "metrics": metrics,
+        "latest_metrics": {metric[0]: metric for metric in by_step}.values(),
+    }
 
 
 def checkpoint(database: Path) -> None:

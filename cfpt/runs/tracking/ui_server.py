@@ -1,5 +1,6 @@
 """Serve the MLflow UI on loopback."""
 
+import json
 import os
 import signal
 import socket
@@ -7,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from typing import TYPE_CHECKING
 
 from cfpt.errors import InputError, RunError
 from cfpt.runs.tracking import comparison_view
@@ -18,6 +20,9 @@ from cfpt.runs.tracking.connection import (
     unreachable,
     without_secrets,
 )
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
 
 _HOST = "127.0.0.1"
 _START_SECONDS = 120
@@ -41,8 +46,7 @@ def serve(output_dir: str, experiment: str, port: int | None) -> None:
     port = _free_port(port)
     try:
         client, experiment_id = connect(output_dir, experiment)
-        if comparison_view.TAG not in client.get_experiment(experiment_id).tags:
-            client.set_experiment_tag(experiment_id, comparison_view.TAG, comparison_view.view())
+        save_views(client, experiment_id)
     except Exception as error:
         raise RunError(f"Cannot open {without_secrets(uri)}: {unreachable(error)}") from None
     command = [sys.executable, "-m", "mlflow", "server"]
@@ -59,9 +63,11 @@ def serve(output_dir: str, experiment: str, port: int | None) -> None:
         try:
             if _answers(server, port):
                 # The bare address opens a page for GenAI traces, with no runs on it.
-                query = f"workflowType=machine_learning&viewStateShareKey={comparison_view.VIEW}"
-                page = f"#/experiments/{experiment_id}/runs?{query}"
-                print(f"Runs: http://{_HOST}:{port}/{page}\nCtrl-C stops the server.", flush=True)
+                page = f"http://{_HOST}:{port}/#/experiments/{experiment_id}/runs"
+                link = f"{page}?workflowType=machine_learning&viewStateShareKey="
+                print(f"Runs: {link}{comparison_view.VIEW}")
+                print(f"Those are the latest command's. All: {link}{comparison_view.VIEW_OF_ALL}")
+                print("Ctrl-C stops the server.", flush=True)
                 server.wait()
             log.seek(0)
             raise RunError(f"The MLflow server stopped:\n{without_secrets(log.read())[-1000:]}")
@@ -69,6 +75,19 @@ def serve(output_dir: str, experiment: str, port: int | None) -> None:
             pass
         finally:
             _stop(server)
+
+
+def save_views(client: "MlflowClient", experiment_id: str) -> None:
+    """Each command leaves a view of its own runs. An earlier release's view names no command."""
+    view = client.get_experiment(experiment_id).tags.get(comparison_view.TAG)
+    if not view or not json.loads(view).get("searchFilter"):
+        ours = "tags.`mlflow.source.name` = 'cfpt'"
+        newest = client.search_runs([experiment_id], ours, max_results=1)
+        command = newest[0].data.tags.get("cfpt.command", "") if newest else ""
+        view = comparison_view.narrowed(view or comparison_view.view(), command)
+        client.set_experiment_tag(experiment_id, comparison_view.TAG, view)
+    of_all = comparison_view.narrowed(view, "")
+    client.set_experiment_tag(experiment_id, comparison_view.TAG_OF_ALL, of_all)
 
 
 def _stop(server: subprocess.Popen) -> None:
