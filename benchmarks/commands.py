@@ -1,62 +1,86 @@
 """Whole commands: wall time, and the peak memory of all their processes together.
 
-    python benchmarks/commands.py table1 grid paper logs latent scaling
-    python benchmarks/commands.py ratios [--release PYTHON] [--rows grid warm select refuse help]
+    python benchmarks/commands.py table1 grid paper logs latent scaling vmap
+    python benchmarks/commands.py ratios [--rows grid warm logs select] [--seed 0]
+        [--release PYTHON] [--checkout DIR]
 
-Each starts in an empty directory, with no compiled code and no MLflow store. `ratios` times this
-checkout in turn with release b65256a, which it installs unless given an interpreter that has it.
+Each starts in an empty directory, with no compiled code and no MLflow store. `ratios` runs this
+checkout in turn with release ff947e4, which it installs unless given an interpreter that has it.
 """
 
 import argparse
+import compileall
 import os
 import shlex
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import psutil
+from timing import best_times
 
 import cfpt
+from cfpt.core.batching import vmapping
 
 GRID = [f"{key}=range(0,1.01,0.1)" for key in ("w", "eta", "lambda")]
-RELEASE = "b65256a"
-TARGETS = {"grid": 0.6, "warm": 0.5, "select": 0.6, "refuse": 0.35, "help": 0.2}
+RELEASE = "ff947e4"
+# The most that each row may take, as a share of the release's.
+TARGETS = {
+    "grid": "time at most 0.7",
+    "warm": "time at most 0.85",
+    "logs": "memory at most 0.55",
+    "select": "memory at most 0.8",
+}
+HERE = Path(__file__).resolve().parents[1]
 
 
-def timed(python: str, directory: Path, *arguments: str, code: int = 0) -> tuple[float, float]:
-    """Seconds and gigabytes."""
+class Program(NamedTuple):
+    python: str
+    checkout: Path | None  # None for the cfpt that the interpreter has installed.
+
+
+class Cost(NamedTuple):
+    seconds: float
+    gigabytes: float
+
+
+def timed(program: Program, directory: Path, *arguments: str) -> Cost:
     directory.mkdir(exist_ok=True)
+    variables = os.environ | {"PYTHONPATH": str(program.checkout or "")}
     start, peak = time.perf_counter(), 0
     with (directory / "output.txt").open("w") as output:
-        command = [python, "-m", "cfpt", *arguments]
-        process = psutil.Popen(command, cwd=directory, stdout=output, stderr=subprocess.STDOUT)
+        command = [program.python, "-m", "cfpt", *arguments]
+        process = psutil.Popen(
+            command, cwd=directory, env=variables, stdout=output, stderr=subprocess.STDOUT
+        )
         while process.poll() is None:
             with suppress(psutil.Error, subprocess.TimeoutExpired):
                 family = [process, *process.children(recursive=True)]
                 peak = max(peak, sum(member.memory_info().rss for member in family))
                 process.wait(0.2)
     seconds = time.perf_counter() - start
-    if process.wait() != code:
+    if process.wait():
         sys.exit((directory / "output.txt").read_text())
-    return seconds, peak / 1e9
+    return Cost(seconds, peak / 1e9)
 
 
 def measure(directory: Path, *arguments: str) -> None:
-    seconds, memory = timed(sys.executable, directory, *arguments)
+    seconds, memory = timed(Program(sys.executable, HERE), directory, *arguments)
     print(f"{seconds:7.1f} s  {memory:5.2f} GB  cfpt {' '.join(arguments)}", flush=True)
 
 
 def install_release(directory: Path) -> str:
     source, python = directory / "source", str(directory / "venv/bin/python")
     for command in (
-        ["git", "clone", "--quiet", Path(__file__).parents[1], source],
+        ["git", "clone", "--quiet", HERE, source],
         ["git", "-C", source, "checkout", "--quiet", RELEASE],
         [sys.executable, "-m", "venv", directory / "venv"],
         [python, "-m", "pip", "install", "--quiet", "-c", source / "requirements.lock", source],
@@ -65,35 +89,52 @@ def install_release(directory: Path) -> str:
     return python
 
 
-def commands_of(row: str, release: str, directory: Path) -> list[list[str]]:
+def commands_of(row: str, release: Program, directory: Path, seed: int) -> list[list[str]]:
     """Of several commands, the first only warms up and the median of the rest counts."""
     if row == "select":
         timed(release, directory, "example", str(directory / "demo"))
         suggested = shlex.split((directory / "output.txt").read_text().splitlines()[-1])
         return [["experiment=select", *suggested[1:]]]
-    return {
-        "grid": [["-m", *GRID, "seeds=1"]],
-        "warm": [["baseline=cfpt", f"w=0.{tenths}"] for tenths in (8, 7, 6, 5)],
-        "refuse": [["w=2"]] * 6,
-        "help": [["--help"]] * 6,
-    }[row]
+    if row == "logs":
+        return [million_rows(directory)]
+    if row == "grid":
+        return [["-m", *GRID, "seeds=1", f"seed={seed}"]]
+    return [["baseline=cfpt", f"w=0.{tenths}", f"seed={seed}"] for tenths in range(8, 2, -1)]
 
 
-def ratios(directory: Path, release: str | None, rows: list[str]) -> None:
-    pythons = {"release": release or install_release(directory), "now": sys.executable}
-    print("row      release              now                  time ratio (at most)")
-    for row in rows:
-        runs: dict[str, list[tuple[float, float]]] = {name: [] for name in pythons}
-        for command in commands_of(row, pythons["release"], directory):
-            for name, python in pythons.items():
-                place = directory / f"{row}-{name}"
-                runs[name].append(timed(python, place, *command, code=2 * (row == "refuse")))
-        then, now = (
-            [statistics.median(values) for values in zip(*each[1:] or each, strict=True)]
-            for each in runs.values()
-        )
+def ratios(directory: Path, given: argparse.Namespace) -> None:
+    python = os.path.abspath(given.release) if given.release else install_release(directory)
+    release = Program(python, given.checkout and given.checkout.resolve())
+    programs = {"release": release, "now": Program(sys.executable, HERE)}
+    for program in programs.values():  # Both get bytecode, and neither pays for making it.
+        if program.checkout:
+            for folder in ("cfpt", "experiments"):
+                compileall.compile_dir(program.checkout / folder, quiet=1)
+    print(f"{'row':8}{'release':21}{'now':21}time  memory")
+    for row in given.rows:
+        runs: dict[str, list[Cost]] = {name: [] for name in programs}
+        for command in commands_of(row, release, directory, given.seed):
+            for name, program in programs.items():
+                runs[name].append(timed(program, directory / f"{row}-{name}", *command))
+        then, now = (np.median(each[1:] or each, axis=0) for each in runs.values())
         cells = "".join(f"{seconds:6.1f} s {memory:5.2f} GB    " for seconds, memory in (then, now))
-        print(f"{row:8}{cells} {now[0] / then[0]:.2f} ({TARGETS[row]})", flush=True)
+        shares = "  ".join(f"{share:.2f}" for share in now / then)
+        print(f"{row:8}{cells}{shares}  ({TARGETS[row]})", flush=True)
+
+
+def vmap(directory: Path) -> None:
+    """CPU seconds to fit eight seeds once compiled, in turn and vmapped."""
+    jobs = [(cfpt.Sepsis().task(seed).cohorts, cfpt.Weights()) for seed in range(8)]
+
+    def fit(name: str, width: int) -> list[np.ndarray]:
+        with vmapping(width):
+            return [fit.policy.actions for fit in cfpt.methods.named(name).fit_batch(jobs)]
+
+    for name in ("cfpt", "scratch"):
+        rivals = {f"vmap={width}": partial(fit, name, width) for width in (1, 4)}
+        np.testing.assert_array_equal(*(run() for run in rivals.values()))
+        for label, seconds in best_times(rivals, repeats=3).items():
+            print(f"{seconds:7.3f} CPU s  baseline={name} {label}", flush=True)
 
 
 def table1(directory: Path) -> None:
@@ -118,11 +159,13 @@ def write_log(path: Path, rows: int, seed: int) -> None:
     pd.concat(parts).to_csv(path, index=False)
 
 
-def logs(directory: Path) -> None:
-    """A million rows in each file."""
+def million_rows(directory: Path) -> list[str]:
+    """Writes two logs of that size, and gives the command for them."""
+    command = ["env=logs"]
     for seed, site in enumerate(("source", "target"), start=1):
         write_log(directory / f"{site}.csv", 1_000_000, seed)
-    measure(directory, "env=logs", "env.source.path=source.csv", "env.target.path=target.csv")
+        command.append(f"env.{site}.path={directory / site}.csv")
+    return command
 
 
 def latent(directory: Path) -> None:
@@ -149,18 +192,21 @@ BENCHMARKS: dict[str, Callable[[Path], None]] = {
     "table1": table1,
     "grid": lambda directory: measure(directory, "-m", *GRID, "seeds=1"),
     "paper": lambda directory: measure(directory, "experiment=paper"),
-    "logs": logs,
+    "logs": lambda directory: measure(directory, *million_rows(directory)),
     "latent": latent,
     "scaling": scaling,
+    "vmap": vmap,
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("names", nargs="*")
     parser.add_argument("--release", help=f"a Python interpreter that has release {RELEASE}")
+    parser.add_argument("--checkout", type=Path, help="the release's source, if not installed")
+    parser.add_argument("--seed", type=int, default=0, help="of the rows grid and warm")
     parser.add_argument("--rows", nargs="+", choices=TARGETS, default=list(TARGETS))
     given = parser.parse_args()
-    BENCHMARKS["ratios"] = lambda directory: ratios(directory, given.release, given.rows)
+    BENCHMARKS["ratios"] = lambda directory: ratios(directory, given)
     for name in ("JAX_COMPILATION_CACHE_DIR", "MLFLOW_TRACKING_URI"):
         os.environ.pop(name, None)
     for name in given.names or BENCHMARKS:

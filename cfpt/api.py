@@ -4,7 +4,8 @@ from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
-from cfpt.core.options import WIDTH
+from cfpt.core.batching import vmapping
+from cfpt.core.options import seeds_per_batch
 from cfpt.envs.base import Environment
 from cfpt.errors import InputError
 from cfpt.methods import named
@@ -16,6 +17,7 @@ from cfpt.settings import Count, Index, Settings
 class _Seeds(Settings):
     seed: Index
     seeds: Count = 1
+    vmap: Count | None = None
 
 
 def fit(
@@ -43,6 +45,7 @@ def compare(
     eta: float | None = None,
     lam: float | None = None,
     evaluation: Evaluation | None = None,
+    vmap: int | None = None,
 ) -> pd.DataFrame:
     """The rows of results.csv for these methods. Within a seed, all see the same cohorts."""
     if not isinstance(methods, Mapping):
@@ -51,13 +54,15 @@ def compare(
         }
     if not methods:
         raise InputError("methods is empty. Name at least one, such as ['cfpt'].")
-    weights, checked = _weights(env, w, eta, lam), _Seeds(seed=seed, seeds=seeds)
+    weights, checked = _weights(env, w, eta, lam), _Seeds(seed=seed, seeds=seeds, vmap=vmap)
     every_seed = range(checked.seed, checked.seed + checked.seeds)
     rows: dict[str, list[dict]] = {name: [] for name in methods}
-    for first in range(0, len(every_seed), WIDTH):
-        jobs = [(env.task(each), weights) for each in every_seed[first : first + WIDTH]]
+    size = seeds_per_batch(checked.vmap)
+    for first in range(0, len(every_seed), size):
+        jobs = [(env.task(each), weights) for each in every_seed[first : first + size]]
         for name, method in methods.items():
-            results = fit_and_score(_method(method), jobs, evaluation or Evaluation())
+            with vmapping(checked.vmap):
+                results = fit_and_score(_method(method), jobs, evaluation or Evaluation())
             rows[name] += [row_of(name, env, _method(method), result) for result in results]
     return pd.DataFrame([row for group in rows.values() for row in group])
 

@@ -47,6 +47,7 @@ from: null       # a sweep's directory, for experiment=best_hparams
 
 output_dir: outputs
 workers: null   # processes, or Slurm array tasks; null: as cores and memory allow, or 32 tasks
+vmap: null      # how many seeds or points one call computes; null: 1 on a CPU, else 4
 tracking:
   enabled: true
   experiment: null      # null: MLFLOW_EXPERIMENT_NAME, or else cfpt
@@ -77,9 +78,27 @@ hydra:
         cfpt export LOG OUT ...    save a source hospital's shareable summary
         cfpt example DIR [--raw]   write a small pair of example logs
 
-      == Groups (group=option) ==
+      Keys for most runs. `cfpt --cfg job` prints all, and `cfpt env=logs --cfg job` those of logs.
+
+        baseline=cfpt              the method; for your own logs try constant, regression, rule, latent
+        w=0.8 eta=0.7 lambda=0.3   CFPT's weights; by default the paper's
+        seed=0 seeds=10            the first seed, and how many
+        experiment=table1          a ready table or figure; paper gives them all
+        workers=2 vmap=4           processes, and seeds or points per call; chosen by default
+        output_dir=outputs         where results go; tracking.enabled=false skips MLflow
+
+      Your own logs:
+
+        env=logs env.target.path=ours.csv
+        env.source.path=theirs.csv        another hospital's log, if you have one
+        env.columns.episode=id env.columns.state=[hr,bp]
+        env.columns.action=drug env.columns.reward=outcome
+        env.columns.cluster=clinic        groups whose patients are not independent
+        env.randomised=true               the log is of a randomised trial
+        env.forbid=FILE                   a table of what must not be given
+        experiment=select                 choose the method from the logs
+        experiment=sites                  compare the hospitals in env.columns.site
+
+      Groups (group=option):
 
       $APP_CONFIG_GROUPS
-      == Keys (key=value) ==
-
-      $CONFIG

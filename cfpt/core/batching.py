@@ -1,7 +1,8 @@
 """Run one jitted function over many seeds and settings, vmapped where that is faster."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache, partial
 from operator import itemgetter
 from typing import Any, TypeVar
@@ -9,6 +10,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from cfpt.core.executables import kept
 from cfpt.core.options import WIDTH
 from cfpt.core.padding import padded
 from cfpt.core.precision import double_precision
@@ -24,6 +26,7 @@ _COMPILER_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_prefer_vector_width": 512,
 }
+_vmap: int | None = None  # Not a context variable, since a fit's own threads must see it.
 
 
 def run_batched(
@@ -33,14 +36,15 @@ def run_batched(
 
     Arrays in `data` are padded, and so are the results. Members that are the same object are
     shared, not copied. `settings` are traced, so their values never cause a compilation.
-    Members run in turn: a vmapped loop would wait for its slowest, and need its own compilation.
+    Members run in turn, or `vmap_width()` at a time, with equal results.
     """
     if not data:
         return []
     distinct = {id(item): item for item in data}
     members = dict(zip(distinct, padded(list(distinct.values())), strict=True))
     compiled = _compiled(function, tuple(static.items()))
-    if (width := vmap_width()) > 1 and len(data) > 1:
+    # A small batch is filled up to `WIDTH`, which saves a compilation, but no further.
+    if (width := min(vmap_width(), max(len(data), WIDTH))) > 1 and len(data) > 1:
         jobs = [
             (members[id(item)], np.array(setting, float))
             for item, setting in zip(data, settings, strict=True)
@@ -61,7 +65,18 @@ def run_batched(
 
 def vmap_width() -> int:
     """A vmapped loop waits for its slowest member, so on a CPU it is faster to take turns."""
-    return 1 if jax.default_backend() == "cpu" else WIDTH
+    return _vmap or (1 if jax.default_backend() == "cpu" else WIDTH)
+
+
+@contextmanager
+def vmapping(width: int | None) -> Iterator[None]:
+    """Within it, batches are vmapped at this width. None chooses by the device."""
+    global _vmap
+    before, _vmap = _vmap, width
+    try:
+        yield
+    finally:
+        _vmap = before
 
 
 @double_precision
@@ -75,8 +90,23 @@ def _vmapped(compiled: Callable[..., R], jobs: Sequence[Any], width: int) -> lis
     return results[: len(jobs)]
 
 
-def jit(function: Callable, **options: Any) -> Callable:
-    return jax.jit(function, compiler_options=_COMPILER_OPTIONS, **options)
+def jit(function: Callable, static_argnames: Sequence[str] = (), **options: Any) -> Callable:
+    return _jit(function, function, "", static_argnames, **options)
+
+
+def _jit(
+    function: Callable,
+    origin: Callable,
+    variant: str,
+    static_argnames: Sequence[str],
+    **options: Any,
+) -> Callable:
+    jitted = jax.jit(
+        function, static_argnames=static_argnames, compiler_options=_COMPILER_OPTIONS, **options
+    )
+    if not origin.__module__.startswith("cfpt."):  # An edit to other code would go unnoticed.
+        return jitted
+    return kept(jitted, f"{origin.__module__}.{origin.__qualname__}{variant}", static_argnames)
 
 
 def once(array: jax.Array) -> jax.Array:
@@ -88,5 +118,8 @@ def once(array: jax.Array) -> jax.Array:
 def _compiled(
     function: Callable, static: tuple[tuple[str, Any], ...], vmapped: bool = False
 ) -> Callable:
-    bound = partial(function, **dict(static))
-    return jit(jax.vmap(bound) if vmapped else bound)
+    def bound(data: Any, setting: Any) -> Any:
+        one = partial(function, **dict(static))
+        return (jax.vmap(one) if vmapped else one)(data, setting)
+
+    return _jit(bound, function, repr((static, vmapped)), ())

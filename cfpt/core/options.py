@@ -8,6 +8,10 @@ from cfpt.settings import Count, Discount, Positive, Settings, Share, Size
 WIDTH = 4
 
 
+def seeds_per_batch(vmap: int | None) -> int:
+    return max(WIDTH, vmap or 1)
+
+
 class Planning(Settings):
     discount: Discount = 0.99
     max_iterations: Count = 1000

@@ -8,12 +8,13 @@ from hydra.core.utils import env_override
 from cfpt.errors import RunError
 from cfpt.runs.config import hydra_options
 from cfpt.runs.config.request import Request, request_for
-from cfpt.runs.start_up import importing
+from cfpt.runs.start_up import collecting_seldom, importing
 from cfpt.runs.tracking.background import Tracker
 
 
 def run(overrides: list[str], config_name: str = "config", is_sweep: bool = False) -> None:
-    request = request_for(overrides, config_name, is_sweep)
+    with collecting_seldom():
+        request = request_for(overrides, config_name, is_sweep)
     # MLflow loads on another core, while this one loads JAX.
     with (
         env_override(dict(request.config.hydra.job.env_set)),
@@ -28,7 +29,8 @@ def _run_plans(request: Request, tracker: Tracker) -> None:
         from cfpt.runs.config.preflight import check
         from cfpt.runs.one_run import carry_out, owning
 
-    plans, errors = plans_for(request), []
+    with collecting_seldom():
+        plans, errors = plans_for(request), []
     for plan in plans:
         check(plan)
 

@@ -14,6 +14,7 @@ from cfpt.runs.config.plan import Plan
 from cfpt.runs.manifest import changed_inputs, write_manifest
 from cfpt.runs.report_files import report
 from cfpt.runs.results import Results
+from cfpt.runs.start_up import collecting_seldom
 from cfpt.runs.tracking.background import Tracker
 
 
@@ -32,7 +33,8 @@ def carry_out(plan: Plan, tracker: Tracker) -> None:
         tracker.follow(results)
     progress = compute(plan, missing) if missing else None
     try:
-        summary = report(results)
+        with collecting_seldom():
+            summary = report(results)
     finally:
         tracked = tracker.finish()
     print(f"{summary}\nResults: {directory}" + ("   Compare runs: cfpt ui" if tracked else ""))

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cfpt.errors import InputError, RunError
+from cfpt.runs.start_up import importing
 
 
 def dispatch(arguments: list[str]) -> None:
@@ -60,7 +61,8 @@ def dispatch(arguments: list[str]) -> None:
             + suggest(arguments[0], list(subparsers.choices))
         )
     else:
-        from cfpt.runs.config import hydra_app
+        with importing():
+            from cfpt.runs.config import hydra_app
 
         hydra_app.main(arguments)
 

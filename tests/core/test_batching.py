@@ -5,13 +5,14 @@ from cfpt.core import batching
 from cfpt.methods import CFPT
 
 
-def test_vmapped_seeds_and_settings_equal_those_run_in_turn(sepsis, monkeypatch):
+def test_vmapped_seeds_and_settings_equal_those_run_in_turn(sepsis):
     first, second = (sepsis.task(seed).cohorts for seed in range(2))
     jobs = [(first, Weights()), (second, Weights(w=0.2, lam=0.9)), (first, Weights(eta=0.1))]
     method = CFPT(cfpi={"rounds": 3})
     in_turn = method.fit_batch(jobs)
-    monkeypatch.setattr(batching, "vmap_width", lambda: 2)
-    for alone, vmapped in zip(in_turn, method.fit_batch(jobs), strict=True):
+    with batching.vmapping(2):
+        together = method.fit_batch(jobs)
+    for alone, vmapped in zip(in_turn, together, strict=True):
         np.testing.assert_array_equal(alone.policy.actions, vmapped.policy.actions)
         np.testing.assert_allclose(
             *(fit.curves["counterfactual_return"] for fit in (alone, vmapped))

@@ -135,7 +135,9 @@ def test_refusals(cli, arguments, message):
 
 
 def test_help_and_cfg(cli):
-    assert "env: " in cli("--help").out
+    shown = cli("--help").out
+    assert all(text in shown for text in ("env: ", "env.columns.reward=", "--cfg job"))
+    assert len(shown.splitlines()) <= 45
     assert "path: ü.csv" in cli("env=logs", "--cfg", "job", "env.target.path=ü.csv").out
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from support import SMALL, UNTRACKED, finish, results_in, start
 
+from cfpt.core import batching
 from cfpt.runs.tracking.connection import connect
 
 
@@ -53,6 +54,18 @@ def test_a_point_in_a_sweep_equals_that_point_alone(cli, tmp_path):
     assert "results.csv" in {
         item.path for item in client.list_artifacts(run.data.tags["mlflow.parentRunId"])
     }
+
+
+def test_vmapped_seeds_give_the_same_rows(cli, moody, monkeypatch):
+    widths, vmapped = [], batching._vmapped
+    monkeypatch.setattr(batching, "_vmapped", lambda *a: widths.append(a[-1]) or vmapped(*a))
+    command = ["-m", *UNTRACKED, *moody[:2], "experiment=blank", "baseline=cfpt,scratch", "seeds=3"]
+    cli(*command, "vmap=1", "hydra.sweep.dir=in_turn")
+    assert not widths
+    cli(*command, "vmap=2", "hydra.sweep.dir=vmapped")
+    assert widths == [2, 2]  # CF-PI's rollouts and Scratch's policy iteration.
+    assert Path("vmapped/results.csv").read_text() == Path("in_turn/results.csv").read_text()
+    assert "vmap=0 is not allowed" in cli("vmap=0", code=2).err
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])

@@ -17,7 +17,7 @@ from cfpt.models.classes.tables import ConditionalTable, contexts
 from cfpt.models.heldout import PerEpisode
 
 Posterior = Float[np.ndarray, "episodes classes"]
-_em = jit(expectation_maximisation, static_argnames="n_events")
+_em = jit(expectation_maximisation, static_argnames=["n_events"])
 
 
 @dataclass(frozen=True, eq=False)

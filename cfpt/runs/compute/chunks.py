@@ -30,6 +30,7 @@ class Chunk(NamedTuple):
     config: dict[str, Any]
     setup_key: str
     orders: list[Order]
+    vmap: int | None = None
 
     def only(self, orders: Iterable[Order]) -> "Chunk":
         return self._replace(orders=list(orders))
@@ -43,22 +44,23 @@ class Chunk(NamedTuple):
         )
 
 
-def chunks_of(plan: "Plan", units: "list[Unit]") -> list[Chunk]:
+def chunks_of(plan: "Plan", units: "list[Unit]", vmap: int | None) -> list[Chunk]:
     """Neighbouring chunks share cohorts; a chunk's fits share a setup and a few seeds."""
-    from cfpt.core.options import WIDTH
+    from cfpt.core.options import seeds_per_batch
 
+    seeds = seeds_per_batch(vmap)
     envs: dict[object, int] = {}
     setups: dict[str, int] = {}
 
     def family(unit: "Unit") -> tuple[int, int, int]:
         env = envs.setdefault(unit.setup.env, len(envs))
-        return env, unit.seed // WIDTH, setups.setdefault(unit.setup.key, len(setups))
+        return env, unit.seed // seeds, setups.setdefault(unit.setup.key, len(setups))
 
     def order(unit: "Unit") -> tuple:
         # Points that differ only in w often share a policy, which is then scored once.
         return family(unit), unit.seed, unit.weights.lam, unit.weights.eta, unit.weights.w
 
-    chunks, size = [], _CHUNK_FITS
+    chunks, size = [], seeds * max(_CHUNK_FITS // seeds, 1)  # Whole batches.
     for _, group in groupby(sorted(units, key=order), key=family):
         members = list(group)
         orders = [
@@ -67,7 +69,7 @@ def chunks_of(plan: "Plan", units: "list[Unit]") -> list[Chunk]:
         ]
         setup = members[0].setup
         chunks += [
-            Chunk(setup.config, setup.key, orders[first : first + size])
+            Chunk(setup.config, setup.key, orders[first : first + size], vmap)
             for first in range(0, len(orders), size)
         ]
     return chunks

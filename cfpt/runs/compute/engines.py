@@ -39,7 +39,8 @@ def compute(plan: Plan, missing: list[Unit]) -> Progress:
                 def waiting(engine: Engine = engine) -> list[Unit]:
                     return [plan.units[key] for key in progress.waiting() if engines[key] is engine]
 
-                _run(chunks_of(plan, waiting()), place, engine, lambda: not waiting())
+                chunks = chunks_of(plan, waiting(), engine.vmap)
+                _run(chunks, place, engine, lambda: not waiting())
             if progress.waiting():
                 break
             shutil.rmtree(started_path(directory), ignore_errors=True)
@@ -81,11 +82,11 @@ def _run_here(chunks: list[Chunk], place: Workplace) -> None:
             with marked_as_started(place.directory, chunk):
                 work(place.directory, chunk)
 
-    keep_compiled_code(place.output_dir)
     was_set = "CFPT_THREADS" in os.environ
     os.environ.setdefault("CFPT_THREADS", str(cores()))
     try:
-        in_threads(fit_all, 1)
+        with keep_compiled_code(place.output_dir):
+            in_threads(fit_all, 1)
     finally:
         shutil.rmtree(started_path(place.directory), ignore_errors=True)
         if not was_set:

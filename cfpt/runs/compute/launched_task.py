@@ -43,7 +43,7 @@ class LaunchedTask:
         if self.coordinator:
             threading.Thread(target=_exit_after, args=(self.coordinator,), daemon=True).start()
         saved = json.loads(self.files[HydraConfig.get().job.num].read_text("utf-8"))
-        chunks = [Chunk(setup, key, [Order(*o) for o in orders]) for setup, key, orders in saved]
+        chunks = [Chunk(*each).only(Order(*order) for order in each[2]) for each in saved]
         # submitit lets SIGTERM pass, since Slurm also sends it before a requeue.
         worker = Worker(self.place, self.threads, ignoring=["SIGTERM"])
         try:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cfpt.data import Cohorts
 from cfpt.pipeline import Result, row_of
 from cfpt.policies.tabular import TabularPolicy
 from cfpt.runs.compute.chunks import Order
@@ -20,12 +21,16 @@ from cfpt.runs.records import file_digest, write_record
 from cfpt.settings import tidy
 from cfpt.storage.files import write_csv
 
+SharedFiles = dict[tuple[Cohorts, bytes], str]  # By the cohorts and the policy's probabilities.
 
-def save_result(directory: Path, setup: Setup, order: Order, result: Result) -> None:
+
+def save_result(
+    directory: Path, setup: Setup, order: Order, result: Result, saved: SharedFiles
+) -> None:
     fit = result.fit
     prefix = re.sub(r"[^\w.-]", "_", f"{setup.name}-seed{order.seed}")
     stem = f"{prefix}-{order.key[:10]}"
-    files = {"policy": _save_policy(directory, prefix, stem, result)}
+    files = {"policy": _save_policy(directory, prefix, stem, result, saved)}
     tables = {}
     if "policy_table" in order.extras:
         tables = fit.tables | {"policy_table": result.policy_table()}
@@ -49,16 +54,20 @@ def save_result(directory: Path, setup: Setup, order: Order, result: Result) -> 
     write_record(directory, order.key, record)
 
 
-def _save_policy(directory: Path, prefix: str, stem: str, result: Result) -> str:
+def _save_policy(
+    directory: Path, prefix: str, stem: str, result: Result, saved: SharedFiles
+) -> str:
     """A deterministic policy is named by its content, so that points which share it share its
     file. Any other could differ in its last bits between batch shapes, and so would its name."""
     own, policy = f"policies/{stem}.npz", result.fit.policy
-    result.policy.save(directory / own)
     if type(policy) is not TabularPolicy or not np.isin(policy.probabilities, (0, 1)).all():
+        result.policy.save(directory / own)
         return own
-    shared = f"policies/{prefix}-{str(file_digest(directory / own))[:12]}.npz"
-    (directory / own).replace(directory / shared)
-    return shared
+    if (key := (result.cohorts, policy.probabilities.tobytes())) not in saved:
+        result.policy.save(directory / own)
+        saved[key] = f"policies/{prefix}-{str(file_digest(directory / own))[:12]}.npz"
+        (directory / own).replace(directory / saved[key])
+    return saved[key]
 
 
 def _plain(value: Any) -> Any:

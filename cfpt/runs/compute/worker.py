@@ -7,6 +7,7 @@ import pickle
 import traceback
 from pathlib import Path
 
+from cfpt.core.batching import vmapping
 from cfpt.core.options import WIDTH
 from cfpt.envs.task import Task
 from cfpt.errors import InputError
@@ -15,7 +16,7 @@ from cfpt.pipeline import fit_and_score
 from cfpt.runs.child_process import Receive, Send
 from cfpt.runs.compute.chunks import Chunk
 from cfpt.runs.compute.compile_cache import keep_compiled_code
-from cfpt.runs.compute.saving import save_result
+from cfpt.runs.compute.saving import SharedFiles, save_result
 from cfpt.runs.config.setups import Setup, setup_from
 from cfpt.runs.records import write_failure
 
@@ -43,10 +44,11 @@ def work(directory: Path, chunk: Chunk) -> None:
                 "machine. Make them the same, and run the command again."
             )
         jobs = [(task_for(setup, order.seed), Weights(**order.weights)) for order in chunk.orders]
-        with setup.reading("the method's file"):
+        with setup.reading("the method's file"), vmapping(chunk.vmap):
             results = fit_and_score(setup.method, jobs, setup.evaluation)
+        saved: SharedFiles = {}
         for order, result in zip(chunk.orders, results, strict=True):
-            save_result(directory, setup, order, result)
+            save_result(directory, setup, order, result, saved)
     except Exception as error:
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise  # No fault of this fit, and the next would fare no better.
@@ -64,7 +66,6 @@ def work(directory: Path, chunk: Chunk) -> None:
 def serve(receive: Receive, send: Send) -> None:
     """A worker process. It answers each chunk with None, or with an error that ends the run."""
     directory, output_dir, pickled_config = receive()
-    keep_compiled_code(output_dir)
     gc.freeze()  # The libraries' objects are never garbage.
     if hasattr(os, "nice"):
         os.nice(3)  # One process sends every point to MLflow, and must not fall behind.
@@ -77,9 +78,10 @@ def serve(receive: Receive, send: Send) -> None:
         HydraConfig.instance().set_config(config)
         configure_log(config.hydra.job_logging, config.hydra.verbose)
     send(None)
-    while True:
-        try:
-            work(directory, receive())
-            send(None)
-        except OSError as error:
-            send(error)
+    with keep_compiled_code(output_dir):
+        while True:
+            try:
+                work(directory, receive())
+                send(None)
+            except OSError as error:
+                send(error)

@@ -65,6 +65,7 @@ class Options(Settings):
     from_dir: str | None = Field(alias="from")
     output_dir: str
     workers: Count | None
+    vmap: Count | None = None
     tracking: Tracking
     experiment: Experiment | None = None
 

@@ -32,10 +32,11 @@ _MOST_FITS = 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class Engine:
-    """What computes a point: the launcher in `config`, and how many workers or tasks."""
+    """What computes a point: the launcher in `config`, how many workers or tasks, and how wide."""
 
     config: DictConfig
     workers: int | None
+    vmap: int | None
 
     @property
     def launcher(self) -> str | None:
@@ -135,14 +136,14 @@ def plans_for(request: Request) -> list[Plan]:
     composer, explicit = request.composer, override_keys(request.overrides)
     plans: dict[str, Plan] = {}
     launchers: dict[tuple[str, ...], str] = {}
-    engines: dict[tuple[str, int | None], Engine] = {}
+    engines: dict[tuple[str, int | None, int | None], Engine] = {}
     for cell in request.cells():
         config, whole = composer.resolve(cell), composer.whole(cell)
         options, directory = options_of(config), composer.directory(cell)
         if cell.composed not in launchers:
             launchers[cell.composed] = json.dumps(as_written(whole, "launcher"))
-        engine = Engine(whole, options.workers)
-        engine = engines.setdefault((launchers[cell.composed], options.workers), engine)
+        sizes = options.workers, options.vmap
+        engine = engines.setdefault((launchers[cell.composed], *sizes), Engine(whole, *sizes))
         swept = {key: value for key, value in cell.swept.items() if not _is_about_running(key)}
         experiment = options.experiment or _plain_experiment(config, bool(swept))
         plan = plans.setdefault(
@@ -166,7 +167,7 @@ def plans_for(request: Request) -> list[Plan]:
 
 
 def _is_about_running(key: str) -> bool:
-    return key.partition(".")[0] in (*RUN_KEYS, "workers", "hydra")
+    return key.partition(".")[0] in (*RUN_KEYS, "workers", "vmap", "hydra")
 
 
 def _plain_experiment(config: dict[str, Any], is_sweep: bool) -> Experiment:
