@@ -12,7 +12,7 @@ from support import UNTRACKED
 from cfpt.runs.tracking import comparison_view, sqlite_store
 from cfpt.runs.tracking.connection import connect, unreachable
 from cfpt.runs.tracking.mirror import Mirror, _metrics
-from cfpt.runs.tracking.ui_server import save_views
+from cfpt.runs.tracking.ui_server import save_view
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -96,16 +96,11 @@ def test_the_ui_opens_on_the_latest_command(cli, moody):
         cli("-m", *UNTRACKED, *moody, f"baseline.mood={moods}", f"hydra.sweep.dir={name}")
         cli("sync", name)
     client, experiment = connect("outputs", "cfpt")
-
-    def moods_in(tag):
-        wanted = json.loads(client.get_experiment(experiment).tags[tag])["searchFilter"]
-        runs = client.search_runs([experiment], wanted)
-        return "".join(sorted(run.data.params.get("baseline.mood", "") for run in runs))
-
     for _ in range(2):
-        save_views(client, experiment)
-        assert moods_in(comparison_view.TAG) == "23"
-        assert moods_in(comparison_view.TAG_OF_ALL) == "0123"
+        save_view(client, experiment)
+        view = json.loads(client.get_experiment(experiment).tags[comparison_view.TAG])
+        runs = client.search_runs([experiment], view["searchFilter"])
+        assert sorted(run.data.params.get("baseline.mood", "") for run in runs) == ["", "2", "3"]
         client.set_experiment_tag(experiment, comparison_view.TAG, "{}")  # An earlier release's.
 
 

@@ -3,8 +3,8 @@
 import json
 from collections.abc import Collection, Sequence
 
-VIEW, VIEW_OF_ALL = "cfpt", "cfpt-all"
-TAG, TAG_OF_ALL = (f"mlflow.sharedViewState.{name}" for name in (VIEW, VIEW_OF_ALL))
+VIEW = "cfpt"
+TAG = f"mlflow.sharedViewState.{VIEW}"
 _SCORES = (
     *("true_reward", "value", "value_low", "value_high", "beats_practice", "checks_passed"),
     *("observed_reward", "wis", "ess"),

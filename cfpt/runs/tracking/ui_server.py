@@ -46,7 +46,7 @@ def serve(output_dir: str, experiment: str, port: int | None) -> None:
     port = _free_port(port)
     try:
         client, experiment_id = connect(output_dir, experiment)
-        save_views(client, experiment_id)
+        save_view(client, experiment_id)
     except Exception as error:
         raise RunError(f"Cannot open {without_secrets(uri)}: {unreachable(error)}") from None
     command = [sys.executable, "-m", "mlflow", "server"]
@@ -63,10 +63,9 @@ def serve(output_dir: str, experiment: str, port: int | None) -> None:
         try:
             if _answers(server, port):
                 # The bare address opens a page for GenAI traces, with no runs on it.
-                page = f"http://{_HOST}:{port}/#/experiments/{experiment_id}/runs"
-                link = f"{page}?workflowType=machine_learning&viewStateShareKey="
-                print(f"Runs: {link}{comparison_view.VIEW}")
-                print(f"Those are the latest command's. All: {link}{comparison_view.VIEW_OF_ALL}")
+                query = f"workflowType=machine_learning&viewStateShareKey={comparison_view.VIEW}"
+                print(f"Runs: http://{_HOST}:{port}/#/experiments/{experiment_id}/runs?{query}")
+                print("It opens on the latest command. Clear its search box for all the others.")
                 print("Ctrl-C stops the server.", flush=True)
                 server.wait()
             log.seek(0)
@@ -77,7 +76,7 @@ def serve(output_dir: str, experiment: str, port: int | None) -> None:
             _stop(server)
 
 
-def save_views(client: "MlflowClient", experiment_id: str) -> None:
+def save_view(client: "MlflowClient", experiment_id: str) -> None:
     """Each command leaves a view of its own runs. An earlier release's view names no command."""
     view = client.get_experiment(experiment_id).tags.get(comparison_view.TAG)
     if not view or not json.loads(view).get("searchFilter"):
@@ -86,8 +85,6 @@ def save_views(client: "MlflowClient", experiment_id: str) -> None:
         command = newest[0].data.tags.get("cfpt.command", "") if newest else ""
         view = comparison_view.narrowed(view or comparison_view.view(), command)
         client.set_experiment_tag(experiment_id, comparison_view.TAG, view)
-    of_all = comparison_view.narrowed(view, "")
-    client.set_experiment_tag(experiment_id, comparison_view.TAG_OF_ALL, of_all)
 
 
 def _stop(server: subprocess.Popen) -> None:
