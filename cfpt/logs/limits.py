@@ -5,6 +5,7 @@ from cfpt.errors import InputError
 LIMITS = {
     "bytes": 2**30,
     "rows": 5_000_000,
+    "events": 25_000_000,
     "cells": 200_000_000,
     "levels": 1_000,
     "states": 50_000,
@@ -24,6 +25,7 @@ def check(name: str, what: str, size: int, fix: str) -> None:
         raise InputError(f"{name} has {size:,} {what}, and the limit is {LIMITS[what]:,}. {fix}")
 
 
-def check_shape(name: str, rows: int, columns: int) -> None:
-    check(name, "rows", rows, FEWER_ROWS)
+def check_shape(name: str, rows: int, columns: int, counted: str = "rows") -> None:
+    """`counted` is "events" for a table of them, which may be longer."""
+    check(name, counted, rows, FEWER_ROWS)
     check(name, "cells", rows * columns, "Drop unused columns.")

@@ -45,6 +45,7 @@ def _as_length(value: Any) -> float | str:
 
 _A_LENGTH = "a number above 0 in the log's own unit, or with a unit (s, min, h, d, w, y) as in 4h"
 _Length = Annotated[float | str, BeforeValidator(_as_length)]
+_Combine = Literal["auto", "sum", "mean", "max", "count", "last", "carry"]
 _HASHED = AfterValidator(_Hashable)
 Label = Annotated[str, BeforeValidator(_as_label)]
 Names = Annotated[tuple[str, ...] | Literal[False] | None, BeforeValidator(_as_names)]
@@ -101,6 +102,8 @@ class Columns(Settings):
     cluster: Names = None
     event: Names = None
     event_time: Names = None
+    code: Names = None
+    value: Names = None
     # Not roles: how to read some state or action columns, and what to keep from the checks.
     continuous: Names = None
     discrete: Names = None
@@ -131,3 +134,9 @@ class Layout(Settings):
     final_reward: Literal["auto", "add", "ignore"] = "auto"
     follow_up: _Length | None = Field(None, description=_A_LENGTH)
     survival: Literal["share", "time"] = "share"
+    window: _Length | None = Field(None, description=_A_LENGTH)
+    start: float | str | None = None
+    combine: _Combine | Annotated[dict[str, _Combine], _HASHED] = Field(
+        "auto",
+        description="sum, mean, max, count, last or carry; or for each code, as in '{drug:max}'",
+    )

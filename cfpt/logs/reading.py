@@ -16,6 +16,7 @@ from cfpt.logs.files.snapshots import Snapshot
 from cfpt.logs.files.typed import from_frame
 from cfpt.logs.joining.summary import is_summary, load_summary
 from cfpt.logs.joining.vocabulary import Log, check_features, log_of
+from cfpt.logs.layouts.decisions import decisions_of
 from cfpt.logs.options import Frame, Layout, LogFile
 from cfpt.logs.outcomes.kinds import cuts_between
 from cfpt.logs.rows.timeline import Timeline, read_timeline
@@ -28,22 +29,29 @@ def read_logs(
 ) -> dict[str, Log]:
     """`files` has "source", "target" or both, in that order."""
 
-    _check_outcome(layout)
+    _check_keys(layout)
 
     @cache  # One table may hold both logs.
-    def table_of(content: Content, file: LogFile) -> LogTable:
+    def table_of(content: Content, file: LogFile) -> tuple[LogTable, Layout]:
+        columns = layout.columns
         if isinstance(content, Frame):
             is_shared = all(each is content for _, each in files.values())
-            return from_frame(
-                content.table, "the DataFrame" if is_shared else f"the {site} DataFrame", 0
+            name = "the DataFrame" if is_shared else f"the {site} DataFrame"
+            table = from_frame(
+                content.table, name, 0, counted="events" if layout.window else "rows"
             )
-        return parse_file(content, file, layout.columns, site)
+        elif layout.window:
+            coded = columns.model_copy(update={"code": columns.code or ("code",)})
+            table = parse_file(content, file, coded, site)
+        else:
+            table = parse_file(content, file, columns, site)
+        return decisions_of(table, file, layout, site) if layout.window else (table, layout)
 
     summary, read = None, {}
     for site, (file, content) in reversed(files.items()):
         if isinstance(content, Frame) or not is_summary(content):
-            table = table_of(content, file.model_copy(update={"site": None}))
-            read[site] = with_rewards(read_timeline(table, file, layout, site, target_sites))
+            table, own = table_of(content, file.model_copy(update={"site": None}))
+            read[site] = with_rewards(read_timeline(table, file, own, site, target_sites))
         elif site == "source":
             summary = load_summary(content)
         else:
@@ -57,10 +65,10 @@ def read_logs(
     if not timelines:
         raise InputError(f"{files['source'][0].path} is a summary already. Give the source's log.")
     first, last = timelines[0].cells, timelines[-1].cells
-    own = [[column.name for column in cells.roles["state"]] for cells in (first, last)]
+    names = [[column.name for column in cells.roles["state"]] for cells in (first, last)]
     check_features(
         (summary.name if summary else first.name, last.name),
-        (summary.features if summary else own[0], own[1]),
+        (summary.features if summary else names[0], names[1]),
     )
     if summary:
         _check_against(summary, timelines[-1])
@@ -75,21 +83,31 @@ def read_logs(
     return ({"source": summary} if summary else {}) | logs
 
 
-def _check_outcome(layout: Layout) -> None:
-    """An outcome is a reward or the time to an event, and their keys do not mix."""
+def _check_keys(layout: Layout) -> None:
+    """A key that belongs to another layout or outcome would be ignored in silence."""
     columns = layout.columns
+    is_long = columns.code or columns.value or layout.start is not None or layout.combine != "auto"
+    if is_long and not layout.window:
+        raise InputError(
+            "env.window is not set. A table of events needs the time between decisions, as in 4h."
+        )
     if not columns.event:
-        if columns.event_time or layout.follow_up or layout.survival != "share":
+        if (
+            columns.event_time
+            or layout.survival != "share"
+            or (layout.follow_up and not layout.window)
+        ):
             raise InputError(
                 "env.columns.event is not set. Name the column that says who had the event."
             )
         return
-    if not columns.event_time:
+    if not columns.event_time and not layout.window:
         raise InputError(
             "env.columns.event_time is not set. Name the column with the time of the event, or of "
             "the last contact."
         )
-    clashes = [f"columns.{role}" for role in REPLACED_BY_EVENT if getattr(columns, role)]
+    roles = ("reward",) if layout.window else REPLACED_BY_EVENT
+    clashes = [f"columns.{role}" for role in roles if getattr(columns, role)]
     clashes += ["rewards"] * bool(layout.rewards) + ["ending"] * (layout.ending != "auto")
     if clashes:
         raise InputError(f"env.columns.event says how episodes end. Leave out env.{clashes[0]}.")

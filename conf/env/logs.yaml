@@ -17,11 +17,16 @@ columns:
   cluster: null   # such as the clinic, if its patients were treated alike; never guessed
   event: null        # in place of a reward: whether the patient had the event
   event_time: null   # and when, or when they were last seen
+  code: null         # in a table of events
+  value: null
   continuous: null   # state or action columns to read as measurements
   discrete: null     # and those to read as labels
   ignore: null       # columns recorded after the decision, which the checks must not see
 follow_up: null      # until when the event counts, such as 1826 or 28d
 survival: share      # the share free of the event by then; or time, the mean time free of it
+window: null         # for a table of events, the time between decisions, such as 4h
+start: null          # the time or the code at which they start
+combine: auto        # an action's events in a window: sum, mean, max, count, last or carry
 randomised: false    # true for a trial; refused if the log contradicts it
 forbid: null         # a table of actions that some patients must not be given
 cuts: null           # '{hr:[60,100]}'

@@ -41,6 +41,7 @@ def describe_log(log: Log, site: str, data: Episodes | Counts, task: Task) -> li
         )
     return [
         f"{site.title()}: {log.name}",
+        *(f"  {note}" for note in findings.notes),
         f"  columns: {columns}",
         *([f"  not used: {listed(log.steps.unused, _MOST_COLUMNS)}"] if log.steps.unused else []),
         f"  {len(data):,} episodes, {len(data.state):,} actions, {mean}"

@@ -28,6 +28,7 @@ class LogColumn:
     cells: pa.Array
     row_numbers: Int[np.ndarray, " rows"]
     stored: "LogColumn | None" = None
+    has_numbers: bool = False  # Text of which some was stored as numbers, and written with a dot.
     parsed: dict = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -56,6 +57,10 @@ class LogColumn:
     def texts(self) -> list[str]:
         return self.distinct.to_pylist()
 
+    @property
+    def as_text(self) -> pa.Array:
+        return self.distinct.take(self.codes)
+
     def take(self, rows: Positions) -> "LogColumn":
         """A position of -1 gives an empty cell."""
         return replace(
@@ -67,7 +72,9 @@ class LogColumn:
 
     def with_texts(self, texts: Sequence[str]) -> "LogColumn":
         """The column with each of `self.texts` replaced."""
-        return replace(self, cells=pa.array(texts, pa.string()).take(self.codes), stored=None)
+        cells = pa.array(texts, pa.string()).take(self.codes)
+        has_numbers = self.has_numbers or not self.is_text
+        return replace(self, cells=cells, stored=None, has_numbers=has_numbers)
 
     def error(self, row: int, problem: str) -> InputError:
         """`problem` may hold `{}` for the cell's text."""
@@ -88,6 +95,7 @@ class LogTable:
     delimiter: str = ""  # Empty unless the file is text.
     empty_rows: int = 0
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  # What was passed over, and how events were used.
 
     @property
     def header(self) -> list[str]:
@@ -108,7 +116,7 @@ def log_table(
     ]
     for place, numbers in (stored or {}).items():
         columns[place] = replace(columns[place], stored=replace(columns[place], cells=numbers))
-    empty = np.arange(len(row_numbers))
+    empty = np.arange(len(row_numbers), dtype=np.int32)
     for column in columns:
         some = column.cells.take(empty) if len(empty) < len(row_numbers) else column.cells
         if column.is_text:

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Literal, NamedTuple
 
@@ -74,11 +75,28 @@ def read_times(column: LogColumn, decimal: str, dayfirst: bool | None) -> Times:
     return Times([dates[column.codes] for dates in valid], kinds.get(forms[0], "date"))
 
 
+def joint_times(columns: Sequence[LogColumn], decimal: str, dayfirst: bool | None) -> Times:
+    """A date and a time of day add up. Other columns only order the rows, the first foremost."""
+    times, *finer = (read_times(column, decimal, dayfirst) for column in columns)
+    for (part, *_), kind in finer:
+        if (times.kind, kind) == ("date", "duration"):
+            times = Times([each + part for each in times.readings], "date")
+        else:
+            times = Times([_ranks(each, part) for each in times.readings], "rank")
+    return times
+
+
+def _ranks(*times: values.Numbers) -> values.Numbers:
+    ranks = values.combine([np.unique(each, return_inverse=True)[1] for each in times])
+    return np.where(np.isnan(times).any(axis=0), np.nan, ranks)
+
+
 def exact_times(
-    column: LogColumn, decimal: str, dayfirst: bool | None, site: str
+    columns: Sequence[LogColumn], decimal: str, dayfirst: bool | None, site: str
 ) -> tuple[values.Numbers, Kind]:
     """For when the time between rows matters, and not only their order."""
-    (first, *others), kind = read_times(column, decimal, dayfirst)
+    column = columns[0]
+    (first, *others), kind = joint_times(columns, decimal, dayfirst)
     for other in others:
         column.refuse(
             np.abs(first - other) > 0,

@@ -1,7 +1,7 @@
 """Interpret a column's cells as labels, numbers or flags."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -68,7 +68,7 @@ def decimal_mark(
 ) -> tuple[str | None, LogColumn | None]:
     """The mark that these columns' numbers show; failing that, a column that leaves it in doubt."""
     doubtful, marks = None, set()
-    for column in (column for column in columns if column.is_text):
+    for column in (column for column in columns if column.is_text and not column.has_numbers):
         texts = column.cells if _is_varied(column) else column.distinct
         for cell in texts.filter(matches(texts, r"^[^a-df-zA-DF-Z:/]*[.,]\d[\deE+\-\s]*$")):
             found = re.fullmatch(
@@ -118,12 +118,24 @@ def parse(column: LogColumn, decimal: str) -> Numbers:
             parsed = seconds_of(column.cells) + np.inf
         elif not column.is_text:
             parsed = column.cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        elif column.has_numbers:
+            parsed = _parse_mixed(column.distinct, decimal)[column.codes]
         elif _is_varied(column):
             parsed = _parse_texts(pc.utf8_trim_whitespace(column.cells.fill_null("")), decimal)
         else:
             parsed = _parse_texts(column.distinct, decimal)[column.codes]
         column.parsed[decimal] = parsed
     return column.parsed[decimal]
+
+
+def _parse_mixed(texts: pa.Array, decimal: str) -> Numbers:
+    """A comma was typed by hand, and says nothing about the cells that are stored as numbers."""
+    by_dot, by_comma = (_parse_texts(texts, mark) for mark in ".,")
+    is_typed = matches(texts, ",")
+    is_doubtful = is_typed & np.isfinite(by_dot) & np.isfinite(by_comma) & (decimal != ",")
+    return np.where(
+        is_doubtful, np.inf, np.where(is_typed & np.isfinite(by_comma), by_comma, by_dot)
+    )
 
 
 def _parse_texts(texts: pa.Array, decimal: str) -> Numbers:
@@ -169,6 +181,13 @@ def label(text: str, decimal: str) -> str | None:
     if decimal == "," and re.fullmatch(r"[+-]?\d+,\d+", text):
         text = text.replace(",", ".")
     return None if text in MISSING else canonical(text)
+
+
+def relabelled(column: LogColumn, new: Mapping[str, str | None], decimal: str) -> LogColumn:
+    """In `new`, NA stands for an empty cell, and None makes one."""
+    keys = (label(text, decimal) or "NA" for text in column.texts)
+    pairs = zip(keys, column.texts, strict=True)
+    return column.with_texts([new.get(key, text) or "" for key, text in pairs])
 
 
 def labels(column: LogColumn, decimal: str) -> Labels:

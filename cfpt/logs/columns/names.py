@@ -40,8 +40,17 @@ _GUESSES = {
     "cluster": (),
     "event": (),
     "event_time": (),
+    "code": ("code",),
+    "value": ("value", "numericvalue valuenum"),
 }
-_SEVERAL = ("episode", "state", "next_state", "action")
+_OF_EVENTS = ("episode", "time", "code", "value")
+_SEVERAL = ("episode", "state", "next_state", "action", "time")
+_MEDS = {
+    "episode": ["subject_id"],
+    "time": ["time"],
+    "code": ["code"],
+    "value": ["numeric_value", "text_value"],
+}
 _HINTS = {
     "episode": " If there is none, env.columns.episode=false derives the episodes.",
     "state": " Several go in brackets: 'env.columns.state=[hr,bp]'.",
@@ -67,6 +76,7 @@ def recognised(header: Sequence[str], columns: Columns) -> int:
     cells = set(map(plain, header))
     cells |= {re.sub(r"\d+", "", cell) for cell in cells} - {""}  # obs_0, or a wide table's A1.
     roles = (*REQUIRED[:-1], "event", "event_time") if columns.event else REQUIRED
+    roles = _OF_EVENTS if columns.code else roles
     wanted = (getattr(columns, role) or " ".join(_GUESSES[role]).split() for role in roles)
     return sum(any(plain(name) in cells for name in names) for names in wanted)
 
@@ -79,7 +89,7 @@ def locate(
     required: tuple[str, ...] = REQUIRED
     if columns.event:  # The event says how each episode ends, and a row may be a patient.
         skipped, required = (*skipped, *REPLACED_BY_EVENT), ("state", "action")
-    roles = [role for role in _GUESSES if role not in skipped]
+    roles = [role for role in _GUESSES if role not in (*skipped, "code", "value")]
     for role in roles:
         if wanted := getattr(columns, role):
             key = f"env.columns.{role}"
@@ -91,11 +101,34 @@ def locate(
         if wanted is None and (guess := _guess(header, role, found, name)):
             found[role] = guess
         if role in required and role not in found and (role, wanted) != ("episode", False):
+            is_long = matching(header, "code") and _guess(header, "value", {}, name)
+            hint = " For a table of events, set env.window." if is_long else _HINTS.get(role, "")
             raise InputError(
                 f"{name}: no column is obviously the {role}. Name it with env.columns.{role}."
-                f"{_HINTS.get(role, '')} The columns are: {listed(header)}."
+                f"{hint} The columns are: {listed(header)}."
             )
     _check_roles(header, found, name)
+    return found
+
+
+def locate_events(header: Sequence[str], columns: Columns, name: str) -> dict[str, list[int]]:
+    """As `locate`, for a table of events. MEDS's names come first."""
+    found: dict[str, list[int]] = {}
+    for role in _OF_EVENTS:
+        key, wanted = f"env.columns.{role}", getattr(columns, role)
+        meds = [place for each in _MEDS[role] for place in matching(header, each)]
+        if wanted:
+            found[role] = [place for each in wanted for place in named(header, each, key, name)]
+        elif wanted is None and (guess := meds or _guess(header, role, found, name)):
+            found[role] = guess
+        elif role != "value":
+            raise InputError(
+                f"{name}: no column is obviously the {role}. Name it with {key}. The columns "
+                f"are: {listed(header)}."
+            )
+    for role in ("site", "cluster"):
+        if (wanted := getattr(columns, role)) and (places := matching(header, wanted[0])):
+            found[role] = places
     return found
 
 

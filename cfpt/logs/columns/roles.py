@@ -18,6 +18,7 @@ class Findings:
 
     guesses: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
     ignored: Counter[str] = field(default_factory=Counter)
 
 
@@ -73,7 +74,7 @@ def cells_of(
         if not all(matching(header, name) for name in getattr(columns, role) or ()):
             columns = columns.model_copy(update={role: False})
     places = locate(header, columns, table.name, skipped=() if has_sites else ("site",))
-    findings = Findings(warnings=list(table.warnings))
+    findings = Findings(warnings=list(table.warnings), notes=list(table.notes))
     relabelled = _relabelled(table, layout, places, site, findings)
     roles = {role: [relabelled[i] for i in group] for role, group in places.items()}
     for group in roles.values():
@@ -115,8 +116,7 @@ def _relabelled(
                 findings.warnings.append(
                     f"env.relabel changes nothing, as {column.name} has no {listed(list(new), 8)}."
                 )
-            pairs = zip(old, column.texts, strict=True)
-            columns[place] = column.with_texts([new.get(key, text) or "" for key, text in pairs])
+            columns[place] = values.relabelled(column, new, decimal)
     return columns
 
 

@@ -27,7 +27,7 @@ _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa
 _CHUNK, _MOST_LAYERS = 2**22, 3
 
 
-def unpack(content: Snapshot, member: str | None, site: str) -> dict[str, bytes]:
+def unpack(content: Snapshot, member: str | None, site: str, counted: str) -> dict[str, bytes]:
     """Parts as in `Snapshot`. A workbook stays as it is."""
     parts, name = content.parts, content.name
     for _ in range(_MOST_LAYERS):
@@ -35,7 +35,7 @@ def unpack(content: Snapshot, member: str | None, site: str) -> dict[str, bytes]
         opener = next((each for start, each in _STREAMS.items() if re.match(start, data)), None)
         try:
             if opener:
-                parts = {"": _bounded(opener(io.BytesIO(data)), name)}
+                parts = {"": _bounded(opener(io.BytesIO(data)), name, counted)}
             elif data.startswith(b"PK\x03\x04"):
                 if (unzipped := _unzip(data, name, member, site)) is None:
                     break
@@ -47,7 +47,7 @@ def unpack(content: Snapshot, member: str | None, site: str) -> dict[str, bytes]
     return parts
 
 
-def _bounded(stream: Any, name: str) -> bytes:
+def _bounded(stream: Any, name: str, counted: str) -> bytes:
     chunks, size, lines = [], 0, 0
     while chunk := stream.read(_CHUNK):
         chunks.append(chunk)
@@ -55,7 +55,7 @@ def _bounded(stream: Any, name: str) -> bytes:
         lines += 0 if b"\0" in chunks[0][:400] else chunk.count(b"\n")
         for what, amount, fix in (
             ("bytes", size, limits.FEWER_BYTES),
-            ("rows", lines - 50, limits.FEWER_ROWS),
+            (counted, lines - 50, limits.FEWER_ROWS),
         ):
             if amount > limits.LIMITS[what]:
                 raise InputError(

@@ -2,9 +2,11 @@
 
 import codecs
 import re
+from collections import deque
 
 from cfpt.errors import InputError
 
+_BLOCK = 2**22
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -14,8 +16,10 @@ _MARKS = (
 )
 
 
-def decode(data: bytes, name: str, encoding: str | None, site: str) -> tuple[str, list[str]]:
+def as_utf8(data: bytes, name: str, encoding: str | None, site: str) -> tuple[bytes, list[str]]:
     """The text, and a note for the user if the encoding was guessed."""
+    if encoding is None and b"\0" not in data[:400] and _is_utf8(data):
+        return data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\x00"), []
     ask = f"Save it as UTF-8, or set env.{site}.encoding (such as cp1250, cp1251 or shift_jis)."
     encoding = encoding or next((page for mark, page in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:400].count(0) > len(data[:400]) // 4:
@@ -38,4 +42,14 @@ def decode(data: bytes, name: str, encoding: str | None, site: str) -> tuple[str
         notes = [
             f"not UTF-8, so read as Windows-1252. If labels look wrong, set env.{site}.encoding."
         ]
-    return text.lstrip("\ufeff").rstrip("\x1a\x00"), notes
+    return text.lstrip("\ufeff").rstrip("\x1a\x00").encode(), notes
+
+
+def _is_utf8(data: bytes) -> bool:
+    """In blocks, as a large file's text would take up to four times its size."""
+    blocks = (data[start : start + _BLOCK] for start in range(0, len(data), _BLOCK))
+    try:
+        deque(codecs.iterdecode(blocks, "utf-8"), maxlen=0)
+    except UnicodeDecodeError:
+        return False
+    return True

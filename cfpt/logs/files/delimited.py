@@ -20,29 +20,30 @@ from cfpt.logs.files.header import SEARCHED_ROWS, Header, find_header, place_of
 from cfpt.logs.options import Columns
 
 _DELIMITERS = ",;\t|"
-_SEARCHED_CHARACTERS = 100_000
+_SEARCHED_BYTES, _BLOCK = 200_000, 2**24
 _LINE_END = re.compile(rb"\r\n?|\n")
 _Record = tuple[int, int, list[str]]  # Its first line, its last line and its cells.
 _Body = tuple[list[pa.Array], Int[np.ndarray, " rows"]]
 
 
-def read(text: str, name: str, columns: Columns, warnings: list[str]) -> LogTable:
-    lines = text.count("\n") or text.count("\r")
-    limits.check(name, "rows", lines - SEARCHED_ROWS, limits.FEWER_ROWS)
-    start = text[:_SEARCHED_CHARACTERS].encode()
+def read(data: bytes, name: str, columns: Columns, warnings: list[str], counted: str) -> LogTable:
+    lines = data.count(b"\n") or data.count(b"\r")
+    limits.check(name, counted, lines - SEARCHED_ROWS, limits.FEWER_ROWS)
+    start = data[:_SEARCHED_BYTES].decode(errors="ignore").encode()
     first = {d: list(islice(_records(start, d, name), SEARCHED_ROWS)) for d in _DELIMITERS + " "}
     found = {d: find_header([cells for *_, cells in first[d]], columns) for d in first}
     delimiter = _likeliest(found, first[" "])
     place = place_of(found[delimiter], name)
     _, header_end, header = first[delimiter][place]
-    limits.check_shape(name, lines - SEARCHED_ROWS, len(header))
+    limits.check_shape(name, lines - SEARCHED_ROWS, len(header), counted)
     has_row_names = _has_row_names(header, first[delimiter][place + 1 :], delimiter)
     if has_row_names:
         header = ["", *header]
         warnings = [*warnings, "each row has a cell more than the header: read as R's row names."]
-    data = text.encode()
     body = _regular(data, header_end, delimiter, len(header))
     if body is None:
+        fix = "Some are blank, ragged or span lines: tidy those, or use Parquet."
+        limits.check(name, "rows", lines - SEARCHED_ROWS, fix)
         body = _irregular(
             islice(_records(data, delimiter, name), place + 1, None), header, name, delimiter
         )
@@ -96,14 +97,14 @@ def _regular(data: bytes, skipped: int, delimiter: str, width: int) -> _Body | N
     ends = list(islice(_LINE_END.finditer(data), skipped))
     if delimiter == " " or len(ends) < skipped:
         return None
-    body = data[ends[-1].end() :]
-    if b'"' in body and not _is_well_quoted(body, delimiter):
+    start = ends[-1].end()
+    if start == len(data) or not _is_well_quoted(data, start, delimiter):
         return None
     names = list(map(str, range(width)))
     try:
         table = arrow_csv.read_csv(
-            pa.BufferReader(body),
-            arrow_csv.ReadOptions(use_threads=False, column_names=names, block_size=2**24),
+            pa.BufferReader(pa.py_buffer(data).slice(start)),
+            arrow_csv.ReadOptions(use_threads=False, column_names=names, block_size=_BLOCK),
             arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
             arrow_csv.ConvertOptions(
                 check_utf8=False, column_types=dict.fromkeys(names, pa.string())
@@ -111,16 +112,25 @@ def _regular(data: bytes, skipped: int, delimiter: str, width: int) -> _Body | N
         )
     except pa.ArrowInvalid:
         return None
-    if len(table) != (body.count(b"\n") or body.count(b"\r")) + (body[-1:] not in b"\r\n"):
+    rows, cells = len(table), table.columns
+    if rows != (data.count(b"\n", start) or data.count(b"\r", start)) + (data[-1:] not in b"\r\n"):
         return None
-    return [c.combine_chunks() for c in table.columns], np.arange(len(table)) + skipped + 1
+    del table  # So that each column's pieces are freed once it is whole.
+    whole = [cells.pop(0).combine_chunks() for _ in names]
+    return whole, np.arange(skipped + 1, skipped + 1 + rows, dtype=np.int32)
 
 
-def _is_well_quoted(body: bytes, delimiter: str) -> bool:
-    characters = np.frombuffer(b"\n" + body + b"\n", np.uint8)
-    quotes = np.flatnonzero(characters == ord('"'))
-    outside = np.append(characters[quotes[::2] - 1], characters[quotes[1::2] + 1])
-    return len(quotes) % 2 == 0 and bool(np.isin(outside, list(f'{delimiter}\r\n"'.encode())).all())
+def _is_well_quoted(data: bytes, start: int, delimiter: str) -> bool:
+    """Whether each quote opens or closes a cell. A line ends just before `start`."""
+    characters, allowed = np.frombuffer(data, np.uint8), list(f'{delimiter}\r\n"'.encode())
+    is_open = 0
+    for first in range(start, len(data), _BLOCK):
+        quotes = first + np.flatnonzero(characters[first : first + _BLOCK] == ord('"'))
+        outside = np.append(quotes[is_open::2] - 1, quotes[1 - is_open :: 2] + 1)
+        if not np.isin(characters[outside[outside < len(data)]], allowed).all():
+            return False
+        is_open = (is_open + len(quotes)) % 2
+    return not is_open
 
 
 def _irregular(records: Iterator[_Record], header: list[str], name: str, delimiter: str) -> _Body:

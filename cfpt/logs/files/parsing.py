@@ -8,7 +8,7 @@ import pandas as pd
 from cfpt.errors import InputError
 from cfpt.logs.cells.table import LogTable
 from cfpt.logs.files import archives, delimited, records, statistical, typed, workbooks
-from cfpt.logs.files.code_pages import decode
+from cfpt.logs.files.code_pages import as_utf8
 from cfpt.logs.files.snapshots import Snapshot, snapshot
 from cfpt.logs.options import Columns, LogFile
 
@@ -38,12 +38,13 @@ def read_table(path: str | os.PathLike, key: str = "path") -> pd.DataFrame:
 
 def parse_file(content: Snapshot, file: LogFile, columns: Columns, site: str) -> LogTable:
     name = content.name
-    parts = archives.unpack(content, file.sheet, site)
+    counted = "events" if columns.code else "rows"
+    parts = archives.unpack(content, file.sheet, site, counted)
     if "" not in parts or parts[""].startswith(b"PAR1"):
-        return typed.from_parquet(parts, name)
+        return typed.from_parquet(parts, name, counted)
     data = parts[""]
     if data.startswith((b"ARROW1", b"FEA1", b"\xff\xff\xff\xff")):
-        return typed.from_feather(data, name)
+        return typed.from_feather(data, name, counted)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return workbooks.read(data, name, file, columns, site)
     if kind := statistical.kind_of(data):
@@ -51,10 +52,10 @@ def parse_file(content: Snapshot, file: LogFile, columns: Columns, site: str) ->
     for start, what in _UNSUPPORTED.items():
         if re.match(start, data[:400]):
             raise unsupported(name, what)
-    text, warnings = decode(data, name, file.encoding, site)
-    if re.match(r'\s*(\[\s*)?\{\s*"', text[:1000]):
-        return records.read(text, name)
-    return delimited.read(text, name, columns, warnings)
+    data, warnings = as_utf8(data, name, file.encoding, site)
+    if re.match(rb'\s*(\[\s*)?\{\s*"', data[:1000]):
+        return records.read(data.decode(), name)
+    return delimited.read(data, name, columns, warnings, counted)
 
 
 def unsupported(name: str, what: str) -> InputError:

@@ -17,13 +17,14 @@ _LONGEST_LIST = 1000
 _UNCONVERTED = (pa.ArrowException, TypeError, ValueError, OverflowError)
 
 
-def from_parquet(parts: dict[str, bytes], name: str) -> LogTable:
+def from_parquet(parts: dict[str, bytes], name: str, counted: str) -> LogTable:
     from pyarrow import parquet
 
     try:
         files = {part: parquet.ParquetFile(pa.BufferReader(data)) for part, data in parts.items()}
         rows = sum(file.metadata.num_rows for file in files.values())
-        limits.check_shape(name, rows, max(file.metadata.num_columns for file in files.values()))
+        width = max(file.metadata.num_columns for file in files.values())
+        limits.check_shape(name, rows, width, counted)
         groups = (f.metadata.row_group(i) for f in files.values() for i in range(f.num_row_groups))
         size = sum(group.total_byte_size for group in groups)
         limits.check(f"{name}, unpacked,", "bytes", size, "Drop unused columns.")
@@ -56,7 +57,7 @@ def _with_partitions(table: pa.Table, part: str) -> pa.Table:
     return table
 
 
-def from_feather(data: bytes, name: str) -> LogTable:
+def from_feather(data: bytes, name: str, counted: str) -> LogTable:
     from pyarrow import feather
 
     try:
@@ -71,7 +72,7 @@ def from_feather(data: bytes, name: str) -> LogTable:
         for batch in batches:
             kept.append(batch)
             rows, size = rows + len(batch), size + batch.nbytes
-            limits.check_shape(f"The start of {name}", rows, batch.num_columns)
+            limits.check_shape(f"The start of {name}", rows, batch.num_columns, counted)
             limits.check(f"The start of {name}, unpacked,", "bytes", size, "Drop unused columns.")
         return _from_arrow(pa.Table.from_batches(kept, reader.schema), name)
     except (pa.ArrowException, OSError) as error:
@@ -85,10 +86,14 @@ def _from_arrow(table: pa.Table, name: str) -> LogTable:
 
 
 def from_frame(
-    frame: pd.DataFrame, name: str, first_row: int, labels: dict[str, dict] | None = None
+    frame: pd.DataFrame,
+    name: str,
+    first_row: int,
+    labels: dict[str, dict] | None = None,
+    counted: str = "rows",
 ) -> LogTable:
     """`labels` names the numbers of some columns, as Stata and SPSS do."""
-    limits.check_shape(name, *frame.shape)
+    limits.check_shape(name, len(frame), frame.shape[1], counted)
     if any(level is not None and level not in frame for level in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     columns, stored = [], {}

@@ -64,8 +64,9 @@ def lengthen(table: LogTable, layout: Layout) -> tuple[LogTable, Layout, list[Ea
             len(column.texts) <= _MOST_LEVELS for column in found if column
         )
         absent = pa.repeat("not recorded" if is_level else "", size)
-        cells = pa.concat_arrays([c.distinct.take(c.codes) if c else absent for c in found])
-        return LogColumn(table.name, name, cells.take(stage * size + patient), numbers)
+        cells = pa.concat_arrays([column.as_text if column else absent for column in found])
+        typed = any(column.has_numbers or not column.is_text for column in found if column)
+        return LogColumn(table.name, name, cells.take(stage * size + patient), numbers, None, typed)
 
     taken = {place for each in places.values() for place in each.values()}
     fixed = [c.take(patient) for place, c in enumerate(table.columns) if place not in taken]
@@ -161,6 +162,5 @@ def _recalled(cells: LogCells, earlier: Earlier) -> LogColumn:
     is_numeric = not np.isinf(values.parse(column, cells.decimal)).any()
     is_amount = matching(told, earlier.pattern) or len(column.texts) > _MOST_LEVELS
     if not (is_numeric and is_amount):
-        texts = recalled.distinct.take(recalled.codes)
-        recalled = replace(recalled, cells=pc.if_else(is_known, texts, "not yet"))
+        recalled = replace(recalled, cells=pc.if_else(is_known, recalled.as_text, "not yet"))
     return replace(recalled, name=earlier.name)

@@ -1,6 +1,5 @@
 """Time to an event: when each patient had it or was last seen, and the visits before that."""
 
-import re
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,16 +8,14 @@ from jaxtyping import Float, Int
 
 from cfpt.errors import InputError
 from cfpt.logs.cells import values
-from cfpt.logs.cells.table import LogColumn, Positions, RowMask
+from cfpt.logs.cells.table import Positions, RowMask
 from cfpt.logs.cells.times import exact_times
-from cfpt.logs.columns.names import listed, matching, plain
+from cfpt.logs.columns.happenings import happenings
 from cfpt.logs.columns.roles import LogCells
 from cfpt.logs.rows.ordering import counts_steps
 from cfpt.logs.rows.timeline import Episodic, Timeline
 from cfpt.logs.spans import Span, span_of, supported
 
-_EVENT = "event"
-_OPPOSITES = re.compile(r"cnsr|censored|alive|survived|survivor|eventfree")
 _FEWEST_REACHING = 10
 VisitTimes = Float[np.ndarray, " visits"]
 
@@ -113,7 +110,7 @@ def _visits(timeline: Timeline) -> _Visits:
 def _clocks(cells: LogCells, visits: _Visits) -> tuple[VisitTimes, VisitTimes, str]:
     """Each visit's time and its event time, since the first visit, and their unit if known."""
     column, rows = cells.roles["event_time"][0], visits.rows
-    stop, kind = exact_times(column, cells.decimal, cells.file.dayfirst, cells.site)
+    stop, kind = exact_times([column], cells.decimal, cells.file.dayfirst, cells.site)
     given = span_of(cells.layout.follow_up or 1)
     if kind == "number" and given.unit:
         raise InputError(
@@ -127,9 +124,7 @@ def _clocks(cells: LogCells, visits: _Visits) -> tuple[VisitTimes, VisitTimes, s
     if "time" not in cells.roles or (is_single and not is_named and kind != "date"):
         return _without_clock(cells, visits, stop, kind == "date"), stop, unit
     clock = cells.roles["time"][0]
-    start, own = exact_times(clock, cells.decimal, cells.file.dayfirst, cells.site)
-    for time in cells.roles["time"][1:]:
-        start = start + exact_times(time, cells.decimal, cells.file.dayfirst, cells.site)[0]
+    start, own = exact_times(cells.roles["time"], cells.decimal, cells.file.dayfirst, cells.site)
     if own != kind and own != "date":
         raise InputError(
             f"{cells.name}: {clock.name} holds {own}s and {column.name} holds {kind}s. Give both "
@@ -176,7 +171,8 @@ def _ends(
     """When each patient had the event or was last seen, and whether they had it."""
     flag, time = cells.roles["event"][0], cells.roles["event_time"][0]
     rows, episode, first = visits
-    happened, is_blank = happenings(flag, cells)[rows], values.is_blank(flag, cells.decimal)[rows]
+    happened = happenings(flag, cells.layout, cells.decimal, cells.findings.guesses)[rows]
+    is_blank = values.is_blank(flag, cells.decimal)[rows]
     if (unknown := visits.least(is_blank * 1.0) > 0).any():
         raise flag.error(
             rows[first[unknown][0]],
@@ -213,40 +209,14 @@ def _ends(
     return np.fmin(end, visits.least(np.where(happened, stop, np.nan))), event
 
 
-def happenings(column: LogColumn, cells: LogCells) -> RowMask:
-    """The rows that show the event: a flag, or the label `event` among other codes."""
-    codes, names = values.labels(column, cells.decimal)
-    spelled = [name.casefold() for name in names]
-    told = [
-        new for name, new in (cells.layout.relabel or {}).items() if matching([column.name], name)
-    ]
-    if _EVENT in spelled or any(_EVENT in new.values() for new in told):
-        if others := [name for name in names if name.casefold() != _EVENT]:
-            cells.findings.guesses.append(
-                f"a {column.name} of {listed(others, 8)} means no event by the patient's last time"
-            )
-        return np.append(np.array(spelled) == _EVENT, False)[codes]
-    advice = f"'env.relabel={{{column.name}:{{CODE:{_EVENT}}}}}'"
-    if not values.are_flags(column, cells.decimal) or (
-        _OPPOSITES.search(plain(column.name)) and not told
-    ):
-        raise InputError(
-            f"{cells.name}: {column.name} holds {listed(names, 8)}. Say which is the event, as the "
-            f"CODE in {advice}."
-        )
-    happened = values.flags(column, cells.decimal, np.ones(len(codes), bool), "event")
-    if not told and happened.any() and (column.stored or plain(column.name).startswith("cens")):
-        cells.findings.guesses.append(
-            f"{column.name} {names[codes[happened.argmax()]]} is the event ({advice})"
-        )
-    return happened
-
-
 def _until(
     cells: LogCells, end: Float[np.ndarray, " episodes"], event: Episodic, unit: str
 ) -> Span:
     if cells.layout.follow_up is None:
-        raise no_follow_up(cells.name, end, unit)
+        raise InputError(
+            f"{cells.name}: say until when the event counts. A quarter of the patients were "
+            f"followed long enough for env.follow_up={supported(end, unit)}."
+        )
     until = Span(span_of(cells.layout.follow_up).amount, unit)
     reaching = (end >= until.amount).sum()
     if not reaching and not event.all():
@@ -262,13 +232,6 @@ def _until(
     if not (event & (end <= until.amount)).any():
         cells.findings.warnings.append(f"nobody has the event by {until}. Check env.columns.event.")
     return until
-
-
-def no_follow_up(name: str, end: Float[np.ndarray, " episodes"], unit: str) -> InputError:
-    return InputError(
-        f"{name}: say until when the event counts. A quarter of the patients or more were followed "
-        f"long enough for env.follow_up={supported(end, unit)}."
-    )
 
 
 def _decisions(timeline: Timeline, rows: Positions, is_first: RowMask) -> RowMask:

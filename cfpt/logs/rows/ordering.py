@@ -141,7 +141,7 @@ def check_order(
             f"this episode already has a step at time {{}}, in row "
             f"{column.row_numbers[earlier[repeated][0]]}. Delete one, or correct its time.",
         )
-    is_counted = clock.is_numeric and "event" not in cells.roles
+    is_counted = clock.is_numeric and "event" not in cells.roles and not cells.layout.window
     if is_counted and (gaps > 1).any() and np.mean(gaps == 1) > 0.5:
         cells.findings.warnings.append(
             f"time skips ahead {(gaps > 1).sum():,} times, first in row "

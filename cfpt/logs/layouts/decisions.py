@@ -1,0 +1,142 @@
+"""From a table of events to one with a row per decision, which is then read like any other."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cfpt.errors import InputError
+from cfpt.logs import limits
+from cfpt.logs.cells import values
+from cfpt.logs.cells.table import LogColumn, LogTable
+from cfpt.logs.columns.names import listed, matching
+from cfpt.logs.layouts.events import Events, Series, read_events
+from cfpt.logs.layouts.stays import rewarded, stays_of, survival
+from cfpt.logs.layouts.windows import Windows, action_columns, fact_column, state_columns
+from cfpt.logs.options import Columns, Layout, LogFile
+
+_WITHOUT_MEANING = ("next_state", "censored", "propensity", "event_time")
+_MOST_LISTED = 30
+
+
+def decisions_of(
+    table: LogTable, file: LogFile, layout: Layout, site: str
+) -> tuple[LogTable, Layout]:
+    events, given = read_events(table, file, layout, site), layout.columns
+    _check_keys(events)
+    read = (f"{role}={'+'.join(c.name for c in group)}" for role, group in events.roles.items())
+    notes, warnings = [f"{len(events.time):,} events: {', '.join(read)}"], list(table.warnings)
+    taken = [column.name for group in events.roles.values() for column in group]
+    if others := [name for name in table.header if name and name not in taken]:
+        notes.append(f"not used: {listed(others, _MOST_LISTED)}")
+    stays = stays_of(events, notes)
+
+    def note(role: str, series: Series, use: str) -> None:
+        untimed = f" and {series.untimed:,} left out for having no time" * bool(series.untimed)
+        notes.append(f"{role} {series.name}, {len(series):,} events{untimed}: {use}")
+
+    role = "event" if given.event else "reward"
+    series = events.series(getattr(given, role)[0], f"env.columns.{role}")
+    outcome = survival(stays, series, notes, warnings) if given.event else rewarded(stays, series)
+    note(role, series, outcome.use)
+    windows = outcome.windows
+    width = 2 * (len(given.state or ()) + len(given.action or ()))
+    limits.check(table.name, "cells", len(windows.patient) * width, "Use a longer env.window.")
+
+    roles = {role: [column] for role, column in outcome.roles.items()}
+    roles |= {"state": [], "action": [], "time": [stays.clock("(start)", windows, windows.elapsed)]}
+    ages, previous = [], []
+    for name in given.action or ():
+        series = events.series(name, "env.columns.action")
+        (column, *earlier), use = action_columns(windows, series, _how(layout, name))
+        roles["action"].append(column)
+        previous += earlier
+        note("action", series, use)
+    for name in given.state or ():
+        series = events.series(name, "env.columns.state")
+        is_taken = matching([*(given.action or ()), *(given.reward or ())], name)
+        if series.is_fact and is_taken:
+            raise InputError(f"{name} has no time, so it cannot be in env.columns.state as well.")
+        columns, use = state_columns(windows, series, f"last_{name}" if is_taken else name)
+        roles["state"] += columns
+        ages += [column.name for column in columns[1:]]
+        note("state", series, use)
+    roles["state"] += previous
+    roles |= _about_patients(events, windows)
+    notes += _passed_over(events, windows, warnings)
+
+    names = {role: tuple(column.name for column in group) for role, group in roles.items()}
+    absent: dict[str, Any] = dict.fromkeys((*_WITHOUT_MEANING, "terminal", "site"), False)
+    told = {"continuous": (*(given.continuous or ()), *ages), "discrete": given.discrete}
+    settled = {"columns": Columns(**absent | names | told), "relabel": None, "padding": False}
+    made = list({column.name: column for group in roles.values() for column in group}.values())
+    return (
+        replace(table, columns=made, warnings=tuple(warnings), notes=(*table.notes, *notes)),
+        layout.model_copy(update=settled | outcome.settings),
+    )
+
+
+def _check_keys(events: Events) -> None:
+    layout, given = events.layout, events.layout.columns
+    for role in ("state", "action", "event" if given.event else "reward"):
+        if not getattr(given, role):
+            raise InputError(
+                f"{events.name}: name the code of the {role} with env.columns.{role}"
+                f"{', or of an event such as death with env.columns.event' * (role == 'reward')}. "
+                f"The codes are: {listed(events.code.names)}."
+            )
+    if len(given.event or given.reward or ()) > 1:
+        raise InputError("The outcome is one code. Merge several with 'env.relabel={code:{A:B}}'.")
+    keys = [f"columns.{role}" for role in _WITHOUT_MEANING if getattr(given, role)]
+    keys += ["action_row"] * (layout.action_row != "same")
+    if keys:
+        raise InputError(f"env.{keys[0]} does not apply to a table of events. Leave it out.")
+    for name in layout.combine if isinstance(layout.combine, dict) else ():
+        if not matching(given.action or (), name):
+            raise InputError(f"env.combine names {name}, which is not in env.columns.action.")
+
+
+def _how(layout: Layout, name: str) -> str:
+    if isinstance(layout.combine, str):
+        return layout.combine
+    return next((how for code, how in layout.combine.items() if matching([name], code)), "auto")
+
+
+def _about_patients(events: Events, windows: Windows) -> dict[str, list[LogColumn]]:
+    """A site or a cluster is a column of the table, or else a code."""
+    rows = events.examples[windows.patient]
+    roles: dict[str, list[LogColumn]] = {}
+    for role in ("episode", "site", "cluster"):
+        names = getattr(events.layout.columns, role)
+        if role in events.roles:
+            roles[role] = [column.take(rows) for column in events.roles[role]]
+        elif names and (events.site == "target" or events.places(names[0])):
+            roles[role] = [fact_column(windows, events.series(names[0], f"env.columns.{role}"))]
+    for column in events.roles.get("cluster", ()):
+        codes = values.labels(column, ".").codes
+        column.refuse(
+            codes != codes[events.examples][events.patient],
+            "{} is not the patient's only cluster. Give all their rows the same one.",
+        )
+    return roles
+
+
+def _passed_over(events: Events, windows: Windows, warnings: list[str]) -> list[str]:
+    layout, given = events.layout, events.layout.columns
+    roles = ("state", "action", "reward", "event", "terminal", "site", "cluster")
+    named = [name for role in roles for name in getattr(given, role) or ()]
+    header = [column.name for group in events.roles.values() for column in group]
+    for name in layout.relabel or ():
+        if events.site == "target" and not matching([*named, *header], name):
+            warnings.append(f"env.relabel changes nothing, as {name} is not used.")
+    named += [layout.start] if isinstance(layout.start, str) else []
+    used = {place for name in named for place in events.places(name)}
+    counts = np.bincount(events.code.codes)
+    unused = [
+        f"{events.code.names[i]} ({counts[i]:,})" for i in np.argsort(-counts) if i not in used
+    ]
+    notes = [f"codes that only show that the patient was seen: {listed(unused, _MOST_LISTED)}"]
+    idle = np.count_nonzero(windows.counts == 0)
+    return notes * bool(unused) + [f"{idle:,} patients have no decision, and are left out"] * bool(
+        idle
+    )
