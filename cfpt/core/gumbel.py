@@ -1,5 +1,6 @@
 """One counterfactual step of the Gumbel-max model: the paper's Algorithm 1, as three steps.
 
+The model is Oberst and Sontag's (2019), with top-down sampling (Maddison, Tarlow and Minka, 2014).
 The log shows outcome k from row p, and the counterfactual action has row q. Top-down sampling is
 a race between exponential clocks:
 
@@ -28,7 +29,7 @@ Flags: TypeAlias = Bool[Any, " races"]
 Outcomes: TypeAlias = Int[Any, " races"]
 
 
-class Posterior(NamedTuple):
+class NoisePosterior(NamedTuple):
     """All that a logged step reveals about its Gumbel noise."""
 
     informed: Flags  # Otherwise the noise is the prior's, and the first ring wins.
@@ -49,7 +50,7 @@ def abduct(
     source_drawn: Flags,
     e0: Reals,
     options: Sampling,
-) -> Posterior:
+) -> NoisePosterior:
     """Abduction: p is the target's row with probability w, and otherwise the source's.
 
     `source_drawn` is that draw, and e0 ~ Exp(1) is exp(-G) for the largest Gumbel G. A source that
@@ -60,11 +61,11 @@ def abduct(
     if options.impossible_in_source == "prior":
         logged = logged & (from_source | ~source_drawn)
     p_k = where(from_source, source_p_k, target_p_k)
-    return Posterior(logged, from_source, p_k, where(logged, e0, 0))
+    return NoisePosterior(logged, from_source, p_k, where(logged, e0, 0))
 
 
 def race(
-    posterior: Posterior, time: Reals, q_k: Reals, p_c: Reals, q_c: Reals, same_row: Flags
+    posterior: NoisePosterior, time: Reals, q_k: Reals, p_c: Reals, q_c: Reals, same_row: Flags
 ) -> Ring:
     """The race when c rings at `time`: is that past e0 p_k / q_k, and past e0 p_c / q_c?
 

@@ -1,4 +1,4 @@
-"""Cheap reads in JAX, among them a cuckoo hash table: built in NumPy, read with two probes."""
+"""Cheap reads in JAX, among them a cuckoo hash table (Pagh and Rodler, 2004), built in NumPy."""
 
 from itertools import count
 from typing import NamedTuple

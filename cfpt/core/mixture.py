@@ -1,12 +1,13 @@
 """EM for a mixture of episode types whose tables are smoothed, level by level, toward coarser ones.
 
+EM is that of Dempster, Laird and Rubin (1977), and `models/shrinkage.py` explains the smoothing.
 An episode is a bag of events. An event touches one leaf per variable: that variable's value in
 its finest context. At each level a class's probability of a leaf is
 
     p <- (count of the value in this context + alpha p) / (count of this context + alpha)
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from cfpt.core.lookup import at
 N_HOSPITALS = 2
 _SETTLED = 2e-5  # Gain in log-likelihood per episode at which EM stops.
 _FEWEST_ITERATIONS = 12  # Classes that start alike take a while to part.
-SHARE_PRIOR = 0.5
+SHARE_PRIOR = 0.5  # Episodes added to each class: Jeffreys's prior for shares.
 
 
 class Bags(NamedTuple):
@@ -43,12 +44,16 @@ class Leaves(NamedTuple):
     depth: Int[ArrayLike, ""]
 
 
-Posterior = Float[Array, "episodes classes"]
+ClassPosterior: TypeAlias = Float[Any, "episodes classes"]  # In JAX or NumPy.
 
 
 def expectation_maximisation(
-    bags: Bags, leaves: Leaves, posterior: Posterior, iterations: Int[ArrayLike, ""], n_events: int
-) -> tuple[Posterior, Float[Array, ""]]:
+    bags: Bags,
+    leaves: Leaves,
+    posterior: ClassPosterior,
+    iterations: Int[ArrayLike, ""],
+    n_events: int,
+) -> tuple[ClassPosterior, Float[Array, ""]]:
     """Each episode's class posterior, and the fitted episodes' log-likelihood up to a constant."""
     weight = jnp.asarray(bags.weight)[:, None]
     count, used = jnp.asarray(bags.repeats)[:, None], jnp.asarray(leaves.link_used)[:, None]

@@ -1,4 +1,4 @@
-"""Policy iteration, plain and regularised toward the source policy (RegPI)."""
+"""Policy iteration (Howard, 1960), plain and regularised toward the source policy (RegPI)."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -106,7 +106,7 @@ def _roll_out(
     )
     choose_action, draw_edge = _action_sampler(policy), _edge_sampler(replay, model)
 
-    def abduct(lanes: Lanes, logged_edge: Indices, logged: Flags) -> gumbel.Posterior:
+    def abduct(lanes: Lanes, logged_edge: Indices, logged: Flags) -> gumbel.NoisePosterior:
         bits = once(noise.bits(batch.key, lanes.step_counter))
         coin = bits if options.mixture == "step" else noise.bits(batch.key, lanes.episode_counter)
         target_p_k, source_p_k = halves(at(p_of_edge, logged_edge), jnp.float32, jnp.float32)
@@ -114,8 +114,12 @@ def _roll_out(
         e0 = once(noise.exponential(bits))
         return gumbel.abduct(logged, target_p_k, source_p_k, source_drawn, e0, options)
 
-    def race(
-        posterior: gumbel.Posterior, logged_edge: Indices, row: Indices, c: Indices, clock: Array
+    def hear_ring(
+        posterior: gumbel.NoisePosterior,
+        logged_edge: Indices,
+        row: Indices,
+        c: Indices,
+        clock: Array,
     ) -> tuple[Indices, Flags]:
         """The ring of edge c, in the policy's row."""
         logged_key = at(replay.edge_key, logged_edge)
@@ -139,7 +143,7 @@ def _roll_out(
         urn = _Urn(row, *halves(at(urn_of_row, row), jnp.int32, jnp.int32))
         bits = once(noise.bits(batch.key, lanes.ring_counter))
         clock = lanes.clock + noise.exponential(bits)
-        edge, decided = race(posterior, logged_edge, row, draw_edge(urn, bits), clock)
+        edge, decided = hear_ring(posterior, logged_edge, row, draw_edge(urn, bits), clock)
 
         move = jnp.where(urn.size > 0, jnp.where(decided, edge, no_move), n_edges + action)
         move = once(jnp.where(lanes.slot < batch.size, move, no_move))

@@ -1,5 +1,6 @@
 """The E step of a hidden Markov model whose transition matrix depends on what was done.
 
+This is the forward-backward algorithm with scaling (Rabiner, 1989).
 A visit is one moment of one episode. With T the matrix that led to it and e its evidence,
 
     predicted = filtered[previous] T           filtered = predicted e / sum(predicted e)

@@ -7,7 +7,7 @@ from cfpt.data import UNKNOWN
 from cfpt.data.sparse_rows import Indices, SparseRows
 
 
-def race(
+def counterfactual_draw(
     rows: SparseRows, p_row: Indices, q_row: Indices, observed: Indices, rng: np.random.Generator
 ) -> Indices:
     """Counterfactual outcomes of q. With nothing observed that p allows, a plain draw from q."""

@@ -20,8 +20,9 @@ from cfpt.models.hidden.search import Search, Trial
 from cfpt.models.hidden.visits import Visits
 from cfpt.randomness import stream
 
+# Our choices. They only decide whether chains join the contest, which held-out episodes settle.
 _MOST_ENDINGS = 16
-_MOSTLY_SEEN = 0.9
+_MOSTLY_SEEN = 0.9  # Of all combinations of features.
 
 Model = LatentModel | ClassesOnReadings | HiddenModel
 Tried = list[Candidate | Trial]

@@ -3,13 +3,13 @@
 import numpy as np
 from jaxtyping import Float
 
-HELD_OUT = 0.25
-_FREEDOM = 4
+HELD_OUT = 0.25  # The usual share. The winner is fitted again on all episodes.
+_FREEDOM = 4  # As Lange, Little and Taylor (1989) suggest for robust fits with Student's t.
 PerEpisode = Float[np.ndarray, " episodes"]
 
 
 def clearly_above(first: PerEpisode, second: PerEpisode, errors: float = 2) -> bool:
-    """By more than this many standard errors."""
+    """By more than this many standard errors: a paired test, at about 2.5% by default."""
     gain = first - second
     return len(gain) > 1 and gain.mean() > errors * gain.std(ddof=1) / np.sqrt(len(gain)) + 1e-9
 

@@ -12,7 +12,7 @@ from cfpt import Cohorts, TabularPolicy
 from cfpt.core.options import Sampling
 from cfpt.core.replay import prepare
 from cfpt.core.rollouts import Batch, count_moves
-from cfpt.core.sparse_race import race
+from cfpt.core.sparse_race import counterfactual_draw
 from cfpt.data import UNKNOWN
 from cfpt.data.sparse_rows import SparseRows
 from cfpt.evaluation.counterfactuals import replay_episodes
@@ -53,7 +53,7 @@ def jax_sampler(p, q, k, source=None, w=1, options=None):
 
 def numpy_sampler(p, q, k):
     rows, zeros = SparseRows(csr_array(np.array([p, q], float))), np.zeros(DRAWS, int)
-    drawn = race(rows, zeros, zeros + 1, zeros + k, np.random.default_rng(0))
+    drawn = counterfactual_draw(rows, zeros, zeros + 1, zeros + k, np.random.default_rng(0))
     return np.bincount(drawn, minlength=len(p)) / DRAWS
 
 

@@ -10,20 +10,19 @@ from jaxtyping import Bool, Int
 from scipy.sparse import csr_array
 
 from cfpt.data import UNKNOWN, Episodes, Space
+from cfpt.models.shrinkage import Codes
 
 _ADMISSION = -1  # The action of the event that starts an episode.
-
-Column = Int[np.ndarray, " cases"]
 
 
 class Cases(NamedTuple):
     """Situations that a table is asked about."""
 
-    hospital: Column
-    state: Column
-    action: Column
-    next_state: Column
-    latent: Column
+    hospital: Codes
+    state: Codes
+    action: Codes
+    next_state: Codes
+    latent: Codes
 
     def take(self, index: np.ndarray) -> "Cases":
         return Cases(*(column[index] for column in self))
@@ -38,12 +37,12 @@ class Attribute:
     levels: int
     by_state: Int[np.ndarray, " states"] | None = None
 
-    def of(self, cases: Cases) -> Column:
+    def of(self, cases: Cases) -> Codes:
         values = getattr(cases, self.column)
         return values if self.by_state is None else self.by_state[values]
 
 
-MOST_CLASSES = 16
+MOST_CLASSES = 16  # A budget: the largest `max_classes` allowed.
 CLASS = Attribute("class", "latent", MOST_CLASSES)
 HOSPITAL = Attribute("hospital", "hospital", 2)
 

@@ -10,13 +10,12 @@ from scipy.sparse import csr_array
 
 from cfpt.data import Counts, Space
 from cfpt.data.sparse_rows import SparseRows
-from cfpt.models.base import TARGET
+from cfpt.models.base import RARE_SUCCESSOR, SEEN, TARGET
 from cfpt.models.classes.events import Cases
 from cfpt.models.classes.mixture import Mixture
 from cfpt.models.classes.tables import ConditionalTable
 
-_NEGLIGIBLE = 1e-5  # Less likely successors are dropped, and the row is renormalised.
-_SEEN = 0.5  # Expected visits.
+# Budgets of memory: for the kernel, for one of its rows at the least, and for one block of work.
 _MOST_ENTRIES = 12_000_000
 _FEWEST_SUCCESSORS = 8
 _BLOCK_ENTRIES = 4_000_000
@@ -63,7 +62,7 @@ def kernel_of(
     """
     n_states, shape = space.n_states, visits.shape
     known = np.union1d(counts.state, counts.next_state)
-    supported = visits >= _SEEN
+    supported = visits >= SEEN
     if factored:
         live = np.isin(np.arange(n_states), known) & ~space.terminal
         supported = np.broadcast_to(np.outer(live, visits.any(axis=(0, 1))), shape)
@@ -145,7 +144,7 @@ def _likeliest(
     top = np.zeros(origin.max(initial=0) + 1)
     np.maximum.at(top, origin, weights.max(axis=1))
     relative = weights / top[origin, None]
-    keep = (weights >= _NEGLIGIBLE) | (relative == 1)
+    keep = (weights >= RARE_SUCCESSOR) | (relative == 1)
     if keep.sum() > most:
         keep &= relative >= np.partition(relative[keep], -most)[-most]
     return np.nonzero(keep)

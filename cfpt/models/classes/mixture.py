@@ -1,4 +1,4 @@
-"""A fitted mixture: class shares per hospital and a table per variable."""
+"""A latent class model (Lazarsfeld and Henry, 1968): shares per hospital, a table per variable."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,14 +9,20 @@ from jaxtyping import Float
 from scipy.special import logsumexp
 
 from cfpt.core.batching import jit
-from cfpt.core.mixture import N_HOSPITALS, SHARE_PRIOR, Bags, Leaves, expectation_maximisation
+from cfpt.core.mixture import (
+    N_HOSPITALS,
+    SHARE_PRIOR,
+    Bags,
+    ClassPosterior,
+    Leaves,
+    expectation_maximisation,
+)
 from cfpt.core.precision import double_precision
 from cfpt.models.classes.events import CLASS, Events, Variable
 from cfpt.models.classes.structure import MOST_PARENTS
 from cfpt.models.classes.tables import ConditionalTable, contexts
 from cfpt.models.heldout import PerEpisode
 
-Posterior = Float[np.ndarray, "episodes classes"]
 _em = jit(expectation_maximisation, static_argnames=["n_events"])
 
 
@@ -27,7 +33,7 @@ class Mixture:
 
     @staticmethod
     def fit(
-        events: Events, variables: Sequence[Variable], posterior: Posterior, weight: PerEpisode
+        events: Events, variables: Sequence[Variable], posterior: ClassPosterior, weight: PerEpisode
     ) -> "Mixture":
         """One M step."""
         mass = posterior * weight[:, None]
@@ -40,7 +46,7 @@ class Mixture:
     def n_classes(self) -> int:
         return self.shares.shape[1]
 
-    def explain(self, events: Events) -> tuple[Posterior, PerEpisode]:
+    def explain(self, events: Events) -> tuple[ClassPosterior, PerEpisode]:
         """Each episode's class posterior and log-likelihood."""
         cases = events.in_each_class(self.n_classes)
         log_event = np.zeros(len(cases.state))
@@ -57,10 +63,10 @@ class Mixture:
 def run_em(
     events: Events,
     variables: Sequence[Variable],
-    starts: Sequence[Posterior],
+    starts: Sequence[ClassPosterior],
     weight: PerEpisode,
     iterations: int,
-) -> Posterior:
+) -> ClassPosterior:
     """The posterior that EM reaches from the best of `starts`."""
     if not any(CLASS in variable.parents for variable in variables):
         return starts[0]

@@ -9,12 +9,13 @@ from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 from scipy.special import softmax
 
-from cfpt.core.sparse_race import race
+from cfpt.core.mixture import ClassPosterior
+from cfpt.core.sparse_race import counterfactual_draw
 from cfpt.data import UNKNOWN, Counts, Episodes, Space, episodes_from_steps
 from cfpt.models.base import TARGET, Process
 from cfpt.models.classes.events import Cases, Events
 from cfpt.models.classes.kernel import Kernel, kernel_of, mean_rewards
-from cfpt.models.classes.mixture import Mixture, Posterior
+from cfpt.models.classes.mixture import Mixture
 from cfpt.models.classes.selection import Candidate
 from cfpt.models.classes.tables import ConditionalTable
 from cfpt.models.heldout import reward_scores
@@ -55,7 +56,7 @@ class LatentModel:
         context, first_state, _ = self.mixture.tables[0].distributions(cases)
         return self.mixture.shares[TARGET][:, None] * first_state[context]
 
-    def posterior(self, log: Episodes, hospital: int = TARGET) -> Posterior:
+    def posterior(self, log: Episodes, hospital: int = TARGET) -> ClassPosterior:
         """From the episodes' states, and from what the clinicians chose."""
         known = self._posteriors.setdefault(log, {})
         if hospital not in known:
@@ -166,7 +167,8 @@ class LatentModel:
         policy: Policy,
         rng: np.random.Generator,
     ) -> Episodes:
-        """Draw each patient's class from its posterior, then the Gumbel noise given that class."""
+        """Draw each patient's class from its posterior, then the Gumbel noise given that class
+        (the Gumbel-max model of Oberst and Sontag, 2019)."""
         kernel, n_states = self.kernel, self.space.n_states
         latent = draw_actions(self.posterior(target)[chosen], rng)
         patient, state = np.arange(len(chosen)), target.first_states[chosen]
@@ -178,7 +180,9 @@ class LatentModel:
             logged = time < target.lengths[episode]
             observed = np.where(logged, target.next_state[step], UNKNOWN)
             logged_row = kernel.row(kind, target.state[step], target.action[step])
-            reached = race(kernel.rows, logged_row, kernel.row(kind, state, action), observed, rng)
+            reached = counterfactual_draw(
+                kernel.rows, logged_row, kernel.row(kind, state, action), observed, rng
+            )
             reward = kernel.entry_reward[reached] + kernel.action_reward[state, action]
             steps.append(
                 (patient, state, action, reward, np.where(reached == n_states, UNKNOWN, reached))

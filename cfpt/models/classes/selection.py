@@ -6,21 +6,22 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from cfpt.core.mixture import ClassPosterior
 from cfpt.data import Space
 from cfpt.models.base import TARGET
 from cfpt.models.classes.events import CLASS, HOSPITAL, Events, Level, Variable, variables_of
-from cfpt.models.classes.mixture import Mixture, Posterior, run_em
+from cfpt.models.classes.mixture import Mixture, run_em
 from cfpt.models.classes.structure import choose_parents
 from cfpt.models.heldout import HELD_OUT, PerEpisode, clearly_above
+from cfpt.models.shrinkage import OPENING_ALPHA
 
-_OPENING_ALPHA = 20.0
-_OPENING_ITERATIONS, ITERATIONS = 25, 60
+_OPENING_ITERATIONS, ITERATIONS = 25, 60  # Budgets of EM, for each start and for the best.
 
 
 class Candidate(NamedTuple):
     factored: bool
     variables: list[Variable]
-    posterior: Posterior
+    posterior: ClassPosterior
     held_out: PerEpisode  # The log-likelihood of each held-out episode.
     events: PerEpisode | None = None  # That of its events alone, if it met other forms.
 
@@ -56,7 +57,7 @@ class _Search(NamedTuple):
     held: Bool[np.ndarray, " episodes"]
     factored: bool
 
-    def refined(self, variables: list[Variable], posterior: Posterior) -> Candidate:
+    def refined(self, variables: list[Variable], posterior: ClassPosterior) -> Candidate:
         """Choose parents given the classes, then fit the classes given the parents."""
         events, weight = self.events, (~self.held).astype(float)
         cases = events.in_each_class(posterior.shape[1])
@@ -75,7 +76,7 @@ class _Search(NamedTuple):
         variables = [
             variable.with_chain(
                 [level for level in variable.chain if level.parent is not HOSPITAL]
-                + ([] if CLASS in variable.parents else [Level(CLASS, _OPENING_ALPHA)])
+                + ([] if CLASS in variable.parents else [Level(CLASS, OPENING_ALPHA)])
             )
             for variable in smaller.variables
         ]
@@ -86,8 +87,8 @@ class _Search(NamedTuple):
         )
 
     def _starts(
-        self, smaller: Posterior, restarts: int, rng: np.random.Generator
-    ) -> Iterator[Posterior]:
+        self, smaller: ClassPosterior, restarts: int, rng: np.random.Generator
+    ) -> Iterator[ClassPosterior]:
         """A new class that leans to the target, then random splits of each class in turn."""
         n_episodes, n_classes = smaller.shape
         taken = np.where(self.events.hospital == TARGET, 0.5, 0.05)[:, None] * smaller

@@ -5,26 +5,28 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cfpt.models.classes.events import Attribute, Cases, Column, Level, Variable
-from cfpt.models.classes.tables import ROOT_ALPHA, PerCase
+from cfpt.models.classes.events import Attribute, Cases, Level, Variable
+from cfpt.models.classes.tables import PerCase
+from cfpt.models.shrinkage import ROOT_ALPHA, Codes, shrunk
 
-MOST_PARENTS = 6
-_ALPHAS = 2.5 ** np.arange(-4, 10)
-_LARGEST_KEY = 2**62
+MOST_PARENTS = 6  # A budget.
+_ALPHAS = 2.5 ** np.arange(-4, 10)  # A grid, from 0.03 to 3,800. Held-out episodes choose.
+_LARGEST_KEY = 2**62  # A cell's key must fit 64 bits.
 
 
 class _Trial(NamedTuple):
     likelihood: float
     level: Level
-    context: Column
-    cell: Column
+    context: Codes
+    cell: Codes
     probability: PerCase  # Of the held-out cases.
 
 
 def choose_parents(variable: Variable, cases: Cases, fitted: PerCase, held: PerCase) -> Variable:
     """`fitted` and `held` are each case's expected count among the two kinds of episode.
 
-    A parent is added while it gains more than one standard error, and more than one nat.
+    A parent is added while it gains more than one standard error (the rule of Breiman, Friedman,
+    Olshen and Stone, 1984), and more than one nat.
     """
     used = variable.applies(cases) & (fitted + held > 1e-3)
     cases, fitted, held = cases.take(used), fitted[used], held[used]
@@ -33,10 +35,10 @@ def choose_parents(variable: Variable, cases: Cases, fitted: PerCase, held: PerC
     if not len(scored):
         return variable.with_chain([])
 
-    def totals(code: Column) -> PerCase:
+    def totals(code: Codes) -> PerCase:
         return np.bincount(code, fitted)[code[scored]]
 
-    def refined(code: Column, parent: Attribute) -> Column:
+    def refined(code: Codes, parent: Attribute) -> Codes:
         code = code * parent.levels + values[parent]
         return code if code.max() < 8 * len(code) else pd.factorize(code)[0]
 
@@ -47,8 +49,7 @@ def choose_parents(variable: Variable, cases: Cases, fitted: PerCase, held: PerC
         example = np.empty(len(cells), int)
         example[place] = np.arange(len(place))
         in_context, in_cell = (totals(code)[example] for code in finer)
-        alphas = _ALPHAS[:, None]
-        smoothed = (in_cell + alphas * probability[example]) / (in_context + alphas)
+        smoothed = shrunk(in_cell, in_context, probability[example], _ALPHAS[:, None])
         likelihoods = np.log(smoothed) @ np.bincount(place, held)
         best = likelihoods.argmax()
         return _Trial(
@@ -59,7 +60,7 @@ def choose_parents(variable: Variable, cases: Cases, fitted: PerCase, held: PerC
     remaining = [parent for parent in values if np.ptp(values[parent]) > 0]
     context, cell = np.zeros(len(fitted), np.int64), variable.value.of(cases)
     size = int(variable.value.levels)
-    probability = (totals(cell) + ROOT_ALPHA / size) / (fitted.sum() + ROOT_ALPHA)
+    probability = shrunk(totals(cell), fitted.sum(), 1 / size, ROOT_ALPHA)
     chain: list[Level] = []
     while len(chain) < MOST_PARENTS and np.log(probability) @ held < -1:
         trials = [trial(parent) for parent in remaining if size * int(parent.levels) < _LARGEST_KEY]

@@ -8,13 +8,13 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 
-from cfpt.models.classes.events import Cases, Column, Variable
+from cfpt.models.classes.events import Cases, Variable
+from cfpt.models.shrinkage import ROOT_ALPHA, Codes, shrunk, shrunk_doubt
 
-ROOT_ALPHA = 1.0  # Smooths the table without parents toward uniform.
 PerCase = Float[np.ndarray, " cases"]
 
 
-def contexts(variable: Variable, cases: Cases) -> Iterator[tuple[Column, float]]:
+def contexts(variable: Variable, cases: Cases) -> Iterator[tuple[Codes, float]]:
     """At each level from the root: a key for each case's context, and that level's alpha."""
     key = np.zeros(len(cases.state), np.int64)
     yield key, ROOT_ALPHA
@@ -23,7 +23,7 @@ def contexts(variable: Variable, cases: Cases) -> Iterator[tuple[Column, float]]
         yield key, alpha
 
 
-class _Counts(NamedTuple):
+class _Seen(NamedTuple):
     """The last row and cell are empty: they answer for whatever was never seen."""
 
     contexts: pd.Index
@@ -39,7 +39,7 @@ class ConditionalTable:
         cases, weight = cases.take(used), weight[used]
         value = variable.value.of(cases)
         self._levels = [
-            _Counts(*_tally(key, weight), *_tally(key * variable.value.levels + value, weight))
+            _Seen(*_tally(key, weight), *_tally(key * variable.value.levels + value, weight))
             for key, _ in contexts(variable, cases)
         ]
 
@@ -50,12 +50,12 @@ class ConditionalTable:
         for (key, alpha), seen in zip(contexts(self.variable, cases), self._levels, strict=True):
             count = seen.counts[seen.cells.get_indexer(key * levels + value)]
             total = seen.totals[seen.contexts.get_indexer(key)]
-            probability = (count + alpha * probability) / (total + alpha)
+            probability = shrunk(count, total, probability, alpha)
         return probability
 
     def distributions(
         self, cases: Cases
-    ) -> tuple[Column, Float[np.ndarray, "contexts values"], Float[np.ndarray, " contexts"]]:
+    ) -> tuple[Codes, Float[np.ndarray, "contexts values"], Float[np.ndarray, " contexts"]]:
         """Each case's context; each context's distribution, and the posterior variance of a mean
         under it as a fraction of the variance of one draw."""
         *_, (finest, _) = contexts(self.variable, cases)
@@ -70,9 +70,9 @@ class ConditionalTable:
             cell_context, cell_value = np.divmod(seen.cells.to_numpy(), levels)
             where = seen.contexts.get_indexer(cell_context), cell_value
             counts = csr_array((seen.counts[:-1], where), (len(seen.totals), levels))
-            total = seen.totals[row] + alpha
-            probability = (counts[row].toarray() + alpha * probability) / total[:, None]
-            doubt = 1 / (total + 1) + (alpha / total) ** 2 * doubt
+            total = seen.totals[row]
+            probability = shrunk(counts[row].toarray(), total[:, None], probability, alpha)
+            doubt = shrunk_doubt(total, doubt, alpha)
         return context, probability, np.minimum(doubt, 1)
 
 

@@ -12,9 +12,9 @@ from cfpt.models.encoding.clusters import learn_clusters
 from cfpt.models.encoding.cuts import learn_cuts
 from cfpt.models.encoding.evidence import evidence_of
 
-# In log-likelihood. Cuts were searched for on the events that score them, and clusters were not.
+# Our choice, in nats. Cuts were searched for on the events that score them, and clusters were not.
 _CUT_PRICE = 30
-_CHANCE_GAIN = 3  # What the best of a dozen useless clusterings might gain.
+_CHANCE_GAIN = 3  # The best of a dozen useless clusterings gains about log 12 nats.
 
 
 def encoded(cohorts: Cohorts) -> Cohorts:

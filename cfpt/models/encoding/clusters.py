@@ -4,15 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtri
 
 from cfpt.data.encodings import Clusters, rescaled
 from cfpt.models.encoding.evidence import Evidence
+from cfpt.models.k_means import k_means, spread_centres
+from cfpt.models.normal_scores import normal_scores
 
-_SIZES = (8, 16, 32, 64, 128, 256, 512)
-_MOST_ROWS, _KNOTS = 10_000, 32
-_NEARLY = 0.8
-_FEWEST_MEMBERS = 5  # A smaller cluster says little, and its centre would show single patients.
+_SIZES = (8, 16, 32, 64, 128, 256, 512)  # A grid. The held-out score chooses within it.
+_MOST_ROWS, _ROUNDS = 10_000, 30  # A budget: about 20 rows for each of the most clusters.
+_KNOTS = 32  # The policy's file holds these quantiles, so they are few.
+_NEARLY = 0.8  # Our choice of how much of the best gain a finer clustering must keep.
+_FEWEST_MEMBERS = 5  # A common threshold for disclosure: a smaller cluster shows single patients.
 
 
 def learn_clusters(evidence: Evidence, relevant: list[int], gain_to_beat: float) -> Clusters | None:
@@ -45,24 +47,20 @@ def learn_clusters(evidence: Evidence, relevant: list[int], gain_to_beat: float)
 def _ever_finer(
     rows: Float[np.ndarray, "rows columns"], columns: tuple[int, ...]
 ) -> Iterator[Clusters]:
-    from sklearn.cluster import KMeans  # A second to import.
-
-    knots, scores = zip(*(_normal_scores(rows[:, column]) for column in columns), strict=True)
+    knots, scores = zip(*(_knots(rows[:, column]) for column in columns), strict=True)
     points = np.nan_to_num(rescaled(rows[:, columns], knots, scores))
     most = min(len(np.unique(points, axis=0)), len(points) // _FEWEST_MEMBERS)
     for size in (size for size in _SIZES if size <= most):
-        means = KMeans(size, n_init=1, max_iter=30, random_state=0).fit(points)
-        members = np.bincount(means.labels_, minlength=size)
+        start = spread_centres(points, size, np.random.RandomState(0))
+        centres, nearest = k_means(points, start, _ROUNDS)
+        members = np.bincount(nearest, minlength=size)
         order = np.argsort(-members, kind="stable")[: (members >= _FEWEST_MEMBERS).sum()]
-        centres = means.cluster_centers_[order].round(4)
+        centres = centres[order].round(4)
         yield Clusters(columns, knots, scores, centres, rescaled(centres, scores, knots))
 
 
-def _normal_scores(
-    values: Float[np.ndarray, " rows"],
-) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """Quantiles, and the normal score of each. Ties share their mean score."""
-    shares = (np.arange(_KNOTS) + 0.5) / _KNOTS
-    knots, tie = np.unique(np.nanquantile(values, shares, method="lower"), return_inverse=True)
-    scores = np.bincount(tie, ndtri(shares)) / np.bincount(tie)
-    return tuple(knots.tolist()), tuple(scores.tolist())
+def _knots(values: Float[np.ndarray, " rows"]) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Distinct quantiles, and the normal score of each."""
+    quantiles = np.nanquantile(values, (np.arange(_KNOTS) + 0.5) / _KNOTS, method="lower")
+    knots, first = np.unique(quantiles, return_index=True)
+    return tuple(knots.tolist()), tuple(normal_scores(quantiles)[first].tolist())

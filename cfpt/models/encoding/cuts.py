@@ -9,12 +9,13 @@ from cfpt.data import Reading
 from cfpt.data.encodings import GAP, Cuts, distinct_rows, levels_of
 from cfpt.models.encoding.evidence import Evidence, Partition
 
+# All are budgets. Short of them, the held-out score says when to stop.
 _EDGES, _CANDIDATES = 1024, 24  # Per column: possible cuts, and how many one search compares.
 _MOST_CUTS, _MOST_CELLS = 40, 2000
 _SHORTLIST = 6  # Columns searched each round. All are searched before stopping.
 
 
-class _Column(NamedTuple):
+class _Ranks(NamedTuple):
     """Cut `i` is at `edges[i]`, and a row is above it if its `rank` exceeds `i`."""
 
     edges: Float[np.ndarray, " edges"]
@@ -74,7 +75,7 @@ def learn_cuts(evidence: Evidence, readings: tuple[Reading, ...]) -> tuple[Cuts,
     return _with_cells(evidence.decisions, thresholds), relevant
 
 
-def _ranked(values: Float[np.ndarray, " rows"], reading: Reading) -> _Column:
+def _ranked(values: Float[np.ndarray, " rows"], reading: Reading) -> _Ranks:
     """A reading never yet taken counts as the median while cuts are searched."""
     known = np.sort(values[~np.isnan(values)])
     if reading.cuts is not None:
@@ -89,10 +90,10 @@ def _ranked(values: Float[np.ndarray, " rows"], reading: Reading) -> _Column:
             edges = edges.round(2 - int(np.floor(np.log10(spread))))
         edges = np.unique(edges[edges > known[0]])
     median = known[len(known) // 2] if len(known) else 0
-    return _Column(edges, np.searchsorted(edges, np.nan_to_num(values, nan=median), side="right"))
+    return _Ranks(edges, np.searchsorted(edges, np.nan_to_num(values, nan=median), side="right"))
 
 
-def _search(partition: Partition, column: _Column, near: int | None = None) -> tuple[float, int]:
+def _search(partition: Partition, column: _Ranks, near: int | None = None) -> tuple[float, int]:
     """The gain and edge of the best cut: over the whole column, or finely `near` an edge."""
     last = len(column.edges) - 1
     if near is None:

@@ -12,12 +12,13 @@ from cfpt.data.encoded import filled_readings
 from cfpt.data.encodings import Cells, Encoding, Rows
 from cfpt.randomness import stream
 
-_MOST_ROWS, _REWARD_GRADES = 150_000, 3
-# Rows' worth of shrinkage toward the whole log. Actions take the better of two, so that finer
-# cells cost nothing there when the clinicians ignore the readings.
+_MOST_ROWS = 150_000  # A budget.
+_REWARD_GRADES = 3  # The fewest that tell a loss, a gain and neither apart.
+# Our choices, in rows' worth of shrinkage toward the whole log. Actions take the better of two, so
+# that finer cells cost nothing there when the clinicians ignore the readings.
 _OUTCOME_STRENGTH, _ACTION_STRENGTHS = 16, (8, 100_000)
 
-Counts = Float[np.ndarray, "groups 2 n"]
+ByHalf = Float[np.ndarray, "groups 2 n"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,11 +93,11 @@ class Partition:
         below, above = below[..., :-1], below[..., -1:] - below[..., :-1]
         return (self._scores(below) + self._scores(above)).max(axis=0) - self.score
 
-    def _counts(self, bins: Int[np.ndarray, " rows"], n: int) -> Counts:
+    def _counts(self, bins: Int[np.ndarray, " rows"], n: int) -> ByHalf:
         counts = np.bincount(self.slot * n + bins, minlength=len(self.outcome_prior) * 2 * n)
         return counts.reshape(-1, 2, n).astype(np.float32)
 
-    def _scores(self, triples: Counts) -> Float[np.ndarray, "strengths n"]:
+    def _scores(self, triples: ByHalf) -> Float[np.ndarray, "strengths n"]:
         pairs = _group_sums(triples, self.pair_starts)
         cells = _group_sums(pairs, self.cell_starts)
         outcomes = _held_out(triples, pairs, self.outcome_prior, _OUTCOME_STRENGTH)
@@ -104,7 +105,7 @@ class Partition:
         return outcomes + np.array(actions)
 
 
-def _group_sums(counts: Counts, starts: Int[np.ndarray, " groups"]) -> Counts:
+def _group_sums(counts: ByHalf, starts: Int[np.ndarray, " groups"]) -> ByHalf:
     """`np.add.reduceat`, several times faster."""
     n = len(counts)
     members = csr_array((np.ones(n, np.float32), np.arange(n), np.append(starts, n)))
@@ -112,7 +113,7 @@ def _group_sums(counts: Counts, starts: Int[np.ndarray, " groups"]) -> Counts:
 
 
 def _held_out(
-    counts: Counts, totals: Counts, prior: Float[np.ndarray, " groups"], strength: float
+    counts: ByHalf, totals: ByHalf, prior: Float[np.ndarray, " groups"], strength: float
 ) -> Float[np.ndarray, " n"]:
     """The log-likelihood of each half under (count + strength * prior) / (total + strength) of
     the other."""
@@ -140,8 +141,8 @@ def evidence_of(cohorts: Cohorts) -> Evidence:
 
 
 def _redundancy(logs: list[Episodes]) -> float:
-    """The design effect: how much action counts vary between episodes, over how much they would
-    if every step were independent."""
+    """The design effect (Kish, 1965): how much action counts vary between episodes, over how much
+    they would if every step were independent."""
     shares = np.bincount(np.concatenate([log.action for log in logs]))
     n_steps, shares = shares.sum(), shares / shares.sum()
     spread = 0.0

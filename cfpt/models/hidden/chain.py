@@ -14,12 +14,13 @@ from cfpt.models.hidden.columns import Column, Regimens
 from cfpt.models.hidden.visits import NONE, PerVisit, Visits
 from cfpt.policies.base import draw_actions
 
-_CHUNK_ENTRIES = 2**23  # Visits times hidden states in one batch of episodes.
+_CHUNK_ENTRIES = 2**23  # Visits times hidden states in one batch: a budget of memory.
 
 
 @dataclass(frozen=True, eq=False)
 class Form:
-    """A state is a value of each factor. Factors move independently, given their parents.
+    """A state is a value of each factor. Factors move independently given their parents, as in a
+    factorial hidden Markov model (Ghahramani and Jordan, 1997).
 
     In the form "levels" each binned column has a factor of its own. In "profiles" one factor
     explains all columns.
@@ -160,7 +161,8 @@ class Chain:
     def draw_path(
         self, visits: Visits, rng: np.random.Generator, filtered: Belief | None = None
     ) -> PerVisit:
-        """`class * states + state` at each visit, by forward filtering and backward sampling."""
+        """`class * states + state` at each visit, by forward filtering and backward sampling
+        (Carter and Kohn, 1994; Frühwirth-Schnatter, 1994)."""
         filtered = self.filtered(visits) if filtered is None else filtered
         n_states, pair, goes_on = self.form.n_states, self.form.pair(visits), visits.goes_on
         path, into = np.empty(len(visits), int), np.ascontiguousarray(self.moves.swapaxes(2, 3))

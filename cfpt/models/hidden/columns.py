@@ -9,12 +9,18 @@ from scipy.special import ndtri, xlogy
 
 from cfpt.data import Reading, Space
 from cfpt.models.hidden.visits import NONE, PerVisit, Visits, columns_of
+from cfpt.models.normal_scores import normal_scores
 
-_FEW_VALUES = 5  # A measurement with no more is treated as categorical.
-_MOST_BINS = 256
-_KNOTS, _COMMON = 512, 0.003
-_ECHO_AGREEMENT, _ECHO_VISITS_PER_ACTION, _MOST_PAIRS = 0.99, 10, 700
-_SCREENED_VISITS, _SCREEN_BINS, _SHUFFLES = 60_000, 5, 6
+_FEW_VALUES = 5  # Our choice. A measurement with no more is treated as categorical.
+_MOST_BINS, _KNOTS = 256, 512  # Budgets, for a column's histogram and its map to normal scores.
+_COMMON = 0.003  # Our choice of the share of readings that marks a value as a rounded one.
+# Our choices. A column echoes the last action if that removes this share of the errors in guessing
+# it, with enough visits per action that it is no accident.
+_ECHO_AGREEMENT, _ECHO_VISITS_PER_ACTION = 0.99, 10
+_MOST_PAIRS = 700  # A budget. Each regimen and action has a transition matrix.
+_SCREENED_VISITS, _SCREEN_BINS, _SHUFFLES = 60_000, 5, 6  # Budgets of the screen for relevance.
+# Our choices. The bar, in standard deviations, is high because each column is tested five ways,
+# against a spread from only six shuffles. In a large log a column must also matter beside the best.
 _CLEAR, _SHARE_OF_BEST = 4.5, 0.005
 
 
@@ -45,16 +51,15 @@ class Column:
         values = visits.readings[:, self.place]
         return np.where(np.isnan(values), NONE, edges.searchsorted(values))
 
-    def normal_scores(self) -> tuple[Float[np.ndarray, " knots"], Float[np.ndarray, " knots"]]:
-        """Knots of the map from a reading to its normal score. Ties get their mean score.
+    def knots(self) -> tuple[Float[np.ndarray, " knots"], Float[np.ndarray, " knots"]]:
+        """Knots of the map from a reading to its normal score.
 
         Where most readings are rounded and some are not, the exact ones would be squeezed between
         the ties. So they are spread over the ranks of the value that they would round to.
         """
         n, rounded = len(self.values), self._rounded()
-        sums = np.append(0, ndtri((np.arange(n) + 0.5) / n).cumsum())
         low, high = (rounded.searchsorted(rounded, side) for side in ("left", "right"))
-        scores, exact = (sums[high] - sums[low]) / (high - low), rounded != self.values
+        scores, exact = normal_scores(rounded), rounded != self.values
         first, end = (
             rounded[exact].searchsorted(rounded[exact], side) for side in ("left", "right")
         )
@@ -168,7 +173,8 @@ def by_relevance(
 
 
 def _information(given: PerVisit, answer: PerVisit, bins: PerVisit) -> float:
-    """What the bins say of the answer beyond what is given, in nats over all visits."""
+    """What the bins say of the answer beyond what is given: their conditional mutual information,
+    in nats over all visits."""
     shape = tuple(int(codes.max(initial=0)) + 1 for codes in (given, answer, bins))
     cells = (given * shape[1] + answer) * shape[2] + bins
     counts = np.bincount(cells, minlength=np.prod(shape)).reshape(shape)

@@ -7,11 +7,13 @@ from cfpt.core.sensors import Sensors
 from cfpt.models.hidden.chain import Form
 from cfpt.models.hidden.visits import PerVisit
 
-_HISTOGRAM_PRIOR = {"levels": 1.0, "profiles": 5.0}  # Visits' worth of the pooled histogram.
-_MEAN_PRIOR, _SHIFT_PRIOR = 6.0, 5.0
-_COVARIANCE_PRIOR = 8.0  # Visits' worth of the pooled covariance, per column.
-_LEAST_VARIANCE = 0.02  # In any direction. Tied or copied readings would make a spike.
-_CHUNK_ENTRIES = 2**19
+# The four priors are our choices, in visits' worth. They matter only to states with about as few.
+_HISTOGRAM_PRIOR = {"levels": 1.0, "profiles": 5.0}  # Of the pooled histogram.
+_MEAN_PRIOR, _SHIFT_PRIOR = 6.0, 5.0  # Of zero.
+_COVARIANCE_PRIOR = 8.0  # Of the pooled covariance, per column.
+# Our choice, in any direction of scores whose variance is 1. Tied readings would make a spike.
+_LEAST_VARIANCE = 0.02
+_CHUNK_ENTRIES = 2**19  # A budget of memory.
 
 
 def blank_sensors(form: Form, edges: list[np.ndarray]) -> Sensors:
@@ -20,7 +22,7 @@ def blank_sensors(form: Form, edges: list[np.ndarray]) -> Sensors:
     padded = np.full((n_binned, max(map(len, edges), default=0)), np.inf)
     for row, own in zip(padded, edges, strict=True):
         row[: len(own)] = own
-    knots = np.array([column.normal_scores() for column in form.scored] or np.empty((0, 2, 1)))
+    knots = np.array([column.knots() for column in form.scored] or np.empty((0, 2, 1)))
     return Sensors(
         np.array([column.place for column in form.binned], int),
         padded,
@@ -53,7 +55,10 @@ def fit_gaussians(
     last_action: PerVisit,
     posterior: Float[np.ndarray, "visits states"],
 ) -> Sensors:
-    """The shifts given the old means, then means and covariances from the pairs that were seen."""
+    """The shifts given the old means, then means and covariances from the pairs that were seen.
+
+    Covariances shrink toward the pooled one, as in Friedman's regularised discriminants (1989).
+    """
     n_columns, n_shifts = scores.shape[1], sensors.shift.shape[1]
     seen, group = ~np.isnan(scores), last_action % n_shifts
     residual = np.where(seen, scores - posterior @ sensors.mean[0].astype(np.float32), 0)

@@ -9,18 +9,18 @@ from scipy.sparse import csc_array, csr_array
 from scipy.special import logsumexp
 
 from cfpt.core.batching import jit
+from cfpt.core.mixture import ClassPosterior
 from cfpt.core.sensors import Sensors, gaussian_log_density
 from cfpt.core.smoothing import backward, forward, pack, room_for
 from cfpt.models.hidden.chain import Chain, Form
 from cfpt.models.hidden.rewards import split_rewards
 from cfpt.models.hidden.visits import NONE, Visits
 
-Posterior = Float[np.ndarray, "visits states"]
-Classes = Float[np.ndarray, "episodes classes"]
+StatePosterior = Float[np.ndarray, "visits states"]
 _forward = jit(forward, donate_argnames=("filtered", "predicted"))
 _backward = jit(backward, donate_argnames="beliefs")
 _LANES = 32  # States are padded to a multiple of this, so that sizes share compiled code.
-_LOG_FLOOR = -25
+_LOG_FLOOR = -25  # Of a state's likelihood against the best's, so that no reading rules one out.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +33,9 @@ class Tallies:
     # Sums of the reward that outcome and action leave unexplained, by the state left and reached.
     reward_leaving: Float[np.ndarray, "actions classes states"]
     reward_arriving: Float[np.ndarray, "classes states"]
-    classes: Classes
+    classes: ClassPosterior
     log_likelihood: float
-    posterior: Posterior | None  # Only if there are Gaussians to fit.
+    posterior: StatePosterior | None  # Only if there are Gaussians to fit.
 
 
 class Expectation:
@@ -84,7 +84,7 @@ class Expectation:
         self._table = np.empty((0, 0), np.float32)
         self._buffers: list[list[jax.Array]] = []
 
-    def __call__(self, chain: Chain, classes: Classes | None = None) -> Tallies:
+    def __call__(self, chain: Chain, classes: ClassPosterior | None = None) -> Tallies:
         """Given `classes`, a chain of one class is counted as several in those shares."""
         visits, n_states = self.visits, chain.form.n_states
         n_classes = chain.n_classes if classes is None else classes.shape[1]
@@ -134,7 +134,7 @@ class Expectation:
         smoothed = np.asarray(self._buffers[0][0])
         return smoothed.reshape(-1, smoothed.shape[2]).take(self._slot, axis=0)
 
-    def assuming(self, posterior: Posterior) -> Tallies:
+    def assuming(self, posterior: StatePosterior) -> Tallies:
         """The counts under a guess at each visit's state, to start from."""
         came_by = self.visits.before(self.form.pair(self.visits))
         arrivals = (np.flatnonzero(came_by == pair) for pair in range(self.n_pairs))
@@ -168,9 +168,9 @@ class Expectation:
         self,
         counts: np.ndarray,
         moves: np.ndarray,
-        classes: Classes,
+        classes: ClassPosterior,
         log_likelihood: float,
-        posterior: Posterior | None,
+        posterior: StatePosterior | None,
     ) -> Tallies:
         n_events, hidden = len(self._events[0]), counts.shape[1:]
         by_event, by_bin, paid = np.split(counts, [n_events, self._n_shared])

@@ -1,4 +1,7 @@
-"""Expectation maximisation for a chain of a given form."""
+"""Baum-Welch, which is EM for a hidden Markov model (Baum, Petrie, Soules and Weiss, 1970).
+
+Here actions select the transitions, as in an input-output HMM (Bengio and Frasconi, 1995).
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -6,17 +9,17 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
+from cfpt.core.mixture import SHARE_PRIOR, ClassPosterior
 from cfpt.core.sensors import Sensors
 from cfpt.models.hidden.chain import Chain, Form, Rewards
 from cfpt.models.hidden.emissions import fit_gaussians, fit_histograms
-from cfpt.models.hidden.expectation import Classes, Expectation, Tallies
+from cfpt.models.hidden.expectation import Expectation, Tallies
 from cfpt.models.hidden.rewards import estimate_rewards
 from cfpt.models.hidden.tables import Rule, choose_rule
 
-_SETTLED = 5e-5  # Gain in log-likelihood per visit at which EM stops.
-_CHOOSING = (0, 3, 9, 24)  # The iterations at which each table's parents are chosen anew.
-_SHARE_PRIOR = 0.5
-_FLOOR = 1e-9
+_SETTLED = 5e-5  # A budget: the gain in log-likelihood per visit at which EM stops.
+_CHOOSING = (0, 3, 9, 24)  # A budget: the iterations at which tables' parents are chosen anew.
+_FLOOR = 1e-9  # Of a probability, so that logarithms stay finite.
 
 
 def blank_chain(form: Form, sensors: Sensors, shares: Float[np.ndarray, " states"]) -> Chain:
@@ -39,8 +42,8 @@ def blank_chain(form: Form, sensors: Sensors, shares: Float[np.ndarray, " states
     )
 
 
-def run_em(
-    expect: Expectation, chain: Chain, iterations: int, classes: Classes | None = None
+def baum_welch(
+    expect: Expectation, chain: Chain, iterations: int, classes: ClassPosterior | None = None
 ) -> Chain:
     """`classes` splits a chain of one class at the start."""
     rules: dict[str, Rule] = {}
@@ -91,7 +94,7 @@ def maximise(expect: Expectation, tallies: Tallies, chain: Chain, rules: dict[st
         site | {"[class]": kind},
         "[hospital]",
     )
-    shares = tallies.start.sum(axis=2, keepdims=True) + _SHARE_PRIOR
+    shares = tallies.start.sum(axis=2, keepdims=True) + SHARE_PRIOR
     start = first.reshape(tallies.start.shape) * shares / shares.sum(axis=1, keepdims=True)
 
     grid = n_regimens, n_actions, n_classes, n_states

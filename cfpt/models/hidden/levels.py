@@ -20,18 +20,21 @@ from cfpt.models.hidden.emissions import blank_sensors
 from cfpt.models.hidden.fitting import blank_chain
 from cfpt.models.hidden.visits import Visits
 
+# Budgets. The states are the product of the levels, and time grows with their square.
 _MOST_FACTORS, _MOST_LEVELS = 8, 8
+_MOST_STATES = (128, 256)  # For a small log, and for a large one.
+_MOST_ENTRIES, _MOST_WORK = 2.5e6, 4.5e9  # Of all transition matrices, and of one E step.
 _COARSE_BINS, _FINE_BINS = (4, 40), (4, 250)  # The fewest and the most.
-_VISITS_PER_BIN = 200
-_ITERATIONS, _PATIENCE = 25, 3
-_BLUR = 0.02  # Of a starting level's readings lie outside its bins, so that EM can move an edge.
-_WORTHWHILE = 0.004  # Share of all that a column's levels explain, which one more must add.
-_UNSEEN, _MOSTLY = 0.1, 0.9
-_VISITS_PER_STATE, _MOST_STATES = 100, (128, 256)  # For a small log, and for a large one.
-_MOST_ENTRIES, _MOST_WORK = 2.5e6, 4.5e9
+_ITERATIONS, _PATIENCE = 25, 3  # Of a column's EM, and useless splits in a row.
+# Our choices. A count of 200 has a relative error of 7%, and one of 100 of 10%.
+_VISITS_PER_BIN, _VISITS_PER_STATE = 200, 100
+_WORTHWHILE = 0.004  # Our choice of the share of a column's fit that one more level must add.
+# These only shape a start, which Baum-Welch then refines.
+_BLUR = 0.02  # Of a level's readings lie outside its bins, so that EM can move an edge.
+_UNSEEN, _MOSTLY = 0.1, 0.9  # They keep the chance of going on away from 0 and 1.
 
 
-class Levels(NamedTuple):
+class LevelFit(NamedTuple):
     histogram: Float[np.ndarray, "bins levels"]
     shares: Float[np.ndarray, " levels"]
     fit: float  # Penalised log-likelihood of the column's tables.
@@ -87,14 +90,14 @@ def _edges(column: Column, limits: tuple[int, int]) -> Float[np.ndarray, " edges
     return column.edges(int(np.clip(len(column.values) // _VISITS_PER_BIN, *limits)))
 
 
-def _loss_per_saving(options: list[Levels]) -> float:
+def _loss_per_saving(options: list[LevelFit]) -> float:
     loss = options[-1].relevance - options[-2].relevance
     return loss / np.log(len(options) / (len(options) - 1))
 
 
 def _levels_of(
     visits: Visits, column: Column, edges: Float[np.ndarray, " edges"], regimens: Regimens
-) -> list[Levels]:
+) -> list[LevelFit]:
     """The best levels of each number from 1, up to the number that the data support."""
     bins, n_bins, n_actions = column.bins(visits, edges), len(edges) + 1, len(regimens.after) - 1
     seen = bins >= 0
@@ -163,8 +166,11 @@ def _fit(
     pairs: Float[np.ndarray, "actions bins bins"],
     events: Float[np.ndarray, "bins events"],
     grouping: Int[np.ndarray, " bins"],
-) -> Levels:
-    """EM for pairs = H moves H' and events = H rates, where H is a histogram per level."""
+) -> LevelFit:
+    """EM for pairs = H moves H' and events = H rates, where H is a histogram per level.
+
+    Its steps are the multiplicative updates of non-negative factorisation (Lee and Seung, 2001).
+    """
     member, tiny = np.eye(grouping.max() + 1)[grouping], 1e-12
     pooled = events.sum(axis=1, keepdims=True) + 1e-3
     sharp = member * pooled
@@ -184,4 +190,4 @@ def _fit(
         (rates > 0.5).sum() / 2 + (moves > 0.5).sum() / 2 + (histogram * pooled.sum() > 1).sum() / 2
     )
     shares = rates.sum(axis=1) + 1e-3
-    return Levels(histogram, shares / shares.sum(), relevance + dynamics - cost, relevance)
+    return LevelFit(histogram, shares / shares.sum(), relevance + dynamics - cost, relevance)

@@ -9,15 +9,14 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
 from cfpt.data import UNKNOWN, Episodes, Space
-from cfpt.models.base import TARGET, Process
+from cfpt.models.base import RARE_SUCCESSOR, SEEN, TARGET, Process
 from cfpt.models.hidden.chain import Chain
 from cfpt.models.hidden.profiles import averaged
 from cfpt.models.hidden.rollouts import Simulator
 from cfpt.models.hidden.visits import Visits
 from cfpt.policies.base import Policy
 
-_NEGLIGIBLE = 1e-5  # Less likely successors are dropped, and the row is renormalised.
-_SEEN, _AVOIDED = 0.5, 5.0  # Expected steps.
+_AVOIDED = 5.0  # An action due this often is missed by chance under 1% of the time: exp(-5).
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +42,7 @@ class HiddenModel:
         usual = taken.sum(axis=1, keepdims=True) * taken.sum(axis=0) / taken.sum()
         supported = np.broadcast_to(taken.any(axis=1, keepdims=True), taken.shape)
         if form.name == "profiles":
-            supported = supported & ((taken >= _SEEN) | (usual < _AVOIDED))
+            supported = supported & ((taken >= SEEN) | (usual < _AVOIDED))
         return np.tile(supported, (form.n_regimens, 1)).reshape(chain.steps.shape)
 
     def by_row(
@@ -57,7 +56,7 @@ class HiddenModel:
         chain, form, n_actions = self.chain, self.chain.form, self.space.n_actions
         n_live, n_endings = form.n_regimens * chain.start[0].size, form.n_outcomes - 1
         weights = np.concatenate([chain.onward, np.moveaxis(chain.outcomes[:, 1:], 1, -1)], axis=-1)
-        kept = (weights >= _NEGLIGIBLE) & self.supported[..., None]
+        kept = (weights >= RARE_SUCCESSOR) & self.supported[..., None]
         pair, kind, state, reached = np.nonzero(kept)
         regimen, action = np.divmod(pair, n_actions)
         row = self._hidden(regimen, kind * form.n_states + state) * n_actions + action

@@ -10,12 +10,14 @@ from cfpt.core.sensors import Sensors
 from cfpt.models.hidden.chain import Chain, Form
 from cfpt.models.hidden.columns import Column, Regimens
 from cfpt.models.hidden.emissions import blank_sensors
-from cfpt.models.hidden.expectation import Expectation, Posterior
+from cfpt.models.hidden.expectation import Expectation, StatePosterior
 from cfpt.models.hidden.fitting import blank_chain, maximise
+from cfpt.models.k_means import k_means
 
-_MOST_SCORED, _MOST_BINNED = 32, 12
-_LLOYD_ITERATIONS = 8
-_STAYING = 0.8  # A start's guess at how often a state stays as it is.
+_MOST_SCORED, _MOST_BINNED = 32, 12  # A budget of columns. The most relevant come first.
+# These two only shape a start, which EM then refines.
+_START_ROUNDS = 7  # Of k-means.
+_STAYING = 0.8  # A guess at how often a state stays as it is.
 
 
 def blank_profiles(size: int, columns: list[Column], regimens: Regimens, n_outcomes: int) -> Chain:
@@ -86,19 +88,15 @@ def _points(expect: Expectation, sensors: Sensors) -> Float[np.ndarray, "visits 
 def _clusters(
     points: Float[np.ndarray, "points coordinates"], size: int, rng: np.random.Generator
 ) -> Int[np.ndarray, " points"]:
-    """A few rounds of k-means."""
+    """From random centres and not to convergence, so that the fits which are averaged differ."""
     centres = points[rng.choice(len(points), size, replace=len(points) < size)]
-    centres = centres + rng.normal(0, 0.1, centres.shape).astype(np.float32)
-    for _ in range(_LLOYD_ITERATIONS):
-        nearest = (points @ centres.T - (centres**2).sum(axis=1) / 2).argmax(axis=1)
-        member = np.eye(size, dtype=np.float32)[nearest]
-        centres = (member.T @ points + centres) / (member.sum(axis=0) + 1)[:, None]
-    return nearest
+    centres = centres + rng.normal(0, 0.1, centres.shape).astype(np.float32)  # Parts equal ones.
+    return k_means(points, centres, _START_ROUNDS, anchor=1)[1]
 
 
 def _by_endings(
     expect: Expectation, points: np.ndarray, size: int, rng: np.random.Generator
-) -> Posterior:
+) -> StatePosterior:
     visits = expect.visits
     last = np.flatnonzero(visits.acted & ~(np.roll(visits.acted, -1) & visits.goes_on))
     keys = np.where(

@@ -8,8 +8,8 @@ from jaxtyping import Float
 from cfpt.models.hidden.chain import Form, Rewards
 from cfpt.models.hidden.visits import Visits
 
-_ROUNDS = 8
-_ROUNDING = 1e-9
+_ROUNDS = 8  # A budget. What backfitting leaves goes into the rest.
+_ROUNDING = 1e-9  # Relative to the largest reward.
 
 
 class Split(NamedTuple):
@@ -20,6 +20,7 @@ class Split(NamedTuple):
 
 
 def split_rewards(visits: Visits, form: Form) -> Split:
+    """Additive effects by backfitting (Buja, Hastie and Tibshirani, 1989)."""
     acted, rest = visits.acted, visits.reward.copy()
     by_outcome, by_action = np.zeros(form.n_outcomes), np.zeros(form.n_actions)
     for _ in range(_ROUNDS):
@@ -59,7 +60,8 @@ def estimate_rewards(
 
 
 def _shrunk(sums: np.ndarray, counts: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
-    """Posterior means and variances of cells, under a prior as wide as the cells really differ."""
+    """Posterior means and variances of cells, under a prior as wide as the cells really differ:
+    empirical Bayes by the method of moments (Morris, 1983)."""
     excess = (sums**2 / (counts + 1)).sum() - noise * (counts / (counts + 1)).sum()
     prior = max(excess, noise) / max(counts.sum(), 1)
     return sums / (counts + noise / prior), noise / (counts + noise / prior)

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int
 from scipy.sparse import csr_array
 
 from cfpt.core.sensors import Readings
-from cfpt.core.sparse_race import race
+from cfpt.core.sparse_race import counterfactual_draw
 from cfpt.data import UNKNOWN, Episodes, Space, episodes_from_steps
 from cfpt.data.sparse_rows import SparseRows
 from cfpt.models.base import TARGET
@@ -18,8 +18,8 @@ from cfpt.models.hidden.display import Display, Patients
 from cfpt.models.hidden.visits import NONE, PerVisit, Visits, features_of
 from cfpt.policies.base import Policy, draw_actions
 
-_NEGLIGIBLE = 1e-7
-_CHUNK_ENTRIES = 2**22
+_NEGLIGIBLE = 1e-7  # Less likely moves are dropped. This is about single precision's rounding.
+_CHUNK_ENTRIES = 2**22  # A budget of memory.
 
 
 class Course(NamedTuple):
@@ -142,7 +142,7 @@ class Simulator:
             reached = in_class + self._moves.draw(row, rng)
         else:
             seen = np.where(facts.reached == UNKNOWN, UNKNOWN, facts.reached % n_states)
-            reached = in_class + race(
+            reached = in_class + counterfactual_draw(
                 self._moves, facts.pair * n_hidden + facts.left, row, seen, rng
             )
         on_arrival = self.chain.form.ends_on_arrival
@@ -150,7 +150,9 @@ class Simulator:
         if facts is None:
             return reached, self._ends.draw(row, rng)
         decided = np.maximum(facts.reached, 0) if on_arrival else facts.left
-        return reached, race(self._ends, facts.pair * n_hidden + decided, row, facts.outcome, rng)
+        return reached, counterfactual_draw(
+            self._ends, facts.pair * n_hidden + decided, row, facts.outcome, rng
+        )
 
     def _reward(self, pair: Patients, hidden: Patients, outcome: Patients) -> np.ndarray:
         by_outcome, by_step, *_ = self.chain.rewards

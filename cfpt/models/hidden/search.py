@@ -19,16 +19,18 @@ from cfpt.models.heldout import HELD_OUT, PerEpisode, clearly_above, reward_scor
 from cfpt.models.hidden.chain import Chain
 from cfpt.models.hidden.columns import Column, by_relevance, find_regimens, varying_columns
 from cfpt.models.hidden.expectation import Expectation
-from cfpt.models.hidden.fitting import run_em
+from cfpt.models.hidden.fitting import baum_welch
 from cfpt.models.hidden.levels import ending_on_arrival, start_levels
 from cfpt.models.hidden.profiles import blank_profiles, started
 from cfpt.models.hidden.splitting import Splitter
 from cfpt.models.hidden.visits import Visits
 
+_SIZES = (1, 2, 4, 8, 16, 24, 32, 48)  # A grid of profiles. Held-out episodes choose within it.
+_FIRST_SIZE = 8  # The search goes up or down from here.
+_VISITS_PER_STATE = 50  # Our choice of the fewest visits that a profile's Gaussian needs.
+# The rest are budgets.
 _MOST_SEARCHED = 45_000  # Visits. A larger log's form is chosen on a sample.
-_SIZES = (1, 2, 4, 8, 16, 24, 32, 48)
-_FIRST_SIZE = 8
-_FEW_VISITS, _VISITS_PER_STATE = 5_000, 50
+_FEW_VISITS = 5_000  # With more, columns that show no bearing are not tried.
 _OPENING, _SEARCHING, _FINAL = 8, 20, 30  # EM iterations.
 _MOST_FITS = 6
 # In visits times states times columns: of all averaged fits, and of one fit's iterations.
@@ -114,11 +116,11 @@ class Search:
         if not (blank := start_levels(unheld, columns, self._regimens, self._n_outcomes)):
             return None
         expect = Expectation(self._fitted, blank.form, blank.sensors)
-        openings = [(self._judged(run_em(expect, blank, _OPENING)), expect)]
+        openings = [(self._judged(baum_welch(expect, blank, _OPENING)), expect)]
         if self._n_outcomes > 1:
             start = ending_on_arrival(openings[0][0].chain)
             expect = Expectation(self._fitted, start.form, start.sensors)
-            openings.append((self._judged(run_em(expect, start, _OPENING)), expect))
+            openings.append((self._judged(baum_welch(expect, start, _OPENING)), expect))
         # Only the second explains the readings after an ending, if the log has any.
         after_endings = self.visits.readings[self.visits.before(self.visits.outcome) > 0]
         score = _record if np.isnan(after_endings).all() else _events
@@ -127,7 +129,7 @@ class Search:
         best = single
         for n_classes in range(2, max_classes + 1):
             classes = splitter.guess(n_classes, self.restarts, self.rng)
-            trial = self._judged(run_em(expect, single.chain, _OPENING, classes))
+            trial = self._judged(baum_welch(expect, single.chain, _OPENING, classes))
             if not clearly_above(trial.record, best.record):
                 break
             best, before = trial, best
@@ -175,21 +177,23 @@ class Search:
         work = len(self.visits) * form.n_states * (len(form.scored) + 4)
         moving = len(self.visits) * chain.n_classes * form.n_states**2 / _MOVES_PER_COLUMN
         iterations = int(np.clip(_REFITTING_WORK / (work + moving), _OPENING, _FINAL))
-        fits = [run_em(expect, chain, iterations)]
+        fits = [baum_welch(expect, chain, iterations)]
         if form.name == "levels" or form.n_states == 1:
             return fits
         blank = blank_profiles(
             form.n_states, form.binned + form.scored, form.regimens, form.n_outcomes
         )
         for _ in range(1, min(_MOST_FITS, int(_AVERAGING_WORK / work))):
-            fits.append(run_em(expect, started(expect, blank, trial.by_endings, self.rng), _FINAL))
+            fits.append(
+                baum_welch(expect, started(expect, blank, trial.by_endings, self.rng), _FINAL)
+            )
         return fits
 
     def _grower(self, columns: list[Column]) -> Grower:
         def grow(size: int, by_endings: bool) -> Trial:
             blank = blank_profiles(size, columns, self._regimens, self._n_outcomes)
             start = started(expect, blank, by_endings, self.rng)
-            return self._judged(run_em(expect, start, _SEARCHING), by_endings)
+            return self._judged(baum_welch(expect, start, _SEARCHING), by_endings)
 
         single = blank_profiles(1, columns, self._regimens, self._n_outcomes)
         expect = Expectation(self._fitted, single.form, single.sensors)

@@ -8,12 +8,13 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import logsumexp
 
+from cfpt.core.mixture import SHARE_PRIOR, ClassPosterior
 from cfpt.models.base import TARGET
 from cfpt.models.hidden.chain import Form
-from cfpt.models.hidden.expectation import Classes
 from cfpt.models.hidden.visits import PerVisit, Visits
+from cfpt.models.shrinkage import OPENING_ALPHA, shrunk
 
-_ITERATIONS, _ALPHA = 30, 20.0
+_ITERATIONS = 30  # A budget. This is only a start, which Baum-Welch then refines.
 
 
 class Splitter:
@@ -39,7 +40,7 @@ class Splitter:
         counts = np.bincount(cell)
         self._pooled = (counts / (self._totals @ counts)[context])[:, None]
 
-    def guess(self, n_classes: int, restarts: int, rng: np.random.Generator) -> Classes:
+    def guess(self, n_classes: int, restarts: int, rng: np.random.Generator) -> ClassPosterior:
         """The best of a start whose last class leans to the target, and of random ones.
         The target's largest class comes first."""
         starts = rng.dirichlet(np.ones(n_classes), (restarts, len(self._hospital)))
@@ -48,11 +49,12 @@ class Splitter:
         classes = max(runs, key=lambda run: run[1])[0]
         return classes[:, np.argsort(-classes[self._hospital == TARGET].sum(axis=0))]
 
-    def _em(self, classes: Classes) -> tuple[Classes, float]:
+    def _em(self, classes: ClassPosterior) -> tuple[ClassPosterior, float]:
         for _ in range(_ITERATIONS):
-            counts, shares = self._bags.T @ classes, np.eye(2)[self._hospital].T @ classes + 0.5
+            counts = self._bags.T @ classes
+            shares = np.eye(2)[self._hospital].T @ classes + SHARE_PRIOR
             totals = (self._totals @ counts)[self._context]
-            joint = self._bags @ np.log((counts + _ALPHA * self._pooled) / (totals + _ALPHA))
+            joint = self._bags @ np.log(shrunk(counts, totals, self._pooled, OPENING_ALPHA))
             joint += np.log(shares / shares.sum(axis=1, keepdims=True))[self._hospital]
             marginal = logsumexp(joint, axis=1, keepdims=True)
             classes = np.exp(joint - marginal)

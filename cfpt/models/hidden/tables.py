@@ -10,14 +10,16 @@ from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 from scipy.special import expit, gammaln, logit
 
-_ROOT_ALPHA = 1.0
+from cfpt.models.shrinkage import ROOT_ALPHA, Codes, shrunk, shrunk_doubt
+
+# Two grids, within which the marginal likelihood chooses.
 _ALPHAS = 3.0 ** np.arange(-1, 9)
 _SHARES = np.array([1, 0.2, 0.03])
-_WORTHWHILE = 3.0  # Nats that an optional parent must gain.
-_NEGLIGIBLE = 1e-3
+# Nats that an optional parent must gain: a Bayes factor of 20, "strong" in Kass and Raftery (1995).
+_WORTHWHILE = 3.0
+_NEGLIGIBLE = 1e-3  # Smaller expected counts are left out of the choice, to save time.
 
-Counts = Float[np.ndarray, "cases values"]
-Codes = Int[np.ndarray, " cases"]
+ByValue = Float[np.ndarray, "cases values"]
 
 
 class Refinement(NamedTuple):
@@ -40,30 +42,30 @@ class Rule:
     def parents(self) -> list[str]:
         return [refinement.parent for refinement in self.refinements]
 
-    def estimate(self, counts: Counts) -> tuple[Counts, Float[np.ndarray, " cases"]]:
+    def estimate(self, counts: ByValue) -> tuple[ByValue, Float[np.ndarray, " cases"]]:
         """Each case's distribution, and the posterior variance of a mean under it as a fraction of
         the variance of one draw."""
         tallies = [self.totals @ counts]
         for refinement in reversed(self.refinements):
             tallies.append(refinement.totals @ tallies[-1])
         probability = _root(tallies[-1])
-        doubt = 1 / (tallies.pop().sum(axis=1) + _ROOT_ALPHA + 1)
+        doubt = shrunk_doubt(tallies.pop().sum(axis=1), 0, ROOT_ALPHA)
         for _, alpha, share, coarser, _ in self.refinements:
             tally = tallies.pop()
-            total = tally.sum(axis=1) + alpha
             probability = _smoothed(tally, probability[coarser], alpha, share)
-            doubt = 1 / (total + 1) + (alpha / total) ** 2 * doubt[coarser]
+            doubt = shrunk_doubt(tally.sum(axis=1), doubt[coarser], alpha)
         return probability[self.context], np.minimum(doubt, 1)[self.context]
 
 
 def choose_rule(
-    counts: Counts,
+    counts: ByValue,
     parents: Mapping[str, Codes],
     required: Collection[str],
     leading: Collection[str],
     patchy: bool,
 ) -> Rule:
-    """Add parents greedily, each with its best shrinkage, by Dirichlet marginal likelihood.
+    """Add parents greedily, each with its best shrinkage, by Dirichlet marginal likelihood, as in
+    the K2 search of Cooper and Herskovits (1992).
 
     `leading` parents come first, and `required` ones are added even if they gain nothing.
     In a `patchy` table a parent may matter in a few contexts only, as in clinicians' rules.
@@ -99,7 +101,7 @@ def choose_rule(
 
 
 def _trial(
-    counts: Counts, context: Codes, codes: Codes, probability: Counts, shares: np.ndarray
+    counts: ByValue, context: Codes, codes: Codes, probability: ByValue, shares: np.ndarray
 ) -> tuple[float, float, float]:
     """The gain from one more parent, and the shrinkage and share that give it."""
     if not len(counts):
@@ -120,7 +122,7 @@ def _trial(
 
 
 def _log_odds(
-    tally: Counts, prior: Counts, alphas: np.ndarray
+    tally: ByValue, prior: ByValue, alphas: np.ndarray
 ) -> Float[np.ndarray, "alphas cases"]:
     """Of each context's counts under a Dirichlet around the prior, against the prior itself."""
     filled, alphas = tally > _NEGLIGIBLE, alphas[:, None]
@@ -131,8 +133,8 @@ def _log_odds(
     return sums - gammaln(total + alphas) + gammaln(alphas)
 
 
-def _smoothed(tally: Counts, prior: Counts, alpha: float, share: float) -> Counts:
-    own = (tally + alpha * prior) / (tally.sum(axis=1, keepdims=True) + alpha)
+def _smoothed(tally: ByValue, prior: ByValue, alpha: float, share: float) -> ByValue:
+    own = shrunk(tally, tally.sum(axis=1, keepdims=True), prior, alpha)
     if share == 1:
         return own
     differs = expit(_log_odds(tally, prior, np.array([alpha])).T + logit(share))
@@ -146,8 +148,8 @@ def _refined(context: Codes, codes: Codes) -> tuple[Int[np.ndarray, " contexts"]
     return np.flatnonzero(present) // levels, (present.cumsum() - 1)[key]
 
 
-def _root(tally: Counts) -> Counts:
-    return (tally + _ROOT_ALPHA / tally.shape[1]) / (tally.sum() + _ROOT_ALPHA)
+def _root(tally: ByValue) -> ByValue:
+    return shrunk(tally, tally.sum(), 1 / tally.shape[1], ROOT_ALPHA)
 
 
 def _summing(codes: Codes, size: int = 0) -> csr_array:
