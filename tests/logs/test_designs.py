@@ -78,3 +78,11 @@ def test_a_source_with_fewer_stages_still_joins(read, tmp_path):
     env = read(TRIAL, columns=columns, source=tmp_path / "source.csv")
     assert states(env) == ["1|f", "2|f", "1|m", "2|m"]
     assert "the other log's state has no A1" in env.describe()
+
+
+def test_a_later_stages_column_is_not_taken_for_a_baseline_in_silence(read):
+    def said(name):
+        return read(TRIAL, columns={"state": name, "action": "A*", "reward": "Y"}).describe()
+
+    assert "If it is recorded at stage 2, write O* in its place" in said("O2")
+    assert "first stage on" not in said("O*")

@@ -150,12 +150,14 @@ def _levels(space: Space, target: Log) -> Iterator[tuple[str, Iterable[str]]]:
     parts = [label.split("|") for label in space.action_labels]
     for place, name in enumerate(target.steps.columns["action"]):
         yield name, dict.fromkeys(each[place] for each in parts if place < len(each))
+    states = [(target.features[0], space.state_labels)]
     if space.readings:
-        yield from ((reading.name, reading.levels or ()) for reading in space.readings)
+        states = [(reading.name, reading.levels or ()) for reading in space.readings]
     elif space.features:
-        yield from zip(space.features.names, space.features.levels, strict=True)
-    else:
-        yield target.features[0], space.state_labels
+        states = list(zip(space.features.names, space.features.levels, strict=True))
+    # A column of earlier actions is mended along with the action's own.
+    actions = {part for each in parts for part in each} | {"not yet", "none"}
+    yield from ((name, levels) for name, levels in states if not actions.issuperset(levels))
 
 
 def _respellings(column: str, levels: Iterable[str]) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """A file's cells, whatever saved them. Every cell keeps its row number."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -100,6 +100,12 @@ class LogTable:
     @property
     def header(self) -> list[str]:
         return [column.name for column in self.columns]
+
+    def with_numbers(self, titles: Iterable[str]) -> "LogTable":
+        """These columns are text only because some of their cells are."""
+        mixed = {title.strip() for title in titles}
+        columns = [replace(c, has_numbers=True) if c.name in mixed else c for c in self.columns]
+        return replace(self, columns=columns)
 
 
 def log_table(

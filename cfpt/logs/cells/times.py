@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Float
 
+from cfpt.errors import InputError
 from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn, seconds_of
 
@@ -21,7 +22,7 @@ _DURATION = (
     r"[+-]?\d+(\.\d+)? ?(days?|d|hours?|hrs?|h|minutes?|mins?|seconds?|s)\b.*"
     r"|\d+:\d\d(:\d\d(\.\d+)?)?( ?[AaPp][Mm])?|P[\dT][\d.DTHMS]+"
 )
-_BLOCK = 100_000
+_BLOCK, _DAY = 100_000, 86_400
 _CLOCKS = (
     "",
     " %H:%M",
@@ -106,6 +107,22 @@ def exact_times(
     if kind == "rank":
         column.refuse(~np.isnan(first), "{} does not say when. Give times as numbers or dates.")
     return first, kind
+
+
+def holds_dates(column: LogColumn, decimal: str) -> bool:
+    some = values.sample(column)
+    if not values.matches(some.distinct, r"^$|^NA$|\d[./-]\w+[./-]\d|\d ?[A-Za-z]{3,} ?\d\d").all():
+        return False
+    with suppress(InputError):
+        return read_times(some, decimal, None).kind == "date"
+    return False
+
+
+def is_time_of_day(column: LogColumn, decimal: str) -> bool:
+    with suppress(InputError):  # The whole column's reading names the first bad cell.
+        (time, *_), kind = read_times(values.sample(column), decimal, None)
+        return kind == "duration" and not (time >= _DAY).any()
+    return False
 
 
 def _iso_dates(column: LogColumn) -> values.Numbers | None:

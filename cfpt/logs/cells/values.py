@@ -23,6 +23,7 @@ _FLAGS = dict.fromkeys(("1", "true", "t", "yes", "y"), 1) | dict.fromkeys(
 _GROUPED = {mark: rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+" for mark in ".,"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _SPELLING = str.maketrans({"\u2212": "-"} | dict.fromkeys("\u00a0\u202f\u2009 '\u2019", ""))
+_MARKED = r"^[^a-df-zA-DF-Z:/]*[.,]\d[\deE+\-\s]*$"
 _LARGEST = 1e15
 _SAMPLED = 2000
 Numbers = Float[np.ndarray, " rows"]
@@ -70,7 +71,7 @@ def decimal_mark(
     doubtful, marks = None, set()
     for column in (column for column in columns if column.is_text and not column.has_numbers):
         texts = column.cells if _is_varied(column) else column.distinct
-        for cell in texts.filter(matches(texts, r"^[^a-df-zA-DF-Z:/]*[.,]\d[\deE+\-\s]*$")):
+        for cell in texts.filter(pc.match_substring_regex(texts, _MARKED)):
             found = re.fullmatch(
                 r"[+-]?[\d.,]*([.,])\d+([eE][+-]?\d+)?", cell.as_py().translate(_SPELLING)
             )
@@ -148,9 +149,9 @@ def _parse_texts(texts: pa.Array, decimal: str) -> Numbers:
     simple = matches(texts, rf"^-?\d+([{decimal}]\d+)?$")
     odd = ~simple & texts.is_valid().to_numpy(zero_copy_only=False)
     parsed = np.where(odd, np.inf, np.nan)
-    parsed[simple] = pc.replace_substring(texts.filter(simple), decimal, ".").cast(pa.float64())
+    parsed[simple] = pc.replace_substring(pc.filter(texts, simple), decimal, ".").cast(pa.float64())
     odd &= matches(texts, r"(?i)^(true|false|[^a-df-z:]*\d[^a-df-z:]*)$")
-    parsed[odd] = [_as_number(text, decimal) for text in texts.filter(odd).to_pylist()]
+    parsed[odd] = [_as_number(text, decimal) for text in pc.filter(texts, odd).to_pylist()]
     return parsed
 
 
@@ -180,6 +181,9 @@ def is_blank(column: LogColumn, decimal: str, marker: str | None = None) -> RowM
 def label(text: str, decimal: str) -> str | None:
     if decimal == "," and re.fullmatch(r"[+-]?\d+,\d+", text):
         text = text.replace(",", ".")
+    # As Python writes small and large floats, and databases a decimal zero.
+    if text[-3:-2] in "eE+-" and re.fullmatch(r"-?\d(\.\d+)?e[+-]\d\d|0E-\d\d?", text):
+        text = np.format_float_positional(float(text), trim="-")
     return None if text in MISSING else canonical(text)
 
 

@@ -19,10 +19,11 @@ def read_clusters(timeline: Timeline) -> Int[np.ndarray, " episodes"] | None:
         timeline.mask(steps[starts[cluster < 0]]),
         "the episode has no cluster. Fill it in, or delete the episode.",
     )
+    ids = ",".join(each.name for each in (column, *cells.roles["episode"]))
+    apart = f"; or, if each cluster numbers its own patients, set 'env.columns.episode=[{ids}]'"
     column.refuse(
         timeline.mask(steps[(own >= 0) & (own != cluster[timeline.episode])]),
-        "the episode is in {} and in another cluster. Give it one; or, if each cluster numbers "
-        "its own patients, set 'env.columns.episode="
-        f"[{','.join(each.name for each in (column, *cells.roles['episode']))}]'.",
+        "the episode is in {} and in another cluster. Give it one"
+        f"{apart * (cells.layout.columns.episode is not False)}.",
     )
     return np.unique(cluster, return_inverse=True)[1]

@@ -4,17 +4,19 @@ import bz2
 import gzip
 import io
 import lzma
+import posixpath
 import re
 import zipfile
 import zlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from cfpt.errors import InputError
 from cfpt.logs import limits
-from cfpt.logs.files.snapshots import Snapshot, is_hidden, is_part
+from cfpt.logs.files.parts import is_document, is_hidden, is_litter, is_part, refuse_versioned
+from cfpt.logs.files.snapshots import Snapshot
 
 _STREAMS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -27,24 +29,30 @@ _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa
 _CHUNK, _MOST_LAYERS = 2**22, 3
 
 
-def unpack(content: Snapshot, member: str | None, site: str, counted: str) -> dict[str, bytes]:
-    """Parts as in `Snapshot`. A workbook stays as it is."""
-    parts, name = content.parts, content.name
-    for _ in range(_MOST_LAYERS):
-        data = parts.get("", b"")
-        opener = next((each for start, each in _STREAMS.items() if re.match(start, data)), None)
-        try:
-            if opener:
-                parts = {"": _bounded(opener(io.BytesIO(data)), name, counted)}
-            elif data.startswith(b"PK\x03\x04"):
-                if (unzipped := _unzip(data, name, member, site)) is None:
-                    break
-                parts = unzipped
-        except (*_DAMAGE, RuntimeError) as error:  # zipfile's word for encryption.
-            raise InputError(
-                f"{name} is not a readable workbook or archive ({error}). Save it again."
-            ) from None
-    return parts
+class Unpacked(NamedTuple):
+    parts: dict[str, bytes]  # As in `Snapshot`. A workbook stays as it is.
+    sheet: str | None  # What is left of the user's choice, once it has named a zip's member.
+    passed_over: tuple[str, ...]
+
+
+def unpack(content: Snapshot, sheet: str | None, site: str, counted: str) -> Unpacked:
+    found, name = Unpacked(content.parts, sheet, content.passed_over), content.name
+    try:
+        for _ in range(_MOST_LAYERS):
+            parts: dict[str, bytes] = {}
+            for part, data in found.parts.items():
+                opener = next((f for start, f in _STREAMS.items() if re.match(start, data)), None)
+                parts[part] = _bounded(opener(io.BytesIO(data)), name, counted) if opener else data
+                size = sum(map(len, parts.values())) if opener else 0
+                limits.check(f"{name}, unpacked,", "bytes", size, limits.FEWER_BYTES)
+            found = found._replace(parts=parts)
+            if parts.get("", b"").startswith(b"PK\x03\x04"):
+                found = _unzip(found, name, site)
+    except (*_DAMAGE, RuntimeError) as error:  # zipfile's word for encryption.
+        raise InputError(
+            f"{name} is not a readable workbook or archive ({error}). Save it again."
+        ) from None
+    return found
 
 
 def _bounded(stream: Any, name: str, counted: str) -> bytes:
@@ -64,22 +72,25 @@ def _bounded(stream: Any, name: str, counted: str) -> bytes:
     return b"".join(chunks)
 
 
-def _unzip(data: bytes, name: str, member: str | None, site: str) -> dict[str, bytes] | None:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+def _unzip(found: Unpacked, name: str, site: str) -> Unpacked:
+    with zipfile.ZipFile(io.BytesIO(found.parts[""])) as archive:
+        members = {_path(e.filename): e for e in archive.infolist() if not e.is_dir()}
+        is_workbook = bool(_WORKBOOK_MEMBERS & set(members))
+        chosen, sheet = list(members), found.sheet
+        if not is_workbook:
+            refuse_versioned(name, members)
+            chosen, sheet = _candidates(sorted(members), sheet)
         # zipfile never yields more than a member's declared size.
-        sizes = {e.filename: e.file_size for e in archive.infolist() if not e.is_dir()}
-        is_workbook = bool(_WORKBOOK_MEMBERS & set(sizes))
-        chosen = sorted(each for each in sizes if is_workbook or not is_hidden(each))
-        if member in chosen:
-            chosen = [member]
-        size = sum(sizes[each] for each in chosen)
+        size = sum(members[each].file_size for each in chosen)
         limits.check(f"{name}, unpacked,", "bytes", size, limits.FEWER_BYTES)
         if is_workbook:
-            return None
-        if len(chosen) == 1 and not is_part(chosen[0]):
-            return {"": archive.read(chosen[0])}
-        if chosen and all(map(is_part, chosen)) and all("/" in each for each in chosen[1:]):
-            return {each: archive.read(each) for each in chosen}
+            return found
+        others = (*found.passed_over, *(m for m in members if m not in chosen and not is_litter(m)))
+        are_parts = all(is_part(each, archive.open(members[each]).read(4)) for each in chosen)
+        if len(chosen) == 1 and not are_parts:
+            return Unpacked({"": archive.read(members[chosen[0]])}, sheet, others)
+        if chosen and are_parts and all("/" in each for each in chosen[1:]):
+            return Unpacked({each: archive.read(members[each]) for each in chosen}, sheet, others)
     if any(each.endswith((".npy", ".pkl")) for each in chosen):
         raise InputError(
             f"{name} holds NumPy arrays or pickles: an unsupported format. Save its table as CSV."
@@ -88,3 +99,16 @@ def _unzip(data: bytes, name: str, member: str | None, site: str) -> dict[str, b
         f"{name} holds {len(chosen)} files ({', '.join(chosen[:8])}). Name the log among them "
         f"with env.{site}.sheet."
     )
+
+
+def _path(member: str) -> str:
+    return posixpath.normpath("/" + member.replace("\\", "/")).lstrip("/")
+
+
+def _candidates(members: list[str], wanted: str | None) -> tuple[list[str], str | None]:
+    """The members that may be the log. In `log.xlsx/visits`, the rest names a sheet."""
+    for member in members if wanted else ():
+        if f"{_path(wanted or '')}/".startswith(f"{member}/"):
+            return [member], (wanted or "").partition(f"{member}/")[2] or None
+    shown = [member for member in members if not is_hidden(member)]
+    return [member for member in shown if not is_document(member)] or shown, wanted

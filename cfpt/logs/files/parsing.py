@@ -2,13 +2,16 @@
 
 import os
 import re
+from dataclasses import replace
 
 import pandas as pd
 
 from cfpt.errors import InputError
 from cfpt.logs.cells.table import LogTable
+from cfpt.logs.columns.names import listed
 from cfpt.logs.files import archives, delimited, records, statistical, typed, workbooks
 from cfpt.logs.files.code_pages import as_utf8
+from cfpt.logs.files.parts import is_document
 from cfpt.logs.files.snapshots import Snapshot, snapshot
 from cfpt.logs.options import Columns, LogFile
 
@@ -37,9 +40,19 @@ def read_table(path: str | os.PathLike, key: str = "path") -> pd.DataFrame:
 
 
 def parse_file(content: Snapshot, file: LogFile, columns: Columns, site: str) -> LogTable:
-    name = content.name
     counted = "events" if columns.code else "rows"
-    parts = archives.unpack(content, file.sheet, site, counted)
+    parts, sheet, others = archives.unpack(content, file.sheet, site, counted)
+    table = _parse(parts, content.name, file.model_copy(update={"sheet": sheet}), columns, site)
+    said = f"files passed over: {listed(others, 12)}"
+    if all(is_document(each) for each in others) or file.sheet:
+        return replace(table, notes=table.notes + (said,) * bool(others))
+    return replace(table, warnings=(*table.warnings, f"{said}. Check that none holds episodes."))
+
+
+def _parse(
+    parts: dict[str, bytes], name: str, file: LogFile, columns: Columns, site: str
+) -> LogTable:
+    counted = "events" if columns.code else "rows"
     if "" not in parts or parts[""].startswith(b"PAR1"):
         return typed.from_parquet(parts, name, counted)
     data = parts[""]

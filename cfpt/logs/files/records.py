@@ -10,7 +10,7 @@ import pandas as pd
 from cfpt.errors import InputError
 from cfpt.logs import limits
 from cfpt.logs.cells.table import LogTable
-from cfpt.logs.files.typed import array_of, from_arrays
+from cfpt.logs.files.typed import from_frame
 
 _SPACE = re.compile(r"\s*")
 
@@ -20,11 +20,11 @@ def read(text: str, name: str) -> LogTable:
     rows = [step for record in _records(text, name) for step in _steps(record)]
     titles = list({title: None for row in rows for title in row})
     limits.check_shape(name, len(rows), len(titles))
-    columns = [
-        (title, array_of(pd.Series([row.get(title) for row in rows], dtype=object)))
-        for title in titles
-    ]
-    return from_arrays(columns, name, len(rows), first_row=1)
+    columns = {title: [row.get(title) for row in rows] for title in titles}
+    frame = pd.DataFrame(
+        {title: pd.Series(cells, dtype=object) for title, cells in columns.items()}
+    )
+    return from_frame(frame, name, first_row=1)
 
 
 def _records(text: str, name: str) -> Iterator[dict[str, Any]]:

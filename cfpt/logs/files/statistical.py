@@ -3,15 +3,20 @@
 import io
 import re
 import warnings
+from dataclasses import replace
+from datetime import time
 from functools import partial
 from importlib import import_module
 from types import ModuleType
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from cfpt.errors import InputError
 from cfpt.logs import limits
 from cfpt.logs.cells.table import LogTable
+from cfpt.logs.columns.names import listed
 from cfpt.logs.files.typed import from_frame
 from cfpt.logs.options import LogFile
 
@@ -23,6 +28,14 @@ _STARTS = {
     "R": rb"RDX[23]\r?\n|X\n\x00\x00\x00[\x02\x03]",
 }
 _READERS = {"SPSS": "read_sav", "SAS": "read_sas7bdat", "SAS transport": "read_xport"}
+_SECONDS = re.compile(r"([DM]?TIME(AMPM)?|HHMM|HOUR|MMSS)[\d.]*")  # Formats of a duration.
+
+
+class _Data(NamedTuple):
+    frame: pd.DataFrame
+    labels: dict[str, dict]
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def kind_of(data: bytes) -> str | None:
@@ -30,19 +43,14 @@ def kind_of(data: bytes) -> str | None:
 
 
 def read(kind: str, data: bytes, name: str, file: LogFile, site: str) -> LogTable:
-    labels: dict[str, dict] = {}
     try:
         with warnings.catch_warnings(action="ignore"):
             if kind == "Stata":
-                frame, labels = _stata(data)
+                found = _stata(data, file.encoding, site)
             elif kind == "R":
-                frame = _r(data, name, file, site)
+                found = _r(data, name, file, site)
             else:
-                reader = getattr(_optional("pyreadstat", name, kind), _READERS[kind])
-                _, about = reader(io.BytesIO(data), metadataonly=True, encoding=file.encoding)
-                limits.check_shape(name, about.number_rows or 0, about.number_columns)
-                frame, about = reader(io.BytesIO(data), encoding=file.encoding)
-                labels = about.variable_value_labels
+                found = _sas_or_spss(kind, data, name, file.encoding)
     except InputError:
         raise
     except Exception as error:  # These libraries have no error type of their own.
@@ -50,7 +58,8 @@ def read(kind: str, data: bytes, name: str, file: LogFile, site: str) -> LogTabl
             f"{name} is not a readable {kind} file ({str(error)[:100]}). Set env.{site}.encoding "
             "if its text is at fault, or save it as CSV."
         ) from None
-    return from_frame(frame, name, first_row=1, labels=labels)
+    table = from_frame(found.frame, name, first_row=1, labels=found.labels)
+    return replace(table, notes=table.notes + found.notes, warnings=found.warnings)
 
 
 def _optional(package: str, name: str, kind: str) -> ModuleType:
@@ -63,20 +72,64 @@ def _optional(package: str, name: str, kind: str) -> ModuleType:
         ) from None
 
 
-def _stata(data: bytes) -> tuple[pd.DataFrame, dict[str, dict]]:
-    frame = pd.read_stata(io.BytesIO(data), convert_categoricals=False)
-    try:
-        named = pd.read_stata(io.BytesIO(data))
-    except ValueError:  # Two numbers share a label.
-        return frame, {}
-    pairs = {
-        title: dict(zip(frame[title], named[title], strict=True))
-        for title in named.select_dtypes("category")
-    }
-    return frame, {t: {k: v for k, v in p.items() if isinstance(v, str)} for t, p in pairs.items()}
+def _sas_or_spss(kind: str, data: bytes, name: str, encoding: str | None) -> _Data:
+    reader = partial(
+        getattr(_optional("pyreadstat", name, kind), _READERS[kind]), encoding=encoding
+    )
+    _, about = reader(io.BytesIO(data), metadataonly=True)
+    limits.check_shape(name, about.number_rows or 0, about.number_columns)
+    frame, about = reader(io.BytesIO(data))
+    # The library makes a duration a time of day, which wraps at 24 hours.
+    durations = [
+        title
+        for title, cells in frame.items()
+        if _SECONDS.fullmatch(about.original_variable_types.get(title) or "")
+        or any(isinstance(cell, time) for cell in cells.dropna()[:1])
+    ]
+    if durations:
+        seconds, _ = reader(io.BytesIO(data), usecols=durations, disable_datetime_conversion=True)
+        for title in durations:
+            frame[title] = pd.to_timedelta(seconds[title], unit="s")
+    return _Data(frame, about.variable_value_labels)
 
 
-def _r(data: bytes, name: str, file: LogFile, site: str) -> pd.DataFrame:
+def _stata(data: bytes, encoding: str | None, site: str) -> _Data:
+    with (
+        warnings.catch_warnings(record=True, action="always") as caught,
+        pd.read_stata(io.BytesIO(data), convert_categoricals=False, iterator=True) as reader,
+    ):
+        frame, sets = reader.read(), reader.value_labels()
+        # pandas has no public way to tell which set of labels is whose.
+        pairs = zip(frame, reader._lbllist, strict=True)
+        labels = {title: sets[own] for title, own in pairs if own in sets}
+    is_unicode = re.match(rb"<stata_dta><header><release>(11[89]|12)", data)
+    if is_unicode and not any(each.category is UnicodeWarning for each in caught):
+        return _Data(frame, labels)
+    # Files before Stata 14 do not say their code page, and pandas takes Latin-1.
+    guessed = []
+
+    def recoded(cell: Any) -> Any:
+        if not isinstance(cell, str) or cell.isascii() or max(cell) > "\xff":
+            return cell
+        try:
+            return cell.encode("latin-1").decode(encoding or "utf-8")
+        except UnicodeDecodeError:
+            if encoding:
+                raise
+            guessed.append(cell)
+            return cell.encode("latin-1").decode("cp1252", errors="replace")
+
+    for title in frame.select_dtypes(exclude=["number", "datetime"]):
+        frame[title] = frame[title].map({cell: recoded(cell) for cell in frame[title].unique()})
+    frame = frame.rename(columns=recoded)
+    labels = {recoded(t): {k: recoded(v) for k, v in own.items()} for t, own in labels.items()}
+    warning = (
+        f"read as Windows-1252. If {listed(guessed[:1])} looks wrong, set env.{site}.encoding."
+    )
+    return _Data(frame, labels, warnings=(warning,) * bool(guessed))
+
+
+def _r(data: bytes, name: str, file: LogFile, site: str) -> _Data:
     read_r = partial(_optional("pyreadr", name, "R").read_r, row_limit=limits.LIMITS["rows"] + 1)
     try:
         objects = read_r(io.BytesIO(data), encoding=file.encoding)
@@ -90,4 +143,19 @@ def _r(data: bytes, name: str, file: LogFile, site: str) -> pd.DataFrame:
             f"{name} holds the data frames {', '.join(map(str, frames))}. Name one with "
             f"env.{site}.sheet."
         )
-    return frames.get(file.sheet, next(iter(frames.values()))).reset_index(drop=True)
+    chosen = file.sheet or next(iter(frames))
+    frame = frames[chosen].reset_index(drop=True)
+    if b"integer64" in data:
+        for title in frame.select_dtypes("float64"):
+            frame[title] = _as_integer64(frame[title])
+    others = [str(key) for key in objects if key != chosen]
+    return _Data(frame, {}, (f"objects passed over: {listed(others)}",) * bool(others))
+
+
+def _as_integer64(cells: pd.Series) -> pd.Series:
+    """R keeps 64-bit integers in the bits of doubles, where they pass for numbers under 1e-150."""
+    bits = cells.to_numpy().view(np.int64)
+    is_missing = bits == np.iinfo(np.int64).min
+    if (np.abs(bits[~is_missing]) >= 2**61).any():
+        return cells
+    return pd.Series(pd.arrays.IntegerArray(bits, is_missing))

@@ -1,6 +1,8 @@
 """Tables whose columns have types: DataFrames, Parquet and Feather."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from urllib.parse import unquote
 
 import numpy as np
@@ -11,6 +13,7 @@ import pyarrow.compute as pc
 from cfpt.errors import InputError
 from cfpt.logs import limits
 from cfpt.logs.cells.table import LogTable, log_table
+from cfpt.logs.columns.names import listed
 
 _LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
 _LONGEST_LIST = 1000
@@ -32,7 +35,10 @@ def from_parquet(parts: dict[str, bytes], name: str, counted: str) -> LogTable:
             _with_partitions(files[part].read(), part) for part in sorted(files, key=_counted)
         ]
         if len({frozenset(table.column_names) for table in tables}) > 1:
-            raise InputError(f"{name} holds Parquet files with different columns. Name one file.")
+            raise InputError(
+                f"{name} holds Parquet files with different columns. Name one file, or the "
+                "subfolder with the log's."
+            )
         table = (
             tables[0]
             if len(tables) == 1
@@ -96,14 +102,24 @@ def from_frame(
     limits.check_shape(name, len(frame), frame.shape[1], counted)
     if any(level is not None and level not in frame for level in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
-    columns, stored = [], {}
+    columns, stored, mixed = [], {}, []
+    unused, merged = [], []
     for place, (title, cells) in enumerate(frame.items()):
-        names = (labels or {}).get(title)
-        if names and cells.dropna().isin(list(names)).all():
-            stored[place] = _simple(array_of(cells))
-            cells = cells.map(names)
+        if names := (labels or {}).get(title):
+            own = [names.get(code) for code in cells.dropna().unique()]
+            if None in own:
+                unused += [str(title)] * any(own)
+            else:
+                merged += [str(title)] * (len(set(own)) < len(own))
+                stored[place] = _simple(array_of(cells))
+                cells = cells.map(names)
+        if pd.api.types.infer_dtype(cells) in ("mixed", "mixed-integer"):
+            mixed.append(str(title))
         columns.append((str(title), array_of(cells)))
-    return from_arrays(columns, name, len(frame), first_row, stored)
+    notes = [f"value labels passed over, as some codes have none: {listed(unused)}"] * bool(unused)
+    notes += [f"codes that share a label are merged: {listed(merged)}"] * bool(merged)
+    table = from_arrays(columns, name, len(frame), first_row, stored)
+    return replace(table.with_numbers(mixed), notes=tuple(notes))
 
 
 def array_of(cells: pd.Series) -> pa.Array:
@@ -153,9 +169,13 @@ def _simple(cells: pa.Array) -> pa.Array:
         return cells
     if pa.types.is_duration(kind) or pa.types.is_timestamp(kind):
         return cells
+    if pa.types.is_decimal(kind):
+        with suppress(pa.ArrowInvalid):
+            return cells.cast(pa.int64())
     try:
         text = cells.cast(pa.string())
     except pa.ArrowException:
         return pa.array([None if v is None else str(v) for v in cells.to_pylist()], pa.string())
     # Through text, a 32-bit 0.1 stays 0.1.
-    return text.cast(pa.float64()) if pa.types.is_floating(kind) else text
+    is_fraction = pa.types.is_floating(kind) or (pa.types.is_decimal(kind) and kind.scale > 0)
+    return text.cast(pa.float64()) if is_fraction else text

@@ -17,6 +17,7 @@ from cfpt.errors import InputError
 from cfpt.logs import limits
 from cfpt.logs.cells.table import LogTable, log_table
 from cfpt.logs.cells.values import UNCALCULATED
+from cfpt.logs.columns.names import listed
 from cfpt.logs.files.header import SEARCHED_ROWS, find_header, place_of
 from cfpt.logs.options import Columns, LogFile
 
@@ -25,33 +26,22 @@ _UNSEEN = "this kind of workbook shows error cells as empty. If it may have any,
 
 
 def read(data: bytes, name: str, file: LogFile, columns: Columns, site: str) -> LogTable:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        if file.sheet is not None and file.sheet not in book.sheet_names:
-            raise InputError(
-                f"{name} has no sheet {file.sheet}. It has: {', '.join(book.sheet_names)}."
-            )
-        sheets = {
-            sheet: book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
-            for sheet in book.sheet_names
-            if file.sheet in (None, sheet)
-        }
-    except CalamineError as error:
-        raise InputError(f"{name} is not a readable workbook ({error}). Save it as CSV.") from None
+    sheets, hidden, names = _sheets(data, name, file.sheet)
     headers = {
         sheet: find_header([list(map(_text, row)) for row in rows[:SEARCHED_ROWS]], columns)
         for sheet, rows in sheets.items()
     }
-    best = max(header[:2] for header in headers.values())
-    likely = [sheet for sheet, header in headers.items() if header[:2] == best]
-    if len(likely) > 1 and best[1]:
+    ranks = {
+        sheet: (h.roles, h.width > 0, sheet not in hidden, h.width) for sheet, h in headers.items()
+    }
+    likely = [sheet for sheet in ranks if ranks[sheet] == max(ranks.values())]
+    best = headers[likely[0]]
+    if len(likely) > 1 and best.width:
         raise InputError(
             f"{name}: the log could be in any of the sheets {', '.join(likely)}. "
             f"Name one with env.{site}.sheet."
         )
-    place = place_of(headers[likely[0]], name)
+    place = place_of(best, name)
     header, *rows = ([_text(cell) for cell in row] for row in sheets[likely[0]][place:])
     limits.check_shape(name, len(rows), len(header))
     xml = _sheet_xml(data, likely[0])
@@ -62,7 +52,41 @@ def read(data: bytes, name: str, file: LogFile, columns: Columns, site: str) -> 
     cells = [pa.array([row[i] for row in rows], pa.string()) for i in range(len(header))]
     table = log_table(name, header, cells, np.arange(len(rows)) + place + 2)
     may_hide = xml is None and any("" in column.texts for column in table.columns if column.name)
-    return replace(table, warnings=(_UNSEEN,) if may_hide else ())
+    stored = sheets[likely[0]][place + 1 :]
+    numeric = [t for i, t in enumerate(header) if any(type(r[i]) in (int, float) for r in stored)]
+    shown = {sheet: sheet + " (hidden)" * (sheet in hidden) for sheet in names}
+    others = listed([shown[sheet] for sheet in names if sheet != likely[0]], 12)
+    said = (f"read sheet {shown[likely[0]]}, and passed over {others} (env.{site}.sheet)",)
+    is_rivalled = sum(each.roles == best.roles for each in headers.values()) > 1
+    return replace(
+        table.with_numbers(numeric),
+        warnings=(_UNSEEN,) * may_hide + said * is_rivalled,
+        notes=said * (bool(others) and not is_rivalled),
+    )
+
+
+def _sheets(
+    data: bytes, name: str, wanted: str | None
+) -> tuple[dict[str, list[list[Any]]], list[str], list[str]]:
+    """The rows of each sheet that may be the log, the hidden sheets, and all of them."""
+    from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        # A chart has no cells, and asking for them can crash the library.
+        tables = [s.name for s in book.sheets_metadata if s.typ == SheetTypeEnum.WorkSheet]
+        if not (chosen := [sheet for sheet in tables if wanted in (None, sheet)]):
+            raise InputError(
+                f"{name} has no sheet {wanted or 'of cells'}. It has: {listed(tables) or 'charts'}."
+            )
+        sheets = {s: book.get_sheet_by_name(s).to_python(skip_empty_area=False) for s in chosen}
+    except BaseException as error:
+        # The library's crashes derive from BaseException, in a class that cannot be imported.
+        if not isinstance(error, CalamineError) and type(error).__name__ != "PanicException":
+            raise
+        raise InputError(f"{name} is not a readable workbook ({error}). Save it as CSV.") from None
+    hidden = [s.name for s in book.sheets_metadata if s.visible != SheetVisibleEnum.Visible]
+    return sheets, hidden, book.sheet_names
 
 
 def _text(cell: Any) -> str:

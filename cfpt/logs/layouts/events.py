@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from cfpt.errors import InputError
 from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn, LogTable, Positions, RowMask
-from cfpt.logs.cells.times import Kind, exact_times
+from cfpt.logs.cells.times import Kind, exact_times, holds_dates, is_time_of_day
 from cfpt.logs.columns.names import listed, locate_events, matching
 from cfpt.logs.options import Layout, LogFile
 from cfpt.settings import suggest
@@ -147,6 +147,12 @@ def read_events(table: LogTable, file: LogFile, layout: Layout, site: str) -> Ev
     code = values.labels(roles["code"][0], decimal)
     roles["code"][0].refuse(code.codes < 0, "the code is missing. Fill it in.")
     code = code._replace(codes=code.codes.astype(np.int32))
+    if len(roles["time"]) == 1 and is_time_of_day(clock := roles["time"][0], decimal):
+        for date in (column for column in columns if holds_dates(column, decimal)):
+            raise InputError(
+                f"{table.name}: {clock.name} is a time of day. Give its date too, as in "
+                f"'env.columns.time=[{date.name},{clock.name}]'."
+            )
     shown = values.decimal_mark([values.sample(roles["time"][0])], table.delimiter)[0]
     time, kind = exact_times(roles["time"], file.decimal or shown or decimal, file.dayfirst, site)
     if np.isnan(time).all():

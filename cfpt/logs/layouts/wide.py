@@ -85,6 +85,7 @@ def lengthen(table: LogTable, layout: Layout) -> tuple[LogTable, Layout, list[Ea
     if not any(name in places for name in given.reward or ()):
         defaults["reward_per"] = "episode"
     settled |= {key: value for key, value in defaults.items() if getattr(layout, key) == "auto"}
+    table = replace(table, warnings=(*table.warnings, *_early(table, layout, stages, history)))
     return replace(table, columns=made + fixed), layout.model_copy(update=settled), history
 
 
@@ -113,6 +114,23 @@ def _history(
             if place in named or (role == "action" and is_short and is_known):
                 history.append(Earlier(header[place], role, pattern, number, place in named))
     return history
+
+
+def _early(table: LogTable, layout: Layout, stages: list[str], history: list[Earlier]) -> list[str]:
+    """A state column named after a later stage would reach the stages before it."""
+    warnings = []
+    for name in layout.columns.state or ():
+        later = [stage for stage in stages[1:] if re.search(rf"\D{re.escape(stage)}$", name)]
+        if not later or matching([each.name for each in history], name):
+            continue
+        stem = name.removesuffix(later[0])
+        # Baseline columns such as x1 to x9 run past the stages.
+        if layout.stages or not matching(table.header, f"{stem}{int(stages[-1]) + 1}"):
+            warnings.append(
+                f"{name} is read as known from the first stage on. If it is recorded at stage "
+                f"{later[0]}, write {stem}* in its place."
+            )
+    return warnings
 
 
 def _stages(pattern: str, table: LogTable, layout: Layout) -> dict[str, int]:

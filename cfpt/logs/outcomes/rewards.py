@@ -104,8 +104,11 @@ def _from_codes(timeline: Timeline, column: LogColumn) -> tuple[values.Numbers, 
         (timeline.final >= 0) & (codes[timeline.final] >= 0), timeline.final, steps[given]
     )
     outcome = np.where((given >= 0) | (row == timeline.final), logged[row], np.nan)
+    differs = (own >= 0) & (own != codes[row][timeline.episode])
+    if differs.any() or "*" in column.name:
+        # Each code then says how things stood so far, and an earlier one is no outcome.
+        outcome[(row != timeline.final) & (given != last)] = np.nan
     if cells.layout.reward_per == "auto" and (timeline.lengths > 1).any():
-        differs = (own >= 0) & (own != codes[row][timeline.episode])
         so_far = np.unique(np.delete(own, last))
         if differs.any() and (so_far >= 0).sum() > 1:
             raise column.error(steps[differs][0], f"{{}} changes later in the episode. {_ASK}")
@@ -129,6 +132,10 @@ def _only_value(timeline: Timeline, column: LogColumn, logged: values.Numbers) -
         "{} is not the episode's only reward, as env.reward_per=episode says. Correct the cell, "
         "or set env.reward_per=step.",
     )
+    closing = np.where(np.isnan(final), own[timeline.last], final)
+    if ((own == 0) & (np.abs(closing) > 0)[timeline.episode]).any() or "*" in column.name:
+        # A zero then means nothing so far, and is no outcome unless it closes the episode.
+        outcome[(outcome == 0) & np.isnan(closing)] = np.nan
     return outcome
 
 

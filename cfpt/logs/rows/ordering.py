@@ -9,8 +9,8 @@ from jaxtyping import Int
 from cfpt.errors import InputError
 from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn, Positions, RowMask
-from cfpt.logs.cells.times import read_times
-from cfpt.logs.columns.names import plain
+from cfpt.logs.cells.times import holds_dates, is_time_of_day, joint_times, read_times
+from cfpt.logs.columns.names import listed, plain
 from cfpt.logs.columns.roles import LogCells
 
 EpisodeCodes = Int[np.ndarray, " rows"]
@@ -36,7 +36,8 @@ def counts_steps(column: LogColumn) -> bool:
 def read_clock(cells: LogCells, episode: EpisodeCodes) -> tuple[LogCells, Clock]:
     """Without a time column, the file's order is the time."""
     if "time" in cells.roles:
-        return cells, _clock(cells.roles["time"][0], cells, episode)
+        cells = _with_date(cells, episode)
+        return cells, _clock(cells.roles["time"], cells, episode)
     in_file = Clock(np.arange(len(cells), dtype=float))
     if cells.layout.columns.time is False or episode.max() + 1 == len(cells):
         return cells, in_file
@@ -49,7 +50,7 @@ def read_clock(cells: LogCells, episode: EpisodeCodes) -> tuple[LogCells, Clock]
         )
     for column in named:
         try:
-            clock = _clock(column, cells, episode)
+            clock = _clock([column], cells, episode)
         except InputError:
             continue
         acting = np.flatnonzero(~cells.blank("action"))
@@ -93,8 +94,32 @@ def _as_times(column: LogColumn, cells: LogCells) -> values.Numbers:
     return np.full(len(column.cells), np.nan)
 
 
-def _clock(column: LogColumn, cells: LogCells, episode: EpisodeCodes) -> Clock:
-    readings, kind = read_times(column, cells.decimal, cells.file.dayfirst)
+def _with_date(cells: LogCells, episode: EpisodeCodes) -> LogCells:
+    """A time of day needs its date, if another column shows that episodes run over days."""
+    time, *others = cells.roles["time"]
+    if others or not is_time_of_day(time, cells.decimal):
+        return cells
+    dates = [
+        column
+        for column in cells.unused
+        if (plain(column.name) in ("day", "days") or holds_dates(column, cells.decimal))
+        and values.combine([episode, column.codes]).max() > episode.max()
+    ]
+    if len(dates) > 1:
+        raise InputError(
+            f"{cells.name}: {time.name} is a time of day, and its date could be any of "
+            f"{listed([each.name for each in dates])}. Set 'env.columns.time=[DATE,{time.name}]'."
+        )
+    for date in dates:
+        cells.findings.guesses.append(
+            f"steps are ordered by {date.name}, then {time.name} (env.columns.time)"
+        )
+    return cells.with_role("time", *dates, time)
+
+
+def _clock(columns: list[LogColumn], cells: LogCells, episode: EpisodeCodes) -> Clock:
+    column = columns[0]
+    readings, kind = joint_times(columns, cells.decimal, cells.file.dayfirst)
     if len(readings) > 1:
         orders = [np.lexsort((time, episode)) for time in readings]
         if len(differing := orders[0][orders[0] != orders[-1]]):
@@ -139,7 +164,16 @@ def check_order(
         raise column.error(
             later[repeated][0],
             f"this episode already has a step at time {{}}, in row "
-            f"{column.row_numbers[earlier[repeated][0]]}. Delete one, or correct its time.",
+            f"{column.row_numbers[earlier[repeated][0]]}. Delete one, correct its time, or add "
+            f"a finer column, as in 'env.columns.time=[{column.name},hour]'.",
+        )
+    is_grouped = np.count_nonzero(np.diff(episode)) == episode.max()
+    if is_grouped and (moved := later < earlier).any():
+        cells.findings.warnings.append(
+            f"sorting by {column.name} changes the file's order in "
+            f"{len(np.unique(episode[later[moved]])):,} episodes, first in row "
+            f"{column.row_numbers[later[moved][0]]}. Check the times, or choose others "
+            "with env.columns.time; false keeps the file's order."
         )
     is_counted = clock.is_numeric and "event" not in cells.roles and not cells.layout.window
     if is_counted and (gaps > 1).any() and np.mean(gaps == 1) > 0.5:

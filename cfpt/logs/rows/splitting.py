@@ -7,7 +7,7 @@ from cfpt.data.labels import canonical
 from cfpt.errors import InputError
 from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn, RowMask
-from cfpt.logs.cells.times import read_times
+from cfpt.logs.cells.times import joint_times
 from cfpt.logs.columns.names import names_an_id, plain
 from cfpt.logs.columns.roles import LogCells
 from cfpt.logs.rows.ordering import STARTS
@@ -83,7 +83,7 @@ def _breaks(cells: LogCells) -> RowMask:
 
 def _resets(cells: LogCells, idle: RowMask, is_only_sign: bool) -> RowMask:
     column = cells.roles["time"][0]
-    (time, *_), _ = read_times(column, cells.decimal, cells.file.dayfirst)
+    (time, *_), _ = joint_times(cells.roles["time"], cells.decimal, cells.file.dayfirst)
     known = np.maximum.accumulate(np.where(np.isnan(time), 0, np.arange(len(time))))
     resets = (time[1:] <= time[known[:-1]]) & ~idle[1:]
     # A date of enrolment also falls now and then, but to no common start.
