@@ -28,7 +28,7 @@ SWEEP = [
     *("evaluation.rollouts=100", "hydra.sweep.dir=sweep"),
 ]
 VICTIMS = {"worker": 0.8, "coordinator": 0.1, "tracker": 0.1}  # The tracker's deaths come on top.
-FILES = ("sweep/records/*", "sweep/policies/*", "sweep/run.json", "sweep/*.csv", "compiled/*")
+FILES = ("sweep/records/*", "sweep/policies/*", "sweep/run.json", "sweep/*.csv", "compiled/**/*")
 
 
 def start(directory: Path) -> psutil.Popen:
@@ -40,7 +40,7 @@ def start(directory: Path) -> psutil.Popen:
 
 
 def damage(directory: Path, rng: random.Random, pattern: str) -> bool:
-    files = sorted(directory.glob(pattern))
+    files = sorted(filter(Path.is_file, directory.glob(pattern)))
     with suppress(IndexError, ValueError, FileNotFoundError):
         file = rng.choice(files)
         content = bytearray(file.read_bytes())
