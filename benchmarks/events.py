@@ -1,4 +1,4 @@
-"""Seconds and peak memory to read and window a table of events, in a process of its own.
+"""CPU seconds and peak memory to read and window a table of events, in a process of its own.
 
     python benchmarks/events.py [MILLIONS ...]
 
@@ -20,10 +20,10 @@ TIMED = """
 import resource, sys, time
 from cfpt import Logs
 columns = {"state": sys.argv[2:], "action": "drug", "event": "MEDS_DEATH"}
-start = time.perf_counter()
+start = time.process_time()
 log = Logs(target=sys.argv[1], columns=columns, window="4h", follow_up="7d").task(0).cohorts.target
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-print(f"{len(log.state):,} | {time.perf_counter() - start:.0f} | {peak:.1f}")
+print(f"{len(log.state):,} | {time.process_time() - start:.0f} | {peak:.1f}")
 """
 
 
@@ -45,7 +45,7 @@ def stays(first: int, rng: np.random.Generator) -> pa.Table:
 
 
 def main(sizes: list[int]) -> None:
-    print("events | file | decisions | seconds | GB")
+    print("events | file | decisions | CPU seconds | GB")
     for millions in sizes:
         for name, writer in (("Parquet", parquet.ParquetWriter), ("CSV", csv.CSVWriter)):
             with tempfile.TemporaryDirectory() as folder:

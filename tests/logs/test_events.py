@@ -163,6 +163,14 @@ def test_no_later_event_changes_an_earlier_state(seed):
     assert not states[0][first.step == now + 1].equals(states[1][first.step == now + 1])
 
 
+def test_respelled_codes_and_ties_are_named():
+    said = logs(EVENTS + "3,1,HR,99\n").describe()
+    assert "Warning: the code 'HR' is not read as hr" in said
+    assert "1 at a decision's very time count as after it" in said
+    merged = logs(EVENTS + "3,-1,HR,99\n", relabel={"code": {"HR": "hr"}})
+    assert float(decisions(merged).hr.iloc[-1]) == 99
+
+
 def test_a_reading_without_its_time_is_no_fact():
     env = logs(EVENTS + "3,,hr,99\n")
     assert decisions(env).hr.iloc[-1] == -1

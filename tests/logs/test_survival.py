@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from support import SHARED_DATA
 
 from cfpt import InputError, Logs
 from cfpt.data import UNKNOWN
@@ -123,6 +124,7 @@ def test_a_suggested_follow_up_works(follow_up):
         (PATIENTS.replace("0,6", "0,"), {}, "row 3.*time when last seen"),
         (PATIENTS.replace("0,6", ",6"), {}, "row 3.*whether the patient had the event"),
         (PATIENTS.replace("0,6", "0,-6"), {}, "row 3.*before the patient's first decision"),
+        (VISITS + "Total,,28,x,3,1,68", {}, "row 9.*'Total' seems to sum up"),
         (PATIENTS, {"follow_up": "10d"}, "plain numbers"),
         (PATIENTS, {"follow_up": "soon"}, "follow_up=soon is not allowed"),
         (PATIENTS, {"columns": {"event": "died"}}, "event_time is not set"),
@@ -132,3 +134,28 @@ def test_a_suggested_follow_up_works(follow_up):
 def test_what_is_unclear_is_refused(read, text, settings, message):
     with pytest.raises(InputError, match=message):
         target(read(text, **{"columns": COLUMNS, "follow_up": 10} | settings))
+
+
+@pytest.mark.parametrize(
+    ("name", "columns", "event", "until", "published"),
+    [
+        ("actg175.csv", {"action": "arms", "event": "cens", "event_time": "days"}, 1, 1000, 0.742),
+        (
+            "pbcseq.csv",
+            {"action": "trt", "event": "status", "event_time": "futime"},
+            2,
+            1826,
+            0.712,
+        ),
+    ],
+)
+def test_real_trials_give_their_kaplan_meier_estimates(name, columns, event, until, published):
+    if not (path := SHARED_DATA / name).exists():
+        pytest.skip("needs the shared data")
+    relabel = {columns["event"]: {event: "event"}}
+    env = Logs(target=path, columns=columns | {"state": "age"}, relabel=relabel, follow_up=until)
+    spells = target(env).follow_up
+    end = spells.stop[np.diff(spells.step, append=-1) != 0]
+    times, events = np.unique(end[spells.event], return_counts=True)
+    survival = np.prod(1 - events / (end >= times[:, None]).sum(axis=1))
+    assert survival == pytest.approx(published, abs=0.001)

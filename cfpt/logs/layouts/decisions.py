@@ -9,7 +9,7 @@ from cfpt.errors import InputError
 from cfpt.logs import limits
 from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn, LogTable
-from cfpt.logs.columns.names import listed, matching
+from cfpt.logs.columns.names import listed, matching, plain
 from cfpt.logs.layouts.events import Events, Series, read_events
 from cfpt.logs.layouts.stays import rewarded, stays_of, survival
 from cfpt.logs.layouts.windows import Windows, action_columns, fact_column, state_columns
@@ -60,6 +60,8 @@ def decisions_of(
         columns, use = state_columns(windows, series, f"last_{name}" if is_taken else name)
         roles["state"] += columns
         ages += [column.name for column in columns[1:]]
+        if ties := windows.n_ties(series):
+            use += f"; {ties:,} at a decision's very time count as after it"
         note("state", series, use)
     roles["state"] += previous
     roles |= _about_patients(events, windows)
@@ -131,6 +133,13 @@ def _passed_over(events: Events, windows: Windows, warnings: list[str]) -> list[
             warnings.append(f"env.relabel changes nothing, as {name} is not used.")
     named += [layout.start] if isinstance(layout.start, str) else []
     used = {place for name in named for place in events.places(name)}
+    spellings = {plain(name): name for name in named}
+    for place, name in enumerate(events.code.names):
+        if place not in used and (usual := spellings.get(plain(name))):
+            warnings.append(
+                f"the code {name!r} is not read as {usual}. If they are one, merge them with "
+                f"env.relabel under the column {events.roles['code'][0].name}."
+            )
     counts = np.bincount(events.code.codes)
     unused = [
         f"{events.code.names[i]} ({counts[i]:,})" for i in np.argsort(-counts) if i not in used

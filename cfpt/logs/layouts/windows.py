@@ -96,6 +96,15 @@ class Windows:
         is_known[self._first] = True
         return latest[np.maximum.accumulate(np.where(is_known, np.arange(self._size), 0))]
 
+    def n_ties(self, series: Series) -> int:
+        """The events at the very time of a decision."""
+        if series.is_fact:
+            return 0
+        place = (series.time - self.start[series.patient]) / self.width.length
+        whole = np.round(place)
+        is_decision = (whole >= 0) & (whole < self.counts[series.patient])
+        return int((is_decision & (np.abs(place - whole) < ROUNDING)).sum())
+
     def n_inside(self, slots: Positions, shift: int) -> int:
         """The events in the slots before decisions, or with a shift of 1 in their own."""
         return int(self.totals(slots)[self.before + shift].sum())

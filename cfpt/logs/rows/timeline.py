@@ -19,6 +19,7 @@ from cfpt.logs.rows.padding import find_marker, parts_of, state_marker
 from cfpt.logs.rows.splitting import refuse_repeated_patients, with_episodes
 
 Episodic = Bool[np.ndarray, " episodes"]
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 _WITH_THE_ACTION = ("action", "reward", "propensity", "terminal", "censored")
 
 
@@ -77,6 +78,7 @@ class Timeline:
 def read_timeline(
     table: LogTable, file: LogFile, layout: Layout, site: str, target_sites: tuple[str, ...]
 ) -> Timeline:
+    _refuse_totals(table.columns[0])
     history = None
     if wide.is_wide(table, layout):
         table, layout, history = wide.lengthen(table, layout)
@@ -98,6 +100,16 @@ def read_timeline(
     if "site" in cells.roles:
         cells = at_sites(cells, target_sites)
     return _arrange(cells)
+
+
+def _refuse_totals(first: LogColumn) -> None:
+    """A spreadsheet's last row may sum the others, and would pass for a patient."""
+    last = first.take(np.array([len(first.cells) - 1]))
+    if (
+        last.texts[0].casefold().rstrip(":") in _TOTALS
+        and (first.codes == first.codes[-1]).sum() == 1
+    ):
+        raise last.error(0, "{} seems to sum up the rows above. Delete the row.")
 
 
 def _arrange(cells: LogCells) -> Timeline:
