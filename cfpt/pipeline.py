@@ -14,16 +14,16 @@ from cfpt.envs.task import Task
 from cfpt.errors import InputError
 from cfpt.evaluation.options import Evaluation
 from cfpt.evaluation.scoring import Scoring, parts_to_fit
-from cfpt.judge.judgement import judge_of
+from cfpt.judge.judgement import check_design
 from cfpt.methods.base import Fit, Job, Method, Weights
 from cfpt.methods.fitting import as_seen, fit_all
+from cfpt.methods.judging import Candidate
 from cfpt.methods.select import Select
 from cfpt.models.encoding import encoded
 from cfpt.paper import tuned_weights
 from cfpt.policies.saved import SavedPolicy
-from cfpt.policies.table import policy_table
+from cfpt.policies.table import policy_table, rule_table
 from cfpt.policies.tabular import TabularPolicy
-from cfpt.threads import side_by_side
 
 LEADING_COLUMNS = (
     *("baseline", "seed", "p_diabetes", "n_target", "w", "eta", "lambda"),
@@ -49,8 +49,30 @@ class Result:
         return SavedPolicy.fitted_on(self.fit.policy, self.cohorts)
 
     def policy_table(self) -> pd.DataFrame:
-        """A row per state: the recommended action and the logged steps behind it."""
+        """A row per state: the recommended action and the logged steps behind it. A rule on raw
+        readings has its own rows instead."""
+        if self.fit.rule and self.cohorts.space.readings:
+            return rule_table(self.fit.rule, self.cohorts)
         return policy_table(self.fit.policy, encoded(self.cohorts))
+
+    def _repr_html_(self) -> str | None:
+        """A notebook shows the report of a judged policy."""
+        if not self.report:
+            return None
+        from matplotlib import rc_context  # Slow to import.
+
+        from cfpt.report import document, figures, sections
+
+        page = document.Document()
+        with rc_context(figures.RC):
+            sections.draw(self.report, page)
+        with page.folded("Side estimates"):
+            names = [name for name in self.scores if f"{name}_low" in self.scores]
+            rows = [[self.scores[name + end] for end in ("", "_low", "_high")] for name in names]
+            remarks = [self.report["doubts"].get(name, "") for name in names]
+            table = {"Estimate": names, "Return": map(figures.in_text, rows), "Doubt": remarks}
+            page.table("estimates", pd.DataFrame(table), "", "")
+        return page.html("cfpt")
 
 
 def weights_for(env: Environment, given: dict[str, float | None]) -> Weights:
@@ -70,6 +92,7 @@ def cohorts_for(method: Method, task: Task) -> Cohorts:
                 "environment has none. Choose another baseline."
             )
         cohorts = task.truth.revealed
+    check_design(cohorts)
     method.check(as_seen(method, cohorts))
     return cohorts
 
@@ -90,7 +113,7 @@ def fit_and_score(
     scored: dict[object, Scoring] = {}
     results = []
     for (task, weights), own in zip(jobs, scorings, strict=True):
-        shared, fit = scored.setdefault(_identity(own), own), own.fits[own.cohorts]
+        shared, fit = scored.setdefault(_identity(own), own), own.fit
         seen, scores = as_seen(own.method, own.cohorts), shared.scores | fit.info
         results.append(
             Result(task, seen, weights, fit, shared.counterfactuals, scores, shared.report)
@@ -101,35 +124,36 @@ def fit_and_score(
 def _fitted(
     method: Method, tasks: Sequence[Task], whole: Sequence[Job], evaluation: Evaluation
 ) -> list[Scoring]:
-    needed = [
-        [cohorts, *parts_to_fit(task, cohorts, evaluation, evaluation.is_judged(task))]
-        for task, (cohorts, _) in zip(tasks, whole, strict=True)
+    settled = [method.settled(cohorts) for cohorts, _ in whole]
+    candidates = [
+        Candidate(own, job[1], job[0], {}) for own, job in zip(settled, whole, strict=True)
     ]
-    for task, (cohorts, _) in zip(tasks, whole, strict=True):
-        if evaluation.is_judged(task):
-            cohorts.derive(judge_of)  # It fits its models side by side, and `latent` shares them.
-    batch = [(part, job[1]) for parts, job in zip(needed, whole, strict=True) for part in parts]
-    fits = iter(fit_all(method, batch))
+    for own in {id(each): each for each in settled}.values():
+        batch = [
+            (each, part)
+            for task, each in zip(tasks, candidates, strict=True)
+            if each.method is own
+            for part in (each.cohorts, *parts_to_fit(own, task, each.cohorts, evaluation))
+        ]
+        fits = fit_all(own, [(part, each.weights) for each, part in batch])
+        for (each, part), fit in zip(batch, fits, strict=True):
+            each.fits[part] = fit
     return [
-        Scoring(task, parts[0], method, {part: next(fits) for part in parts}, evaluation)
-        for task, parts in zip(tasks, needed, strict=True)
+        Scoring(task, each, each.fits[each.cohorts], evaluation)
+        for task, each in zip(tasks, candidates, strict=True)
     ]
 
 
 def _chosen(method: Select, task: Task, job: Job, evaluation: Evaluation) -> Scoring:
-    """The five estimators cross-fit the method that was chosen, without choosing again."""
     fit = method.fit(*job)
     assert fit.choice
-    chosen, parts = fit.choice, parts_to_fit(task, job[0], evaluation, judged=False)
-    fits = side_by_side(lambda part: fit_all(chosen.method, [(part, chosen.weights)])[0], parts)
-    by_part = {job[0]: fit, **dict(zip(parts, fits, strict=True))}
-    return Scoring(task, job[0], chosen.method, by_part, evaluation)
+    return Scoring(task, fit.choice.candidate, fit, evaluation)
 
 
 def _identity(scoring: Scoring) -> object:
     """Equal for scorings that must give equal scores."""
     tables = []
-    for fit in scoring.fits.values():
+    for fit in (scoring.fit, *scoring.candidate.fits.values()):
         is_plain = not (fit.replayer or fit.rivals or fit.posteriors or fit.checks)
         if not (is_plain and isinstance(fit.policy, TabularPolicy)):
             return scoring

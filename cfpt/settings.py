@@ -27,6 +27,13 @@ NonNegative = Annotated[float, _NUMBER, Field(ge=0, description="a number, 0 or 
 Discount = Annotated[float, _NUMBER, Field(gt=0, lt=1, description="a number above 0 and below 1")]
 
 
+class Hashable(dict):
+    """A mapping that can be a setting."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(repr(sorted(self.items())))
+
+
 class SettingError(InputError):
     """A bad value at `key`, which callers prefix with the key's place in the config."""
 

@@ -1,5 +1,7 @@
 """A run of one setting: its scores, what the method reports, and its counterfactuals."""
 
+from contextlib import nullcontext
+
 import pandas as pd
 
 from cfpt.experiments import comparison, outcomes, patients, verdict
@@ -13,10 +15,19 @@ def draw(part: PartResults, page: Page) -> None:
     first = part.records()[0]
     if first.get("report") and comparison.is_one_data_set(part.rows):
         verdict.draw(part, page)
-    else:
-        comparison.draw(part, page)
-        if first["message"]:
-            page.note(f"Seed {first['row']['seed']}: {first['message']}")
+        is_single = first["report"].get("design", {}).get("longest") == 1
+        with nullcontext() if part.option("patients") else page.folded("Counterfactuals"):
+            if part.option("patients") or not is_single:
+                _counterfactuals(part, page)
+        return
+    comparison.draw(part, page)
+    if first["message"]:
+        page.note(f"Seed {first['row']['seed']}: {first['message']}")
+    _counterfactuals(part, page)
+
+
+def _counterfactuals(part: PartResults, page: Page) -> None:
+    first = part.records()[0]
     if file := first["files"].get("hidden_states"):
         table = pd.read_csv(part.results.directory / file, dtype=str)
         shown = table.head(_MOST_STATES)

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from cfpt.evaluation.intervals import Interval, across_seeds
+from cfpt.report.figures import RC as RC
+from cfpt.report.figures import panels as panels
 
 # Colours are from the colour-blind-safe palettes of Okabe and Ito, and of Paul Tol. So many
 # colours cannot all be far apart, so markers differ too.
@@ -26,18 +27,11 @@ _METHODS = {
     "pessimistic": ("Pessimistic", "#AA4499", "p"),
     "spibb": ("SPIBB", "#44AA99", "h"),
     "latent": ("Latent", "#332288", "d"),
+    "constant": ("Constant", "#6699CC", "x"),
+    "rule": ("Rule", "#997700", "+"),
+    "regression": ("Regression", "#004488", "1"),
     "select": ("Select", "#CC6677", "H"),
     "saved": ("Saved policy", "#661100", "8"),
-}
-RC: dict[Any, Any] = {
-    "font.size": 9,
-    "axes.titlesize": 9,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "legend.frameon": False,
-    "figure.constrained_layout.use": True,
-    "pdf.fonttype": 42,
-    "text.parse_math": False,  # Users' labels stay text.
 }
 SCORE_NAMES = {
     "true_reward": "True reward",
@@ -62,14 +56,6 @@ def color(method: str) -> str:
 
 def look(method: str) -> dict[str, Any]:
     return {"color": color(method), "marker": _METHODS[method][2] if method in _METHODS else "o"}
-
-
-def panels(
-    rows: int, columns: int, width: float, height: float, **shared: Any
-) -> tuple[Figure, Any]:
-    """A figure of this size in inches, and its axes as a rows-by-columns array."""
-    figure = Figure(figsize=(width, height))
-    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
 
 
 def interval_text(interval: Interval) -> str:

@@ -2,17 +2,14 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from cfpt.evaluation.intervals import Interval
 from cfpt.experiments import comparison, style
 from cfpt.experiments.page import Page
+from cfpt.report import sections
+from cfpt.report.figures import forest_plot
 from cfpt.runs.results import PartResults
 
-_TONES = {"gain": "good", "no gain shown": "plain", "cannot tell": "wary"}
-_MOST_ACTIONS = 25
-_BAR = 0.4
 _IN_THE_TABLE = ("do not rely on", "importance sampling rests", "many rollouts")
 
 
@@ -22,22 +19,20 @@ def draw(part: PartResults, page: Page) -> None:
     report, row = record["report"], record["row"]
     remarks = record["message"].splitlines()
     choice = [remarks.pop(0)] if "selected" in row or row["baseline"] == "saved" else []
-    page.verdict(
-        _TONES[report["verdict"]],
-        report["headline"],
-        [*choice, *report["explanation"], *_other_seeds(part.rows)],
-    )
+    sections.draw(report, page, [*choice, *_other_seeds(part.rows)])
+    passed = [check["name"] for check in report["checks"] if check["passed"]]
+    page.say(f"\nChecks passed: {', '.join(passed) or 'none'}.")
     setup = part.results.points[part.rows["point"].iloc[0]]["setup"]
-    if description := part.results.manifest.get("descriptions", {}).get(setup):
-        page.listing("What was read", description)
-    _hospitals(report, page)
-    _departures(report["departures"], row.get("selected", row["baseline"]).split()[0], page)
-    _checks(report, page)
-    if "selection" in record["files"]:
-        _candidates(pd.read_csv(part.results.directory / record["files"]["selection"]), row, page)
-    _estimates(part, report, page)
-    if remarks:
-        page.listing("What the method found", "\n".join(remarks), in_terminal=True)
+    with page.folded("What was read"):
+        if description := part.results.manifest.get("descriptions", {}).get(setup):
+            page.listing("", description)
+    with page.folded("How the policy was chosen"):
+        if file := record["files"].get("selection"):
+            _candidates(pd.read_csv(part.results.directory / file), row, page)
+        if remarks:
+            page.listing("What the method found", "\n".join(remarks), in_terminal=True)
+    with page.folded("Side estimates"):
+        _estimates(part, report, page)
 
 
 def _other_seeds(rows: pd.DataFrame) -> list[str]:
@@ -49,90 +44,26 @@ def _other_seeds(rows: pd.DataFrame) -> list[str]:
     ]
 
 
-def _hospitals(report: dict[str, Any], page: Page) -> None:
-    if not report["hospitals"]:
-        return
-    caption = (
-        f"The estimate counts a source step as {report['borrowed']:.0%} of a target step: less "
-        "where the same care ends differently in the two, or the target is too small to tell."
-    )
-    table = pd.DataFrame(report["hospitals"])
-    page.table("hospitals", table, "How the hospitals differ", caption, in_terminal=False)
-
-
-def _departures(found: dict[str, Any], method: str, page: Page) -> None:
-    title = "Where the policy departs from the clinicians"
-    shown = np.sort(np.argsort(-np.add(found["clinicians"], found["policy"]))[:_MOST_ACTIONS])
-    figure, ((axes,),) = style.panels(1, 1, 5.5, 1.0 + 0.26 * len(shown))
-    places = np.arange(len(shown))
-    for offset, side, color in ((-1, "clinicians", "#999999"), (1, "policy", style.color(method))):
-        shares = 100 * np.array(found[side])[shown]
-        axes.barh(places + offset * _BAR / 2, shares, _BAR, color=color, label=side.title())
-    axes.set_yticks(places, [found["actions"][action][:40] for action in shown])
-    axes.invert_yaxis()
-    axes.set(xlabel="Share of the target's logged steps (%)", ylabel="Action")
-    figure.legend(loc="outside upper right", ncols=2)
-    caption = "It keeps to the clinicians' usual action in every state."
-    if found["states"]:
-        caption = (
-            f"It moves {found['share']:.0%} of logged steps to an action that is not the "
-            f"clinicians' usual one. Of those, {found['thin_share']:.0%} rest on fewer than "
-            f"{found['thin']} logged steps of that action in that state."
-        )
-    page.figure("actions", figure, title, caption)
-    if found["states"]:
-        caption = (
-            "Those that touch most steps. Percentages are of the state's steps. The policy's table "
-            "in policies/ has every state."
-        )
-        table = pd.DataFrame(found["states"])
-        page.table("departures", table, "The largest departures", caption, in_terminal=False)
-
-
-def _checks(report: dict[str, Any], page: Page) -> None:
-    table = pd.DataFrame(
-        {
-            "Check": check["name"],
-            "Result": "passed" if check["passed"] else "FAILED",
-            "Finding": f"{check['finding']} {check['advice']}".strip(),
-        }
-        for check in report["checks"]
-    )
-    caption = (
-        "A hidden factor that is drawn afresh at each step leaves no trace, and passes them all."
-    )
-    page.table("checks", table, "Checks", caption, in_terminal=False)
-    passed = [check["name"] for check in report["checks"] if check["passed"]]
-    page.text.append(f"Checks passed: {', '.join(passed) or 'none'}.")
-
-
 def _candidates(table: pd.DataFrame, row: dict[str, Any], page: Page) -> None:
+    table = table[table["bound"].notna()]
+    if len(table) < 2:
+        return
     margins = 1.96 * table["standard_error"]
     entries = [
-        (name + " (saved)" * (name == row["selected"]), name.split()[0], Interval(g, g - m, g + m))
+        (
+            name + " (saved)" * (name == row["selected"]),
+            (g, g - m, g + m),
+            style.color(name.split()[0]),
+        )
         for name, g, m in zip(table["candidate"], table["gain"], margins, strict=True)
     ]
-    figure, ((axes,),) = style.panels(1, 1, 6.5, 1.0 + 0.26 * len(entries))
-    style.dots(axes, entries)
-    axes.axvline(0, **style.BEHAVIOR_LINE | {"label": "Current practice"})
-    axes.set_xlabel("Estimated gain over current practice")
     caption = (
-        "Each was fitted on half of the logs and judged on the other half, with 95% intervals."
+        "Those that the log can judge, on held-out patients. These 95% intervals do not allow for "
+        "the choice among them, as the verdict does."
     )
-    if row["checks_passed"]:
-        bounds = table["bound"], range(len(table))
-        axes.plot(*bounds, "k|", label="Cautious lower bound")
-        caption += (
-            " The cautious bound allows for picking the best of many, and for the steps that "
-            "half has no data on."
-        )
-    else:
-        axes.set_title("Not to be believed, since a check failed", color="#B00020")
-        caption += (
-            " Where clinicians knew more than the log holds, harmful policies look good here."
-        )
-    figure.legend(loc="outside upper right", ncols=2)
-    page.figure("candidates", figure, "Candidates", caption)
+    page.figure(
+        "candidates", forest_plot(entries, "Gain over current practice"), "Candidates", caption
+    )
 
 
 def _estimates(part: PartResults, report: dict[str, Any], page: Page) -> None:
@@ -160,7 +91,8 @@ def _estimates(part: PartResults, report: dict[str, Any], page: Page) -> None:
             "Remark": practice,
         }
     )
-    page.table(f"{part.name}_table", pd.DataFrame(lines), "Estimates", comparison.caption(rows))
+    table, caption = pd.DataFrame(lines), comparison.caption(rows)
+    page.table(f"{part.name}_table", table, "Estimates", caption, in_terminal=False)
     for remark in comparison.remarks_of(rows).index:
         if not remark.startswith(_IN_THE_TABLE):
-            page.note(f"Warning: {remark}.")
+            page.note(f"Warning: {remark}.", in_terminal=False)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cfpt import Cohorts, Episodes, Space
+from cfpt import Cohorts, Episodes, Evaluation, Logs, Space, fit
 
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 # Small enough to be quick, and the same everywhere so that tests share compiled code.
@@ -102,3 +102,24 @@ def finish(process):
 
 def results_in(directory):
     return pd.read_csv(Path(directory) / "results.csv")
+
+
+def trial(seed, size=1000, effect=0.0, lean=0.0, columns=3):
+    """One decision. `effect` is a number or a function of x; with `lean`, x0 drives treatment."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(size, columns)).round(3)
+    treated = rng.random(size) < 1 / (1 + np.exp(-lean * x[:, 0]))
+    reward = x[:, 0] + treated * (effect(x) if callable(effect) else effect) + rng.normal(size=size)
+    table = pd.DataFrame(x, columns=[f"x{n}" for n in range(columns)])
+    return table.assign(action=np.where(treated, "drug", "wait"), reward=reward)
+
+
+def logs_of(target, source=None, columns=(), **keys):
+    state = [name for name in target if name.startswith("x")]
+    roles = {"episode": False if "patient" not in target else None, "state": state}
+    return Logs(target=target, source=source, columns=roles | dict(columns), **keys)
+
+
+def judged(env, method="select", seed=0):
+    """Without the side estimates."""
+    return fit(env, method, seed=seed, evaluation=Evaluation(folds=0, estimators=(), judge=True))

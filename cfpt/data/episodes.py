@@ -70,6 +70,14 @@ class Episodes:
     def returns(self) -> Float[np.ndarray, " episodes"]:
         return np.bincount(self.episode, self.reward, len(self))
 
+    @cached_property
+    def to_go(self) -> Float[np.ndarray, " steps"]:
+        """The logged return from each step on."""
+        rest = self.reward.astype(float)
+        for steps in self.steps_by_time[:0:-1]:
+            rest[steps - 1] += rest[steps]
+        return rest
+
     @property
     def first_states(self) -> Int[np.ndarray, " episodes"]:
         return self.state[self.bounds[:-1]]

@@ -3,11 +3,16 @@
 import re
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from cfpt.data.conditions import Ban, allowed
 from cfpt.data.encodings import Encoding, Rows
+
+if TYPE_CHECKING:
+    from cfpt.data.episodes import Episodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +60,11 @@ class Space:
     readings: tuple[Reading, ...] | None = None
     encoding: Encoding | None = None  # Its cells are the live states, in order.
     doses: tuple[Dose, ...] | None = None  # An action's label joins one of each with "|".
+    bans: tuple[Ban, ...] = ()  # Over `columns`.
+    usual: tuple[
+        int, ...
+    ] = ()  # Logged steps of each action, to choose one in a banned one's place.
+    state_name: str = "state"  # Of the one column, where states have no features.
 
     @property
     def n_states(self) -> int:
@@ -85,3 +95,26 @@ class Space:
         """The live state of each row of readings."""
         cells = self.encoding.cells_of(readings) if self.encoding else np.zeros(len(readings), int)
         return np.flatnonzero(~self.terminal)[cells]
+
+    @cached_property
+    def columns(self) -> tuple[Reading, ...]:
+        """The state as the user's table has it: readings, features, or one column of ids."""
+        if self.readings:
+            return self.readings
+        if self.features:
+            return tuple(map(Reading, self.features.names, self.features.levels))
+        return (Reading(self.state_name, self.state_labels),)
+
+    def rows(self, seen: np.ndarray) -> Rows:
+        """The `columns` of these discrete states. Rows of readings are that already."""
+        if seen.ndim == 2:
+            return seen
+        values = self.features.values[seen] if self.features else seen[:, None]
+        return np.where(values >= 0, values, np.nan)
+
+    def rows_of(self, log: "Episodes") -> Rows:
+        return self.rows(log.readings if self.readings and log.readings is not None else log.state)
+
+    def allowed(self, rows: Rows, found_only: bool = False) -> Bool[np.ndarray, "rows actions"]:
+        bans = [ban for ban in self.bans if ban.is_found or not found_only]
+        return allowed(bans, rows, self.n_actions)

@@ -1,14 +1,17 @@
 """Split a pair of logs, so that no policy is scored on episodes that it was fitted on."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from cfpt.data.cohorts import Cohorts
 from cfpt.data.episodes import Episodes
 from cfpt.randomness import stream
+
+SIXTHS = 6
 
 
 class Fold(NamedTuple):
@@ -19,28 +22,59 @@ class Fold(NamedTuple):
     episodes: Int[np.ndarray, " scored_episodes"]
 
 
+class Block(NamedTuple):
+    """Target episodes, and the cohorts that came before them."""
+
+    earlier: Cohorts
+    episodes: Bool[np.ndarray, " episodes"]
+
+
 def folds_of(cohorts: Cohorts, n_folds: int) -> list[Fold]:
     """Random folds of the target log. With 0 folds, the whole log plays both parts."""
     target = cohorts.target
     if n_folds == 0:
         return [Fold(cohorts, cohorts, np.arange(len(target)))]
-    fold = _dealt(cohorts, n_folds)
-    if n_folds == 2 and cohorts.space.readings:  # Fits on readings are slow, so share the judge's.
-        halves = cohorts.derive(halves_of)
-        return [Fold(halves[1 - k], halves[k], np.flatnonzero(fold == k)) for k in range(2)]
+    fold = dealt(target, cohorts.seed, n_folds)
     return [
         Fold(_part(cohorts, fold != k), _part(cohorts, fold == k), np.flatnonzero(fold == k))
         for k in range(n_folds)
     ]
 
 
-def halves_of(cohorts: Cohorts) -> tuple[Cohorts, Cohorts]:
-    """Two cohorts with no episode in common. A summary cannot be halved, so both hold it."""
-    half, source = _dealt(cohorts, 2), cohorts.source
-    if not isinstance(source, Episodes) or len(source) < 2:
-        return _part(cohorts, half == 0), _part(cohorts, half == 1)
-    side = stream(cohorts.seed, "halves").permutation(len(source)) % 2
-    return _part(cohorts, half == 0, side == 0), _part(cohorts, half == 1, side == 1)
+def blocks_of(cohorts: Cohorts) -> list[Block]:
+    """The target in a random order, cut at sixths. The first part is only learned from, and is
+    smaller where a source can make up for it."""
+    sixth = dealt(cohorts.target, cohorts.seed, SIXTHS)
+    edges = (1, 3, SIXTHS) if len(cohorts.derive(own_source)) >= len(sixth) else (2, 4, SIXTHS)
+    blocks = ((start, (sixth >= start) & (sixth < end)) for start, end in pairwise(edges))
+    return [Block(_part(cohorts, sixth < start), own) for start, own in blocks if own.any()]
+
+
+def blocks_as_folds(cohorts: Cohorts) -> tuple[Cohorts, list[Fold]]:
+    """The episodes that are scored in blocks, and the blocks as folds of those."""
+    blocks = cohorts.derive(blocks_of)
+    scored = np.any([block.episodes for block in blocks], axis=0)
+    folds = [
+        Fold(b.earlier, _part(cohorts, b.episodes), np.flatnonzero(b.episodes[scored]))
+        for b in blocks
+    ]
+    return _part(cohorts, scored), folds
+
+
+def without_source(cohorts: Cohorts) -> Cohorts:
+    return replace(cohorts, source=Episodes.none(), twins=None)
+
+
+def units_of(log: Episodes) -> Int[np.ndarray, " episodes"]:
+    """What is independent: clusters if there are any, and else episodes. Numbered from 0."""
+    return np.arange(len(log)) if log.cluster is None else np.unique_inverse(log.cluster)[1]
+
+
+def dealt(log: Episodes, seed: int, n_folds: int) -> Int[np.ndarray, " episodes"]:
+    """A random fold for each episode. A cluster stays together, unless there are too few."""
+    unit = units_of(log)
+    unit = unit if unit.max() + 1 >= n_folds else np.arange(len(log))
+    return (stream(seed, "folds").permutation(unit.max() + 1) % n_folds)[unit]
 
 
 def own_source(cohorts: Cohorts) -> Episodes:
@@ -52,19 +86,11 @@ def own_source(cohorts: Cohorts) -> Episodes:
     return cohorts.source.take(np.flatnonzero(cohorts.twins < 0))
 
 
-def _dealt(cohorts: Cohorts, n_folds: int) -> Int[np.ndarray, " episodes"]:
-    return stream(cohorts.seed, "folds").permutation(len(cohorts.target)) % n_folds
-
-
-def _part(cohorts: Cohorts, target: np.ndarray, source: np.ndarray | None = None) -> Cohorts:
-    """The episodes flagged. A stay that is in both logs goes where its target episode goes."""
-    part = cohorts.with_target(cohorts.target.take(np.flatnonzero(target)))
-    twins = cohorts.twins
-    if twins is not None:
-        source = np.where(twins >= 0, target[twins], True if source is None else source)
-        twins = np.where(twins >= 0, target.cumsum()[twins] - 1, -1)[source]
-    if source is None:
+def _part(cohorts: Cohorts, chosen: Bool[np.ndarray, " episodes"]) -> Cohorts:
+    """The target episodes flagged. A stay that is in both logs goes where its target one goes."""
+    part, twins = cohorts.with_target(cohorts.target.take(np.flatnonzero(chosen))), cohorts.twins
+    if twins is None:
         return part
-    return replace(
-        part, source=cohorts.source_episodes("").take(np.flatnonzero(source)), twins=twins
-    )
+    kept = np.flatnonzero((twins < 0) | chosen[twins])
+    twins = np.where(twins >= 0, chosen.cumsum()[twins] - 1, -1)[kept]
+    return replace(part, source=cohorts.source_episodes("").take(kept), twins=twins)

@@ -44,6 +44,8 @@ def doubts(
             return "after a cut it goes on by a model whose luck its interval leaves out"
         if not is_weighted and scores.get("cfpe_unsupported", 0) > _MUCH_UNSUPPORTED:
             return "it counts actions with no data as the worst outcome, and the policy takes many"
+        if judgement.failed:
+            return "too few patients followed the policy for any estimate"
         if not low <= value.mean <= high:
             return "it scores policies fitted on part of the log, and disagrees with value"
         if high - low < _NARROWEST * (value.high - value.low):

@@ -1,109 +1,161 @@
-"""Facts for the report on a pair of logs: how hospitals differ, and where a policy departs."""
+"""What the report says of a judged policy, as plain data."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from scipy.special import ndtr, ndtri
 
-from cfpt.data import Cohorts, Episodes, Space
-from cfpt.policies.base import Policy
-from cfpt.policies.tabular import frequencies
+from cfpt.data import Cohorts
+from cfpt.data.splits import units_of
+from cfpt.evaluation.subgroups import subgroups
+from cfpt.evaluation.survival import survival_curves
+from cfpt.judge.held_out import SHARES, HeldOut, lead_of
+from cfpt.judge.judgement import judge_of
+from cfpt.judge.scores import RISK
+from cfpt.judge.verdict import NO_GAIN, Judgement
+from cfpt.methods.constant import arms_of
+from cfpt.methods.judging import Candidate
+from cfpt.methods.rule import imitation
+from cfpt.policies.bans import described
+from cfpt.policies.guideline import in_words
+from cfpt.policies.restricted import restricted
+from cfpt.policies.rules import RulePolicy, known_along
+from cfpt.regressors.censoring import is_censored
 
-_MOST_ROWS = 12
-_THIN = 20  # Logged steps.
-
-
-def hospital_differences(cohorts: Cohorts) -> list[dict[str, str]]:
-    """Sizes and returns, then the admissions and actions that differ most."""
-    source, target, space = cohorts.source, cohorts.target, cohorts.space
-    if not isinstance(source, Episodes) or not cohorts.has_source:
-        return []
-    logs = source, target
-    rows = [
-        ("Episodes", *(f"{len(log):,}" for log in logs)),
-        ("Steps per episode", *(f"{log.lengths.mean():.1f}" for log in logs)),
-        ("Mean logged return", *(f"{log.returns.mean():+.3f}" for log in logs)),
-    ]
-    gaps = [_widest_gap("Steps with action", space.action_labels, source.action, target.action)]
-    if space.readings and source.readings is not None and target.readings is not None:
-        first = source.readings[source.bounds[:-1]], target.readings[target.bounds[:-1]]
-        for column, reading in enumerate(space.readings):
-            theirs, ours = (table[~np.isnan(table[:, column]), column] for table in first)
-            if len(theirs) and len(ours) and reading.levels:
-                name = f"Admitted with {reading.name}"
-                gaps.append(_widest_gap(name, reading.levels, theirs.astype(int), ours.astype(int)))
-            elif len(theirs) and len(ours):
-                gaps.append(_measured_gap(f"Median {reading.name} on admission", theirs, ours))
-    elif features := space.features:
-        for name, levels, values in zip(
-            features.names, features.levels, features.values.T, strict=True
-        ):
-            admitted = (values[log.first_states] for log in logs)
-            gaps.append(_widest_gap(f"Admitted with {name}", levels, *admitted))
-    else:
-        admitted = (log.first_states for log in logs)
-        gaps.append(_widest_gap("Admitted in state", space.state_labels, *admitted))
-    rows += [row for gap, row in sorted(gaps, reverse=True)[: _MOST_ROWS - len(rows)] if gap > 0]
-    return [dict(zip(("", "Source", "Target"), row, strict=True)) for row in rows]
+_POWER = 0.8
 
 
-Gap = tuple[float, tuple[str, str, str]]
-
-
-def _widest_gap(name: str, levels: tuple[str, ...], *sides: Int[np.ndarray, " _"]) -> Gap:
-    theirs, ours = (np.bincount(side, minlength=len(levels)) / len(side) for side in sides)
-    level = np.abs(ours - theirs).argmax()
-    row = f"{name} {levels[level]}", f"{theirs[level]:.0%}", f"{ours[level]:.0%}"
-    return abs(ours[level] - theirs[level]), row
-
-
-def _measured_gap(name: str, theirs: np.ndarray, ours: np.ndarray) -> Gap:
-    middle = np.median(np.append(theirs, ours))
-    gap = abs(np.mean(theirs <= middle) - np.mean(ours <= middle))
-    return float(gap), (name, f"{np.median(theirs):.4g}", f"{np.median(ours):.4g}")
-
-
-def departures(policy: Policy, cohorts: Cohorts) -> dict[str, Any]:
-    """Where the policy would not take the clinicians' usual action, and the data behind that."""
-    space, target = cohorts.space, cohorts.target
-    along, logged = policy.along(target), target.action_counts(space)
-    usual = frequencies(logged)
-    advised = np.zeros(logged.shape)
-    np.add.at(advised, target.state, along)
-    in_source = cohorts.source_counts.pair_counts(space)
-    # A policy that mixes its actions departs only by what it adds to the clinicians' own shares.
-    departing = np.where(
-        logged == logged.max(axis=1, keepdims=True), 0, np.maximum(advised - logged, 0)
-    )
-    departing[departing < 0.5] = 0
-    largest = np.argsort(-departing, axis=None, kind="stable")[:_MOST_ROWS]
-    states = [
-        {
-            "State": _state_name(space, state),
-            "Steps": f"{logged[state].sum():,}",
-            "Clinicians' usual action": f"{space.action_labels[usual[state].argmax()]} "
-            f"({usual[state].max():.0%})",
-            "The policy departs to": f"{space.action_labels[action]} "
-            f"({advised[state, action] / logged[state].sum():.0%})",
-            "Its steps in the target": f"{logged[state, action]:,}",
-            **({"In the source": f"{in_source[state, action]:,}"} if cohorts.has_source else {}),
-        }
-        for state, action in zip(*np.unravel_index(largest, logged.shape), strict=True)
-        if departing[state, action]
-    ]
-    return {
-        "share": float(departing.sum() / logged.sum()),
-        "thin_share": float(departing[logged + in_source < _THIN].sum() / max(departing.sum(), 1)),
-        "thin": _THIN,
-        "states": states,
-        "actions": list(space.action_labels),
-        "clinicians": (logged.sum(axis=0) / logged.sum()).tolist(),
-        "policy": along.mean(axis=0).tolist(),
+def findings(candidate: Candidate, judgement: Judgement) -> dict[str, Any]:
+    """Gains are left out where the checks say that none can be believed."""
+    cohorts, held_out = candidate.cohorts, judgement.held_out
+    found = {
+        "advice": _advice(candidate, judgement),
+        "design": _design(cohorts, held_out) | {"basis": judgement.basis},
+        "overlap": _overlap(cohorts, candidate.saved),
+    }
+    if not judgement.is_trusted:
+        return found
+    return found | {
+        "arms": cohorts.derive(_arms),
+        "subgroups": subgroups(held_out, judgement.basis),
+        "adoption": _adoption(judgement),
+        "more_patients": more_patients(judgement),
+        "survival": survival_curves(held_out, judgement.basis),
     }
 
 
-def _state_name(space: Space, state: int) -> str:
-    if (features := space.features) is None:
-        return space.state_labels[state]
-    columns = zip(features.names, features.levels, features.values[state], strict=True)
-    return ", ".join(f"{name} {levels[value]}" for name, levels, value in columns)
+def _advice(candidate: Candidate, judgement: Judgement) -> dict[str, Any]:
+    cohorts = candidate.cohorts
+    space, log, policy = cohorts.space, cohorts.target, candidate.policy_on(cohorts)
+    found: dict[str, Any] = {"bans": described(space, log)}
+    if (rule := candidate.fit_on(cohorts).rule) is not None:
+        return found | {"rows": _rows(rule, cohorts)}
+    rule = imitation(policy, cohorts)
+    agreement = (restricted(rule, space).along(log) * candidate.saved.advice).sum(axis=1).mean()
+    found["rows"] = _rows(rule, cohorts)
+    if agreement > 1 - 1e-6:
+        return found
+    found["agreement"] = agreement
+    if judgement.basis and judgement.is_trusted:
+        judge, held_out = candidate.judge, judgement.held_out
+        if held_out is candidate.saved:
+            simple = judge.fixed(restricted(rule, space))
+        else:
+            pairs = zip(candidate.by_block, judge.blocks, strict=True)
+            simple = judge.online([restricted(imitation(p, b.earlier), space) for p, b in pairs])
+        found["gives_up"] = lead_of(held_out, simple).interval() if simple.basis else None
+    return found
+
+
+def _rows(rule: RulePolicy, cohorts: Cohorts) -> list[dict[str, Any]]:
+    space, log = cohorts.space, cohorts.target
+    place, rows = rule.row_of(known_along(space, log)), []
+    for number, row in enumerate(rule.rows):
+        chances = {space.action_labels[a]: p for a, p in enumerate(row.chances.tolist()) if p}
+        given = (f"{label} ({p:.0%})" if p < 1 else label for label, p in chances.items())
+        taken = log.action[place == number]
+        rows.append(
+            {
+                "if": in_words(row.group, space),
+                "then": " or ".join(given),
+                "steps": len(taken),
+                "as_advised": row.chances[taken].mean() if len(taken) else None,
+            }
+        )
+    return rows
+
+
+def _design(cohorts: Cohorts, held_out: HeldOut) -> dict[str, Any]:
+    space, log, spells = cohorts.space, cohorts.target, cohorts.target.follow_up
+    return {
+        "episodes": len(log),
+        "steps": len(log.state),
+        "longest": log.lengths.max(),
+        "scored": held_out.covered.sum(),
+        "clusters": None if log.cluster is None else units_of(log).max() + 1,
+        "censored": is_censored(space, log).sum(),
+        "randomised": cohorts.randomised,
+        "logged_propensity": log.propensity is not None,
+        "hidden_states": held_out.evidence[0].has_hidden_states,
+        "columns": [column.name for column in space.columns],
+        "follow_up": spells and {"until": spells.until, "pays_time": spells.pays_time},
+        "has_source": cohorts.has_source,
+    }
+
+
+def _overlap(cohorts: Cohorts, saved: HeldOut) -> dict[str, Any]:
+    """How often each action is given and advised, and how usual the advice is."""
+    chance = (saved.advice * saved.evidence[0].propensity.chances).sum(axis=1)
+    taken = saved.evidence[0].record.taken
+    return {
+        "actions": list(cohorts.space.action_labels),
+        "clinicians": taken.mean(axis=0, dtype=float),
+        "policy": saved.advice.mean(axis=0, dtype=float),
+        "chances": np.histogram(chance.clip(0, 1), 20, (0, 1))[0] / len(chance),
+    }
+
+
+def _arms(cohorts: Cohorts) -> list[dict[str, Any]]:
+    """Those that enough patients had throughout. The intervals hold together (Bonferroni)."""
+    evidence = cohorts.derive(judge_of).evidence
+    arms = {a: replace(arm, evidence=evidence) for a, arm in arms_of(evidence[0]).items()}
+    arms = {action: arm for action, arm in arms.items() if arm.overlap().is_sound}
+    return [
+        {
+            "action": cohorts.space.action_labels[action],
+            "followed": arm.overlap().followed,
+            "gain": arm.gain("weights").interval(RISK / len(arms)),
+        }
+        for action, arm in arms.items()
+    ]
+
+
+def _adoption(judgement: Judgement) -> list[dict[str, Any]]:
+    """For one decision it is a straight line, which says nothing more."""
+    held_out = judgement.held_out
+    if held_out.log.lengths.max() == 1 and judgement.basis:
+        return []
+    shares = [share for share in sorted(SHARES) if held_out.overlap(share).is_sound]
+    points = [(share, held_out.gain("weights", share).interval(), "weights") for share in shares]
+    points += [(1.0, judgement.gain, judgement.basis)] if judgement.basis else []
+    return [dict(zip(("share", "gain", "basis"), point, strict=True)) for point in points]
+
+
+def more_patients(judgement: Judgement) -> dict[str, Any] | None:
+    """The size at which a gain as large as the estimate is shown four times in five, and the chance
+    once the estimate's own error is allowed for (assurance; O'Hagan, Stevens and Campbell 2005)."""
+    if judgement.verdict != NO_GAIN or judgement.basis is None:
+        return None
+    gain, held_out = judgement.gain.mean, judgement.held_out
+    error = held_out.gain(judgement.basis).error
+    if gain <= 0 or not error:
+        return {"patients": None}
+    z = -ndtri(judgement.risk)
+    times = ((z + ndtri(_POWER)) * error / gain) ** 2
+    return {
+        "patients": int(np.ceil(times * len(held_out.log))),
+        "gain": gain,
+        "power": _POWER,
+        "chance": ndtr(ndtri(_POWER) / np.sqrt(1 + times)),
+    }

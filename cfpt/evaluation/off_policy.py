@@ -78,7 +78,7 @@ def estimate_value(
     if "fqe" in estimators and len(tabular) == len(folds):
         statistics["fqe"] = _pooled_fqe(folds, tabular)
     elif "fqe" in estimators:
-        notes.append("tabular FQE cannot score a policy with memory")
+        notes.append("tabular FQE cannot score a policy with memory or raw readings")
     if present := [episodes for episodes in rollouts if episodes is not None]:
         statistics["cfpe"] = mean_of(_mean_returns(folds, present, len(target)))
         ends = np.concatenate([episodes.next_state[episodes.last_steps] for episodes in present])

@@ -1,50 +1,57 @@
 """Every score of one fitted method: on the simulator, by the five estimators, and by the judge."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from cfpt.data import Cohorts, Episodes
-from cfpt.data.splits import Fold, folds_of
+from cfpt.data.splits import Fold, blocks_as_folds, folds_of
 from cfpt.envs.task import Task
 from cfpt.evaluation.doubts import doubt_notes, doubts
-from cfpt.evaluation.findings import departures, hospital_differences
+from cfpt.evaluation.findings import findings
+from cfpt.evaluation.hospitals import hospital_differences, response_differences
 from cfpt.evaluation.off_policy import counterfactuals_of, estimate_value
 from cfpt.evaluation.options import Evaluation
+from cfpt.evaluation.transfer import transfer, transfer_columns
 from cfpt.evaluation.truth import behavior_reward, rollout_scores, share_error, true_scores
-from cfpt.judge.judgement import judge_of
+from cfpt.judge.evidence import plain_evidence
 from cfpt.judge.verdict import Judgement
 from cfpt.methods.base import Fit, Method
-from cfpt.methods.fitting import acting_on, as_seen, judged_halves
+from cfpt.methods.fitting import as_seen
+from cfpt.methods.judging import Candidate, parts_to_judge
+from cfpt.methods.registry import name_of
 from cfpt.models.encoding import encoded, encoded_like
-from cfpt.policies.base import Policy
 from cfpt.randomness import stream
 
 
 def parts_to_fit(
-    task: Task, cohorts: Cohorts, evaluation: Evaluation, judged: bool
+    method: Method, task: Task, cohorts: Cohorts, evaluation: Evaluation
 ) -> list[Cohorts]:
     """The parts of the logs on which scoring needs the method fitted again."""
     folds = cohorts.derive(folds_of, evaluation.folds_for(task))
-    parts = [*(fold.training for fold in folds), *(judged_halves(cohorts) if judged else ())]
-    return [part for part in dict.fromkeys(parts) if part is not cohorts]
+    judged = parts_to_judge(method, cohorts) if evaluation.is_judged(task) else []
+    return [part for part in (*(fold.training for fold in folds), *judged) if part is not cohorts]
 
 
 @dataclass(frozen=True, eq=False)
 class Scoring:
-    """`fits` holds the method's fit on `cohorts` and on each of `parts_to_fit`."""
-
     task: Task
-    cohorts: Cohorts
-    method: Method
-    fits: Mapping[Cohorts, Fit]
+    candidate: Candidate
+    fit: Fit  # On the whole target, as the user's method gave it.
     evaluation: Evaluation
+
+    @property
+    def cohorts(self) -> Cohorts:
+        return self.candidate.cohorts
+
+    @property
+    def method(self) -> Method:
+        return self.candidate.method
 
     @cached_property
     def counterfactuals(self) -> Episodes | None:
         seen = as_seen(self.method, self.cohorts)
-        return counterfactuals_of(self.fits[self.cohorts], seen, self.evaluation.draws)
+        return counterfactuals_of(self.fit, seen, self.evaluation.draws)
 
     @cached_property
     def scores(self) -> dict[str, Any]:
@@ -54,6 +61,7 @@ class Scoring:
             **self._on_the_simulator(),
             "observed_reward": float(self.cohorts.target.returns.mean()),
             **(self._judgement.columns() if self._judgement else {}),
+            **transfer_columns(self._transfer),
             **estimates,
             "note": "; ".join(notes),
         }
@@ -61,29 +69,28 @@ class Scoring:
     @cached_property
     def report(self) -> dict[str, Any]:
         """Empty unless the policy was judged."""
-        if self._judgement is None:
+        if (judgement := self._judgement) is None:
             return {}
-        fit = self.fits[self.cohorts]
-        findings = {
+        return {
+            **judgement.report(),
+            **findings(self.candidate, judgement),
+            "method": name_of(self.method),
             "doubts": self._doubts,
+            "transfer": self._transfer,
+            "borrowed": self.fit.info.get("borrowed"),
             "hospitals": self.cohorts.derive(hospital_differences),
-            "departures": departures(fit.policy, encoded(self.cohorts)),
+            "responses": self.cohorts.derive(response_differences) if judgement.is_trusted else [],
         }
-        return self._judgement.report() | findings
-
-    def _policy(self, part: Cohorts) -> Policy:
-        return acting_on(part, self.method, self.fits[part])
 
     @cached_property
     def _judgement(self) -> Judgement | None:
-        fit = self.fits[self.cohorts]
-        if fit.choice:
-            return fit.choice.judgement
-        if not self.evaluation.is_judged(self.task):
-            return None
-        by_half = [self._policy(half) for half in judged_halves(self.cohorts)]
-        judge = self.cohorts.derive(judge_of)
-        return judge.judge(self._policy(self.cohorts), by_half).with_checks(fit.checks)
+        if self.fit.choice:
+            return self.fit.choice.judgement
+        return self.candidate.judgement() if self.evaluation.is_judged(self.task) else None
+
+    @cached_property
+    def _transfer(self) -> dict[str, Any] | None:
+        return transfer(self.candidate) if self._judgement else None
 
     @cached_property
     def _doubts(self) -> dict[str, str]:
@@ -95,27 +102,41 @@ class Scoring:
 
     @cached_property
     def _estimates(self) -> dict[str, Any]:
+        """Those of a choice score the blocks that it was made on, which saves fitting again."""
         n_folds, estimators = (
             self.evaluation.folds_for(self.task),
             self.evaluation.estimators_for(self.task),
         )
-        folds = self.cohorts.derive(folds_of, n_folds)
-        tabular = [fold._replace(scored=self._in_training_states(fold)) for fold in folds]
+        scored, folds = self.cohorts, self.cohorts.derive(folds_of, n_folds)
+        if (
+            self.fit.choice
+            and not self.method.is_fixed
+            and n_folds == len(self.candidate.judge.blocks) > 0
+        ):
+            scored, folds = self.cohorts.derive(blocks_as_folds)
+        fits = [self.candidate.fit_on(fold.training) for fold in folds]
+        if self._needs_states:
+            scored = encoded_like(scored, encoded(self.cohorts).space)
+            tabular = [fold._replace(scored=self._in_training_states(fold)) for fold in folds]
+        else:
+            chances = self.cohorts.derive(plain_evidence).propensity.of_taken
+            if scored is not self.cohorts:
+                chances = chances[self.candidate.online.covered[self.cohorts.target.episode]]
+            scored, tabular = scored.with_target(replace(scored.target, propensity=chances)), folds
         rollouts = [
-            self._held_out_counterfactuals(fold, each.scored)
-            for fold, each in zip(folds, tabular, strict=True)
+            self._held_out_counterfactuals(fit, fold, each.scored)
+            for fit, fold, each in zip(fits, folds, tabular, strict=True)
             if "cfpe" in estimators
         ]
-        policies = [self.fits[fold.training].policy for fold in folds]
-        estimates = estimate_value(
-            encoded(self.cohorts),
-            tabular,
-            policies,
-            rollouts,
-            estimators,
-            self.evaluation.resamples,
-        )
+        policies, resamples = [fit.policy for fit in fits], self.evaluation.resamples
+        estimates = estimate_value(scored, tabular, policies, rollouts, estimators, resamples)
         return estimates | {"folds": n_folds}
+
+    @property
+    def _needs_states(self) -> bool:
+        """A policy that reads raw readings, with no model of its own, takes the judge's chances."""
+        is_raw = self.cohorts.space.readings and self.method.takes_readings
+        return not is_raw or self.fit.replayer is not None
 
     @staticmethod
     def _in_training_states(fold: Fold) -> Cohorts:
@@ -126,19 +147,21 @@ class Scoring:
             fold.scored if training is fold.training else encoded_like(fold.scored, training.space)
         )
 
-    def _held_out_counterfactuals(self, fold: Fold, tabular: Cohorts) -> Episodes | None:
+    def _held_out_counterfactuals(self, fit: Fit, fold: Fold, tabular: Cohorts) -> Episodes | None:
         if fold.scored is self.cohorts:
             return self.counterfactuals
         scored = fold.scored if self.method.takes_readings else tabular
-        return counterfactuals_of(
-            self.fits[fold.training], scored, self.evaluation.draws, held_out=True
-        )
+        return counterfactuals_of(fit, scored, self.evaluation.draws, held_out=True)
 
     def _on_the_simulator(self) -> dict[str, Any]:
-        truth, fit, evaluation = self.task.truth, self.fits[self.cohorts], self.evaluation
+        truth, fit, evaluation = self.task.truth, self.fit, self.evaluation
         if truth is None:
             return {}
-        hospital, seed, policy = truth.target, self.cohorts.seed, self._policy(self.cohorts)
+        hospital, seed, policy = (
+            truth.target,
+            self.cohorts.seed,
+            self.candidate.policy_on(self.cohorts),
+        )
         sees_groups = self.method.sees_groups
         scores = true_scores(hospital, policy, stream(seed, "true reward"), sees_groups)
         scores["behavior_reward"] = behavior_reward(hospital)

@@ -1,25 +1,24 @@
-"""Checks of what the judge assumes. Each half of the logs is explained by the other's model."""
+"""Checks that the record holds what drove treatment. Each failure is a fact about the log."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
+from jaxtyping import Float, Int
 from scipy.special import ndtri
 
-from cfpt.data import Cohorts, Space
-from cfpt.judge.held_out import Held
-from cfpt.judge.valuation import Valuation
-from cfpt.judge.witnesses import ABSENT, Errors, Levels, Testimony, state_columns, testimony
-from cfpt.models.base import TARGET
+from cfpt.data import Cohorts, Episodes
+from cfpt.data.splits import SIXTHS, units_of
+from cfpt.errors import InputError
+from cfpt.judge.propensity import SLIGHT, Chances, Propensity, forest
+from cfpt.judge.scores import Estimate, estimate
+from cfpt.regressors.record import Record
+from cfpt.regressors.ridge import Ridge, held_out_mean
 
 FEWEST_EPISODES = 40
-_MOST_UNSUPPORTED = 0.5
-_FALSE_ALARMS = 0.002  # Per check, shared among its witnesses.
-# With enough data every model is slightly wrong. Less than these shares of its error is let pass.
-_SLIGHT = {"treatment": 0.002, "outcome": 0.02}
-_MOST_DRIVEN = 0.1
+FALSE_ALARMS = 0.002  # Per check. A false alarm withholds an answer, so it is kept rare.
 _MOST_NAMED = 3
+_MOST_STEPS = 60_000  # A budget of time.
 
 
 class Check(NamedTuple):
@@ -29,217 +28,125 @@ class Check(NamedTuple):
     advice: str = ""
 
 
-def check_assumptions(parts: Sequence[Held], space: Space, rng: np.random.Generator) -> list[Check]:
-    """The checks that hold or fail whatever the policy."""
-    errors = {"treatment": _treatment_errors(parts), "outcome": _outcome_errors(parts)}
-    columns = state_columns([part.log for part in parts], space)
-
-    def strongest(what: str, witnesses: dict[str, Levels]) -> dict[str, Testimony]:
-        heard = [
-            (name, each)
-            for name, levels in witnesses.items()
-            for each in testimony(errors[what], levels, rng)
-        ]
-        limit = -ndtri(_FALSE_ALARMS / max(len(heard), 1))
-        telling: dict[str, Testimony] = {}
-        for name, each in sorted(heard, key=lambda pair: -pair[1].z):
-            if each.z > limit and each.share > _SLIGHT[what]:
-                telling.setdefault(name, each)
-        return telling
-
-    checks = [
-        _history(strongest, _past(parts, columns)),
-        _unused(strongest, _unused_columns(parts)),
-    ]
-    if space.readings:
-        checks.append(_readings(strongest("treatment", columns)))
-    if any(part.appraiser.model.process.shown is None for part in parts):
-        checks.append(_habit(parts))
-    return [*checks, _returns([part for part in parts if part.hospital == TARGET])]
+def is_clear(skill: Estimate, slight: float = SLIGHT, tests: int = 1) -> bool:
+    return skill.mean > max(skill.margin(FALSE_ALARMS / tests), slight)
 
 
-def check_size(cohorts: Cohorts) -> Check:
-    size = len(cohorts.target)
-    if size >= FEWEST_EPISODES:
-        return Check("size", True, f"The target has {size:,} episodes.")
-    finding = f"The target has only {size}, too few episodes to check anything on."
-    return Check("size", False, finding, f"Give {FEWEST_EPISODES} or more.")
+def check_size(log: Episodes) -> Check:
+    size, clusters = len(log), units_of(log).max() + 1
+    if size < FEWEST_EPISODES:
+        finding = f"The target has only {size}, too few episodes to check anything on."
+        return Check("size", False, finding, f"Give {FEWEST_EPISODES} or more.")
+    if clusters < SIXTHS:
+        finding = f"The target has only {clusters} clusters, too few to estimate an error from."
+        return Check("size", False, finding, f"Give {SIXTHS} or more.")
+    within = f" in {clusters:,} clusters" * (log.cluster is not None)
+    return Check("size", True, f"The target has {size:,} episodes{within}.")
 
 
-def check_overlap(valuation: Valuation) -> Check:
-    finding = (
-        f"{valuation.unsupported:.0%} of patients under this policy would meet a state and action "
-        "that the logs never show."
-    )
-    if valuation.unsupported <= _MOST_UNSUPPORTED:
-        return Check("overlap", True, finding)
-    advice = "Use coarser states or fewer actions, or a policy nearer to practice, such as spibb."
-    return Check("overlap", False, finding, advice)
+def refuse_unless_random(cohorts: Cohorts, propensity: Propensity) -> None:
+    """A logged propensity may depend on anything, and the reader has tested it."""
+    if cohorts.target.propensity is None and is_clear(propensity.linear_skill):
+        record = propensity.record
+        names = _telling(record.taken - propensity.shares, record.design, _term_names(record))
+        raise InputError(
+            f"env.randomised=true, but the action is predicted by {', '.join(names)}. If the "
+            "trial's odds differed between patients, give them in env.columns.propensity; if whole "
+            "groups were randomised, name them in env.columns.cluster. Otherwise leave it out."
+        )
 
 
-def _joined(parts: Sequence[Held], column: Callable[[Held], np.ndarray]) -> np.ndarray:
-    return np.concatenate([column(part) for part in parts])
+def check_history(propensities: Sequence[Propensity], known: Sequence[Chances] = ()) -> Check:
+    """If the state holds all that the clinicians knew, their next action owes nothing to the past.
 
-
-def _errors(parts: Sequence[Held], error: np.ndarray, alike: Levels, *contexts: Levels) -> Errors:
-    hospital = _joined(parts, lambda part: np.full(len(part.log.state), part.hospital))
-    half = _joined(parts, lambda part: np.full(len(part.log.state), bool(part.half)))
-    episode = np.cumsum(_joined(parts, lambda part: part.log.time == 0)) - 1
-    return Errors(error.astype(np.float32), alike * 2 + hospital, contexts, half, episode)
-
-
-def _situation(parts: Sequence[Held]) -> Levels:
-    """The logged state or, among readings, the action that they call for."""
-    return _joined(
-        parts, lambda p: p.log.state if p.log.readings is None else p.forecast.argmax(axis=1)
-    )
-
-
-def _treatment_errors(parts: Sequence[Held]) -> Errors:
-    forecast, situation = _joined(parts, lambda part: part.forecast), _situation(parts)
-    n_actions = forecast.shape[1]
-    error = np.eye(n_actions)[_joined(parts, lambda part: part.log.action)] - forecast
-    confidence = (forecast.max(axis=1) * 9.99).astype(int)
-    alike = (situation * n_actions + forecast.argmax(axis=1)) * 10 + confidence
-    return _errors(parts, error, alike, situation)
-
-
-def _outcome_errors(parts: Sequence[Held]) -> Errors:
-    surprise, row = _joined(parts, lambda p: p.surprise), _joined(parts, lambda p: p.rows)
-    action = _joined(parts, lambda part: part.log.action)
-    return _errors(parts, surprise[:, None], row, action, _situation(parts))
-
-
-def _past(parts: Sequence[Held], columns: dict[str, Levels]) -> dict[str, Levels]:
-    action, state = _joined(parts, lambda p: p.log.action), _joined(parts, lambda p: p.log.state)
-    now = {
-        "action": action,
-        **{name: levels for name, levels in columns.items() if name != "action"},
-    }
-    if np.ptp(state):
-        now["state and action"] = pd.factorize(state * (action.max() + 1) + action)[0]
-    is_first = _joined(parts, lambda part: part.log.time == 0)
-    if is_first.all():
-        return {}
-    return {
-        f"the previous {name}": np.where(is_first, ABSENT, np.roll(levels, 1))
-        for name, levels in now.items()
-    }
-
-
-def _unused_columns(parts: Sequence[Held]) -> dict[str, Levels]:
-    """Each log numbers a column's levels in its own way."""
-
-    def levels(part: Held, name: str) -> Levels:
-        if name not in part.log.unused:
-            return np.full(len(part.log.state), ABSENT)
-        return part.log.unused[name].astype(int) * 2 + part.hospital
-
-    names = dict.fromkeys(name for part in parts for name in part.log.unused)
-    return {name: np.concatenate([levels(part, name) for part in parts]) for name in names}
-
-
-def _named(found: dict[str, Testimony]) -> str:
-    shown = [f"{name} (z = {heard.z:.0f})" for name, heard in found.items()][:_MOST_NAMED]
-    more = len(found) - len(shown)
-    return ", ".join(shown) + f" and {more} more" * (more > 0)
-
-
-Examine = Callable[[str, dict[str, Levels]], dict[str, Testimony]]
-
-
-def _history(strongest: Examine, past: dict[str, Levels]) -> Check:
-    if not past:
+    Two forests forecast it on held-out patients, one with the past and one without. Each log's
+    forests may also have a model's `known` forecast.
+    """
+    skills, telling = [], list[str]()
+    for place, propensity in enumerate(propensities):
+        record, later = propensity.record, np.flatnonzero(propensity.record.log.time)
+        if not len(later):
+            continue
+        later = later[:: len(later) // _MOST_STEPS + 1]
+        # Given a good forecast to start from, trees gain nothing from mere copies of the present.
+        given = [each[later] for each in (propensity.logistic(record.n_now), *known[place:][:1])]
+        now, past = np.split(record.design[later], [record.n_now], axis=1)
+        taken, fold = record.taken[later], record.fold[later]
+        without = forest(np.hstack([now, *given]), taken, fold)
+        with_past = forest(np.hstack([now, *given, past]), taken, fold)
+        skills.append(propensity.skill(with_past, without, later))
+        if is_clear(skills[-1]) and not telling:
+            news = past - held_out_mean(Ridge(now - now.mean(axis=0), fold), past)
+            telling = _telling(taken - without, news, _term_names(record)[record.n_now :])
+    if not skills:
         finding = "Each episode is one decision, so history cannot reveal a hidden factor."
         return Check("history", True, finding)
-    if found := strongest("treatment", past):
-        return Check(
-            "history",
-            False,
-            f"The clinicians' next action is predicted, beyond the model, by {_named(found)}. "
-            "They acted on something that the state does not hold.",
-            "Add what they saw to the state, and give measurements as they were read, not in bins. "
-            f"Add {next(iter(found))} only if you know that a protocol explains it: otherwise that "
-            "hides the problem from this check.",
-        )
-    if found := strongest("outcome", past):
-        return Check(
-            "history",
-            False,
-            f"What follows an action is predicted, beyond the model, by {_named(found)}. The "
-            "state does not hold the patient's whole condition.",
-            f"Add {next(iter(found))} to the state, or finer measurements.",
-        )
+    if not telling:
+        beyond = "the state and a model's hidden states" if len(known) else "the state"
+        return Check("history", True, f"The past does not predict treatment beyond {beyond}.")
     return Check(
-        "history", True, "The previous step predicts neither treatment nor outcome further."
+        "history",
+        False,
+        f"The clinicians' next action is predicted, beyond the state, by {', '.join(telling)}. "
+        "They acted on something that the state does not hold.",
+        "Add what they saw to the state, and give measurements as they were read, not in bins. "
+        f"Add a column with {telling[0]} only if you know that a protocol explains it: otherwise "
+        "that hides the problem from this check.",
     )
 
 
-def _unused(strongest: Examine, unused: dict[str, Levels]) -> Check:
-    """A column that predicts only the outcome is no confounder, so it is named but passes."""
-    name = "unused columns"
+def check_unused(propensity: Propensity) -> Check:
+    """Does a column outside the state correct the forecast of treatment on held-out patients?"""
+    record, name = propensity.record, "unused columns"
+    unused, error = record.log.unused, record.taken - propensity.chances
     if not unused:
-        return Check(name, True, "The logs have no other columns to test.")
-    if found := strongest("treatment", unused):
-        return Check(
-            name,
-            False,
-            f"Columns outside the state predict the clinicians' action: {_named(found)}.",
-            "Add those known before the decision to env.columns.state. List those recorded after "
-            "it in env.columns.ignore.",
-        )
-    finding = f"None of the {len(unused)} other columns predicts treatment."
-    if found := strongest("outcome", unused):
-        finding += f" These predict the outcome alone: {_named(found)}."
-    return Check(name, True, finding)
-
-
-def _readings(found: dict[str, Testimony]) -> Check:
+        return Check(name, True, "The log has no other columns to test.")
+    unit, found = units_of(record.log)[record.log.episode], {}
+    for column, levels in unused.items():
+        correction = _correction(levels, error, record.fold)
+        gain = (correction * (2 * error - correction)).sum(axis=1) / max((error**2).mean(), 1e-12)
+        skill = estimate(gain / error.shape[1], unit)
+        if is_clear(skill, tests=len(unused)):
+            found[column] = skill.mean
     if not found:
-        return Check("readings", True, "The hidden states hold what the readings say of treatment.")
+        return Check(name, True, f"None of the {len(unused)} other columns predicts treatment.")
+    names = sorted(found, key=found.__getitem__, reverse=True)
     return Check(
-        "readings",
+        name,
         False,
-        f"The clinicians acted on readings in a way that the hidden states miss: {_named(found)}.",
-        "Give their thresholds in env.cuts, or leave out readings that they did not use.",
+        f"Columns outside the state predict the action: {', '.join(names)}.",
+        "Add those known before the decision to env.columns.state, since they may be confounders. "
+        "If one names groups that were treated alike, such as clinics, make it "
+        "env.columns.cluster. Only if one was recorded after the decision, list it in "
+        "env.columns.ignore.",
     )
 
 
-def _habit(parts: Sequence[Held]) -> Check:
-    """A hidden state that copies the last action predicts the next, and removes no confounding."""
-
-    def squared_error(part: Held, forecast: np.ndarray) -> float:
-        return float(((np.eye(forecast.shape[1])[part.log.action] - forecast) ** 2).sum())
-
-    driven = sum(squared_error(part, part.forecast) for part in parts)
-    adrift = sum(
-        squared_error(part, part.appraiser.model.forecast(part.log, part.hospital, driven=False))
-        for part in parts
-    )
-    share = max(1 - driven / adrift, 0) if adrift else 0
-    finding = (
-        f"{share:.0%} of the model's skill at predicting treatment comes from letting past "
-        "actions move its hidden state."
-    )
-    if share <= _MOST_DRIVEN:
-        return Check("hidden states", True, finding)
-    return Check(
-        "hidden states",
-        False,
-        f"{finding} The state may only echo clinicians who knew more than the log holds.",
-        "Add what they saw to the state.",
-    )
+def _correction(
+    levels: Int[np.ndarray, " steps"], error: Chances, fold: Int[np.ndarray, " steps"]
+) -> Chances:
+    """The mean error of the other folds' steps at the same level, shrunk by its own noise."""
+    cells = np.zeros((fold.max() + 1, levels.max() + 1, 1 + error.shape[1]))
+    np.add.at(cells, (fold, levels), np.column_stack([np.ones(len(fold)), error]))
+    others = cells.sum(axis=0) - cells
+    count, total = others[..., :1], others[..., 1:]
+    spread = (total**2 / np.maximum(count, 1)).sum(axis=(1, 2), keepdims=True)
+    noise = (count > 0).sum(axis=1, keepdims=True) * (error**2).sum(axis=1).mean()
+    kept = np.maximum(1 - noise / np.maximum(spread, 1e-12), 0)
+    return (kept * total / np.maximum(count, 1))[fold, levels]
 
 
-def _returns(parts: Sequence[Held]) -> Check:
-    actual = _joined(parts, lambda part: part.appraiser.practice.completed_returns(part.paths))
-    expected = _joined(parts, lambda p: p.appraiser.practice.on_admission[p.paths.first_states])
-    gap = actual - expected
-    finding = (
-        f"The model expects a mean return of {expected.mean():.3g} from current practice, and "
-        f"held-out episodes give {actual.mean():.3g}."
-    )
-    if abs(gap.mean()) <= gap.std() * max(3 / np.sqrt(len(gap)), 0.05) + 1e-9:
-        return Check("logged return", True, finding)
-    advice = "If outcomes depend on the time since admission, add the step to the state."
-    return Check("logged return", False, finding, advice)
+def _term_names(record: Record) -> list[str]:
+    return record.history.names([column.name for column in record.space.columns])
+
+
+def _telling(
+    error: Chances, terms: Float[np.ndarray, "steps terms"], names: list[str]
+) -> list[str]:
+    """The names of the terms that go most closely with the forecast's error."""
+    centred = terms - terms.mean(axis=0)
+    spread = np.sqrt((centred**2).T @ error**2) + 1e-9
+    z = np.abs(centred.T @ error / spread).max(axis=1)
+    order = np.argsort(-z)
+    order = order[: max((z > -ndtri(FALSE_ALARMS / len(z))).sum(), 1)]
+    return list(dict.fromkeys(names[place] for place in order))[:_MOST_NAMED]

@@ -1,80 +1,198 @@
-"""Each half of the logs as the other half's model sees it."""
+"""Policies, each scored on target patients that it never saw.
+
+A policy named in advance is scored on everyone. A learned one is scored block by block, each
+block by the policy learned from the blocks before it (Luedtke and van der Laan 2016). Plain
+cross-fitting would claim too much where no action matters, since its folds' scores are correlated.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float
 
-from cfpt.data import UNKNOWN, Cohorts, Episodes
-from cfpt.data.splits import own_source
-from cfpt.judge.appraiser import Appraiser
-from cfpt.models.base import SOURCE, TARGET
-from cfpt.randomness import stream
+from cfpt.data import Episodes
+from cfpt.data.splits import units_of
+from cfpt.judge.checks import Check, is_clear
+from cfpt.judge.evidence import Advice, Advised, Evidence, Scored
+from cfpt.judge.propensity import forest
+from cfpt.judge.scores import Estimate, estimate
+from cfpt.policies.base import Policy
+from cfpt.regressors.ridge import Ridge, held_out_mean
 
-_MOST_STEPS = 60_000  # Of each log's half.
-_MOST_TRUST = 30.0
+Basis = Literal["weights", "model"]
+Flags = Bool[np.ndarray, " episodes"]
+Scores = Float[np.ndarray, "draws episodes"]  # NaN for a patient who was only learned from.
+
+FEWEST_EFFECTIVE = 20  # Below this, the normal approximation is not to be trusted.
+_AMPLE = 0.1  # Of the patients scored. With a smaller effective share, the weights are dying out.
+_LEAST_MEAN = 0.9  # Honest weights average 1.
+_FEW_OUTCOMES = 5
+_SLIGHT_MISFIT = 0.02
+_MOST_STEPS = 30_000  # A budget of time.
+SHARES = (0.75, 0.5, 0.25, 0.1)
+
+
+class Overlap(NamedTuple):
+    """The importance weights at the end of each scored episode."""
+
+    patients: int
+    followed: int
+    effective: float  # Kish's effective sample size.
+    mean: float
+    is_usable: bool  # Not where the clinicians acted on hidden states, which the weights lack.
+
+    @property
+    def is_sound(self) -> bool:
+        """Weights that average clearly less than 1 have lost some of the policy's patients."""
+        error = self.mean * np.sqrt(max(1 / max(self.effective, 1) - 1 / self.patients, 0))
+        is_whole = self.mean + 2 * error >= _LEAST_MEAN
+        return self.is_usable and self.effective >= FEWEST_EFFECTIVE and is_whole
+
+    @property
+    def is_ample(self) -> bool:
+        return self.is_sound and self.effective >= _AMPLE * self.patients
 
 
 @dataclass(frozen=True, eq=False)
-class Held:
-    """One hospital's episodes in one half, and the appraiser that never saw them."""
-
-    log: Episodes
-    hospital: int
-    half: int
-    appraiser: Appraiser
-    paths: Episodes  # The log over that appraiser's hidden states.
-
-    @cached_property
-    def forecast(self) -> Float[np.ndarray, "steps actions"]:
-        return self.appraiser.model.forecast(self.log, self.hospital)
+class HeldOut:
+    evidence: Sequence[Evidence]  # One, or one for each draw of hidden states.
+    parts: Sequence[Advised]
+    _scored: dict = field(default_factory=dict, init=False, repr=False)
 
     @property
-    def rows(self) -> Int[np.ndarray, " steps"]:
-        return self.paths.state * self.appraiser.pooled.practice.shape[1] + self.paths.action
+    def log(self) -> Episodes:
+        return self.evidence[0].record.log
 
     @cached_property
-    def surprise(self) -> Float[np.ndarray, " steps"]:
-        """How much better than expected each step went; 0 if there was no telling."""
-        evidence, values = self.appraiser.pooled, self.appraiser.practice.after_a_step
-        expected = (evidence.reward + evidence.kernel @ values)[self.rows]
-        usable = evidence.known[self.rows] & (self.paths.next_state != UNKNOWN)
-        return np.where(usable, self.paths.reward + values[self.paths.next_state] - expected, 0)
+    def covered(self) -> Flags:
+        return np.any([part.episodes for part in self.parts], axis=0)
+
+    @cached_property
+    def advice(self) -> Advice:
+        """What each scored patient's own policy advised."""
+        advice = self.parts[0].advice
+        for part in self.parts[1:]:
+            advice = np.where(part.episodes[self.log.episode, None], part.advice, advice)
+        return advice
+
+    def overlap(self, share: float = 1) -> Overlap:
+        weights = self.evidence[0].weights(self.advice, share)[self.log.last_steps][self.covered]
+        effective = weights.sum() ** 2 / (weights @ weights or 1)
+        return Overlap(
+            len(weights),
+            int((weights > 0).sum()),
+            effective,
+            float(weights.mean()),
+            not self.evidence[0].has_hidden_states,
+        )
+
+    @cached_property
+    def basis(self) -> Basis | None:
+        """What an estimate can rest on. One decision leaves no weights to die out."""
+        overlap = self.overlap()
+        if not overlap.is_ample and self.evidence[0].record.goes_on.any() and self.model.passed:
+            return "model"
+        return "weights" if overlap.is_sound else None
+
+    @property
+    def best_guess(self) -> Basis:
+        """For a figure that claims nothing."""
+        return self.basis or ("model" if self.evidence[0].has_hidden_states else "weights")
+
+    @cached_property
+    def partial_share(self) -> float | None:
+        """The largest share of decisions with ample weights. Outcomes play no part in it."""
+        return next((share for share in SHARES if self.overlap(share).is_ample), None)
+
+    def scored(self, basis: Basis, share: float = 1) -> list[Scored]:
+        """For each draw, with each patient's figures from their own policy."""
+        if (basis, share) not in self._scored:
+            self._scored[basis, share] = [self._joined(e, basis, share) for e in self.evidence]
+        return self._scored[basis, share]
+
+    def gains(self, basis: Basis, share: float = 1) -> Scores:
+        pairs = zip(self.scored(basis, share), self.evidence, strict=True)
+        gains = np.array([scored.scores - evidence.practice for scored, evidence in pairs])
+        return np.where(self.covered, gains, np.nan)
+
+    def gain(self, basis: Basis, share: float = 1) -> Estimate:
+        return self._estimate(self.gains(basis, share), basis, share)
+
+    def value(self, basis: Basis) -> Estimate:
+        """Practice's value, which every patient speaks to, plus the gain."""
+        gains = self.gains(basis)
+        mean = np.nanmean(gains, axis=1, keepdims=True)
+        practice = np.array([evidence.practice for evidence in self.evidence])
+        scores = practice + mean + np.nan_to_num(gains - mean) / self.covered.mean()
+        return self._estimate(scores, basis, 1)
+
+    def _estimate(self, scores: Scores, basis: Basis, share: float) -> Estimate:
+        found = estimate(scores, units_of(self.log))
+        if basis == "model":
+            return found
+        effective, returns = max(self.overlap(share).effective, 1), np.unique(self.log.returns)
+        # A few patients who all end alike have shown less than their variance of 0 says. This
+        # keeps the margin that Wilson's (1927) interval gives to no events.
+        least = 2 * share * np.ptp(returns) / effective * (len(returns) <= _FEW_OUTCOMES)
+        return Estimate(found.mean, max(found.error, least), min(found.freedom, effective))
+
+    def _joined(self, evidence: Evidence, basis: Basis, share: float) -> Scored:
+        totals = [np.zeros(len(self.log)), *np.zeros((3, len(self.log.state)))]
+        for part in self.parts:
+            found = (
+                evidence.weighted(part, share) if basis == "weights" else evidence.modelled(part)
+            )
+            for total, own in zip(totals, found, strict=True):
+                kept = part.episodes if total is totals[0] else part.episodes[self.log.episode]
+                total[kept] = own[kept]
+        return Scored(*totals)
+
+    @cached_property
+    def model(self) -> Check:
+        """The model speaks if the log shows the steps that it leans on, and if trees cannot
+        predict its errors on the held-out steps that followed the policy."""
+        record, scored = self.evidence[0].record, self.scored("model")[0]
+        weight = scored.weight[~record.goes_on]
+        effective = weight.sum() ** 2 / (weight @ weight or 1)
+        followed = np.flatnonzero(scored.weight)
+        followed = followed[:: len(followed) // _MOST_STEPS + 1]
+        if effective < FEWEST_EFFECTIVE:
+            finding = (
+                f"Even step by step, the log shows the policy's patients to an end only about "
+                f"{effective:.0f} times, so no model can stand in."
+            )
+            return Check("model", False, finding)
+        error, fold = scored.residual[followed], record.fold[followed]
+        if not self.evidence[0].has_hidden_states:
+            # What the terms themselves predict, the weights have corrected for.
+            error = error - held_out_mean(Ridge(record.terms[followed], fold), error)
+        inputs = np.hstack([record.design[followed], record.taken[followed]])
+        forecast = forest(inputs, error[:, None], fold)[:, 0]
+        forecast -= forecast.mean()
+        forecast *= max(forecast @ error, 0) / (forecast @ forecast or 1)
+        gain = forecast * error / ((error**2).mean() or 1)
+        skill = estimate(gain, units_of(self.log)[self.log.episode[followed]])
+        if is_clear(skill, _SLIGHT_MISFIT):
+            finding = (
+                f"The record predicts {skill.mean:.0%} of a step-by-step model's error on held-out "
+                "patients, so that model cannot stand in."
+            )
+            return Check("model", False, finding)
+        return Check("model", True, "The record does not predict the model's held-out errors.")
 
 
-def held_parts(halves: Sequence[Cohorts], appraisers: Sequence[Appraiser]) -> list[Held]:
-    """A source that the judge borrows nothing from still shaped its model, so it is here too."""
-    rng, parts = stream(halves[0].seed, "held out"), []
-    for half, (cohorts, other) in enumerate(zip(halves, appraisers[::-1], strict=True)):
-        for hospital, log in ((TARGET, cohorts.target), (SOURCE, own_source(cohorts))):
-            if len(log):
-                order = rng.permutation(len(log))
-                fitting = np.searchsorted(log.lengths[order].cumsum(), _MOST_STEPS) + 1
-                log = log.take(np.sort(order[:fitting]))
-                parts.append(
-                    Held(log, hospital, half, other, other.model.infer(log, hospital, rng))
-                )
-    return parts
+def lead_of(
+    first: HeldOut, second: HeldOut, basis: Basis | None = None, share: float = 1
+) -> Estimate:
+    """Paired, on the patients whom both were scored on."""
+    ours, theirs = (each.gains(basis or each.best_guess, share) for each in (first, second))
+    return estimate(ours - theirs, units_of(first.log))
 
 
-def trust_in_guesses(parts: Sequence[Held]) -> float:
-    """How many logged steps the model's guess is worth, in a row that it had no data for.
-
-    If guesses err, held-out steps of one such row are surprising in the same direction. Their
-    correlation rho, taken one standard error high, makes a guess worth 1 / rho steps.
-    """
-    products, scales, pairs = [], 0.0, 0.0
-    for part in parts:
-        chosen = (part.appraiser.pooled.guessed[part.rows] > 0.5) & (part.surprise != 0)
-        rows, surprise = part.rows[chosen], part.surprise[chosen]
-        count, total, squares = (np.bincount(rows, surprise**power) for power in range(3))
-        products.append(total**2 - squares)
-        scales += float((count - 1) @ squares)
-        pairs += (count * (count - 1)).sum() / 2
-    if not scales:
-        return 1.0
-    product = np.concatenate(products)
-    error = max(np.sqrt(product @ product) / scales, 1 / np.sqrt(pairs))
-    return float(np.clip(1 / (max(product.sum() / scales, 0) + error), 1, _MOST_TRUST))
+def fixed(evidence: Sequence[Evidence], policy: Policy) -> HeldOut:
+    """A policy that saw none of these patients, scored on all."""
+    log = evidence[0].record.log
+    return HeldOut(evidence, [Advised(policy, log, np.ones(len(log), bool))])

@@ -3,39 +3,31 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from cfpt.data import Cohorts
-from cfpt.data.splits import halves_of
-from cfpt.judge.appraiser import Appraiser, appraiser_of
-from cfpt.judge.checks import Check, check_assumptions, check_overlap, check_size
-from cfpt.judge.held_out import held_parts, trust_in_guesses
-from cfpt.judge.luck import luck_of
-from cfpt.judge.sensitivity import gamma_that_costs, strength, worst_value
-from cfpt.judge.valuation import Valuation
-from cfpt.judge.verdict import Interval, Judgement
-from cfpt.judge.witnesses import state_columns
+from cfpt.data.splits import Block, blocks_of, own_source
+from cfpt.judge import hidden_states
+from cfpt.judge.checks import (
+    Check,
+    check_history,
+    check_size,
+    check_unused,
+    refuse_unless_random,
+)
+from cfpt.judge.evidence import Advised, Evidence, evidence_of, plain_evidence
+from cfpt.judge.held_out import Basis, HeldOut, fixed
+from cfpt.judge.scores import RISK, Estimate, Interval
+from cfpt.judge.sensitivity import gamma_that_costs, strengths
+from cfpt.judge.verdict import Judgement, Partial
 from cfpt.policies.base import Policy
-from cfpt.randomness import stream
-from cfpt.threads import side_by_side
+from cfpt.regressors.record import Record
 
 _log = logging.getLogger("cfpt")
-_Z = float(ndtri(0.975))
-_RISK = 0.05  # Of claiming a gain for any of several candidates, when none has one.
-_TARGET_SAY = 0.7  # Standard errors around the target's own estimate that an interval takes in.
-ALLOWED_GAMMA = 10.0  # Once a check has shown a hidden factor, intervals allow for one this strong.
-
-
-class HeldOut(NamedTuple):
-    """A method's gain over practice, each half's policy being judged by the other half."""
-
-    gain: float
-    error: float
-    downside: float  # What it loses if every unseen step ends in the worst way.
-    unsupported: float
+_ENOUGH_STEPS = (
+    5_000  # For the history check. A smaller target is joined by this many source steps.
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,93 +35,134 @@ class Judge:
     """Get it through `cohorts.derive(judge_of)`, so that all methods share one."""
 
     cohorts: Cohorts
-    whole: Appraiser
-    halves: tuple[Appraiser, ...]
-    checks: list[Check]
+    evidence: Sequence[Evidence]
+    checks: list[Check]  # Those that hold or fail whatever the policy.
 
-    def held_out(self, by_half: Sequence[Policy]) -> HeldOut:
-        """`by_half` holds the method's policy from each of `halves_of`."""
-        parts = []
-        for policy, other in zip(by_half, self.halves[::-1], strict=True):
-            valued = other.valued(policy)
-            gain, variance = (
-                valued.value - other.practice.value,
-                other.variance(valued, other.practice),
-            )
-            parts.append((gain, variance, valued.limits[0], valued.unsupported))
-        gain, variance, downside, unsupported = np.mean(parts, axis=0).tolist()
-        return HeldOut(gain, (variance / 2) ** 0.5, downside, unsupported)
+    @property
+    def has_hidden_states(self) -> bool:
+        return self.evidence[0].has_hidden_states
 
-    def judge(self, policy: Policy, by_half: Sequence[Policy], candidates: int = 1) -> Judgement:
-        whole, shares = self.whole, self.whole.shares(policy)
-        pooled, alone = (Valuation.of(each, shares) for each in (whole.pooled, whole.target_only))
-        held_out = self.held_out(by_half).gain if self.halves else np.inf
-        luck = luck_of(self.halves, by_half, pooled.value - whole.practice.value, held_out)
-        below, above = pooled.limits
-        if not all(check.passed for check in self.checks):
-            below += pooled.value - worst_value(pooled, ALLOWED_GAMMA)
-            above += worst_value(pooled, ALLOWED_GAMMA, sign=-1) - pooled.value
+    @property
+    def blocks(self) -> list[Block]:
+        """A log too small to judge on is not split."""
+        return self.cohorts.derive(blocks_of) if self.checks[0].passed else []
 
-        def interval(z: float, base: Valuation | None, target_base: Valuation | None) -> Interval:
-            centre = pooled.value - (base.value if base else 0)
-            margin = z * np.sqrt(whole.variance(pooled, base) + luck.variance)
-            # Hospitals can differ by too little to detect, so the target alone keeps a say.
-            own = alone.value - (target_base.value if target_base else 0)
-            own_margin = _TARGET_SAY * np.sqrt(whole.variance(alone, target_base))
-            low = min(centre - margin - below, own - own_margin)
-            high = max(centre + margin + above, own + own_margin)
-            # So do the halves' policies, in case the saved one only looks far better than they do.
-            floor = held_out + (0 if base else whole.practice.value)
-            low = min(low - (luck.for_claims if base else luck.most), floor)
-            # What shifts the clinicians' value shifts any policy's, but not its gain.
-            shift = 0 if base else whole.excess
-            low, high = low - max(shift, 0), high - luck.least - min(shift, 0)
-            return Interval(*map(float, (centre - luck.likely, low, high)))
+    def fixed(self, policy: Policy) -> HeldOut:
+        return fixed(self.evidence, policy)
 
-        gain = interval(gain_quantile(candidates), whole.practice, whole.target_practice)
-        checks = [*self.checks, check_overlap(pooled)]
-        is_shown = gain.low > 0 and all(check.passed for check in checks)
+    def online(self, by_block: Sequence[Policy]) -> HeldOut:
+        """`by_block` holds the policy learned before each of `blocks`."""
+        log, blocks = self.cohorts.target, zip(by_block, self.blocks, strict=True)
+        return HeldOut(self.evidence, [Advised(policy, log, b.episodes) for policy, b in blocks])
+
+    def judge(
+        self, held_out: HeldOut, saved: HeldOut, rivals: int = 1, shrinkage: float = 0
+    ) -> Judgement:
+        """`saved` is the policy itself on everyone, and `held_out` is too if it saw nobody.
+
+        The held-out policies learned from less, and the saved one is flattered by patients that it
+        saw, so its value lies between. The interval spans both, and the estimate is the held-out
+        one. The best of several `rivals` is partly luck, so they share the lower end's risk.
+        """
+        basis = held_out.basis
+        if basis == "weights" and not saved.overlap().is_sound:
+            basis = "model" if saved.basis == "model" and held_out.model.passed else None
+        checks = [*self.checks, *_overlap_checks(held_out, saved, basis)]
+        is_trusted, risk = all(check.passed for check in self.checks), RISK / rivals
+        practice = float(np.mean([evidence.practice for evidence in self.evidence]))
+        used, both = basis or held_out.best_guess, list(dict.fromkeys([held_out, saved]))
+        gain = _spanning([each.gain(used) for each in both], risk)
+        value = _spanning([each.value(used) for each in both], risk)
+        luck = min(shrinkage * max(gain.mean, 0), gain.mean - gain.low, value.mean - value.low)
+        value, gain = value._replace(mean=value.mean - luck), gain._replace(mean=gain.mean - luck)
+        if not (is_trusted and basis):
+            # Nothing narrows it down, so the interval is the range of the logged returns.
+            value = Interval(value.mean, -np.inf, np.inf)
+            value = self._possible(value, practice, is_bounded=True)
+            gain = Interval(*(end - practice for end in value))
+        gamma = np.nan
+        if gain.low > 0 and not self.cohorts.randomised:
+            chance, patients = self.evidence[0].propensity.of_taken, held_out.covered.sum()
+            gamma = gamma_that_costs(held_out.scored(used)[0], chance, patients, gain.low)
+        partial = None
+        if is_trusted and basis != "weights" and (share := held_out.partial_share):
+            partial = Partial(share, _spanning([e.gain("weights", share) for e in both], risk))
         return Judgement(
-            value=self._possible(interval(_Z, None, None)),
-            practice=whole.practice.value,
+            value=self._possible(value, practice),
+            practice=practice,
             gain=gain,
-            gamma=gamma_that_costs(pooled, gain.low) if is_shown else np.nan,
+            gamma=gamma,
             checks=checks,
-            strengths=self.cohorts.derive(_strengths),
-            borrowed=whole.borrowed,
-            has_hidden_states=whole.has_hidden_states,
+            strengths={} if self.cohorts.randomised else self.cohorts.derive(_strengths),
+            basis=basis,
+            has_hidden_states=self.has_hidden_states,
+            randomised=self.cohorts.randomised,
+            partial=partial,
+            held_out=held_out,
+            risk=risk,
         )
 
-    def _possible(self, interval: Interval) -> Interval:
+    def _possible(self, interval: Interval, practice: float, is_bounded: bool = False) -> Interval:
         """If only last steps pay, no policy can earn more or less than they do."""
-        target, evidence = self.cohorts.target, self.whole.pooled
-        if np.delete(target.reward, target.last_steps).any() or not self.checks[0].passed:
+        target = self.cohorts.target
+        if not is_bounded and np.delete(target.reward, target.last_steps).any():
             return interval
-        return Interval(*np.clip(interval, evidence.worst, evidence.best).tolist())
+        ends = np.append(target.returns, practice)
+        return Interval(*np.clip(interval, ends.min(), ends.max()).tolist())
 
 
-def gain_quantile(candidates: int) -> float:
-    """The best of many is partly luck, so the risk is shared among them."""
-    return max(_Z, float(-ndtri(_RISK / candidates)))
+def _spanning(estimates: Sequence[Estimate], risk: float) -> Interval:
+    low = min(each.mean - each.margin(risk) for each in estimates)
+    return Interval(estimates[0].mean, low, max(each.mean + each.margin() for each in estimates))
+
+
+def _overlap_checks(held_out: HeldOut, saved: HeldOut, basis: Basis | None) -> list[Check]:
+    overlap = held_out.overlap()
+    overlap = saved.overlap() if overlap.is_sound and basis != "weights" else overlap
+    finding = (
+        f"{overlap.followed:,} of {overlap.patients:,} patients scored were treated as the policy "
+        f"advises throughout. They count as {overlap.effective:,.0f}, and their weights average "
+        f"{overlap.mean:.2f} where 1 is expected."
+    )
+    if not overlap.is_usable:
+        finding = finding.partition(" They count")[0]
+    if basis:
+        return [Check("overlap", True, finding), *([held_out.model] if basis == "model" else [])]
+    if held_out.evidence[0].record.goes_on.any() and not held_out.model.passed:
+        finding += f" {held_out.model.finding}"
+    advice = "Judging it in full needs more patients, fewer decisions or fewer distinct actions."
+    return [Check("overlap", False, finding, advice)]
+
+
+def check_design(cohorts: Cohorts) -> None:
+    """Raises `InputError` if the log contradicts `randomised`."""
+    if cohorts.randomised and check_size(cohorts.target).passed:
+        refuse_unless_random(cohorts, cohorts.derive(plain_evidence).propensity)
 
 
 def judge_of(cohorts: Cohorts) -> Judge:
-    size = check_size(cohorts)
-    halves = cohorts.derive(halves_of) if len(cohorts.target) > 1 else ()
-    _log.info("fitting the judge's models")
-    whole, *parts = side_by_side(appraiser_of, (cohorts, *halves))
+    evidence, size = cohorts.derive(plain_evidence), check_size(cohorts.target)
     if not size.passed:
-        return Judge(cohorts, whole, tuple(parts), [size])
+        return Judge(cohorts, [evidence], [size])
+    if cohorts.randomised:
+        check_design(cohorts)
+        finding = "The state does not predict the action beyond what the design allows."
+        return Judge(cohorts, [evidence], [size, Check("randomisation", True, finding)])
     _log.info("checking the assumptions")
-    held = held_parts(halves, parts)
-    checks = check_assumptions(held, cohorts.space, stream(cohorts.seed, "checks"))
-    trust = trust_in_guesses(held)
-    whole, *parts = (each.trusting(trust) for each in (whole, *parts))
-    return Judge(cohorts, whole, tuple(parts), [size, *checks])
+    propensities, source = [evidence.propensity], cohorts.derive(own_source)
+    if len(cohorts.target.state) < _ENOUGH_STEPS and evidence.record.goes_on.any() and len(source):
+        order = np.random.default_rng(0).permutation(len(source))
+        some = source.take(order[: source.lengths[order].cumsum().searchsorted(_ENOUGH_STEPS) + 1])
+        if check_size(some).passed:
+            propensities.append(evidence_of(Record(cohorts.space, some, cohorts.seed)).propensity)
+    checks, imputed = [check_history(propensities)], list[Evidence]()
+    if not checks[0].passed:
+        _log.info("fitting a model of hidden states")
+        explained, imputed = hidden_states.explained(cohorts, propensities)
+        checks = explained if imputed else checks
+    unused = check_unused(evidence.propensity)
+    return Judge(cohorts, imputed or [evidence], [size, *checks, unused])
 
 
 def _strengths(cohorts: Cohorts) -> dict[str, float]:
-    """Strongest first."""
-    columns = state_columns([cohorts.target], cohorts.space)
-    found = {name: strength(levels, cohorts.target) for name, levels in columns.items()}
-    return dict(sorted(found.items(), key=lambda pair: -pair[1]))
+    return strengths(cohorts.space, cohorts.target)

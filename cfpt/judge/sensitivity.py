@@ -1,61 +1,59 @@
 """What a hidden factor could do, if it shifts the odds of the logged action by at most gamma.
 
-The worst-case backup is that of Bruns-Smith and Zhou (2023). With e the logged action's
-probability and Y the reward plus the next state's value:
+This is the marginal sensitivity model of Tan (2006). With e the logged action's probability and Y
+the reward plus the next value, the worst case of a step is (Bruns-Smith and Zhou 2023)
 
     a = e + (1 - e) / gamma
     Q = a mean(Y) + (1 - a) mean of the lowest 1 / (1 + gamma) share of Y
 
-It holds for a factor drawn afresh at each step, and gives no guarantee for one that persists.
+Each step's loss is added up under the policy. That is exact for one decision, and first order for
+more. It holds for a factor drawn afresh at each step, and gives no guarantee for one that persists.
 """
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from cfpt.data import Episodes
-from cfpt.judge.valuation import Valuation
+from cfpt.data import Episodes, Space
+from cfpt.judge.evidence import Scored
+from cfpt.judge.scores import PerStep
 
 LARGEST_GAMMA = 100.0
+_STRATA = 10  # Of like value. Fewer only make the loss larger, and gamma more cautious.
+_GRID = np.geomspace(1, LARGEST_GAMMA, 400)
 _STRONG_STEPS = 0.9  # A feature's strength is what it reaches on a tenth of the steps.
-_SMOOTHING = 20
+_SMOOTHING, _BINS = 20, 4
 
 
-def worst_value(valuation: Valuation, gamma: float, sign: int = 1) -> float:
-    """The lowest value that such a factor allows, or with `sign` -1 the highest."""
-    evidence, rows = valuation.evidence, valuation.rows
-    moves = evidence.moves.where(np.isin(evidence.moves.row, rows, kind="table"))
-    moves = moves._replace(row=np.searchsorted(rows, moves.row), reward=sign * moves.reward)
-    filled = evidence.known[rows]
-    rows_before = (np.cumsum(filled) - filled)[moves.row]
-    chance = evidence.practice.ravel()[rows]
-    kept, tail = chance + (1 - chance) / gamma, 1 / (1 + gamma)
-
-    values, order = np.zeros(len(evidence.initial)), np.arange(len(moves.row))
-    for time in valuation.times:
-        outcome = moves.outcome(values)
-        key = moves.row + (outcome - outcome.min()) / (2 * np.ptp(outcome) or 1)
-        order = order[np.argsort(key[order], kind="stable")]  # Quick, as little has changed.
-        weight, outcome = moves.weight[order], outcome[order]
-        below = np.cumsum(weight) - weight - rows_before
-        in_tail = np.clip(tail - below, 0, weight) / tail
-        mean, lowest = (np.bincount(moves.row, w * outcome, len(rows)) for w in (weight, in_tail))
-        values = valuation.averaged(valuation.taken, time, kept * mean + (1 - kept) * lowest)
-    return sign * float(evidence.initial @ values)
+def losses(
+    scored: Scored, chance: PerStep, patients: int, gammas: Float[np.ndarray, " gammas"]
+) -> Float[np.ndarray, " gammas"]:
+    """How far a factor of each strength could lower the policy's value."""
+    steps = np.flatnonzero(scored.weight > 0)
+    exposed = scored.weight * (1 - chance) / patients
+    total, tail = np.zeros(len(gammas)), 1 / (1 + gammas)
+    by_value = steps[np.argsort(scored.value[steps], kind="stable")]
+    for stratum in np.array_split(by_value, np.clip(len(steps) // 100, 1, _STRATA)):
+        stratum = stratum[np.argsort(scored.residual[stratum])]
+        mass = np.append(0, exposed[stratum].cumsum())
+        sums = np.append(0, (exposed * scored.residual)[stratum].cumsum())
+        total += sums[-1] - np.interp(tail * mass[-1], mass, sums) / tail
+    return (1 - 1 / gammas) * total
 
 
-def gamma_that_costs(valuation: Valuation, loss: float) -> float:
+def gamma_that_costs(scored: Scored, chance: PerStep, patients: int, loss: float) -> float:
     """The weakest factor that could lower the value by `loss`, up to `LARGEST_GAMMA`."""
-    from scipy.optimize import brentq  # Slow to import, and most runs never need it.
+    return float(np.interp(loss, losses(scored, chance, patients, _GRID), _GRID))
 
-    def left(log_gamma: float) -> float:
-        if log_gamma == 0:
-            return loss
-        return loss - valuation.value + worst_value(valuation, np.exp(log_gamma))
 
-    for weak, strong in zip((1, 2, 8), (2, 8, LARGEST_GAMMA), strict=True):
-        if left(np.log(strong)) < 0:
-            return float(np.exp(brentq(left, np.log(weak), np.log(strong), xtol=2e-3)))
-    return LARGEST_GAMMA
+def strengths(space: Space, log: Episodes) -> dict[str, float]:
+    """Of each state column, strongest first. A measurement counts by its quartiles."""
+    found = {}
+    for column, values in zip(space.columns, space.rows_of(log).T, strict=True):
+        known = ~np.isnan(values)
+        if column.levels is None and known.any():
+            values = np.quantile(values[known], np.arange(1, _BINS) / _BINS).searchsorted(values)
+        found[column.name] = strength(np.where(known, values + 1, 0).astype(int), log)
+    return dict(sorted(found.items(), key=lambda pair: -pair[1]))
 
 
 def strength(levels: Int[np.ndarray, " steps"], log: Episodes) -> float:

@@ -5,16 +5,20 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from cfpt.judge.checks import Check
+from cfpt.judge.held_out import Basis, HeldOut
+from cfpt.judge.scores import Interval
 from cfpt.judge.sensitivity import LARGEST_GAMMA
 
 GAIN, NO_GAIN, CANNOT_TELL = "gain", "no gain shown", "cannot tell"
 _MOST_STRENGTHS = 3
+_NAN = float("nan")
 
 
-class Interval(NamedTuple):
-    mean: float
-    low: float
-    high: float
+class Partial(NamedTuple):
+    """The gain from following the advice at a random share of decisions."""
+
+    share: float
+    gain: Interval
 
 
 @dataclass(frozen=True)
@@ -22,11 +26,26 @@ class Judgement:
     value: Interval
     practice: float
     gain: Interval
-    gamma: float  # NaN unless a gain is shown.
+    gamma: float  # NaN unless a gain is shown, and in a trial.
     checks: list[Check]
     strengths: dict[str, float]  # Of the logged features, on gamma's scale; strongest first.
-    borrowed: float
+    basis: Basis | None
     has_hidden_states: bool
+    randomised: bool
+    partial: Partial | None
+    held_out: HeldOut
+    risk: float  # That the gain is below its bound.
+
+    @property
+    def is_trusted(self) -> bool:
+        """Whether nothing failed but the overlap, which is about this policy alone."""
+        return all(check.name == "overlap" for check in self.failed)
+
+    @property
+    def rests_on(self) -> str:
+        if self.failed:
+            return ""
+        return "model" if self.basis == "model" or self.has_hidden_states else "weights"
 
     @property
     def failed(self) -> list[Check]:
@@ -39,10 +58,12 @@ class Judgement:
     def with_checks(self, more: Sequence[Check]) -> "Judgement":
         """These replace any of the same name."""
         checks = list({check.name: check for check in (*self.checks, *more)}.values())
-        is_void = not all(check.passed for check in checks)
-        return replace(self, checks=checks, gamma=float("nan") if is_void else self.gamma)
+        if all(check.passed for check in more):
+            return replace(self, checks=checks)
+        return replace(self, checks=checks, gamma=_NAN, partial=None)
 
     def columns(self) -> dict[str, float | str]:
+        share, gain = self.partial or (_NAN, Interval(_NAN, _NAN, _NAN))
         return {
             **dict(zip(("value", "value_low", "value_high"), self.value, strict=True)),
             "practice_value": self.practice,
@@ -52,6 +73,10 @@ class Judgement:
             "beats_practice": int(self.verdict == GAIN),
             "gamma": self.gamma,
             "verdict": self.verdict,
+            "rests_on": self.rests_on,
+            "partial_share": share,
+            "partial_gain": gain.mean,
+            "partial_bound": gain.low,
         }
 
     def report(self) -> dict[str, Any]:
@@ -61,37 +86,65 @@ class Judgement:
             "explanation": self.explanation,
             "checks": [check._asdict() for check in self.checks],
             "strengths": self.strengths,
-            "borrowed": self.borrowed,
         }
 
     @property
     def headline(self) -> str:
+        condition = "" if self.randomised else ", if the record holds what drove treatment"
         return {
-            GAIN: "This policy is shown to beat current practice, if the record holds what drove "
-            "treatment.",
+            GAIN: f"This policy is shown to beat current practice{condition}.",
             NO_GAIN: "No gain over current practice is shown.",
             CANNOT_TELL: "This log cannot tell whether the policy beats current practice.",
         }[self.verdict]
 
     @property
     def explanation(self) -> list[str]:
+        return [*self._estimate(), *self._model(), *self._partial()]
+
+    def _estimate(self) -> list[str]:
         value, gain = self.value, self.gain
+        if self.failed:
+            return [
+                *(f"Failed check, {c.name}: {c.finding} {c.advice}" for c in self.failed),
+                f"Current practice is worth {self.practice:+.3f}. The policy's `value` of "
+                f"{value.mean:+.3f} is a guess: do not rely on it.",
+            ]
         estimate = (
             f"Its value is estimated at {value.mean:+.3f} (95% interval {value.low:+.3f} to "
             f"{value.high:+.3f}), against {self.practice:+.3f} for current practice."
         )
-        if self.failed:
-            return [
-                *(f"Failed check, {c.name}: {c.finding} {c.advice}" for c in self.failed),
-                f"{estimate} Do not rely on it: the truth can lie outside even this interval.",
-            ]
         if self.verdict == NO_GAIN:
             reading = "it is worse" if gain.high < 0 else "more episodes would narrow that"
             return [
                 estimate,
                 f"The gain lies between {gain.low:+.3f} and {gain.high:+.3f}: {reading}.",
             ]
-        return [f"{estimate} The gain is at least {gain.low:+.3f}.", self._condition()]
+        claim = f"{estimate} The gain is at least {gain.low:+.3g}."
+        return [claim] if self.randomised else [claim, self._condition()]
+
+    def _model(self) -> list[str]:
+        reasons = [
+            "too few patients followed the policy throughout, so a tested model links the steps "
+            "that did" * (self.basis == "model"),
+            "the past predicts treatment, and hidden states that explain this are adjusted for"
+            * self.has_hidden_states,
+        ]
+        reason = "; and ".join(filter(None, reasons))
+        return [f"This estimate rests on a model: {reason}."] if self.rests_on == "model" else []
+
+    def _partial(self) -> list[str]:
+        if not self.partial:
+            return []
+        share, gain = self.partial
+        finding = (
+            f"is shown to gain at least {gain.low:+.3g} (estimate {gain.mean:+.3g})"
+            if gain.low > 0
+            else f"shows no gain: it lies between {gain.low:+.3g} and {gain.high:+.3g}"
+        )
+        return [
+            f"Following the advice at a random {share:.0%} of decisions {finding}. That is a "
+            "separate claim, and says nothing sure about following it always."
+        ]
 
     def _condition(self) -> str:
         strongest = list(self.strengths.items())[:_MOST_STRENGTHS]

@@ -5,9 +5,11 @@ from functools import cache
 
 import numpy as np
 
+from cfpt.data.labels import natural_order
 from cfpt.errors import InputError
+from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogTable
-from cfpt.logs.columns.names import REPLACED_BY_EVENT, listed, matching
+from cfpt.logs.columns.names import REPLACED_BY_EVENT, listed, matching, named
 from cfpt.logs.episodes.steps import read_steps, with_rewards
 from cfpt.logs.features.profiles import Profile
 from cfpt.logs.features.schemes import choose_scheme
@@ -141,3 +143,18 @@ def _check_against(summary: Log, target: Timeline) -> None:
                     f"{cells.name}: {profile.name} is continuous, and {summary.name} holds it as "
                     f"labels. Have the source exported with env.columns.continuous={profile.name}."
                 )
+
+
+def site_sizes(file: LogFile, content: Content, layout: Layout) -> dict[str, int]:
+    if not layout.columns.site:
+        raise InputError("env.columns.site is not set. Name the column that tells sites apart.")
+    if isinstance(content, Frame):
+        table = from_frame(content.table, "the DataFrame", 0)
+    else:
+        table = parse_file(content, file, layout.columns, "target")
+    place = named(table.header, layout.columns.site[0], "env.columns.site", table.name)[0]
+    codes, names = values.labels(table.columns[place], file.decimal or ".")
+    sizes = dict(
+        zip(names, np.bincount(codes[codes >= 0], minlength=len(names)).tolist(), strict=True)
+    )
+    return {name: sizes[name] for name in sorted(sizes, key=natural_order)}

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, ClassVar, Protocol
 
 import numpy as np
@@ -12,11 +12,14 @@ from pydantic import Field
 
 from cfpt.data import Cohorts, Episodes
 from cfpt.policies.base import Policy
+from cfpt.policies.guideline import table_of
+from cfpt.policies.rules import RulePolicy
 from cfpt.settings import Settings, Share
 
 if TYPE_CHECKING:
     from cfpt.judge.checks import Check
     from cfpt.judge.verdict import Judgement
+    from cfpt.methods.judging import Candidate
 
 
 class Weights(Settings):
@@ -47,8 +50,7 @@ class CounterfactualModel(Protocol):
 class Choice:
     """From a method that chooses among others: what it chose, and how that was judged."""
 
-    method: "Method"
-    weights: Weights
+    candidate: "Candidate"
     judgement: "Judgement"
     rivals: Callable[[], list[Policy]]  # Fits every candidate, so that an oracle can score them.
 
@@ -74,13 +76,22 @@ class Fit:
     model: CounterfactualModel | None = None
     choice: Choice | None = None
     checks: tuple["Check", ...] = ()  # Its own, which the verdict depends on like the judge's.
+    rule: RulePolicy | None = None  # The policy as if-then rows, if it is that simple.
+    # For a method that `is_fixed`: among how many it chose, and the share of its gain that is luck.
+    chosen_among: int = 1
+    shrinkage: float = 0
 
     def __post_init__(self) -> None:
         if self.model and not self.replayer:
             object.__setattr__(self, "replayer", self.model.replayer(None))
             object.__setattr__(self, "held_out_replayer", self.model.replayer)
+        if self.rule:
+            object.__setattr__(self, "tables", {"rule": table_of(self.rule)} | self.tables)
         if self.choice and not self.rivals:
             object.__setattr__(self, "rivals", self.choice.rivals)
+
+    def with_policy(self, policy: Policy) -> "Fit":
+        return self if policy is self.policy else replace(self, policy=policy)
 
 
 Job = tuple[Cohorts, Weights]
@@ -92,6 +103,9 @@ class Method(Settings):
     weights_used: ClassVar[tuple[str, ...]] = ()
     # Whether it takes raw readings. Other methods get them as discrete states, by an encoding.
     takes_readings: ClassVar[bool] = False
+    # Whether its policy is one of a few named in advance, which can be scored on every patient.
+    is_fixed: ClassVar[bool] = False
+    learns: ClassVar[bool] = True
     sees_groups: bool = False  # True makes an oracle, given each patient's hidden group.
 
     @abstractmethod
@@ -104,6 +118,10 @@ class Method(Settings):
     def usable(self, cohorts: Cohorts) -> Cohorts:
         """The part of the logs to fit and score on."""
         return cohorts
+
+    def settled(self, cohorts: Cohorts) -> "Method":
+        """With any setting that depends on the logs decided, before it is fitted on their parts."""
+        return self
 
     def check(self, cohorts: Cohorts) -> None:
         """Raise `InputError` if the method cannot run on these cohorts."""

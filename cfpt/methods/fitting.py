@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 from cfpt.data import Cohorts
-from cfpt.data.splits import halves_of
 from cfpt.methods.base import Fit, Job, Method
 from cfpt.models.encoding import encoded
 from cfpt.policies.base import Policy
 from cfpt.policies.encoded import on_readings
+from cfpt.policies.restricted import restricted
 
 
 def as_seen(method: Method, cohorts: Cohorts) -> Cohorts:
@@ -16,14 +16,13 @@ def as_seen(method: Method, cohorts: Cohorts) -> Cohorts:
 
 
 def fit_all(method: Method, jobs: Sequence[Job]) -> list[Fit]:
-    return method.fit_batch([(as_seen(method, cohorts), weights) for cohorts, weights in jobs])
+    """Whatever the method, its policy obeys the bans."""
+    seen = [(as_seen(method, cohorts), weights) for cohorts, weights in jobs]
+    fits = zip(method.fit_batch(seen), seen, strict=True)
+    return [fit.with_policy(restricted(fit.policy, cohorts.space)) for fit, (cohorts, _) in fits]
 
 
 def acting_on(cohorts: Cohorts, method: Method, fit: Fit) -> Policy:
     """The policy fitted on these cohorts, made to act on what their logs show."""
     seen = as_seen(method, cohorts)
     return fit.policy if seen is cohorts else on_readings(fit.policy, seen.space)
-
-
-def judged_halves(cohorts: Cohorts) -> tuple[Cohorts, ...]:
-    return cohorts.derive(halves_of) if len(cohorts.target) > 1 else ()

@@ -1,5 +1,7 @@
 """Policies that do no planning: uniform, and copies of the target's clinicians."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from cfpt.data import Cohorts
@@ -9,6 +11,9 @@ from cfpt.policies.tabular import TabularPolicy, frequencies
 
 class Random(Method):
     """Every action equally often."""
+
+    is_fixed: ClassVar[bool] = True
+    learns: ClassVar[bool] = False
 
     def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:
         space = cohorts.space

@@ -15,8 +15,8 @@ def require_source(cohorts: Cohorts) -> None:
     if not cohorts.has_source:
         raise InputError(
             "This baseline learns from a source hospital, and there is no source. Give one, or "
-            "choose a baseline that runs on one log: select, latent, pessimistic, spibb, scratch, "
-            "bc or bc_greedy."
+            "choose a baseline that runs on one log: select, constant, rule, regression, latent, "
+            "pessimistic, spibb, scratch, bc or bc_greedy."
         )
 
 

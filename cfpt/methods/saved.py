@@ -11,13 +11,13 @@ from pydantic import BeforeValidator
 
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.digests import log_digest
-from cfpt.data.encoded import encoded_log
+from cfpt.data.splits import without_source
 from cfpt.errors import InputError
 from cfpt.judge.checks import Check
 from cfpt.logs.files import read_table
 from cfpt.methods.base import Fit, Method, Weights
-from cfpt.policies.encoded import on_readings
 from cfpt.policies.guideline import guideline_of
+from cfpt.policies.rules import Row
 from cfpt.policies.saved import SavedPolicy, load_policy
 from cfpt.policies.tabular import TabularPolicy, frequencies
 from cfpt.policies.transfer import adapted, unadvised_steps
@@ -27,6 +27,8 @@ class Saved(Method):
     """Where the policy has no advice, the target's clinicians act as they do in that state."""
 
     takes_readings: ClassVar[bool] = True
+    is_fixed: ClassVar[bool] = True
+    learns: ClassVar[bool] = False
 
     path: Annotated[str | None, BeforeValidator(lambda given: given and str(given))] = None
 
@@ -38,7 +40,7 @@ class Saved(Method):
         content, source = self._content(), cohorts.source
         known = content.support.logs if isinstance(content, SavedPolicy) else ()
         is_known = isinstance(source, Episodes) and len(source) and log_digest(source) in known
-        return cohorts.derive(_without_source) if is_known else cohorts
+        return cohorts.derive(without_source) if is_known else cohorts
 
     def check(self, cohorts: Cohorts) -> None:
         if cohorts.space.encoding:
@@ -51,14 +53,18 @@ class Saved(Method):
         content = self._content()
         if isinstance(content, SavedPolicy):
             return self._from_policy(content, cohorts)
-        space, advice, remarks = guideline_of(content, cohorts, str(self.path))
-        target = cohorts.target
-        if space is not cohorts.space:
-            target = encoded_log(target, cohorts.space, space)
-        is_silent = advice.sum(axis=1) == 0
-        advice[is_silent] = frequencies(target.action_counts(space))[is_silent]
-        message = " ".join([self._coverage(is_silent[target.state]), *remarks])
-        return Fit(on_readings(TabularPolicy(advice), space), message=message)
+        space, target = cohorts.space, cohorts.target
+        rule, remarks = guideline_of(content, space, target, str(self.path))
+        practice = frequencies(target.action_counts(space))
+        is_silent = rule.along(target).sum(axis=1) == 0
+        message = " ".join([self._coverage(is_silent), *remarks])
+        if space.readings:
+            is_complete = any(not row.group for row in rule.rows)
+            policy = replace(rule, rows=rule.rows + (Row((), practice[0]),) * (not is_complete))
+            return Fit(policy, message=message, rule=rule)
+        advice = rule.advice(space.rows(np.arange(space.n_states)))
+        table = np.where(advice.any(axis=1, keepdims=True), advice, practice)
+        return Fit(TabularPolicy(table), message=message, rule=rule)
 
     def _from_policy(self, saved: SavedPolicy, cohorts: Cohorts) -> Fit:
         space, target = cohorts.space, cohorts.target
@@ -96,7 +102,3 @@ class Saved(Method):
         with (path := self._file()).open("rb") as file:
             is_policy = path.suffix == ".npz" or b"header.npy" in file.read(64)
         return load_policy(path) if is_policy else read_table(path, "baseline.path")
-
-
-def _without_source(cohorts: Cohorts) -> Cohorts:
-    return replace(cohorts, source=Episodes.none(), twins=None)

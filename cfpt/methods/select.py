@@ -1,40 +1,38 @@
-"""Choose a method and its settings from the logs alone.
-
-Both logs are halved. Candidates fitted on one half are judged on the other, and the halves swap.
-"""
+"""Choose a method and its settings from the logs alone, on held-out target patients."""
 
 import json
 import logging
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 from pydantic import Field, field_validator
 
 from cfpt.core.options import Planning
 from cfpt.data import Cohorts, Episodes
-from cfpt.data.splits import halves_of
 from cfpt.errors import InputError
 from cfpt.judge.checks import FEWEST_EPISODES
-from cfpt.judge.judgement import Judge, gain_quantile, judge_of
-from cfpt.judge.verdict import Judgement
+from cfpt.judge.held_out import HeldOut, lead_of
+from cfpt.judge.judgement import judge_of
+from cfpt.judge.scores import RISK
 from cfpt.methods.base import Choice, Fit, Method, Weights
-from cfpt.methods.fitting import acting_on, as_seen, fit_all
+from cfpt.methods.constant import Constant
+from cfpt.methods.fitting import as_seen
+from cfpt.methods.judging import Candidate
 from cfpt.methods.latent import Latent
 from cfpt.methods.registry import named
+from cfpt.methods.regression import FEW_STEPS
+from cfpt.methods.rule import Rule
 from cfpt.policies.base import Policy
+from cfpt.regressors.record import Record, target_record
+from cfpt.regressors.ridge import Ridge, held_out_mean
 from cfpt.settings import Count
 from cfpt.threads import side_by_side
 
-CANDIDATES = (
-    *("bc", "bc_greedy", "scratch", "pooled", "blind", "regpi", "cfpt", "cfpt lambda=0.7"),
-    *("pessimistic", "pessimistic penalty=0.3", "spibb", "spibb min_count=5"),
-    *("latent", "latent caution=2"),
-)
+CANDIDATES = ("constant", "rule", "regression", "latent", "bc_greedy", "pessimistic")
 _IMITATION = "bc_greedy"
-
-Candidate = tuple[Method, Weights]
+_MOSTLY = 0.75
 
 
 class Select(Method):
@@ -51,7 +49,7 @@ class Select(Method):
     @classmethod
     def _are_methods(cls, candidates: tuple[str, ...]) -> tuple[str, ...]:
         for text in candidates:
-            _candidate(text, Planning())
+            _parsed(text, Planning())
         return tuple(dict.fromkeys(candidates))
 
     def check(self, cohorts: Cohorts) -> None:
@@ -60,57 +58,50 @@ class Select(Method):
                 f"choosing from the logs needs {FEWEST_EPISODES} target episodes or more, "
                 f"and there are {len(cohorts.target)}. Choose a method yourself."
             )
-        self._applicable(cohorts)
+        if self.candidates != CANDIDATES:
+            self._applicable(cohorts)
 
     def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:
-        candidates, judge = self._applicable(cohorts), cohorts.derive(judge_of)
-        halves = cohorts.derive(halves_of)
+        def candidate(method: Method, weights: Weights) -> Candidate:
+            return Candidate(method.settled(cohorts), weights, cohorts, {}, is_certain=True)
+
+        is_trusted = all(check.passed for check in cohorts.derive(judge_of).checks)
+        imitation = {_IMITATION: _parsed(_IMITATION, self.planning)}
+        parsed = self._applicable(cohorts) if is_trusted else imitation
+        candidates = {name: candidate(*each) for name, each in parsed.items()}
         logging.getLogger("cfpt").info("fitting %d candidates", len(candidates))
-        policies = side_by_side(partial(_policies, list(candidates.values())), halves)
-        by_half = dict(zip(candidates, zip(*policies, strict=True), strict=True))
-        table = _ranking(judge, by_half)
-
-        def finished(name: str, candidate: Candidate) -> tuple[Fit, Judgement]:
-            (fit,) = fit_all(candidate[0], [(cohorts, candidate[1])])
-            policy = acting_on(cohorts, candidate[0], fit)
-            halved = by_half.get(name) or [_policies([candidate], half)[0] for half in halves]
-            return fit, judge.judge(policy, halved, len(candidates))
-
-        name, failed = table["candidate"].iloc[0], [c for c in judge.checks if not c.passed]
-        if not failed:
-            chosen = candidates[name]
-            fit, judgement = finished(name, chosen)
-            failed = judgement.failed
-            message = f"select chose {name}" + ", its best guess" * (judgement.gain.low <= 0) + "."
-        if failed:
-            name, chosen = _IMITATION, _candidate(_IMITATION, self.planning)
-            fit, judgement = finished(name, chosen)
-            judgement = judgement.with_checks(failed)
-            table["bound"] = float("nan")
+        _fit_side_by_side(candidates)
+        learners = max(sum(not each.method.is_fixed for each in candidates.values()), 1)
+        table = _table(candidates, learners)
+        name = _choice(candidates, table.set_index("candidate"))
+        chosen = candidates[name]
+        fit, judgement = chosen.fit_on(cohorts), chosen.judgement(learners)
+        message = f"select chose {name}" + ", its best guess" * (judgement.gain.low <= 0) + "."
+        if not is_trusted:
+            table["bound"] = np.nan
             message = (
                 "select saved an imitation of current practice (bc_greedy, the clinicians' usual "
                 "action in each state), because a check failed."
             )
 
         def rivals() -> list[Policy]:
-            others = _policies([each for text, each in candidates.items() if text != name], cohorts)
-            return [acting_on(cohorts, chosen[0], fit), *others]
+            return [each.policy_on(cohorts) for each in candidates.values()]
 
+        table = table.sort_values("candidate", key=lambda names: names != name, kind="stable")
+        info: dict[str, Any] = {"selected": name, "imitation": int(not is_trusted)}
         return replace(
             fit,
-            info=fit.info
-            | {"selected": name, "imitation": int(bool(failed))}
-            | judgement.columns(),
+            info=fit.info | info | judgement.columns(),
             tables=fit.tables | {"selection": table.round(4)},
             message="\n".join(filter(None, (message, fit.message))),
-            choice=Choice(*chosen, judgement, rivals),
+            choice=Choice(chosen, judgement, rivals),
         )
 
-    def _applicable(self, cohorts: Cohorts) -> dict[str, Candidate]:
+    def _applicable(self, cohorts: Cohorts) -> dict[str, tuple[Method, Weights]]:
         """Without those that these logs cannot feed, such as transfer with no source."""
         found, reason = {}, ""
-        for text in self.candidates:
-            method, weights = _candidate(text, self.planning, isinstance(cohorts.source, Episodes))
+        for text in _suited(cohorts) if self.candidates == CANDIDATES else self.candidates:
+            method, weights = _parsed(text, self.planning, isinstance(cohorts.source, Episodes))
             try:
                 method.check(as_seen(method, cohorts))
                 found[text] = method, weights
@@ -121,32 +112,95 @@ class Select(Method):
         return found
 
 
-def _policies(candidates: list[Candidate], cohorts: Cohorts) -> list[Policy]:
-    return [
-        acting_on(cohorts, method, fit_all(method, [(cohorts, weights)])[0])
-        for method, weights in candidates
-    ]
+def _suited(cohorts: Cohorts) -> tuple[str, ...]:
+    """Tables need states of the user's own. Hidden states need some steps to show in, and a few of
+    them describe badly a patient whose measurements move smoothly."""
+    lengths, is_raw = cohorts.target.lengths, cohorts.space.readings is not None
+    if not isinstance(cohorts.source, Episodes):
+        return (*CANDIDATES, "pooled")  # Only tables can use a summary.
+    if not is_raw:
+        return CANDIDATES if lengths.max() > 1 else CANDIDATES[:3]
+    may_hide = lengths.max() >= FEW_STEPS and not _is_smooth(cohorts.derive(target_record))
+    return CANDIDATES[: 4 if may_hide or cohorts.derive(judge_of).has_hidden_states else 3]
 
 
-def _ranking(judge: Judge, by_half: dict[str, tuple[Policy, ...]]) -> pd.DataFrame:
-    """Best first: by the gain, less its error and half of what missing support could cost."""
-    held_out = pd.DataFrame(side_by_side(judge.held_out, list(by_half.values())))
-    gain, margin = held_out["gain"], gain_quantile(len(by_half)) * held_out["error"]
-    table = pd.DataFrame(
-        {
-            "candidate": list(by_half),
-            "gain": gain,
-            "standard_error": held_out["error"],
-            "hopeful_bound": gain - margin,
-            "bound": gain - margin - held_out["downside"],
-            "unsupported": held_out["unsupported"],
+def _is_smooth(record: Record) -> bool:
+    """Whether the record so far predicts most of the variance of each next measurement."""
+    steps, now = np.flatnonzero(record.goes_on), record.design[:, record.history.measured]
+    changes = now[:, (now[steps] != now[steps + 1]).any(axis=0)][steps + 1]
+    if not changes.size:
+        return False
+    terms = np.hstack([record.terms[steps], record.taken[steps]])
+    error = changes - held_out_mean(Ridge(terms, record.fold[steps]), changes)
+    return bool(((error**2).mean(axis=0) < (1 - _MOSTLY) * changes.var(axis=0)).all())
+
+
+def _fit_side_by_side(candidates: dict[str, Candidate]) -> None:
+    """A thread per block, since candidates share what they derive from one."""
+    learners = [each for each in candidates.values() if not each.method.is_fixed]
+    blocks = learners[0].judge.blocks if learners else []
+    side_by_side(lambda block: [each.fit_on(block.earlier) for each in learners], blocks)
+
+
+def _table(candidates: dict[str, Candidate], learners: int) -> pd.DataFrame:
+    def row(name: str) -> dict[str, Any]:
+        held_out, risk = candidates[name].held_out, RISK / candidates[name].rivals(learners)
+        gain = held_out.gain(held_out.best_guess)
+        return {
+            "candidate": name,
+            "gain": gain.mean,
+            "standard_error": gain.error,
+            "hopeful_bound": gain.interval(risk).low,
+            "bound": gain.interval(risk).low if held_out.basis else np.nan,
+            "unsupported": max(1 - held_out.overlap().mean, 0),
+            "rests_on": held_out.basis or "",
         }
-    )
-    merit = gain - held_out["error"] - held_out["downside"] / 2
-    return table.loc[merit.sort_values(ascending=False, kind="stable").index]
+
+    return pd.DataFrame(map(row, candidates))
 
 
-def _candidate(text: str, planning: Planning, has_rows: bool = True) -> Candidate:
+def _choice(candidates: dict[str, Candidate], table: pd.DataFrame) -> str:
+    """The simplest candidate that is not clearly worse than the best."""
+    held_out = {name: each.held_out for name, each in candidates.items()}
+    shown, weighted = table[table["bound"] > 0], table[table["rests_on"] == "weights"]
+    judged = table[table["rests_on"] != ""]
+    beyond = [name for name in table.index if name not in judged.index]
+    if shown.empty:
+        promising = [name for name in beyond if _shows_partial_gain(held_out[name], len(table))]
+        if promising or judged.empty:
+            return _best_guess(promising or beyond, candidates)
+    among = judged if shown.empty else shown
+    best = (among["gain"] - among["standard_error"] * (among["rests_on"] == "model")).idxmax()
+    # To personalise takes two standard errors. To give up a readable rule, or a constant that shows
+    # no gain for a policy that does, takes one (Breiman et al. 1984). A model's errors are too wide
+    # to show that a simpler policy is as good.
+    for kind in (Constant, Rule):
+        for name in (name for name in weighted.index if isinstance(candidates[name].method, kind)):
+            lead, errors = lead_of(held_out[best], held_out[name]), 1
+            errors += kind is Constant and name in among.index
+            if name == best or (best in weighted.index and lead.mean <= errors * lead.error):
+                return name
+    return best
+
+
+def _shows_partial_gain(held_out: HeldOut, rivals: int) -> bool:
+    share = held_out.partial_share
+    return share is not None and held_out.gain("weights", share).interval(RISK / rivals).low > 0
+
+
+def _best_guess(names: list[str], candidates: dict[str, Candidate]) -> str:
+    """None can be shown to gain in full. The first that is neither a constant nor a rule stands,
+    unless another clearly gains more where both are followed only sometimes."""
+    best, *others = sorted(names, key=lambda n: isinstance(candidates[n].method, Constant | Rule))
+    for name in others:
+        pair = candidates[name].held_out, candidates[best].held_out
+        if share := min(each.partial_share or 0 for each in pair):
+            lead = lead_of(*pair, "weights", share)
+            best = name if lead.mean > lead.margin() else best
+    return best
+
+
+def _parsed(text: str, planning: Planning, has_rows: bool = True) -> tuple[Method, Weights]:
     name, *pairs = text.split() or [""]
     method = named(name)
     given = {key: _value(value) for key, _, value in (pair.partition("=") for pair in pairs)}

@@ -1,6 +1,7 @@
 """Policies. One may remember a patient's history; the paper's need only the current state."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
@@ -45,6 +46,12 @@ class Policy(ABC):
     def arrays(self) -> dict[str, np.ndarray]:
         """The constructor's arguments, which are what a policy file stores."""
 
+    def values(
+        self, memory: Float[np.ndarray, "patients memory"], states: Seen
+    ) -> Float[np.ndarray, "patients actions"]:
+        """How good the policy takes each action to be. Only differences within a row count."""
+        return self.act(memory, states)
+
     def draw(
         self, memory: Float[np.ndarray, "patients memory"], states: Seen, rng: np.random.Generator
     ) -> Int[np.ndarray, " patients"]:
@@ -67,12 +74,17 @@ class Policy(ABC):
 
     def along(self, episodes: Episodes) -> Float[np.ndarray, "steps actions"]:
         """Action probabilities at every logged step, given that episode's history so far."""
+        return self.asked_along(episodes, self.act)
+
+    def asked_along(
+        self, episodes: Episodes, ask: Callable[[np.ndarray, Seen], np.ndarray]
+    ) -> Float[np.ndarray, "steps answers"]:
         seen, steps, last = self.seen_in(episodes), episodes.bounds[:-1], episodes.last_steps
         memory = self.begin(seen[steps])
         visited, chosen = [], []
         while len(steps):
             visited.append(steps)
-            chosen.append(self.act(memory, seen[steps]))
+            chosen.append(ask(memory, seen[steps]))
             going = steps < last
             steps, last, memory = steps[going], last[going], memory[going]
             if len(steps):

@@ -31,9 +31,11 @@ class BeliefPolicy(Policy):
     def begin(self, states: Patients) -> Belief:
         return self.admission[states]
 
+    def values(self, memory: Belief, states: Patients) -> Float[np.ndarray, "patients actions"]:
+        return np.einsum("pc,pca->pa", memory, self.q[states])
+
     def act(self, memory: Belief, states: Patients) -> Float[np.ndarray, "patients actions"]:
-        values = np.einsum("pc,pca->pa", memory, self.q[states])
-        return np.eye(values.shape[1])[values.argmax(axis=1)]
+        return np.eye(self.q.shape[-1])[self.values(memory, states).argmax(axis=1)]
 
     def observe(
         self, memory: Belief, states: Patients, actions: Patients, next_states: Patients

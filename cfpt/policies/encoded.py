@@ -29,6 +29,10 @@ class EncodedPolicy(Policy):
         encoded, _, remembered = self._parts(memory)
         return self.inner.act(remembered, encoded)
 
+    def values(self, memory: Memory, states: Rows) -> Float[np.ndarray, "patients actions"]:
+        encoded, _, remembered = self._parts(memory)
+        return self.inner.values(remembered, encoded)
+
     def observe(
         self, memory: Memory, states: Rows, actions: Int[np.ndarray, " patients"], next_states: Rows
     ) -> Memory:

@@ -40,13 +40,15 @@ class HiddenStatePolicy(Policy):
             self._admitted(len(states)), states, np.full(len(states), self.q.shape[-1])
         )
 
-    def act(self, memory: Memory, states: Any) -> Float[np.ndarray, "patients actions"]:
-        n_actions, best = self.q.shape[-1], np.empty(len(memory), int)
+    def values(self, memory: Memory, states: Any) -> Float[np.ndarray, "patients actions"]:
+        values = np.empty((len(memory), self.q.shape[-1]))
         for regimen in np.unique(memory[:, -1]):
             on_it = memory[:, -1] == regimen
-            values = memory[on_it, :-1] @ self.q[int(regimen)].reshape(-1, n_actions)
-            best[on_it] = values.argmax(axis=1)
-        return np.eye(n_actions)[best]
+            values[on_it] = memory[on_it, :-1] @ self.q[int(regimen)].reshape(-1, values.shape[1])
+        return values
+
+    def act(self, memory: Memory, states: Any) -> Float[np.ndarray, "patients actions"]:
+        return np.eye(self.q.shape[-1])[self.values(memory, states).argmax(axis=1)]
 
     def observe(
         self, memory: Memory, states: Any, actions: Int[np.ndarray, " patients"], next_states: Any

@@ -15,6 +15,7 @@ from cfpt.errors import InputError
 from cfpt.policies.base import Policy, Seen
 from cfpt.policies.encoded import EncodedPolicy
 from cfpt.policies.matching import action_of, features_as_readings, position, row_of
+from cfpt.policies.restricted import unrestricted, within
 from cfpt.policies.support import Support
 
 # A state's label, or its features or readings as {name: value}.
@@ -32,6 +33,7 @@ class _Moment(NamedTuple):
     seen: Seen | None  # For a batch of one. None once the episode has ended.
     known: Row  # The last value of each reading or feature.
     flags: dict[str, str]
+    reported: Row | None = None  # With its gaps, since a missing reading lifts no ban.
 
 
 class Patient:
@@ -67,8 +69,17 @@ class Patient:
             )
         if self._now.seen is None or self._has_ended(self._now.seen):
             raise InputError("This patient's episode has ended, so there is nothing to recommend.")
-        row = self._policy.act(self._memory, self._now.seen)[0]
-        return dict(zip(self._space.action_labels, row.tolist(), strict=True))
+        space, chances = self._space, self._policy.act(self._memory, self._now.seen)
+        if space.bans:
+            rows = (
+                space.rows(self._now.seen)
+                if self._now.reported is None
+                else self._now.reported[None]
+            )
+            if not (allowed := space.allowed(rows)).any():
+                raise InputError("Every action is forbidden here. Give any missing readings.")
+            chances = within(chances, allowed, space)
+        return dict(zip(space.action_labels, chances[0].tolist(), strict=True))
 
     def recommend(self) -> str:
         probabilities = self.probabilities()
@@ -118,7 +129,7 @@ class Patient:
                 )
         known = carried(earlier, row)
         state = space.states_of(known[None])
-        encoding = space.encoding if isinstance(self._policy, EncodedPolicy) else None
+        encoding = space.encoding if isinstance(unrestricted(self._policy), EncodedPolicy) else None
         used = known[None, encoding.columns] if encoding else known[None]
         if used.size and np.isnan(used).all():
             flags["state"] = "No reading that the policy uses is known, so its advice is generic."
@@ -126,10 +137,11 @@ class Patient:
             levels = levels_of(used, encoding.cuts)
             if ((levels != GAP) & (levels != space.features.values[state])).any():
                 flags["state"] = _stand_in(space.state_labels[state[0]])
-        return _Moment(row[None] if self._policy.takes_readings else state, known, flags)
+        return _Moment(row[None] if self._policy.takes_readings else state, known, flags, row)
 
     def _discrete_moment(self, given: StateLabel, earlier: Row) -> _Moment:
         space, features, flags = self._space, self._space.features, {}
+        row = None
         if not isinstance(given, Mapping):
             state = position("state", space.state_labels, given)
             known = features.values[state].astype(float) if features else earlier
@@ -145,7 +157,7 @@ class Patient:
                 flags["state"] = _stand_in(space.state_labels[state])
         if self._support.visits and not (self._support.visits[state] or space.terminal[state]):
             flags["state"] = "No logged patient was treated in this state, so no data backs advice."
-        return _Moment(np.array([state]), known, flags)
+        return _Moment(np.array([state]), known, flags, row)
 
 
 def _plain(given: Any) -> Any:

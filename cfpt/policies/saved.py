@@ -4,25 +4,31 @@ from dataclasses import asdict, dataclass, field
 
 from cfpt.data import Cohorts, Space
 from cfpt.errors import InputError
+from cfpt.policies.bans import carried_over
 from cfpt.policies.base import Policy
 from cfpt.policies.belief import BeliefPolicy
 from cfpt.policies.encoded import EncodedPolicy, on_readings
 from cfpt.policies.hidden import DiscreteHiddenStatePolicy, HiddenStatePolicy
 from cfpt.policies.patient import Patient, StateLabel
+from cfpt.policies.regression import RegressionPolicy
+from cfpt.policies.restricted import restricted, unrestricted
+from cfpt.policies.rules import RulePolicy
 from cfpt.policies.support import Support, support_of
 from cfpt.policies.tabular import TabularPolicy
 from cfpt.policies.translated import TranslatedPolicy
 from cfpt.storage.files import PathLike, load_archive, save_archive
 from cfpt.storage.spaces import space_from_json, space_to_json, version_for
 
-FORMAT, VERSION = "cfpt policy", 2
+FORMAT, VERSION = "cfpt policy", 3
 _KINDS: dict[str, type[Policy]] = {
     "tabular": TabularPolicy,
     "belief": BeliefPolicy,
     "discrete hidden state": DiscreteHiddenStatePolicy,
     "hidden state": HiddenStatePolicy,
+    "rule": RulePolicy,
+    "regression": RegressionPolicy,
 }
-_KINDS_OF_VERSION_1 = ("tabular", "belief")
+_FIRST_VERSION = {"tabular": 1, "belief": 1, "discrete hidden state": 2, "hidden state": 2}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,15 +40,16 @@ class SavedPolicy:
     support: Support = field(default_factory=Support)
 
     def __post_init__(self) -> None:
-        if isinstance(self.policy, EncodedPolicy):
-            object.__setattr__(self, "space", self.policy.space)
-        object.__setattr__(self, "policy", on_readings(self.policy, self.space))
+        if isinstance(inner := unrestricted(self.policy), EncodedPolicy):
+            object.__setattr__(self, "space", inner.space)
+        object.__setattr__(self, "policy", restricted(on_readings(inner, self.space), self.space))
 
     @staticmethod
     def fitted_on(policy: Policy, cohorts: Cohorts) -> "SavedPolicy":
-        """With a note of where these cohorts had data. An adapted policy stays what it was."""
-        if isinstance(policy, TranslatedPolicy):
-            return policy.saved
+        """With a note of where these cohorts had data. An adapted policy stays what it was, but
+        for these cohorts' bans."""
+        if isinstance(inner := unrestricted(policy), TranslatedPolicy):
+            return SavedPolicy(inner.saved, carried_over(cohorts.space, inner.own), inner.support)
         return SavedPolicy(policy, cohorts.space, cohorts.derive(support_of))
 
     def admit(self, state: StateLabel) -> Patient:
@@ -55,12 +62,13 @@ class SavedPolicy:
 
     def save(self, path: PathLike) -> None:
         """In the oldest version that can hold it, which older releases can then open."""
-        policy = self.policy.inner if isinstance(self.policy, EncodedPolicy) else self.policy
+        policy = unrestricted(self.policy)
+        policy = policy.inner if isinstance(policy, EncodedPolicy) else policy
         kind = next((name for name, known in _KINDS.items() if isinstance(policy, known)), None)
         if kind is None:
             raise InputError(f"{type(policy).__name__} has no file format. Use a TabularPolicy.")
         header = {"kind": kind, "space": space_to_json(self.space), "support": asdict(self.support)}
-        version = version_for(self.space) if kind in _KINDS_OF_VERSION_1 else VERSION
+        version = max(version_for(self.space), _FIRST_VERSION.get(kind, VERSION))
         save_archive(path, FORMAT, version, header, policy.arrays())
 
 
@@ -69,7 +77,10 @@ def load_policy(path: PathLike) -> SavedPolicy:
     try:
         stored = header.get("support", {"ranges": (), "visits": ()})
         ranges = tuple(ends and tuple(ends) for ends in stored["ranges"])
-        policy, space = _KINDS[header["kind"]](**arrays), space_from_json(header["space"])
+        kind, space = _KINDS[header["kind"]], space_from_json(header["space"])
+        policy = (
+            kind.from_arrays(space, **arrays) if hasattr(kind, "from_arrays") else kind(**arrays)
+        )
         return SavedPolicy(
             policy, space, Support(ranges, tuple(stored["visits"]), tuple(stored.get("logs", ())))
         )

@@ -5,6 +5,8 @@ import pandas as pd
 
 from cfpt.data import Cohorts
 from cfpt.policies.base import Policy
+from cfpt.policies.guideline import in_words, table_of
+from cfpt.policies.rules import RulePolicy, known_along
 
 
 def policy_table(policy: Policy, cohorts: Cohorts) -> pd.DataFrame:
@@ -41,3 +43,21 @@ def policy_table(policy: Policy, cohorts: Cohorts) -> pd.DataFrame:
                 typical = np.array([float(f"{value:.4g}") for value in typical])
             table.insert(i + 1, f"typical {reading.name}", typical)
     return table
+
+
+def rule_table(rule: RulePolicy, cohorts: Cohorts) -> pd.DataFrame:
+    """The rule as a guideline, with each row in words and the logged steps behind it."""
+    space, log, table = cohorts.space, cohorts.target, table_of(rule)
+    place, (row, action) = (
+        rule.row_of(known_along(space, log)),
+        np.nonzero([r.chances for r in rule.rows]),
+    )
+    steps = np.zeros((len(rule.rows) + 1, space.n_actions), int)
+    np.add.at(steps, (place, log.action), 1)
+    if "state" not in table:
+        table.insert(0, "state", [in_words(rule.rows[each].group, space) or "any" for each in row])
+    return table.assign(
+        probability=table.get("probability", 1.0),
+        target_action_steps=steps[row, action],
+        target_state_steps=steps.sum(axis=1)[row],
+    )

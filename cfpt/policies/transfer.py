@@ -11,6 +11,8 @@ from cfpt.errors import InputError
 from cfpt.policies.base import Policy, Seen
 from cfpt.policies.encoded import EncodedPolicy, on_readings
 from cfpt.policies.matching import features_as_readings, place_of
+from cfpt.policies.restricted import unrestricted
+from cfpt.policies.rules import RulePolicy
 from cfpt.policies.saved import SavedPolicy
 from cfpt.policies.tabular import TabularPolicy
 from cfpt.policies.translated import TranslatedPolicy, TranslatedReadingsPolicy, View
@@ -54,8 +56,8 @@ def _translated(saved: SavedPolicy, space: Space) -> TranslatedPolicy:
             inner = on_readings(inner, own)
         view = _readings_view(inner, own, space)
     kind = TranslatedReadingsPolicy if space.readings else TranslatedPolicy
-    nothing = np.zeros((space.n_states, space.n_actions))
-    return kind(saved, inner, space, view, _own_actions(own, space), nothing)
+    actions, nothing = _own_actions(own, space), np.zeros((space.n_states, space.n_actions))
+    return kind(saved.policy, saved.space, saved.support, inner, space, view, actions, nothing)
 
 
 def _on_admission(policy: TranslatedPolicy) -> Float[np.ndarray, "states actions"]:
@@ -65,7 +67,7 @@ def _on_admission(policy: TranslatedPolicy) -> Float[np.ndarray, "states actions
 
 
 def _refuse_gaps(policy: TranslatedPolicy, every_action: bool) -> None:
-    space, labels = policy.space, policy.saved.space.action_labels
+    space, labels = policy.space, policy.own.action_labels
     absent = [label for own, label in enumerate(labels) if own not in policy.own_action]
     if absent and every_action:
         raise InputError(
@@ -116,8 +118,7 @@ def _readings_view(policy: Policy, own: Space, space: Space) -> View:
             f"{with_ids} has state ids, and the other has readings. Use the same state columns."
         )
     wanted = own.readings
-    encoding = own.encoding if isinstance(policy, EncodedPolicy) else None
-    used = list(encoding.columns if encoding else range(len(wanted)))
+    used = _columns_used(unrestricted(policy), own)
     places = _places([wanted[c].name for c in used], [column.name for column in columns], "state")
     codes = [_codes(wanted[c], columns[place]) for c, place in zip(used, places, strict=True)]
 
@@ -130,6 +131,15 @@ def _readings_view(policy: Policy, own: Space, space: Space) -> View:
         return rows if policy.takes_readings else own.states_of(rows), np.ones(len(seen), bool)
 
     return view
+
+
+def _columns_used(policy: Policy, own: Space) -> list[int]:
+    groups = [ban.group for ban in own.bans]
+    groups += [row.group for row in policy.rows] if isinstance(policy, RulePolicy) else []
+    used = {condition.column for group in groups for condition in group}
+    if isinstance(policy, EncodedPolicy) and own.encoding:
+        return sorted(used.union(own.encoding.columns))
+    return sorted(used) if isinstance(policy, RulePolicy) else list(range(len(own.columns)))
 
 
 def _codes(own: Reading, theirs: Reading) -> Float[np.ndarray, " levels_plus_1"] | None:

@@ -2,16 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from cfpt.data import Space
 from cfpt.policies.base import Policy, Seen
-
-if TYPE_CHECKING:
-    from cfpt.policies.saved import SavedPolicy
+from cfpt.policies.support import Support
 
 Memory = Float[np.ndarray, "patients memory"]
 # What the saved policy is shown for each patient, and whether it has any advice there.
@@ -26,7 +24,10 @@ class TranslatedPolicy(Policy):
     actions that are not in the log give their share to the rest.
     """
 
-    saved: "SavedPolicy"
+    # The policy as it was saved, with its own space and support.
+    saved: Policy
+    own: Space
+    support: Support
     inner: Policy
     space: Space  # Of the other log.
     view: View

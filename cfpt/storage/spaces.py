@@ -1,19 +1,22 @@
 """A `Space` as JSON, for the header of a stored file."""
 
+import json
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from cfpt.data import Dose, Features, Reading, Space
+from cfpt.data.conditions import Ban, Condition, Group
 from cfpt.data.encodings import Clusters, Cuts, Encoding
 
 _ENCODINGS: dict[str, Any] = {"cuts": Cuts, "clusters": Clusters}
 
 
 def version_for(space: Space) -> int:
-    """Of a file that holds this space. A reader of version 1 would take readings for states."""
-    return 2 if space.readings else 1
+    """Of a file that holds this space. A reader of version 1 would take readings for states,
+    and one of version 2 would ignore bans."""
+    return 3 if space.bans else 2 if space.readings else 1
 
 
 def space_to_json(space: Space) -> dict[str, Any]:
@@ -33,7 +36,12 @@ def space_to_json(space: Space) -> dict[str, Any]:
         "readings": space.readings and list(map(asdict, space.readings)),
         "encoding": space.encoding and encoding_to_json(space.encoding),
         "doses": space.doses and list(map(asdict, space.doses)),
-    }
+    } | _restrictions(space)
+
+
+def _restrictions(space: Space) -> dict[str, Any]:
+    bans = list(map(asdict, space.bans))
+    return {"bans": bans, "usual": space.usual, "state_name": space.state_name} if bans else {}
 
 
 def space_from_json(stored: dict[str, Any]) -> Space:
@@ -54,7 +62,22 @@ def space_from_json(stored: dict[str, Any]) -> Space:
         readings and tuple(Reading(**_frozen(reading)) for reading in readings),
         encoding and encoding_from_json(encoding),
         doses and tuple(Dose(**_frozen(dose)) for dose in doses),
+        tuple(Ban(**b | {"group": group_from_json(b["group"])}) for b in stored.get("bans", ())),
+        tuple(stored.get("usual", ())),
+        stored.get("state_name", "state"),
     )
+
+
+def group_from_json(stored: list[dict[str, Any]]) -> Group:
+    return tuple(Condition(**_frozen(condition)) for condition in stored)
+
+
+def json_array(content: Any) -> np.ndarray:
+    return np.frombuffer(json.dumps(content).encode(), np.uint8)
+
+
+def read_json_array(array: np.ndarray) -> Any:
+    return json.loads(array.tobytes())
 
 
 def encoding_to_json(encoding: Encoding) -> dict[str, Any]:

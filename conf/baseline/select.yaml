@@ -1,18 +1,4 @@
-# Chooses among the candidates from the logs alone; see docs/trust.md.
+# Chooses among the candidates from the logs alone; see docs/learners.md.
 _target_: cfpt.methods.Select
-candidates:
-  - bc
-  - bc_greedy
-  - scratch
-  - pooled
-  - blind
-  - regpi
-  - cfpt
-  - cfpt lambda=0.7
-  - pessimistic
-  - pessimistic penalty=0.3
-  - spibb
-  - spibb min_count=5
-  - latent
-  - latent caution=2
+candidates: [constant, rule, regression, latent, bc_greedy, pessimistic]
 resamples: 10   # has no effect; kept for earlier scripts

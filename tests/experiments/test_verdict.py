@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from support import results_in
+from support import judged, logs_of, results_in, trial
 
 QUICK = ["tracking.enabled=false", "workers=1"]
 
@@ -33,9 +33,32 @@ def test_the_report_leads_with_the_verdict(cli):
     page = Path("run/report.html").read_text()
     verdict, *sections = re.findall("<h2>(.*?)</h2>", page)
     assert "shown to beat current practice, if" in verdict and verdict in out
-    wanted = ["What was read", "How the hospitals differ", "Checks", "Candidates", "Estimates"]
+    wanted = ["The advice", "Gain by action", "Gain by subgroup", "Did the source help?"]
+    wanted += ["Overlap", "Checks", "Methods", "Estimates"]
     assert [title for title in sections if title in wanted] == wanted
+    assert page.index("<details>") < page.index("<h2>Estimates")
+    assert "Counterfactual" not in page
     assert "<script>" not in page and "<b>" not in page
+
+
+def test_a_notebook_shows_the_report():
+    table = trial(0, 400, 1).replace("drug", "<script>")
+    page = judged(logs_of(table), "constant")._repr_html_()
+    assert "shown to beat" in page and "&lt;script&gt;" in page and "<script>" not in page
+
+
+def test_each_site_is_the_target_in_turn(cli):
+    tables = [
+        trial(seed, size, 1).assign(site=f"={seed}") for seed, size in enumerate((200, 300, 9))
+    ]
+    pd.concat(tables).to_csv("sites.csv", index=False)
+    command = ["experiment=sites", "env.target.path=sites.csv", "env.columns.site=site", *QUICK]
+    command += ["env.columns.episode=false", "env.columns.state=[x0,x1]", "baseline=constant"]
+    assert "under 40 rows" in cli(*command, "hydra.run.dir=run").err
+    rows = results_in("run")
+    assert rows["n_target"].tolist() == [200, 300] and rows["transfer_gain"].notna().all()
+    assert Path("run/figures/sites.png").exists()
+    assert "2 of 2 fits are already" in cli(*command, "hydra.run.dir=run").err
 
 
 def test_a_sweep_on_logs_ranks_by_value(cli):
@@ -66,6 +89,9 @@ def test_calibration_counts_claims_and_coverage(cli):
     rows = results_in("run")
     covered = rows["true_reward"].between(rows["value_low"], rows["value_high"])
     verdicts = pd.read_csv("run/figures/verdicts_table.csv").iloc[0]
-    assert (verdicts["Gain"], verdicts["Value covered"]) == (2, covered.sum())
+    assert (verdicts["Gain"], verdicts["Value covered"]) == (
+        rows["beats_practice"].sum(),
+        covered.sum(),
+    )
     assert pd.read_csv("run/figures/intervals_table.csv")["Value"][0] == f"{covered.mean():.0%}"
     assert "true order in 2 of 2" in Path("run/report.html").read_text()

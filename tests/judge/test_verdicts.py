@@ -1,4 +1,4 @@
-"""Verdicts on logs whose truth is known."""
+"""Verdicts on logs whose truth is known. Each safeguard has a test that fails without it."""
 
 from dataclasses import replace
 from types import SimpleNamespace
@@ -6,34 +6,49 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from support import episodes_of, reference_file, space_of
+from scipy.stats import norm
+from support import episodes_of, judged, logs_of, reference_file, space_of, trial
 
 import cfpt
-from cfpt.data import episodes_from_steps
-from cfpt.data.splits import halves_of
 from cfpt.envs.worlds import World
-from cfpt.judge.appraiser import appraiser_of
-from cfpt.judge.checks import check_assumptions
-from cfpt.judge.held_out import held_parts
+from cfpt.judge import hidden_states
+from cfpt.judge.evidence import plain_evidence
 from cfpt.judge.judgement import judge_of
 from cfpt.methods import Select
 
-JUDGED = cfpt.Evaluation(folds=2, rollouts=0, resamples=20)
 FEW = Select(candidates=["bc", "pooled", "spibb"])
 SMALL = {"source": {"episodes": 1000}, "target": {"episodes": 1000}}
+FOLDED = cfpt.Evaluation(folds=2, rollouts=0, resamples=20)
 
 
-class Given(cfpt.Environment):
-    """Logs made by a test."""
-
-    cohorts: object
-
-    def task(self, seed):
-        return cfpt.Task(self.cohorts, self.cohorts.space.terminal)
+def verdict_on(cohorts, action=0, policy=None):
+    """Of one action for all. In `trial` and `course`, action 0 is the drug."""
+    space, judge = cohorts.space, judge_of(cohorts)
+    held_out = judge.fixed(policy or cfpt.TabularPolicy.deterministic([action] * space.n_states, 2))
+    return judge.judge(held_out, held_out)
 
 
-def failed(cohorts):
-    return {check.name: check for check in judge_of(cohorts).checks if not check.passed}
+def cohorts_of(table, **keys):
+    return logs_of(table, **keys).task(0).cohorts
+
+
+def course(seed, size, steps, pays, moves=0.0):
+    """Coin-toss treatment at every step. The drug moves x0 by `moves` for good."""
+    rng = np.random.default_rng(seed)
+    drug = rng.random((size, steps)) < 0.5
+    x = rng.normal(size=(2, size, steps))
+    x[0] = x[0] * (0.1 if moves else 1) + moves * (drug.cumsum(axis=1) - drug)
+    patient, step = np.indices(drug.shape)
+    columns = {
+        "patient": patient,
+        "step": step,
+        "x0": x[0],
+        "x1": x[1],
+        "action": np.where(drug, "drug", "wait"),
+        "reward": pays(x, drug) + rng.normal(0, 0.3, drug.shape),
+        "terminal": step == steps - 1,
+    }
+    return pd.DataFrame({name: column.ravel() for name, column in columns.items()})
 
 
 def test_a_real_gain_is_claimed_with_its_condition():
@@ -45,154 +60,206 @@ def test_a_real_gain_is_claimed_with_its_condition():
     assert (scores["beats_practice"], scores["checks_passed"], scores["imitation"]) == (1, 1, 0)
     assert 0 < scores["gain_bound"] < scores["true_reward"] - scores["behavior_reward"]
     assert scores["value_low"] < scores["true_reward"] < scores["value_high"]
-    assert "if the record holds what drove treatment" in text
+    assert "if the record holds what drove treatment" in text and "rests on a model" in text
     assert f"gamma = {scores['gamma']:.2f}" in text
+    assert scores["practice_value"] == pytest.approx(scores["observed_reward"])
 
 
-@pytest.mark.parametrize("step_rewards", [False, True])
-def test_a_policy_s_own_luck_is_no_gain(step_rewards):
-    env = World(kind="inert", step_rewards=step_rewards, **SMALL)
-    scores = cfpt.fit(env, "pooled", evaluation=JUDGED).scores
-    assert (scores["verdict"], scores["beats_practice"]) == ("no gain shown", 0)
-    assert scores["value_low"] < scores["behavior_reward"] < scores["value_high"]
-    assert np.isnan(scores["gamma"])
+def test_confounding_by_the_state_is_adjusted_for():
+    judgement = verdict_on(cohorts_of(trial(0, 3000, effect=-0.3, lean=1.5)), action=1)
+    assert judgement.value.low < 0 < judgement.value.high
+    assert judgement.gain.mean == pytest.approx(0.15, abs=0.06)
 
 
-def inert_log(patients, rng, n_live=150, n_actions=20):
-    """Half of all patients end well, whatever is done."""
-    patient, state, steps = np.arange(patients), rng.integers(n_live, size=patients), []
-    while len(patient):
-        ends, well = rng.random((2, len(patient))) < [[0.2], [0.5]]
-        reached = np.where(ends, n_live + well, rng.integers(n_live, size=len(patient)))
-        action = np.minimum(rng.geometric(0.25, len(patient)), n_actions) - 1
-        steps.append((patient, state, action, 1.0 * (ends & well), reached))
-        patient, state = patient[~ends], reached[~ends]
-    return episodes_from_steps(steps)
+def lottery(seed, size=600, states=100, arms=4):
+    rng = np.random.default_rng(seed)
+    state = [f"s{number}" for number in rng.integers(states, size=size)]
+    columns = {"x": state, "action": rng.integers(arms, size=size), "reward": rng.normal(size=size)}
+    return logs_of(pd.DataFrame(columns))
 
 
-def test_luck_need_not_shrink_where_most_actions_have_few_steps():
-    space, rng = space_of(152, 20, [150, 151], 100, 0.0), np.random.default_rng(0)
-    cohorts = cfpt.Cohorts(space, cfpt.Episodes.none(), inert_log(3000, rng))
-    scores = cfpt.fit(Given(cohorts=cohorts), "scratch", evaluation=JUDGED).scores
-    assert scores["value_low"] < 0.45
-    assert scores["value"] < 0.58
-    assert scores["gain_bound"] < -0.04
+def test_a_learned_policy_is_scored_on_patients_that_it_never_saw():
+    scores = judged(lottery(0), "scratch").scores
+    assert scores["verdict"] == "no gain shown"
+    assert scores["gain"] < 0.2
+    # The saved policy looks far better on its own patients, and the interval spans that too.
+    assert scores["value_high"] > 0.5
 
 
-@pytest.mark.parametrize("kind", ["severity", "misrecorded"])
-def test_select_imitates_practice_when_clinicians_knew_more(kind):
-    result = cfpt.fit(World(kind=kind, **SMALL), FEW, evaluation=JUDGED)
+def test_the_best_of_many_arms_shares_its_risk_and_is_shrunk():
+    results = [judged(lottery(seed, states=2, arms=8), "constant") for seed in range(6)]
+    best = [max(arm["gain"].mean for arm in each.report["arms"]) for each in results]
+    assert np.mean([each.scores["gain"] for each in results]) < np.mean(best) / 2
+    gain = results[0].scores
+    above, below = (
+        gain["value_high"] - gain["practice_value"] - best[0],
+        best[0] - gain["gain_bound"],
+    )
+    assert below / above > 0.85 * norm.ppf(0.025 / 8) / norm.ppf(0.025)
+
+
+def test_a_small_arm_with_no_events_shows_little():
+    table = trial(0, 1025).assign(action=["drug"] * 25 + ["wait"] * 1000)
+    table["reward"] = 1 * ((table.index < 25) | (table.index % 10 > 0))
+    assert verdict_on(cohorts_of(table)).verdict == "no gain shown"
+
+
+def test_a_handful_of_patients_cannot_tell():
+    table = trial(0, 500).assign(action=["drug"] * 8 + ["wait"] * 492)
+    table.loc[:7, "reward"] = 9 + table["reward"][:8] / 100
+    judgement = verdict_on(cohorts_of(table))
+    assert judgement.verdict == "cannot tell"
+    assert judgement.value[1:] == pytest.approx((min(table["reward"]), max(table["reward"])))
+
+
+def test_weights_that_lose_patients_cannot_tell():
+    table = trial(0, 1000, effect=1)
+    table.loc[table["x1"] > 0, "action"] = "wait"
+    cohorts = cohorts_of(table)
+    judgement = verdict_on(replace(cohorts, space=replace(cohorts.space, bans=())))
+    assert judgement.held_out.overlap().effective > 100
+    assert judgement.verdict == "cannot tell"
+
+
+def test_a_model_speaks_where_the_weights_die_out():
+    judgement = verdict_on(cohorts_of(course(0, 500, 10, lambda x, drug: x[1] + 0.2 * drug)))
+    assert (judgement.verdict, judgement.rests_on) == ("gain", "model")
+    assert judgement.gain.low < 1 < judgement.gain.high
+    assert judgement.partial.gain.mean == pytest.approx(judgement.partial.share, abs=0.12)
+
+
+def test_no_model_speaks_for_where_nobody_went():
+    """Each dose pays a little and adds up, and only a near-full course does harm."""
+    table = course(0, 600, 16, lambda x, drug: 0.5 * drug + x[0] / 3 - 90 * (x[0] > 14.5), moves=1)
+    result = judged(logs_of(table))
     scores = result.scores
-    assert (scores["verdict"], scores["beats_practice"], scores["checks_passed"]) == (
+    assert (scores["verdict"], scores["imitation"], scores["beats_practice"]) == (
         "cannot tell",
         0,
         0,
     )
+    assert 0 < scores["partial_bound"] < scores["partial_gain"]
+    assert "separate claim" in result.report["explanation"][-1]
+
+
+def test_no_model_speaks_if_its_errors_are_predictable():
+    table = course(0, 1500, 4, lambda x, drug: 3 * np.sign(np.sin(9 * x[1])) * drug)
+    judgement = verdict_on(cohorts_of(table))
+    assert judgement.basis != "model"
+    assert "of a step-by-step model's error" in judgement.held_out.model.finding
+
+
+def test_the_outcome_s_coding_changes_no_verdict():
+    table = course(1, 600, 6, lambda x, drug: 0.3 * drug).query("step <= patient % 6")
+    is_last = table["step"] == table["patient"] % 6
+    outcome = np.where(is_last, np.where(table["reward"] > 0, "alive", "dead"), "")
+    table = table.assign(terminal=is_last, reward=outcome)
+    plain, wide = (
+        verdict_on(cohorts_of(table, rewards={"dead": dead, "alive": alive}))
+        for dead, alive in ((0, 1), (-30, -10))
+    )
+    assert plain.verdict == wide.verdict == "gain"
+    assert 20 * plain.gain.low == pytest.approx(wide.gain.low, rel=0.01)
+
+
+@pytest.mark.parametrize("kind", ["severity", "misrecorded"])
+def test_select_imitates_practice_when_clinicians_knew_more(kind):
+    result = cfpt.fit(World(kind=kind, **SMALL), FEW, evaluation=FOLDED)
+    scores = result.scores
+    assert (scores["verdict"], scores["imitation"]) == ("cannot tell", 1)
     assert scores["gain_bound"] < scores["true_reward"] - scores["behavior_reward"] < 0
-    assert "imitation of current practice" in result.fit.message
     usual = result.cohorts.target.action_counts(result.cohorts.space).argmax(axis=1)
     assert (result.fit.policy.actions == usual).all()
     assert set(result.report["doubts"]) >= {"wdr", "fqe", "cfpe"}
 
 
-def test_a_policy_with_memory_is_judged_alike():
-    env = cfpt.Synthetic(source={"episodes": 3000}, target={"episodes": 1000})
-    result = cfpt.fit(env, "latent", evaluation=cfpt.Evaluation(judge=True, rollouts=0))
-    scores = result.scores
-    assert not isinstance(result.fit.policy, cfpt.TabularPolicy)
-    # The fixed class that the model found does not count against it.
-    assert scores["checks_passed"]
-    assert scores["value"] == pytest.approx(scores["true_reward"], abs=0.05)
-    assert scores["value"] > scores["practice_value"] + 0.1
+def test_a_small_target_is_checked_with_the_source_s_help():
+    cohorts = World(kind="severity", target={"episodes": 40}).task(0).cohorts
+    assert not judge_of(cohorts).checks[1].passed
 
 
-def one_decision(seed, follows):
-    """Sick patients do worse, and with `follows` they are treated more. Treatment does nothing."""
-    rng = np.random.default_rng(seed)
-    sick = rng.random(1500) < 0.5
-    action = rng.random(1500) < np.where(sick & follows, 0.75, 0.4)
-    well = rng.random(1500) < np.where(sick, 0.3, 0.7)
-    log = episodes_of(*([(0, int(a), float(r), 1)] for a, r in zip(action, well, strict=True)))
-    return replace(log, unused={"sick": sick.astype(int), "ward": rng.integers(5, size=1500)})
+def test_a_hidden_class_that_explains_the_history_is_adjusted_for():
+    task = cfpt.Synthetic(source={"episodes": 2000}, target={"shares": (0.5, 0.5)}).task(0)
+    policy = cfpt.methods.Latent().fit(task.cohorts, cfpt.Weights()).policy
+    judgement = verdict_on(task.cohorts, policy=policy)
+    truth = task.truth.target.courses(20_000, np.random.default_rng(0), policy, False)
+    assert judgement.has_hidden_states
+    assert (judgement.verdict, judgement.rests_on, judgement.partial) == ("gain", "model", None)
+    assert judgement.value.low < truth.returns.mean() < judgement.value.high
 
 
-def test_an_unused_column_fails_only_if_it_predicts_treatment():
-    def cohorts(follows):
-        return cfpt.Cohorts(
-            space_of(2, 2, [1], 1, 0), cfpt.Episodes.none(), one_decision(0, follows)
-        )
-
-    assert not failed(cohorts(False))
-    finding = failed(cohorts(True))["unused columns"].finding
-    assert "sick" in finding and "ward" not in finding
-
-
-def test_a_fixed_length_of_stay_fails_the_logged_return():
-    # Always four steps, and the state does not say which: the model lets stays run past the end.
+def test_a_hidden_state_that_echoes_the_last_action_is_caught(monkeypatch):
+    """Such a state predicts the next action as well as anything can, so history shows nothing."""
     rng = np.random.default_rng(0)
-    stays = (
-        [*((0, a, 0, 0) for a in rng.integers(2, size=3)), (0, rng.integers(2), 1, 1)]
-        for _ in range(300)
+    actions = (rng.random((400, 6)) < 0.2).cumsum(axis=1) % 2
+    log = episodes_of(*([(0, a, 0, 0) for a in row] for row in actions))
+    cohorts = cfpt.Cohorts(space_of(2, 2, [1]), cfpt.Episodes.none(), log)
+
+    def forecast(log, hospital, driven=True):
+        repeats = 0.2 + 0.6 * np.eye(2)[np.roll(log.action, 1)]
+        return np.where((log.time > 0)[:, None] & driven, repeats, 0.5)
+
+    echo = SimpleNamespace(process=SimpleNamespace(shown=None), forecast=forecast)
+    monkeypatch.setattr(hidden_states, "best_model", lambda *_, **__: echo)
+    checks, evidence = hidden_states.explained(cohorts, [plain_evidence(cohorts).propensity])
+    assert [check.name for check in checks if not check.passed] == ["hidden states"]
+    assert not evidence
+
+
+def test_an_unused_column_fails_only_if_it_predicts_treatment_and_its_advice_works():
+    def judgement(lean, state):
+        return verdict_on(cohorts_of(trial(0, 1500, lean=lean), columns={"state": state}))
+
+    assert judgement(0, ["x1"]).verdict == "no gain shown"
+    (failure,) = judgement(1, ["x1"]).failed
+    assert "x0" in failure.finding and "x2" not in failure.finding
+    assert judgement(1, ["x1", "x0"]).verdict == "no gain shown"
+
+
+def test_clusters_are_what_is_counted():
+    table = trial(0, 2000).assign(clinic=np.arange(2000) % 20)
+    table["action"] = np.where(table["clinic"] % 2, "drug", "wait")
+    table["reward"] += (table["clinic"] % 2) * 0.3 + (table["clinic"] // 2 - 4.5) / 4
+    ignored, counted = (
+        verdict_on(cohorts_of(table, columns={role: "clinic"})).verdict
+        for role in ("ignore", "cluster")
     )
-    cohorts = cfpt.Cohorts(space_of(2, 2, [1], 4, 0), cfpt.Episodes.none(), episodes_of(*stays))
-    assert "add the step" in failed(cohorts)["logged return"].advice
+    assert (ignored, counted) == ("gain", "no gain shown")
+    few = cohorts_of(table.assign(clinic=table["clinic"] % 4), columns={"cluster": "clinic"})
+    assert "only 4 clusters" in verdict_on(few).failed[0].finding
+
+
+def test_a_trial_has_no_talk_of_hidden_factors_and_must_be_one():
+    judgement = verdict_on(cohorts_of(trial(0, effect=1), randomised=True))
+    assert judgement.headline == "This policy is shown to beat current practice."
+    assert np.isnan(judgement.gamma)
+    with pytest.raises(cfpt.InputError, match="predicted by x0"):
+        judged(logs_of(trial(0, lean=1), randomised=True), "constant")
 
 
 def test_a_tiny_log_cannot_tell():
-    log = episodes_of(*[[(0, 0, 1, 1)], [(0, 1, 0, 1)]] * 5)
-    scores = cfpt.fit(Given(cohorts=cfpt.Cohorts(space_of(2, 2, [1]), log, log)), "scratch").scores
-    assert (scores["verdict"], scores["beats_practice"]) == ("cannot tell", 0)
-    assert scores["value_high"] - scores["value_low"] > 0.5
+    log = episodes_of(*[[(0, 0, 1, 1)]] * 25, *[[(0, 1, 0, 1)]] * 14)
+    judgement = verdict_on(cfpt.Cohorts(space_of(2, 2, [1]), log, log))
+    assert (judgement.basis, judgement.verdict) == ("weights", "cannot tell")
 
 
-def test_weighting_is_doubted_when_episodes_are_cut():
-    class Uniform(cfpt.Method):
-        def fit(self, cohorts, weights):
-            return cfpt.Fit(cfpt.TabularPolicy(np.full((32, 3), 1 / 3)))
-
-    result = cfpt.fit(World(step_rewards=True, cut=0.2, **SMALL), Uniform(), evaluation=JUDGED)
-    scores = result.scores
+def test_cut_episodes_are_weighted_for():
+    scores = cfpt.fit(
+        World(step_rewards=True, cut=0.2, **SMALL), "random", evaluation=FOLDED
+    ).scores
     assert scores["wis_high"] < scores["true_reward"]
     assert "do not rely on wis" in scores["note"]
-    assert "do not rely on wdr: after a cut" in scores["note"]
     assert scores["value_low"] < scores["true_reward"] < scores["value_high"]
-
-
-def test_the_stroke_trial_shows_no_gain_from_heparin():
-    trial = pd.read_csv(reference_file("ist.csv"))
-    env = cfpt.Logs(
-        target={"path": trial[["COUNTRY", "RCONSC", "SEX", "RXHEP", "OCCODE"]], "site": "ITAL"},
-        columns={
-            "episode": False,
-            "site": "COUNTRY",
-            "state": ["RCONSC", "SEX"],
-            "action": "RXHEP",
-            "reward": "OCCODE",
-        },
-        rewards={1: 0, 2: 0, 3: 1, 4: 1, 0: None, 9: None},
-        relabel={"RXHEP": {"L": "Y", "M": "Y", "H": "Y"}},
+    weighted, logged = (
+        scores[name] - scores["behavior_reward"] for name in ("practice_value", "observed_reward")
     )
-    scores = cfpt.fit(env, FEW).scores
-    assert scores["verdict"] == "no gain shown"
-    assert scores["value_low"] < 0.427 < scores["value_high"]
+    assert abs(weighted) < abs(logged) / 2
 
 
-def test_a_hidden_state_that_echoes_the_last_action_is_caught():
-    """These clinicians follow a hidden severity. A state that only copies their last action
-    predicts the next one as well as anything can, so history shows nothing."""
-    cohorts = World(kind="severity", **SMALL).task(0).cohorts
-
-    class Echo:
-        process = SimpleNamespace(shown=None)
-
-        def forecast(self, log, hospital, driven=True):
-            repeats = 0.25 + 0.5 * np.eye(2)[np.roll(log.action, 1)]
-            return np.where((log.time > 0)[:, None] & driven, repeats, 0.5)
-
-    halves = halves_of(cohorts)
-    parts = [
-        replace(part, appraiser=replace(part.appraiser, model=Echo()))
-        for part in held_parts(halves, [appraiser_of(half) for half in halves])
-    ]
-    checks = check_assumptions(parts, cohorts.space, np.random.default_rng(0))
-    assert [check.name for check in checks if not check.passed] == ["hidden states"]
+def test_the_aids_trial_gets_the_textbook_s_answer():
+    table = pd.read_csv(reference_file("actg175.csv")).drop(columns=["pidnum", "days"])
+    columns = {"state": list(table)[:-2], "action": "arms", "reward": "cens"}
+    result = judged(logs_of(table, columns=columns, rewards={0: 1, 1: 0}))
+    assert (result.scores["verdict"], result.policy.recommend({"age": 30})) == ("gain", "1")
+    assert result.scores["gain"] == pytest.approx(0.049, abs=0.007)
+    assert result.scores["value_high"] - result.scores["value_low"] < 1.25 * 0.068

@@ -123,13 +123,14 @@ def test_cross_fitted_cfpe_does_not_credit_a_policy_with_its_own_luck():
 
     def log():
         pairs = rng.integers([2, 0], [152, 2], (1200, 2))
-        return episodes_of(*([(s, a, rng.choice([-1, 1]), 0)] for s, a in pairs))
+        # Two steps, since one alone is left to regression.
+        return episodes_of(*([(152, 0, 0, s), (s, a, rng.choice([-1, 1]), 0)] for s, a in pairs))
 
-    cohorts = cfpt.Cohorts(space_of(152, 2, [0, 1]), log(), log())
+    cohorts = cfpt.Cohorts(space_of(153, 2, [0, 1]), log(), log())
 
     class Coins(cfpt.Environment):
         def task(self, seed):
-            return cfpt.Task(cohorts, np.arange(152) == 0)
+            return cfpt.Task(cohorts, np.arange(153) == 0)
 
     in_sample = cfpt.fit(Coins(), "latent", evaluation=cfpt.Evaluation(folds=0)).scores["cfpe"]
     assert cfpt.fit(Coins(), "latent").scores["cfpe"] < 0.05 < 0.15 < in_sample

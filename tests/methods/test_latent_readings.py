@@ -7,8 +7,6 @@ import pytest
 
 import cfpt
 from cfpt.data import Cohorts, Episodes, Features, Reading, Space, episodes_from_steps
-from cfpt.data.splits import halves_of
-from cfpt.judge.judgement import judge_of
 from cfpt.methods import Latent
 from cfpt.models.base import TARGET
 from cfpt.models.choice import best_model
@@ -73,23 +71,6 @@ def test_the_policy_beats_practice_and_the_model_knows_by_how_much(cohorts, fit)
     assert model is Latent().model(cohorts)[0]
     assert model.simulate(fit.policy, 20_000, rng).returns.mean() == pytest.approx(truth, abs=0.06)
     assert set(fit.tables["candidates"]["form"]) == {"levels", "profiles", "classes"}
-
-
-def test_halves_that_disagree_widen_the_interval_of_learned_states(cohorts, fit):
-    judge, policy = cohorts.derive(judge_of), fit.policy
-    wait = cfpt.TabularPolicy.deterministic([0] * 3, 2)
-    by_half = [Latent().fit(half, cfpt.Weights()).policy for half in cohorts.derive(halves_of)]
-    value = judge.judge(policy, by_half).value
-    assert value.low < ward(20_000, np.random.default_rng(1), policy).returns.mean() < value.high
-
-    # The second half's model now rates the first half's policy far below its own.
-    valued = judge.halves[1].valued(policy).value
-    harsh = replace(judge.halves[1])
-    harsh._shares[by_half[0]] = harsh.shares(wait)
-    assert harsh.valued(by_half[0]).value < valued - 0.1
-    doubted = replace(judge, halves=(judge.halves[0], harsh)).judge(policy, by_half).value
-    assert doubted.low < value.low
-    assert doubted.high >= value.high
 
 
 def test_one_wild_reward_cannot_outweigh_the_rest_of_a_log():

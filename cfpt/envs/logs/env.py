@@ -15,13 +15,15 @@ from cfpt.envs.base import Environment
 from cfpt.envs.logs.description import describe_log, describe_pair
 from cfpt.envs.task import Task
 from cfpt.errors import InputError
+from cfpt.logs.files import read_table
 from cfpt.logs.files.snapshots import Snapshot, snapshot
 from cfpt.logs.joining.summary import is_summary, save_summary
 from cfpt.logs.joining.twins import find_twins
 from cfpt.logs.joining.vocabulary import Log, good_ends, join
 from cfpt.logs.limits import LIMITS
 from cfpt.logs.options import File, Frame, Layout, LogFile
-from cfpt.logs.reading import Content, read_logs
+from cfpt.logs.reading import Content, read_logs, site_sizes
+from cfpt.policies.bans import described, with_bans
 from cfpt.settings import Count
 from cfpt.storage.files import PathLike
 
@@ -55,14 +57,20 @@ class Logs(Layout, Environment):
         lines = [] if "source" in logs else ["Source: none"]
         for site, log in logs.items():
             lines += describe_log(log, site, getattr(task.cohorts, site), task)
-        return "\n".join(lines + describe_pair(logs.get("source"), logs["target"], task))
+        lines += describe_pair(logs.get("source"), logs["target"], task)
+        return "\n".join(lines + described(task.cohorts.space, task.cohorts.target))
 
     def fingerprint(self) -> str:
         """From now on, this object's tasks come from the very bytes that were hashed."""
         self._hashed.clear()
         contents = self._contents()
         self._hashed.update(contents)
-        return " ".join(map(_digest, contents.values()))
+        return " ".join([*map(_digest, contents.values()), *self._forbidden_digest()])
+
+    def sites(self) -> dict[str, int]:
+        """The rows of each site in the target's table."""
+        content = self._contents()[self.target.frame or self.target.path]
+        return site_sizes(self.target, content, self)
 
     def export_source(self, path: PathLike) -> str:
         """Save the source log's shareable summary. Returns what was understood of the log."""
@@ -86,6 +94,9 @@ class Logs(Layout, Environment):
     def _hashed(self) -> dict[str | Frame | None, Content]:
         return {}
 
+    def _forbidden_digest(self) -> list[str]:
+        return [snapshot(self.forbid, "env.forbid").digest] if self.forbid else []
+
     def _files(self) -> dict[str, LogFile]:
         source, target = self.source, self.target
         if not target.is_given:
@@ -107,7 +118,7 @@ class Logs(Layout, Environment):
     def _read(self) -> _Read:
         contents = self._contents()
         files = ((site, f, contents[f.frame or f.path]) for site, f in self._files().items())
-        return _read(self, tuple(files))
+        return _read(self, tuple(files), *self._forbidden_digest())
 
 
 def _content(file: LogFile, site: str) -> Content:
@@ -122,10 +133,13 @@ def _digest(content: Content) -> str:
 
 
 @lru_cache(maxsize=2)
-def _read(env: Logs, files: tuple[tuple[str, LogFile, Content], ...]) -> _Read:
+def _read(env: Logs, files: tuple[tuple[str, LogFile, Content], ...], *digests: str) -> _Read:
     logs = read_logs({site: (f, content) for site, f, content in files}, env, env.target.site or ())
     task = _task(logs.get("source"), logs["target"], env)
     source, target = task.cohorts.source, task.cohorts.target
+    forbidden = read_table(env.forbid, "env.forbid") if env.forbid else None
+    space = with_bans(task.cohorts.space, target, forbidden, str(env.forbid))
+    task = replace(task, cohorts=replace(task.cohorts, space=space, randomised=env.randomised))
     if not isinstance(source, Episodes) or not len(source):
         return _Read(logs, task)
     (_, first, own), (_, second, other) = files
@@ -146,7 +160,7 @@ def _task(source: Log | None, target: Log, env: Logs) -> Task:
             f"episode) to {_LONGEST:,}."
         )
     worst = space.worst_reward if env.worst_reward is None else env.worst_reward
-    cohorts = Cohorts(
-        replace(space, horizon=env.horizon or space.horizon, worst_reward=worst), first, second
-    )
+    horizon, name = env.horizon or space.horizon, target.features[0]
+    space = replace(space, horizon=horizon, worst_reward=worst, state_name=name)
+    cohorts = Cohorts(space, first, second)
     return Task(cohorts, good_ends(cohorts.source_counts + second.counts, space))

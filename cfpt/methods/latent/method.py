@@ -15,6 +15,7 @@ from cfpt.methods.latent import describe
 from cfpt.methods.latent.describe import SITES
 from cfpt.methods.latent.planning import belief_policy, cautious_problem, state_only_policy
 from cfpt.methods.latent.tracking import tracking_policy
+from cfpt.methods.regression import Regression
 from cfpt.models.base import PatientModel, logs_of
 from cfpt.models.choice import Model, Tried, chosen
 from cfpt.models.classes.events import MOST_CLASSES
@@ -26,6 +27,7 @@ from cfpt.policies.tabular import frequencies
 from cfpt.randomness import stream
 from cfpt.settings import Count, NonNegative
 
+_ONE_STEP = "Each episode is one decision, so the policy is that of regression."
 Logs = dict[int, Episodes]
 Classes = Annotated[int, Field(ge=1, le=MOST_CLASSES, description=f"1 to {MOST_CLASSES}")]
 
@@ -59,17 +61,16 @@ class Latent(Method):
             fit = replace(fit, policy=on_readings(fit.policy, model.model.space))
         else:
             fit = self._on_classes(model, logs)
+        if all(log.lengths.max() == 1 for log in logs.values()):
+            # Nothing is hidden in one step, and a table of thin cells would favour common actions.
+            plain = Regression(use_source=self.use_source).fit(cohorts, weights)
+            fit = replace(fit, policy=plain.policy, message=f"{_ONE_STEP} {plain.message}")
+        # Folds share the source, so a model of the held-out episodes alone must leave it out.
         return replace(
             fit,
             tables=fit.tables | {"candidates": describe.candidates(tried)},
-            model=Counterfactuals(model, self._for_held_out(cohorts)),
+            model=Counterfactuals(model, self.model_copy(update={"use_source": False})),
         )
-
-    def _for_held_out(self, cohorts: Cohorts) -> "Latent":
-        """Folds of raw logs halve the source too. Those of discrete logs share it, so a model of
-        the held-out episodes alone must leave it out."""
-        is_raw = cohorts.space.readings is not None
-        return self if is_raw else self.model_copy(update={"use_source": False})
 
     def _on_classes(self, model: LatentModel, logs: Logs) -> Fit:
         shares = model.mixture.shares

@@ -23,6 +23,7 @@ class Part(Settings):
     figure: str = "comparison"  # A module with `draw`; a bare name is one of cfpt's own.
     vary: dict[str, list[Any]] = Field(default_factory=dict)
     variants: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    each_site: bool = False  # True also varies env.target.site over the table's sites.
     fits: bool = True  # False for a figure that reads another run's results.
     keep: tuple[Extra, ...] = ()
 

@@ -8,7 +8,10 @@ from typing import Any, NamedTuple
 
 from omegaconf import DictConfig
 
+from cfpt.envs.logs import Logs
 from cfpt.errors import InputError
+from cfpt.judge.checks import FEWEST_EPISODES
+from cfpt.logs.columns.names import listed
 from cfpt.methods.base import Weights
 from cfpt.pipeline import weights_for
 from cfpt.runs.config.hydra_options import as_written
@@ -151,6 +154,7 @@ def plans_for(request: Request) -> list[Plan]:
             Plan(experiment.name, request.overrides, options, config, whole, directory),
         )
         for name, part in experiment.parts.items():
+            part = _over_sites(part, config, plan) if part.each_site else part
             if not part.fits:
                 plan.parts[name] = {"figure": part.figure, "members": []}
             for axes, own in part.settings(explicit):
@@ -164,6 +168,19 @@ def plans_for(request: Request) -> list[Plan]:
                 entry = plan.parts.setdefault(name, {"figure": part.figure, "members": []})
                 entry["members"].append({"point": point.key, "axes": swept | axes})
     return list(plans.values())
+
+
+def _over_sites(part: Part, config: dict[str, Any], plan: Plan) -> Part:
+    env = setup_from(config).env
+    if not isinstance(env, Logs):
+        raise InputError("This experiment needs a table of several sites. Set env=logs.")
+    sizes = env.sites()
+    sites = [site for site, size in sizes.items() if size >= FEWEST_EPISODES]
+    if small := [site for site in sizes if site not in sites]:
+        plan.skipped[
+            f"sites with under {FEWEST_EPISODES} rows as targets: {listed(small, 12)}."
+        ] = None
+    return part.model_copy(update={"vary": {"env.target.site": sites, **part.vary}})
 
 
 def _is_about_running(key: str) -> bool:

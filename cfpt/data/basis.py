@@ -1,0 +1,47 @@
+"""Random hinge features (Rahimi and Recht 2007), which let a linear model bend."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from cfpt.data.history import Design
+
+_HINGES, _MOST_CELLS = 200, 20_000_000  # Budgets of time and memory.
+_MOST_INPUTS = 3  # Per hinge. Few, so that idle columns do not drown the others.
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Each hinge is max(0, w . x + b), and bends at a logged row."""
+
+    slopes: Float[np.ndarray, "terms hinges"]
+    offsets: Float[np.ndarray, " hinges"]
+    means: Float[np.ndarray, " all_terms"]
+
+    @staticmethod
+    def of(design: Design, n_now: int, rng: np.random.Generator) -> "Basis":
+        """The first `n_now` terms, the present, get three times the inputs that the past gets."""
+        n_rows, n_terms = design.shape
+        size = min(_HINGES, _MOST_CELLS // n_rows, 20 * n_terms)
+        spread = design[:: n_rows // 5000 + 1].std(axis=0)
+        chance = spread * np.where(np.arange(n_terms) < n_now, 3 / max(n_now, 1), 0)
+        chance[n_now:] = spread[n_now:] / max(n_terms - n_now, 1)
+        slopes = np.zeros((n_terms, size * bool(chance.any())), np.float32)
+        for column in slopes.T:
+            inputs = rng.choice(n_terms, rng.integers(1, _MOST_INPUTS + 1), p=chance / chance.sum())
+            column[inputs] = rng.normal(size=len(inputs)) / np.maximum(spread[inputs], 0.5)
+            column /= np.linalg.norm(column * np.maximum(spread, 0.5))
+        knots = design[rng.integers(n_rows, size=slopes.shape[1])]
+        offsets = -np.einsum("ht,th->h", knots, slopes)
+        uncentred = Basis(slopes, offsets, np.zeros(1 + n_terms + len(offsets), np.float32))
+        centre = uncentred.expand(design).mean(axis=0, dtype=float).astype(np.float32)
+        centre[0] = 0
+        return Basis(slopes, offsets, centre)
+
+    def expand(self, design: Design) -> Design:
+        """A constant, then the terms themselves and the hinges, both centred."""
+        hinges = np.maximum(design @ self.slopes + self.offsets, 0)
+        terms = np.hstack([np.ones((len(design), 1)), design, hinges], dtype=np.float32)
+        terms -= self.means
+        return terms

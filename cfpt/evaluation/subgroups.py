@@ -1,0 +1,67 @@
+"""The policy's gain in groups of patients, by what was known on admission."""
+
+from typing import Any
+
+import numpy as np
+
+from cfpt.data import Episodes, Space
+from cfpt.data.conditions import Condition, round_limits
+from cfpt.data.splits import units_of
+from cfpt.judge.held_out import FEWEST_EFFECTIVE, Basis, HeldOut
+from cfpt.judge.scores import RISK, estimate
+from cfpt.policies.guideline import in_words
+
+_MOST_LEVELS = 6
+
+
+def subgroups(held_out: HeldOut, basis: Basis | None) -> dict[str, Any] | None:
+    """Intervals hold together over all groups, and so do the claims that one differs from the
+    rest (Bonferroni). A model's weights balance only the whole, so there the advice is partial."""
+    share = 1.0 if basis == "weights" else held_out.partial_share
+    if share is None:
+        return None
+    log, space, covered = held_out.log, held_out.evidence[0].record.space, held_out.covered
+    gains, unit = held_out.gains("weights", share), units_of(log)
+    weight = held_out.evidence[0].weights(held_out.advice, share)[log.last_steps]
+    first, groups = space.rows_of(log)[log.bounds[:-1]], []
+
+    def is_enough(inside: np.ndarray) -> bool:
+        totals = np.bincount(unit, weight * inside)
+        return totals.sum() ** 2 > FEWEST_EFFECTIVE * (totals @ totals)
+
+    for condition in _conditions(space, log):
+        inside = condition.holds(first) & covered
+        if is_enough(inside) and is_enough(rest := covered & ~inside):
+            own, other = (estimate(np.where(part, gains, np.nan), unit) for part in (inside, rest))
+            gap = own._replace(mean=own.mean - other.mean, error=np.hypot(own.error, other.error))
+            groups.append(
+                (condition, inside.sum(), own, gap._replace(freedom=min(own[2], other[2])))
+            )
+    risk = RISK / max(len(groups), 1)
+    rows = [
+        {
+            "column": space.columns[condition.column].name,
+            "group": in_words((condition,), space),
+            "patients": size,
+            "gain": own.interval(risk),
+            "z": gap.mean / (gap.error or np.inf),
+            "differs": abs(gap.mean) > gap.margin(risk) + 1e-12,
+        }
+        for condition, size, own, gap in groups
+    ]
+    return {"share": share, "all": held_out.gain("weights", share).interval(), "groups": rows}
+
+
+def _conditions(space: Space, log: Episodes) -> list[Condition]:
+    """A measurement's halves, and a category's commonest levels."""
+    conditions = []
+    first = space.rows_of(log)[log.bounds[:-1]]
+    for place, (column, values) in enumerate(zip(space.columns, first.T, strict=True)):
+        if column.levels is None:
+            for limit in round_limits(values, 2):
+                conditions += [Condition(place, high=limit), Condition(place, low=limit)]
+            continue
+        levels, counts = np.unique(values[values >= 0].astype(int), return_counts=True)
+        commonest = np.sort(levels[np.argsort(-counts, kind="stable")[:_MOST_LEVELS]])
+        conditions += [Condition(place, (level,)) for level in commonest.tolist()]
+    return conditions

@@ -1,0 +1,101 @@
+"""Did the source help? The target alone, the source alone and both, on the same patients."""
+
+from typing import Any
+
+from cfpt.data import Cohorts, Episodes
+from cfpt.data.splits import own_source, without_source
+from cfpt.errors import InputError
+from cfpt.judge.held_out import Basis, HeldOut, lead_of
+from cfpt.judge.judgement import judge_of
+from cfpt.methods.base import Method, Weights
+from cfpt.methods.fitting import acting_on, as_seen, fit_all
+from cfpt.methods.judging import Candidate
+from cfpt.methods.planners import PolicyIteration
+from cfpt.policies.base import Policy
+
+
+def transfer(candidate: Candidate) -> dict[str, Any] | None:
+    """None where there is no source, nothing was learned, or no estimate can be believed."""
+    cohorts, judge, method = candidate.cohorts, candidate.judge, candidate.method
+    is_trusted = all(check.passed for check in judge.checks)
+    if not (cohorts.has_source and is_trusted and method.learns):
+        return None
+    # The paper's methods are nothing without a source, and their own baselines stand in.
+    if not _can_run(method, judge.blocks[0].earlier.derive(without_source)):
+        method = PolicyIteration(data="target", **_planning(method))
+    alone = cohorts.derive(_target_alone, method)
+    three = {"target": alone, "both": candidate.online}
+    if source_alone := cohorts.derive(_source_alone, method):
+        three = {"target": alone, "source": source_alone} | three
+    basis, share = _common_basis([alone, candidate.online])
+    if basis is None:
+        return {"share": None}
+    three = {name: each for name, each in three.items() if _bears(each, basis, share)}
+    return {
+        "share": share,
+        "basis": basis,
+        "method": "scratch and blind" if method is not candidate.method else None,
+        "gains": {name: each.gain(basis, share).interval() for name, each in three.items()},
+        "leads": {
+            name: lead_of(candidate.online, each, basis, share).interval()
+            for name, each in three.items()
+            if name != "both"
+        },
+    }
+
+
+def transfer_columns(found: dict[str, Any] | None) -> dict[str, float]:
+    """What the source added to the target alone, if the advice is always followed."""
+    if not found or found["share"] != 1:
+        return {}
+    names = ("transfer_gain", "transfer_low", "transfer_high")
+    return dict(zip(names, found["leads"]["target"], strict=True))
+
+
+def _bears(held_out: HeldOut, basis: Basis, share: float) -> bool:
+    return held_out.model.passed if basis == "model" else held_out.overlap(share).is_sound
+
+
+def _common_basis(compared: list[HeldOut]) -> tuple[Basis | None, float]:
+    if all(each.basis == "weights" for each in compared):
+        return "weights", 1
+    if all(each.basis and each.model.passed for each in compared):
+        return "model", 1
+    share = min(each.partial_share or 0 for each in compared)
+    return "weights" if share else None, share
+
+
+def _planning(method: Method) -> dict[str, Any]:
+    return {name: value for name, value in method if name == "planning"}
+
+
+def _can_run(method: Method, cohorts: Cohorts) -> bool:
+    try:
+        method.check(as_seen(method, cohorts))
+    except InputError:
+        return False
+    return True
+
+
+def _policy(method: Method, cohorts: Cohorts) -> Policy:
+    return acting_on(cohorts, method, fit_all(method, [(cohorts, Weights())])[0])
+
+
+def _target_alone(cohorts: Cohorts, method: Method) -> HeldOut:
+    judge = cohorts.derive(judge_of)
+    return judge.online([_policy(method, b.earlier.derive(without_source)) for b in judge.blocks])
+
+
+def _as_target(cohorts: Cohorts) -> Cohorts:
+    return Cohorts(cohorts.space, Episodes.none(), cohorts.derive(own_source), cohorts.seed)
+
+
+def _source_alone(cohorts: Cohorts, method: Method) -> HeldOut | None:
+    if not isinstance(cohorts.source, Episodes):
+        policy = _policy(PolicyIteration(data="source", **_planning(method)), cohorts)
+    elif len(cohorts.derive(own_source)):
+        policy = _policy(method, cohorts.derive(_as_target))
+    else:
+        return None
+    judge = cohorts.derive(judge_of)
+    return judge.online([policy] * len(judge.blocks))

@@ -1,0 +1,129 @@
+"""Where the past predicts treatment, a model of hidden states may explain why.
+
+If it does, each patient's hidden states are drawn from it, as in multiple imputation (Rubin 1987),
+and the judge adjusts for them. Whatever is then estimated rests on that model.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from jaxtyping import Float
+
+from cfpt.data import UNKNOWN, Cohorts, Episodes
+from cfpt.judge.checks import Check, check_history
+from cfpt.judge.evidence import Advised, Evidence, Scored
+from cfpt.judge.propensity import Propensity
+from cfpt.models.base import SOURCE, TARGET, PatientModel
+from cfpt.models.choice import best_model
+from cfpt.policies.base import Policy
+from cfpt.randomness import stream
+
+_DRAWS = 3  # The fewest that Rubin advises.
+_ROLLOUTS = 12_000  # Several times the patients of a log that needs them.
+_MOST_DRIVEN = 0.1
+
+Table = Float[np.ndarray, "hidden actions"]
+
+
+def explained(
+    cohorts: Cohorts, propensities: Sequence[Propensity]
+) -> tuple[list[Check], list[Evidence]]:
+    """The checks under the model, and if they pass its evidence. The target's log comes first."""
+    model = best_model(cohorts, use_source=isinstance(cohorts.source, Episodes))
+    logs = list(zip((each.record.log for each in propensities), (TARGET, SOURCE), strict=False))
+    forecasts = [model.forecast(*each) for each in logs]
+    checks = [check_history(propensities, forecasts)]
+    if checks[0].passed and model.process.shown is None:
+        checks.append(_check_echo(model, logs))
+    if not all(check.passed for check in checks):
+        return checks, []
+    rng, plain = stream(cohorts.seed, "hidden states"), propensities[0]
+    draws = [model.infer(plain.record.log, TARGET, rng) for _ in range(_DRAWS)]
+    simulated = SimulatedPatients(model, cohorts.seed, cohorts.space.horizon)
+    return checks, [HiddenEvidence(plain.record, plain, simulated, paths) for paths in draws]
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedPatients:
+    """A policy with memory visits states exactly as the memoryless one that copies its action
+    shares at each time and hidden state (Derman and Strauch 1966). Rollouts give those."""
+
+    model: PatientModel
+    seed: int
+    horizon: int
+    _known: WeakKeyDictionary = field(default_factory=WeakKeyDictionary, init=False, repr=False)
+
+    def under(self, policy: Policy) -> tuple[Table, Float[np.ndarray, "times_plus_1 hidden"]]:
+        """The visits per patient to each hidden state and action, and each state's values."""
+        if policy not in self._known:
+            process = self.model.process
+            paths = self.model.simulate(policy, _ROLLOUTS, stream(self.seed, "judge's rollouts"))
+            visits = _visits(paths, process.action_reward.shape)
+            values = np.zeros((self.horizon + 1, len(visits)))
+            is_known = (process.kernel.sum(axis=1) > 0.5).reshape(visits.shape)
+            for time in reversed(range(self.horizon)):
+                now = _visits(paths, visits.shape, paths.time == time)
+                # A state that no rollout met at this time is treated as at other times, or at best.
+                q = self.q(values[time + 1])
+                best = np.eye(q.shape[1])[np.where(is_known, q, -np.inf).argmax(axis=1)]
+                for seen in (visits, best):
+                    now = now + ~now.any(axis=1, keepdims=True) * seen
+                values[time] = (now * q).sum(axis=1) / now.sum(axis=1) * ~process.terminal
+            self._known[policy] = visits / _ROLLOUTS, values
+        return self._known[policy]
+
+    def q(self, after: Float[np.ndarray, " hidden"]) -> Table:
+        process = self.model.process
+        onward = process.kernel @ (process.entry_reward + after)
+        return process.action_reward + onward.reshape(process.action_reward.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class HiddenEvidence(Evidence):
+    """The same doubly robust score, with the values and the occupancy taken from the model."""
+
+    simulated: SimulatedPatients
+    paths: Episodes  # The log over one draw of its hidden states.
+    has_hidden_states: ClassVar[bool] = True
+
+    def modelled(self, advised: Advised) -> Scored:
+        (visits, values), paths = self.simulated.under(advised.policy), self.paths
+        observed, q = self.record.observed, np.empty(len(paths.state))
+        for time, steps in enumerate(paths.steps_by_time):
+            q[steps] = self.simulated.q(values[time + 1])[paths.state[steps], paths.action[steps]]
+        is_seen = (observed > 0) & (paths.next_state != UNKNOWN)
+        residual = (paths.reward + values[paths.time + 1, paths.next_state] - q) * is_seen
+        logged = np.maximum(_visits(paths, visits.shape, observed * is_seen), 1) / len(paths)
+        weight = (visits / logged)[paths.state, paths.action] * observed * is_seen
+        weight *= advised.episodes[paths.episode]
+        scores = values[0, paths.first_states] + np.bincount(paths.episode, weight * residual)
+        return Scored(scores, weight, q, residual)
+
+
+def _visits(paths: Episodes, shape: tuple[int, ...], weight: np.ndarray | None = None) -> Table:
+    pairs = paths.state * shape[1] + paths.action
+    return np.bincount(pairs, weight, shape[0] * shape[1]).reshape(shape).astype(float)
+
+
+def _check_echo(model: PatientModel, logs: Sequence[tuple[Episodes, int]]) -> Check:
+    """A hidden state that copies the last action predicts the next, and removes no confounding."""
+
+    def squared_error(driven: bool) -> float:
+        forecasts = [(log.action, model.forecast(log, site, driven)) for log, site in logs]
+        return sum(((np.eye(f.shape[1])[action] - f) ** 2).sum() for action, f in forecasts)
+
+    share = max(1 - squared_error(True) / (squared_error(False) or np.inf), 0)
+    finding = (
+        f"{share:.0%} of the model's skill at predicting treatment comes from letting past "
+        "actions move its hidden state."
+    )
+    if share <= _MOST_DRIVEN:
+        return Check("hidden states", True, finding)
+    finding = (
+        "The clinicians' past actions predict their next one beyond the state, so they may have "
+        f"known more than the log holds. {finding}"
+    )
+    return Check("hidden states", False, finding, "Add what they saw to the state.")

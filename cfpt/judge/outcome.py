@@ -1,0 +1,99 @@
+"""A policy's value at each step, as a linear function of the record.
+
+It solves the weighted Bellman equation of V-learning (Luckett et al. 2020), with ridge:
+
+    sum over steps of  weight * x * (R + x' . b - x . b)  =  penalty * b
+
+where x and x' are the terms before and after a step, and the weight is pi(A) / g(A).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from cfpt.data.history import Design
+from cfpt.data.splits import SIXTHS
+from cfpt.judge.scores import PerStep
+from cfpt.regressors.record import Record
+
+Square = Float[np.ndarray, "terms terms"]
+
+
+@dataclass(frozen=True, eq=False)
+class OutcomeModel:
+    record: Record
+    terms: Design
+    weight: PerStep
+    base_penalty: float
+
+    @cached_property
+    def _penalty(self) -> Square:
+        """Uneven weights are as noisy as fewer steps. The intercept is free."""
+        noise = self.weight @ self.weight / max(self.weight.sum(), 1e-9)
+        diagonal = np.full(self.terms.shape[1], self.base_penalty * max(noise, 1))
+        diagonal[0] = 1e-9
+        return np.diag(diagonal)
+
+    @cached_property
+    def _rows(self) -> list[np.ndarray]:
+        return [np.flatnonzero((self.record.sixth == k) & (self.weight > 0)) for k in range(SIXTHS)]
+
+    def _weighted(self, rows: np.ndarray) -> Design:
+        return self.terms[rows] * self.weight[rows, None].astype("f4")
+
+    def _square(self, rows: np.ndarray, goes_on: Bool[np.ndarray, " steps"]) -> Square:
+        change, going = self.terms[rows], goes_on[rows]
+        change[going] -= self.terms[rows[going] + 1]
+        return (self._weighted(rows).T @ change).astype(float)
+
+    @cached_property
+    def _bellman(self) -> list[Square]:
+        return [self._square(rows, self.record.goes_on) for rows in self._rows]
+
+    def _held_out(self, squares: list[Square], outcome: PerStep) -> PerStep:
+        moments = [outcome[rows] @ self._weighted(rows) for rows in self._rows]
+        square, moment = sum(squares) + self._penalty, sum(moments)
+        values = np.zeros(len(outcome))
+        for fold, (own_square, own_moment) in enumerate(zip(squares, moments, strict=True)):
+            if (held := self.record.sixth == fold).any():
+                slopes = np.linalg.solve(square - own_square, moment - own_moment)
+                values[held] = slopes[0] + self.terms[held, 1:] @ slopes[1:].astype("f4")
+        return values
+
+    @cached_property
+    def _centre(self) -> float:
+        """Taken off last rewards and put back, so that rounding does not depend on the coding."""
+        ends = ~self.record.goes_on
+        return float(np.average(self.record.log.reward[ends], weights=self.weight[ends] + 1e-12))
+
+    @cached_property
+    def values(self) -> PerStep:
+        """Each step's, from the other folds' patients."""
+        reward = self.record.log.reward - self._centre * ~self.record.goes_on
+        return self._centre + self._held_out(self._bellman, reward)
+
+    def backup(self, values: PerStep) -> PerStep:
+        return self.record.log.reward + np.roll(values, -1) * self.record.goes_on
+
+    def one_step(self, values: PerStep) -> PerStep:
+        """The value of following the policy at this step, with these values after it."""
+        squares = [self._square(rows, np.zeros(len(values), bool)) for rows in self._rows]
+        return values + self._held_out(squares, self.backup(values) - values)
+
+    def occupancy(self, episodes: Bool[np.ndarray, " episodes"]) -> tuple[PerStep, float]:
+        """Weights under which the terms flow as they would under the policy (Uehara, Huang and
+        Jiang 2020), scaled so that these episodes' steps stand for as many patients.
+
+        Also the factor by which the ridge's own prior says that an error should grow.
+        """
+        log = self.record.log
+        admitted = self.terms[log.bounds[:-1]].sum(axis=0, dtype=float)
+        slopes = np.linalg.solve((sum(self._bellman) + self._penalty).T, admitted)
+        weight = self.weight * (self.terms @ slopes.astype("f4"))
+        slack = np.sqrt(
+            1 + slopes[1:] @ self._penalty[1:, 1:] @ slopes[1:] / (weight @ weight or 1)
+        )
+        weight *= episodes[log.episode]
+        return weight * episodes.sum() / max(weight[log.last_steps].sum(), 1), float(slack)

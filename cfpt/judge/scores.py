@@ -1,0 +1,83 @@
+"""The doubly robust score of each patient, and its mean with a standard error."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.special import stdtrit
+
+from cfpt.data import Episodes
+
+PerStep = Float[np.ndarray, " steps"]
+PerEpisode = Float[np.ndarray, " episodes"]
+RISK = 0.025  # Of each end of a 95% interval.
+
+
+def doubly_robust(
+    log: Episodes, ratio: PerStep, observed: PerStep, advised: PerStep, usual: PerStep, share: float
+) -> PerEpisode:
+    """The sequential score of Jiang and Li (2016), Luedtke et al. (2017) and Diaz et al. (2023).
+
+    Backwards from Z = 0, with `ratio` pi(A) / g(A) and `advised` the value Q of pi's action:
+
+        Z <- Q + ratio * observed * (R + Z - Q)
+
+    Its mean is the policy's value if either g or Q is right. Where the advice is followed at a
+    random `share` of decisions, the others take the same update with a ratio of 1 and the value
+    `usual`. So with a share of 0 and nobody lost, Z is the logged return.
+    """
+    after = np.zeros(len(ratio) + 1)
+    scores = np.empty(len(ratio))
+    for time, steps in reversed(list(enumerate(log.steps_by_time))):
+        outcome = log.reward[steps] + after[steps]
+        followed = advised[steps] + ratio[steps] * observed[steps] * (outcome - advised[steps])
+        ignored = usual[steps] + observed[steps] * (outcome - usual[steps])
+        scores[steps] = share * followed + (1 - share) * ignored
+        if time:
+            after[steps - 1] = scores[steps]
+    return scores[log.bounds[:-1]]
+
+
+def cumulative(log: Episodes, factors: PerStep) -> PerStep:
+    """The product of each episode's factors up to and including each step."""
+    products = factors.astype(float)
+    for steps in log.steps_by_time[1:]:
+        products[steps] = np.minimum(products[steps] * products[steps - 1], 1e100)
+    return products
+
+
+class Interval(NamedTuple):
+    mean: float
+    low: float
+    high: float
+
+
+class Estimate(NamedTuple):
+    mean: float
+    error: float
+    freedom: float
+
+    def margin(self, risk: float = RISK) -> float:
+        return float(-stdtrit(self.freedom, risk) * self.error)
+
+    def interval(self, risk: float = RISK) -> Interval:
+        return Interval(self.mean, self.mean - self.margin(risk), self.mean + self.margin(risk))
+
+
+def estimate(
+    scores: Float[np.ndarray, "draws episodes"], unit: Int[np.ndarray, " episodes"]
+) -> Estimate:
+    """NaN scores are left out. The error is cluster-robust (Liang and Zeger 1986), and Rubin's
+    (1987) rule adds the spread between draws of hidden states."""
+    scores = np.atleast_2d(scores)
+    kept = ~np.isnan(scores[0])
+    scores, unit = scores[:, kept], np.unique_inverse(unit[kept])[1]
+    if (n_units := unit.max(initial=0) + 1) < 2:
+        return Estimate(float(scores.mean()) if kept.any() else np.nan, np.inf, 1)
+    means = scores.mean(axis=1)
+    totals = np.array([np.bincount(unit, own - own.mean()) for own in scores])
+    within = (totals**2).sum(axis=1).mean() / len(unit) ** 2 * n_units / (n_units - 1)
+    between = means.var(ddof=1) * (1 + 1 / len(means)) if len(means) > 1 else 0
+    # Unequal clusters count as fewer (Carter, Schnepel and Steigerwald 2017).
+    effective = len(unit) ** 2 / (np.bincount(unit).astype(float) ** 2).sum()
+    return Estimate(float(means.mean()), float(np.sqrt(within + between)), max(effective - 1, 1))

@@ -1,0 +1,81 @@
+"""Bring a method before the judge."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from cfpt.data import Cohorts
+from cfpt.judge.held_out import HeldOut
+from cfpt.judge.judgement import Judge, judge_of
+from cfpt.judge.verdict import Judgement
+from cfpt.methods.base import Fit, Method, Weights
+from cfpt.methods.fitting import acting_on, fit_all
+from cfpt.policies.base import Policy
+from cfpt.policies.encoded import EncodedPolicy
+from cfpt.policies.restricted import RestrictedPolicy
+from cfpt.policies.tabular import TabularPolicy
+
+
+def parts_to_judge(method: Method, cohorts: Cohorts) -> list[Cohorts]:
+    """The parts of the logs that the method must be fitted on again."""
+    blocks = [] if method.is_fixed else cohorts.derive(judge_of).blocks
+    return [block.earlier for block in blocks]
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A method on one pair of logs. Each fit is made when it is first needed."""
+
+    method: Method
+    weights: Weights
+    cohorts: Cohorts
+    fits: dict[Cohorts, Fit]
+    is_certain: bool = False  # Whether a policy that mixes actions gives way to its likeliest.
+
+    @property
+    def judge(self) -> Judge:
+        return self.cohorts.derive(judge_of)
+
+    def fit_on(self, part: Cohorts) -> Fit:
+        if part not in self.fits:
+            (fit,) = fit_all(self.method, [(part, self.weights)])
+            self.fits[part] = fit.with_policy(_likeliest(fit.policy)) if self.is_certain else fit
+        return self.fits[part]
+
+    def policy_on(self, part: Cohorts) -> Policy:
+        return acting_on(part, self.method, self.fit_on(part))
+
+    @property
+    def by_block(self) -> Sequence[Policy]:
+        return [self.policy_on(block.earlier) for block in self.judge.blocks]
+
+    @cached_property
+    def online(self) -> HeldOut:
+        return self.judge.online(self.by_block)
+
+    @cached_property
+    def saved(self) -> HeldOut:
+        return self.judge.fixed(self.policy_on(self.cohorts))
+
+    @property
+    def held_out(self) -> HeldOut:
+        return self.online if parts_to_judge(self.method, self.cohorts) else self.saved
+
+    def rivals(self, learners: int) -> int:
+        """How many policies share the risk of a false claim."""
+        return self.fit_on(self.cohorts).chosen_among if self.method.is_fixed else learners
+
+    def judgement(self, learners: int = 1) -> Judgement:
+        fit = self.fit_on(self.cohorts)
+        judgement = self.judge.judge(
+            self.held_out, self.saved, self.rivals(learners), fit.shrinkage
+        )
+        return judgement.with_checks(fit.checks)
+
+
+def _likeliest(policy: Policy) -> Policy:
+    if isinstance(policy, RestrictedPolicy) and isinstance(policy.inner, EncodedPolicy):
+        return replace(policy, inner=replace(policy.inner, inner=_likeliest(policy.inner.inner)))
+    if not isinstance(policy, TabularPolicy):
+        return policy
+    return TabularPolicy.deterministic(policy.actions, policy.probabilities.shape[1])

@@ -1,0 +1,1 @@
+"""Regressions on a patient's record, each tuned and checked on held-out patients."""

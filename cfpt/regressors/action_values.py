@@ -1,0 +1,219 @@
+"""Regressions of an outcome on the record and the action, behind one interface."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Float
+
+from cfpt.data import Space
+from cfpt.data.history import Design
+from cfpt.policies.regression import Forest, Linear, demoted, with_action
+from cfpt.regressors.record import RARE, Record
+from cfpt.regressors.ridge import FOLDS, Ridge, held_out_mean
+
+_TREES_PER_FOLD, _MOST_ROWS = 12, 20_000  # Budgets of time.
+_MOST_CHOSEN, _ROWS_PER_TERM = 4, 10  # Beyond these an effect is not sparse, and ridge has it.
+
+Outcome = Float[np.ndarray, " steps"]
+PerAction = Float[np.ndarray, "steps actions"]
+Effects = Float[np.ndarray, "fits terms actions"]  # Without each fold in turn, then with all.
+Member = Callable[[Outcome], Effects]
+
+
+class Values(NamedTuple):
+    held_out: PerAction  # From the other folds' patients.
+    stored: Callable[[], Linear | Forest]  # The same up to a constant per row, from all of them.
+
+
+class Regressor(Protocol):
+    def fit(self, outcome: Outcome) -> Values: ...
+
+
+def dose_levels(space: Space) -> Float[np.ndarray, "actions doses"] | None:
+    """Each action's place in each dose, from -1 to 1. None unless the actions are amounts."""
+    if space.doses and len(space.action_levels) == space.n_actions:
+        places = space.action_levels.astype(float)
+    else:
+        try:
+            places = np.array([[float(label)] for label in space.action_labels])
+        except ValueError:
+            return np.array([[-1.0], [1.0]]) if space.n_actions == 2 else None
+        places = places.argsort(axis=0).argsort(axis=0)
+    return 2 * places / np.maximum(places.max(axis=0), 1) - 1
+
+
+@dataclass(frozen=True, eq=False)
+class RidgeValues:
+    """The R-learner of Nie and Wager (2021): take off what the record predicts, then explain the
+    rest by the action. Effects that are constant, linear, sparse or curved are stacked on held-out
+    rows."""
+
+    record: Record
+
+    @cached_property
+    def _members(self) -> list[Member]:
+        record = self.record
+        widths = dict.fromkeys([1, 1 + record.n_now, record.terms.shape[1]])
+        members = [*map(self._by_action, widths), self._sparse]
+        if (levels := dose_levels(record.space)) is not None and levels.shape[1] == 1:
+            curve = np.hstack([levels, levels**2])[:, : record.space.n_actions - 1]
+            members += [self._by_dose(width, curve) for width in widths if curve.size]
+        return members
+
+    def _by_action(self, width: int) -> Member:
+        record, groups = self.record, [np.flatnonzero(each) for each in self.record.taken.T]
+        ridges = [
+            Ridge(record.terms[g, :width], record.fold[g], record.observed[g]) for g in groups
+        ]
+        return lambda rest: np.stack(
+            [_all_fits(ridge, rest[rows]) for rows, ridge in zip(groups, ridges, strict=True)], -1
+        )
+
+    def _sparse(self, rest: Outcome) -> Effects:
+        """Ridge spreads an effect over every column, where often one or two carry it."""
+        record, terms = self.record, self.record.terms[:, : 1 + self.record.n_now]
+        effects = np.zeros((FOLDS + 1, terms.shape[1], record.space.n_actions))
+        for fold, action in np.ndindex(FOLDS + 1, record.space.n_actions):
+            rows = np.flatnonzero((record.fold != fold) & (record.log.action == action))
+            root = np.sqrt(record.observed[rows])
+            effects[fold, :, action] = _stepwise(terms[rows] * root[:, None], rest[rows] * root)
+        return effects
+
+    def _by_dose(self, width: int, curve: Float[np.ndarray, "actions shapes"]) -> Member:
+        record = self.record
+        unusual = ((record.taken - record.usual) @ curve).astype("f4")
+        terms = np.hstack([record.terms[:, :width] * each[:, None] for each in unusual.T])
+        ridge = Ridge(terms, record.fold, record.observed)
+        return lambda rest: _all_fits(ridge, rest).reshape(FOLDS + 1, -1, width).mT @ curve.T
+
+    def _leads(self, effects: Effects) -> PerAction:
+        """Each action's held-out lead over the clinicians' mix."""
+        record, leads = self.record, np.empty(self.record.taken.shape)
+        for fold, own in enumerate(effects[:FOLDS].astype("f4")):
+            leads[record.fold == fold] = record.terms[record.fold == fold, : len(own)] @ own
+        return leads - (leads * record.usual).sum(axis=1, keepdims=True)
+
+    @cached_property
+    def _main(self) -> Ridge:
+        record = self.record
+        is_whole = (record.observed == 1).all()
+        return record.ridge if is_whole else Ridge(record.terms, record.fold, record.observed)
+
+    def fit(self, outcome: Outcome) -> Values:
+        from scipy.optimize import nnls
+
+        record, root = self.record, np.sqrt(self.record.observed)
+        # A lost patient's outcome has no weight, and must not move the centre either.
+        outcome = np.where(root > 0, outcome, np.average(outcome, weights=root**2 + 1e-12))
+        expected = held_out_mean(self._main, outcome)
+        rest = outcome - expected
+        fits = [member(rest) for member in self._members]
+        held_out = np.column_stack([self._leads(each)[record.taken > 0] for each in fits])
+        shares = nnls(held_out * root[:, None], rest * root, maxiter=1000)[0]
+        shares /= max(shares.sum(), 1)
+        shares[0] += 1e-3  # With no effect to be seen, the arms' plain means break the tie.
+        effects = np.zeros((FOLDS + 1, record.terms.shape[1], record.space.n_actions))
+        for share, own in zip(shares, fits, strict=True):
+            effects[:, : own.shape[1]] += share * own
+        effects[:, 0] -= caution(record, rest)
+        # Followed for many steps, a line that is trusted where nobody took the action leads
+        # patients out of the data. Trees do not extrapolate, so they need no such guard.
+        overall = record.taken.mean(axis=0) * record.goes_on.any()
+        support = record.habit.coefficients * record.goes_on.any()
+        support[0] += (1 - RARE) * overall
+        stored = Linear(record.basis, effects[-1], support)
+        is_rare = record.usual < RARE * overall
+        values = expected[:, None] + self._leads(effects)
+        return Values(demoted(values, is_rare), lambda: stored)
+
+
+def caution(record: Record, rest: Outcome) -> Float[np.ndarray, " actions"]:
+    """Over many steps each action costs three standard errors of its mean outcome, as in
+    Rashidinejad et al. (2021). Else noise would pick rare actions, and no log could judge that."""
+    steps = record.observed @ record.taken
+    return 3 * rest.std() / np.sqrt(np.maximum(steps, 1)) * record.goes_on.any()
+
+
+def _stepwise(terms: Design, outcome: Outcome) -> Float[np.ndarray, " terms"]:
+    """Least squares on the constant, and on terms that join while they pass the universal
+    threshold of Donoho and Johnstone (1994)."""
+    chosen, slopes, squares = [0], np.zeros(terms.shape[1]), np.einsum("rt,rt->t", terms, terms)
+    while len(outcome) > _ROWS_PER_TERM * len(chosen):
+        products = terms[:, chosen].T @ terms
+        inverse = np.linalg.pinv(products[:, chosen])
+        slopes[chosen] = inverse @ (outcome @ terms[:, chosen])
+        error = outcome - terms[:, chosen] @ slopes[chosen]
+        left = (squares - (products * (inverse @ products)).sum(axis=0)).clip(0) + 1e-3
+        z = np.abs(error @ terms) / (error.std() * np.sqrt(left) + 1e-12)
+        if len(chosen) > _MOST_CHOSEN or z.max() ** 2 < 2 * np.log(2 * len(slopes)):
+            break
+        chosen.append(int(z.argmax()))
+    return slopes
+
+
+def _all_fits(ridge: Ridge, outcome: Outcome) -> Float[np.ndarray, "fits terms"]:
+    fitted = ridge.fit(outcome)
+    return np.vstack([fitted.by_fold, fitted.coefficients])
+
+
+@dataclass(frozen=True, eq=False)
+class EstimatorValues:
+    """A scikit-learn regressor, fitted once per fold on the first `width` terms and the action.
+
+    With none, extremely randomised trees, as in Ernst, Geurts and Wehenkel (2005).
+    """
+
+    record: Record
+    width: int
+    estimator: Any = None
+    leaf: int = 2
+
+    @cached_property
+    def _codes(self) -> Float[np.ndarray, "actions codes"]:
+        levels = dose_levels(self.record.space)
+        return np.eye(self.record.space.n_actions) if levels is None else levels
+
+    def fit(self, outcome: Outcome) -> Values:
+        from sklearn.utils.validation import has_fit_parameter
+
+        record, design = self.record, self.record.design[:, : self.width]
+        held_out, models = np.empty(record.taken.shape), []
+        for each in np.unique(fold := record.fold):
+            rows = np.flatnonzero((fold != each) & (record.observed > 0))
+            rows = np.random.default_rng(each).permutation(rows)[:_MOST_ROWS]
+            model = self._unfitted(int(each))
+            takes_weights = has_fit_parameter(model, "sample_weight")
+            weights = {"sample_weight": record.observed[rows]} if takes_weights else {}
+            inputs = np.hstack([design[rows], self._codes[record.log.action[rows]]], dtype="f4")
+            models.append(model.fit(inputs, outcome[rows], **weights))
+            held_out[fold == each] = self._predicted(model, design[fold == each])
+        return Values(held_out, lambda: self._stored(models))
+
+    def _unfitted(self, fold: int) -> Any:
+        from sklearn.base import clone
+        from sklearn.ensemble import ExtraTreesRegressor
+
+        model = self.estimator
+        if model is None:
+            model = ExtraTreesRegressor(_TREES_PER_FOLD, min_samples_leaf=self.leaf)
+        seed = (self.record.seed * FOLDS + fold) % 2**32
+        unseeded = (k for k, v in model.get_params().items() if "random_state" in k and v is None)
+        return clone(model).set_params(**dict.fromkeys(unseeded, seed))
+
+    def _predicted(self, model: Any, design: Design) -> PerAction:
+        return np.column_stack([model.predict(with_action(design, code)) for code in self._codes])
+
+    def _stored(self, models: list[Any]) -> Forest:
+        """Only a pickle could hold any regressor, so trees learn the user's one's predictions."""
+        if self.estimator is not None:
+            design = self.record.design[:: len(self.record.design) // _MOST_ROWS + 1, : self.width]
+            values = np.mean([self._predicted(model, design) for model in models], axis=0)
+            lead = values - values.mean(axis=1, keepdims=True)
+            inputs = np.vstack([with_action(design, code) for code in self._codes])
+            copy = EstimatorValues(self.record, self.width)._unfitted(0)
+            models = [copy.fit(inputs, lead.T.ravel())]
+        trees = [each.tree_ for model in models for each in model.estimators_]
+        return Forest.of(trees, self._codes, self.width)

@@ -1,0 +1,115 @@
+"""A log as the rows that regressions are fitted on."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from threading import Lock, RLock
+from typing import TypeVar
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from cfpt.data import Cohorts, Episodes, Space
+from cfpt.data.basis import Basis
+from cfpt.data.history import Design, History
+from cfpt.data.splits import SIXTHS, dealt
+from cfpt.randomness import stream
+from cfpt.regressors.censoring import observation_weights
+from cfpt.regressors.ridge import FOLDS, Fitted, Ridge
+
+RARE = 0.25  # Of an action's overall share. Fujimoto et al. (2019) likewise set rare ones aside.
+T = TypeVar("T")
+_lock = Lock()
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    space: Space
+    log: Episodes
+    seed: int
+    _derived: dict = field(default_factory=dict, init=False, repr=False)
+    _lock: RLock = field(default_factory=RLock, init=False, repr=False)
+
+    def derive(self, build: Callable[..., T], *settings: Hashable) -> T:
+        """`build(self, *settings)`, computed once even if two threads ask."""
+        with self._lock:
+            if (build, settings) not in self._derived:
+                self._derived[build, settings] = build(self, *settings)
+        return self._derived[build, settings]
+
+    @cached_property
+    def history(self) -> History:
+        return History.of(self.space, self.log)
+
+    @cached_property
+    def design(self) -> Design:
+        return self.history.along(self.space, self.log)
+
+    @property
+    def n_now(self) -> int:
+        """The leading terms of `design` that are the present."""
+        return self.history.n_now
+
+    @cached_property
+    def basis(self) -> Basis:
+        return Basis.of(self.design, self.n_now, stream(self.seed, "basis"))
+
+    @cached_property
+    def terms(self) -> Design:
+        return self.basis.expand(self.design)
+
+    @cached_property
+    def sixth(self) -> Int[np.ndarray, " steps"]:
+        return dealt(self.log, self.seed, SIXTHS)[self.log.episode]
+
+    @cached_property
+    def fold(self) -> Int[np.ndarray, " steps"]:
+        """Fewer and larger, for the slower regressions."""
+        return self.sixth % FOLDS
+
+    @cached_property
+    def ridge(self) -> Ridge:
+        return Ridge(self.terms, self.fold)
+
+    @cached_property
+    def taken(self) -> Float[np.ndarray, "steps actions"]:
+        return np.eye(self.space.n_actions, dtype="f4")[self.log.action]
+
+    @cached_property
+    def habit(self) -> Fitted:
+        """How the terms move each action's chance from its overall share."""
+        return self.ridge.fit(self.taken - self.taken.mean(axis=0))
+
+    @cached_property
+    def usual(self) -> Float[np.ndarray, "steps actions"]:
+        """A quick, linear estimate of the clinicians' chance of each action."""
+        chances = (self.taken.mean(axis=0) + self.habit.held_out).clip(1e-6, 1)
+        return chances / chances.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def chance_of_taken(self) -> Float[np.ndarray, " steps"]:
+        """For learners, which need steady weights more than unbiased ones."""
+        return np.maximum(self.usual, RARE * self.taken.mean(axis=0))[self.taken > 0]
+
+    @cached_property
+    def goes_on(self) -> Bool[np.ndarray, " steps"]:
+        """Whether the log has a next step for this patient."""
+        return np.append(self.log.time[1:] > 0, False)
+
+    @cached_property
+    def observed(self) -> Float[np.ndarray, " steps"]:
+        """0 if the patient was lost during the step, and else 1 over the chance of staying."""
+        return observation_weights(self.space, self.log, self.design, self.fold)
+
+
+def record_of(space: Space, log: Episodes, seed: int) -> Record:
+    """The log keeps its latest, so that every fit and the judge share one."""
+    with _lock:
+        known = vars(log).get("record")
+        if known is None or known.space is not space or known.seed != seed:
+            known = vars(log)["record"] = Record(space, log, seed)
+    return known
+
+
+def target_record(cohorts: Cohorts) -> Record:
+    return record_of(cohorts.space, cohorts.target, cohorts.seed)

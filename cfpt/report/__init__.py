@@ -1,0 +1,1 @@
+"""The report on one judged policy, for a run's page and for a notebook."""

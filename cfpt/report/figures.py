@@ -1,0 +1,62 @@
+"""The look of every figure, and the plot of intervals that a report is mostly made of."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+RC: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "figure.constrained_layout.use": True,
+    "pdf.fonttype": 42,
+    "text.parse_math": False,  # Users' labels stay text.
+}
+POLICY, PRACTICE, MARKED = "#0072B2", "#777777", "#D55E00"
+_LONGEST_LABEL = 48
+
+Interval = Sequence[float]  # An estimate, then its two ends.
+
+
+def panels(
+    rows: int, columns: int, width: float, height: float, **shared: Any
+) -> tuple[Figure, Any]:
+    """A figure of this size in inches, and its axes as a rows-by-columns array."""
+    figure = Figure(figsize=(width, height))
+    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
+
+
+def forest_plot(rows: Sequence[tuple[str, Interval, str]], label: str) -> Figure:
+    """A line for each name, interval and colour, from the top down, with the numbers beside it."""
+    names = [shortened(name) for name, _, _ in rows]
+    width = 5.2 + 0.065 * max(map(len, names))
+    figure, ((axes,),) = panels(1, 1, width, 0.65 + 0.24 * len(rows))
+    for place, (_, interval, color) in enumerate(rows):
+        mean, low, high = np.array(interval, float)
+        axes.plot([low, high], [place, place], color=color, linewidth=1.4)
+        axes.plot(mean, place, "o", color=color, markersize=4.5)
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.set_yticks(range(len(rows)), names)
+    axes.set(xlabel=label, ylim=(len(rows) - 0.4, -0.6))
+    axes.locator_params(axis="x", nbins=6)
+    numbers = axes.secondary_yaxis("right")
+    numbers.set_yticks(range(len(rows)), [in_text(interval) for _, interval, _ in rows])
+    numbers.tick_params(length=0)
+    numbers.spines["right"].set_visible(False)
+    return figure
+
+
+def shortened(label: str) -> str:
+    return label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 3] + "..."
+
+
+def in_text(interval: Interval) -> str:
+    """With as many decimals as its width deserves."""
+    mean, low, high = np.array(interval, float)
+    width = high - low
+    digits = int(np.clip(1 - np.floor(np.log10(width)), 0, 6)) if 0 < width < np.inf else 3
+    return f"{mean:+.{digits}f} [{low:+.{digits}f}, {high:+.{digits}f}]"

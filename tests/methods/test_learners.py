@@ -1,0 +1,145 @@
+"""The learners that need no states, and the choice among them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.neighbors import KNeighborsRegressor
+from support import judged, logs_of, trial
+
+import cfpt
+from cfpt.methods import Regression, Rule, Saved, Select
+
+NEW = trial(9, 300, columns=6).filter(like="x")
+
+
+def advice(policy, table=NEW):
+    names = [column.name for column in policy.space.columns]
+    return np.array([policy.recommend(row) == "drug" for row in table[names].to_dict("records")])
+
+
+def learned(method, env):
+    cohorts = env.task(0).cohorts
+    fit = method.fit(cohorts, cfpt.Weights())
+    return fit, cfpt.SavedPolicy(fit.policy, cohorts.space)
+
+
+def two_limits(x):
+    return np.where((x[:, 1] > -0.5) & (x[:, 4] < 0.5), 1, -1)
+
+
+def test_a_rule_is_found_edited_and_scored_again(tmp_path):
+    result = judged(logs_of(trial(0, 3000, two_limits, columns=6)))
+    assert (result.scores["selected"], result.scores["verdict"]) == ("rule", "gain")
+    assert (advice(result.policy) == (two_limits(NEW.to_numpy()) > 0)).mean() > 0.95
+    table = result.fit.tables["rule"]
+    assert list(table) == ["x1", "x4", "action"] and table["x4"].tolist() == ["<0.5", ""]
+    fresh = logs_of(trial(1, 1000, two_limits, columns=6))
+    for saved in (table, result.policy_table()):
+        saved.to_csv(tmp_path / "rule.csv", index=False)
+        again = judged(fresh, Saved(path=tmp_path / "rule.csv"))
+        assert again.scores["verdict"] == "gain"
+        assert (advice(again.policy) == advice(result.policy)).all()
+
+
+def test_nothing_is_personalised_where_patients_do_not_differ():
+    env = logs_of(trial(0, 2000, 0.2, columns=6))
+    assert learned(Rule(), env)[0].info["rows"] == 1
+    result = judged(env)
+    assert (result.scores["selected"], result.scores["verdict"]) == ("constant", "gain")
+    assert not any(group["differs"] for group in result.report["subgroups"]["groups"])
+
+
+def test_a_complex_choice_comes_with_its_nearest_rule():
+    result = judged(logs_of(trial(0, 3000, lambda x: x[:, 1:].sum(axis=1), columns=6)))
+    assert result.scores["selected"] == "regression"
+    assert 0.6 < result.report["advice"]["agreement"] < 1
+    assert result.report["advice"]["gives_up"].low > 0
+    differing = {g["column"] for g in result.report["subgroups"]["groups"] if g["differs"]}
+    assert "x0" not in differing
+
+
+@pytest.mark.parametrize(
+    "regressor", ["ridge", "trees", KNeighborsRegressor(30), "sklearn.svm.SVR"]
+)
+def test_any_regressor_learns_and_is_saved_without_a_pickle(regressor, tmp_path):
+    table = trial(0, 1200, lambda x: 2 * x[:, 1])
+    table.loc[::7, "x2"] = np.nan
+    _, policy = learned(Regression(regressor=regressor), logs_of(table))
+    assert (advice(policy) == (NEW["x1"] > 0)).mean() > 0.85
+    policy.save(tmp_path / "policy.npz")
+    assert (advice(cfpt.load_policy(tmp_path / "policy.npz")) == advice(policy)).all()
+
+
+def test_a_bad_regressor_is_refused():
+    with pytest.raises(cfpt.InputError, match="Use auto, ridge, trees"):
+        Regression(regressor="forest")
+
+
+def test_a_later_reward_is_planned_for_from_the_history():
+    """The first step shows a sign and then hides it. Paying 1 for the drug there lets the second
+    step earn 3 by matching that sign."""
+    rng = np.random.default_rng(0)
+    sign, first, second = rng.random((3, 1500)) < 0.5
+    steps = [
+        (0, sign * 2.0 - 1, first, -1.0 * first),
+        (1, 0.0, second, 3.0 * first * (second == sign)),
+    ]
+    table = pd.concat(
+        pd.DataFrame(
+            {"patient": range(1500), "step": step, "terminal": step, "reward": reward}
+        ).assign(x0=x + rng.normal(0, 0.1, 1500), action=np.where(drug, "drug", "wait"))
+        for step, x, drug, reward in steps
+    )
+    _, policy = learned(Regression(), logs_of(table))
+    for reading, wanted in ((1, "drug"), (-1, "wait")):
+        patient = policy.admit({"x0": reading})
+        assert patient.recommend() == "drug"
+        patient.observe("drug", {"x0": 0})
+        assert patient.recommend() == wanted
+
+
+@pytest.mark.parametrize("method", ["constant", "rule", "regression"])
+def test_a_source_counts_as_far_as_the_target_supports_it(method):
+    def borrowed(effect):
+        env = logs_of(trial(0, 300, 0.8), source=trial(1, 3000, effect))
+        fit, policy = learned(cfpt.methods.named(method), env)
+        assert advice(policy).mean() > 0.9
+        return fit.info["borrowed"]
+
+    assert borrowed(-0.8) < 0.05 and borrowed(0.8) > 0.4
+
+
+def test_the_source_s_help_is_measured():
+    def effect(x):
+        return 2 * x[:, 1:].mean(axis=1)
+
+    env = logs_of(trial(0, 600, effect, columns=12), source=trial(1, 4000, effect, columns=12))
+    result = judged(env, Regression(regressor="ridge"))
+    gains = result.report["transfer"]["gains"]
+    assert result.scores["transfer_gain"] == pytest.approx(gains["both"][0] - gains["target"][0])
+    assert result.scores["transfer_gain"] > 0
+    opposite = judged(logs_of(trial(0, 600, 1), source=trial(1, 2000, -1)), "constant").report
+    assert opposite["transfer"]["leads"]["source"].low > 0.5
+    assert opposite["responses"][0]["difference"].mean == pytest.approx(-2, abs=0.3)
+
+
+@pytest.mark.parametrize("method", ["constant", "regression", "latent"])
+def test_the_commonest_arm_is_not_advised_for_being_that(method):
+    table = trial(0, 4000, 0.3)
+    table = table[(table["action"] == "wait") | (table.index % 5 == 0)]
+    assert advice(learned(cfpt.methods.named(method), logs_of(table))[1]).mean() > 0.9
+
+
+def test_select_judges_what_it_advises():
+    table = trial(0, 600, 1).assign(x0=lambda t: t["x0"] > 0).drop(columns=["x1", "x2"])
+    result = judged(logs_of(table), Select(candidates=["bc"]))
+    assert np.isin(result.fit.policy.probabilities, (0, 1)).all()
+
+
+def test_more_patients_is_the_usual_power_calculation():
+    result = judged(logs_of(trial(0, 300, 0.15)), "constant")
+    error, gain = result.report["arms"][0]["gain"], result.scores["gain"]
+    error = (error.high - error.mean) / 2.25
+    assert result.scores["verdict"] == "no gain shown"
+    wanted = 300 * ((2.24 + 0.84) * error / gain) ** 2
+    assert result.report["more_patients"]["patients"] == pytest.approx(wanted, rel=0.03)
