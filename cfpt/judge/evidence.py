@@ -18,6 +18,7 @@ from cfpt.regressors.record import Record, target_record
 Advice = Float[np.ndarray, "steps actions"]  # A policy's chance of each action along the log.
 # Practice cannot show how much these terms matter under the policy, so they are hardly shrunk.
 _UNSHRUNK = 30
+_KNOTS = 5  # Of a line through the steps: their quartiles.
 _FEWEST_STEPS = 60  # Of an advised action, to fit its own term: ten in each sixth of the log.
 
 
@@ -104,8 +105,16 @@ class Evidence:
         return Scored(centre + slack * (scores - centre), weight, values, residual)
 
     def _model(self, advised: Advised, ratio: PerStep) -> OutcomeModel:
-        record, terms = self.record, np.hstack([self.record.terms, advised.terms])
+        record, terms = self.record, np.hstack([self.record.terms, self._clock, advised.terms])
         return OutcomeModel(record, terms, ratio * record.observed, self._penalty)
+
+    @cached_property
+    def _clock(self) -> Design:
+        """How many steps are left decides much of a value, so shrinking it would bias the rest."""
+        time = self.record.log.time
+        knots = np.unique(np.quantile(time, np.linspace(0, 1, _KNOTS), method="nearest"))
+        hats = np.array([np.interp(time, knots, row) for row in np.eye(len(knots))], "f4").T[:, 1:]
+        return _UNSHRUNK * (hats - hats.mean(axis=0))
 
     @cached_property
     def _penalty(self) -> float:
