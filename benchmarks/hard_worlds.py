@@ -5,13 +5,11 @@
 Each log has 3,000 episodes and no source. True values come from 30,000 new patients.
 """
 
-import multiprocessing
-import os
 import sys
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
+from pool import QUICK, rows_of, show, verdicts
 from scipy.special import expit
 
 import cfpt
@@ -106,28 +104,21 @@ class Logged(cfpt.Environment):
 
 
 def outcome(world: str, seed: int) -> dict[str, object]:
-    result = cfpt.fit(Logged(world=world), "select", seed=seed)
+    result = cfpt.fit(Logged(world=world), "select", seed=seed, evaluation=QUICK)
     truth, practice = (
         WORLDS[world].admit(NEW_PATIENTS, np.random.default_rng([seed, 1]), policy).returns.mean()
         for policy in (result.policy.policy, None)
     )
     scores, gain = result.scores, (truth - practice) * bool(WORLDS[world].effect)
     return {
-        "world": world,
-        **{name: scores["verdict"] == name for name in ("gain", "no gain shown", "cannot tell")},
-        "false claims": scores["verdict"] == "gain" and gain <= 0,
-        "bound above truth": scores["verdict"] == "gain" and scores["gain_bound"] > gain,
-        "value covered": scores["value_low"] <= truth <= scores["value_high"],
+        "log": world,
+        **verdicts(scores),
+        "bound above": scores["gain_bound"] > gain,
+        "covered": scores["value_low"] <= truth <= scores["value_high"],
         "true gain": gain,
-        "error": scores["value"] - truth,
     }
 
 
 if __name__ == "__main__":
     seeds, worlds = int(sys.argv[1]) if sys.argv[1:] else 10, sys.argv[2:] or list(WORLDS)
-    os.environ["CFPT_THREADS"] = "1"
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        jobs = [(world, seed) for world in worlds for seed in range(seeds)]
-        rows = pd.DataFrame(pool.starmap(outcome, jobs, chunksize=1))
-    totals = {name: "sum" if rows[name].dtype == bool else "mean" for name in rows.columns[1:]}
-    print(rows.groupby("world", sort=False).agg(totals).round(3).to_string())
+    show(rows_of(outcome, ((world, seed) for world in worlds for seed in range(seeds))))

@@ -6,6 +6,10 @@ from collections.abc import Callable, Iterable
 
 import pandas as pd
 
+import cfpt
+
+QUICK = cfpt.Evaluation(folds=0, estimators=(), judge=True, rollouts=0)  # No side estimates.
+
 
 def rows_of(run: Callable[..., dict], jobs: Iterable[tuple]) -> pd.DataFrame:
     os.environ.update(CFPT_THREADS="1", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from pool import rows_of, show, verdicts
+from pool import QUICK, rows_of, show, verdicts
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import KFold
 from sklearn.preprocessing import scale
@@ -24,7 +24,6 @@ TRIALS = {
     "indo_rct": ("rx", "outcome", "0_no", ["id"], "1_indomethacin", "0_placebo"),
     "rhc": ("rhc", "died30", 0, [], False, True),
 }
-QUICK = cfpt.Evaluation(folds=0, estimators=())
 
 
 def aipw(state: pd.DataFrame, treated: np.ndarray, good: np.ndarray) -> np.ndarray:
@@ -45,7 +44,8 @@ def trial(folder: Path, name: str, seed: int, is_shuffled: bool = False) -> dict
     table = pd.read_csv(folder / f"{name}.csv", keep_default_na=False, na_values=[""])
     table = table.drop(columns=dropped).assign(**{outcome: lambda t: 1 * (t[outcome] == good)})
     if is_shuffled:
-        table[action] = np.random.default_rng(seed).permutation(table[action])
+        seed, again = divmod(seed, 2)
+        table[action] = np.random.default_rng([seed, again]).permutation(table[action])
     state = table.drop(columns=[action, outcome])
     columns = {"episode": False, "state": list(state), "action": action, "reward": outcome}
     result = cfpt.fit(
@@ -99,7 +99,7 @@ def weekly(folder: Path, plant: str, effect: float, seed: int) -> dict:
 
 if __name__ == "__main__":
     folder, what = Path(sys.argv[1]), sys.argv[2]
-    seeds = range(int(sys.argv[3]) if sys.argv[3:] else {"trials": 5, "weekly": 10}.get(what, 100))
+    seeds = range(int(sys.argv[3]) if sys.argv[3:] else {"trials": 5, "weekly": 10}.get(what, 200))
     if what == "trials":
         show(rows_of(trial, ((folder, name, seed) for name in TRIALS for seed in seeds)))
     elif what == "shuffled":

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from patients import SMOOTH
-from pool import rows_of, show, verdicts
+from pool import QUICK, rows_of, show, verdicts
 from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
@@ -82,7 +82,7 @@ def outcome(name: str, seed: int) -> dict:
         size = (120_000 if policy else 600_000) // patients.horizon
         return patients.admit(size, np.random.default_rng([seed, 1]), policy, share).returns.mean()
 
-    result = cfpt.fit(env, "select", seed=seed, evaluation=cfpt.Evaluation(folds=0, estimators=()))
+    result = cfpt.fit(env, "select", seed=seed, evaluation=QUICK)
     scores, policy, cohorts = result.scores, result.policy.policy, env.task(seed).cohorts
     value, practice = truth(policy), truth(None)
     is_partial = scores["partial_share"] > 0

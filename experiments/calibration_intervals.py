@@ -1,6 +1,5 @@
 """How often each 95% interval holds the saved policy's true value."""
 
-import numpy as np
 import pandas as pd
 
 from cfpt.experiments import style
@@ -17,18 +16,17 @@ def draw(part: PartResults, page: Page) -> None:
         line = {
             "World": f"{world}, {size:,}",
             "Value": f"{_holds(rows, 'value').mean():.0%}",
+            "Cannot tell": (rows["verdict"] == "cannot tell").sum(),
             "Width": f"{(rows['value_high'] - rows['value_low']).mean():.2f}",
             "Error": f"{(rows['value'] - rows['true_reward']).abs().mean():.3f}",
         }
-        doubts = [record["report"]["doubts"] for record in part.records(rows)]
         for name in filter(rows.__contains__, _ESTIMATORS):
-            plain = rows[rows[name].notna() & np.array([name not in each for each in doubts])]
-            held = f"{_holds(plain, name).sum()} of {len(plain)}"
-            line[style.SCORE_NAMES[name]] = held if len(plain) else "warned"
+            given = rows[rows[name].notna()]
+            line[style.SCORE_NAMES[name]] = f"{_holds(given, name).sum()} of {len(given)}"
         lines.append(line)
     caption = (
         "By world and target episodes, over methods and seeds. Width and absolute error are means, "
-        "for value. Each estimator counts only the intervals that came without a warning."
+        "for value. Each estimator counts on every run where it gave a number."
     )
     page.table(f"{part.name}_table", pd.DataFrame(lines), "Intervals that hold the truth", caption)
 

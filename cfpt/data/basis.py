@@ -41,7 +41,9 @@ class Basis:
 
     def expand(self, design: Design) -> Design:
         """A constant, then the terms themselves and the hinges, both centred."""
-        hinges = np.maximum(design @ self.slopes + self.offsets, 0)
-        terms = np.hstack([np.ones((len(design), 1)), design, hinges], dtype=np.float32)
+        terms = np.ones((len(design), len(self.means)), np.float32)
+        own, hinges = np.split(terms[:, 1:], [design.shape[1]], axis=1)
+        own[:], hinges[:] = design, design @ self.slopes + self.offsets
+        np.maximum(hinges, 0, out=hinges)
         terms -= self.means
         return terms

@@ -19,7 +19,7 @@ Memory = Float[np.ndarray, "patients memory"]
 
 _TAIL = 0.005  # Measurements are clipped at these quantiles, so that a typo has no leverage.
 # Budgets of time and memory: terms of the state, those with a past, and cells of a design.
-_MOST_TERMS, _MOST_REMEMBERED, _MOST_CELLS = 1_000, 48, 30_000_000
+_MOST_TERMS, _MOST_REMEMBERED, _MOST_CELLS = 1_000, 48, 16_000_000
 _MEASURED, _GAP = -1, -2
 
 
@@ -52,9 +52,13 @@ class History:
             if 0 < len(known) < len(values):
                 terms.append((len(known) - len(values), place, _GAP, 0, 1, 0, 1))
         budget = max(_MOST_CELLS // len(rows), 8)
-        table = np.array(sorted(terms)[: min(_MOST_TERMS, budget)], float).reshape(-1, 7)
+        # Only a column of very many levels, such as a state's id, loses its rarest to the budget.
+        sizes = np.bincount([term[1] for term in terms], minlength=1)
+        size = min(_MOST_TERMS, sizes[sizes <= _MOST_REMEMBERED].sum() + budget)
+        terms.sort(key=lambda term: (sizes[term[1]] > _MOST_REMEMBERED, term))
+        table = np.array(terms[:size], float).reshape(-1, 7)
         horizon = int(log.lengths.max())
-        remembered = min(len(table), _MOST_REMEMBERED, budget // 8) * (horizon > 1)
+        remembered = min(len(table), _MOST_REMEMBERED, budget // 4) * (horizon > 1)
         return History(
             table[:, 1].astype(int),
             table[:, 2].astype(int),
@@ -117,6 +121,14 @@ class History:
                 memory = self.observe(memory[going], rows[before], log.action[before], rows[steps])
             design[steps] = self.design(memory, rows[steps])
         return design
+
+    def share_unknown(self, rows: Rows) -> float:
+        """The share of rows with a level that has no term."""
+        unknown = np.zeros(len(rows), bool)
+        for column in np.unique(self.column[self.level >= 0]):
+            if len(levels := self.level[self.column == column]) > 2:
+                unknown |= (rows[:, column] >= 0) & ~np.isin(rows[:, column], levels)
+        return float(unknown.mean())
 
     def names(self, columns: list[str]) -> list[str]:
         """What each term of a row is made from."""

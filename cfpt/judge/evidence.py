@@ -18,7 +18,7 @@ from cfpt.regressors.record import Record, target_record
 Advice = Float[np.ndarray, "steps actions"]  # A policy's chance of each action along the log.
 # Practice cannot show how much these terms matter under the policy, so they are hardly shrunk.
 _UNSHRUNK = 30
-_KNOTS = 5  # Of a line through the steps: their quartiles.
+_KNOTS = (0, 0.25, 0.5, 0.75, 0.95)  # Quantiles of the step. The last few are too rare to balance.
 _FEWEST_STEPS = 60  # Of an advised action, to fit its own term: ten in each sixth of the log.
 
 
@@ -48,7 +48,8 @@ class Advised:
         is_shown = np.bincount(log.action, followed, self.advice.shape[1]) >= _FEWEST_STEPS
         advice = self.advice * np.where(is_shown, _UNSHRUNK, 1).astype("f4")
         table = np.column_stack([advice, _UNSHRUNK * np.column_stack(telling)]).astype("f4")
-        return (table - table.mean(axis=0, dtype=float))[:, np.ptp(table, axis=0) > 0].astype("f4")
+        table -= table.mean(axis=0, dtype=float).astype("f4")
+        return table[:, np.ptp(table, axis=0) > 0]
 
 
 class Scored(NamedTuple):
@@ -70,7 +71,9 @@ class Evidence:
         record = self.record
         if (record.observed == 1).all():
             return record.log.returns
-        values = OutcomeModel(record, record.terms, record.observed, self._penalty).values
+        values = OutcomeModel(
+            record, [record.terms, self._clock], record.observed, self._penalty
+        ).values
         return doubly_robust(record.log, 0 * values, record.observed, values, values, share=0)
 
     def ratio(self, advice: Advice) -> PerStep:
@@ -105,14 +108,14 @@ class Evidence:
         return Scored(centre + slack * (scores - centre), weight, values, residual)
 
     def _model(self, advised: Advised, ratio: PerStep) -> OutcomeModel:
-        record, terms = self.record, np.hstack([self.record.terms, self._clock, advised.terms])
-        return OutcomeModel(record, terms, ratio * record.observed, self._penalty)
+        blocks = [self.record.terms, self._clock, advised.terms]
+        return OutcomeModel(self.record, blocks, ratio * self.record.observed, self._penalty)
 
     @cached_property
     def _clock(self) -> Design:
         """How many steps are left decides much of a value, so shrinking it would bias the rest."""
         time = self.record.log.time
-        knots = np.unique(np.quantile(time, np.linspace(0, 1, _KNOTS), method="nearest"))
+        knots = np.unique(np.quantile(time, _KNOTS, method="nearest"))
         hats = np.array([np.interp(time, knots, row) for row in np.eye(len(knots))], "f4").T[:, 1:]
         return _UNSHRUNK * (hats - hats.mean(axis=0))
 

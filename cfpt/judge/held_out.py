@@ -27,6 +27,7 @@ Flags = Bool[np.ndarray, " episodes"]
 Scores = Float[np.ndarray, "draws episodes"]  # NaN for a patient who was only learned from.
 
 FEWEST_EFFECTIVE = 20  # Below this, the normal approximation is not to be trusted.
+_FEWEST_ENDS = 10  # A model also has the earlier steps, and Student's t allows for so few.
 _AMPLE = 0.1  # Of the patients scored. With a smaller effective share, the weights are dying out.
 _LEAST_MEAN = 0.9  # Honest weights average 1.
 _FEW_OUTCOMES = 5
@@ -132,7 +133,7 @@ class HeldOut:
     def _estimate(self, scores: Scores, basis: Basis, share: float) -> Estimate:
         found = estimate(scores, units_of(self.log))
         if basis == "model":
-            return found
+            return found._replace(freedom=min(found.freedom, max(self._model_ends, 1)))
         effective, returns = max(self.overlap(share).effective, 1), np.unique(self.log.returns)
         # A few patients who all end alike have shown less than their variance of 0 says. This
         # keeps the margin that Wilson's (1927) interval gives to no events.
@@ -151,15 +152,25 @@ class HeldOut:
         return Scored(*totals)
 
     @cached_property
+    def _model_ends(self) -> float:
+        """The effective number of last steps under the model's weights."""
+        weight = self.scored("model")[0].weight[self.log.last_steps]
+        return float(weight.sum() ** 2 / (weight @ weight or 1))
+
+    @cached_property
     def model(self) -> Check:
         """The model speaks if the log shows the steps that it leans on, and if trees cannot
         predict its errors on the held-out steps that followed the policy."""
-        record, scored = self.evidence[0].record, self.scored("model")[0]
-        weight = scored.weight[~record.goes_on]
-        effective = weight.sum() ** 2 / (weight @ weight or 1)
+        record = self.evidence[0].record
+        unknown = record.history.share_unknown(record.space.rows_of(self.log))
+        if unknown > 1 - _LEAST_MEAN and not self.evidence[0].has_hidden_states:
+            finding = f"{unknown:.0%} of steps are in states too rare to model one by one."
+            return Check("model", False, finding)
+        scored = self.scored("model")[0]
+        effective = self._model_ends
         followed = np.flatnonzero(scored.weight)
         followed = followed[:: len(followed) // _MOST_STEPS + 1]
-        if effective < FEWEST_EFFECTIVE:
+        if effective < _FEWEST_ENDS:
             finding = (
                 f"Even step by step, the log shows the policy's patients to an end only about "
                 f"{effective:.0f} times, so no model can stand in."

@@ -7,6 +7,7 @@ It solves the weighted Bellman equation of V-learning (Luckett et al. 2020), wit
 where x and x' are the terms before and after a step, and the weight is pi(A) / g(A).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,7 +25,7 @@ Square = Float[np.ndarray, "terms terms"]
 @dataclass(frozen=True, eq=False)
 class OutcomeModel:
     record: Record
-    terms: Design
+    blocks: Sequence[Design]  # The terms, side by side. The first is the constant.
     weight: PerStep
     base_penalty: float
 
@@ -32,7 +33,9 @@ class OutcomeModel:
     def _penalty(self) -> Square:
         """Uneven weights are as noisy as fewer steps. The intercept is free."""
         noise = self.weight @ self.weight / max(self.weight.sum(), 1e-9)
-        diagonal = np.full(self.terms.shape[1], self.base_penalty * max(noise, 1))
+        diagonal = np.full(
+            sum(block.shape[1] for block in self.blocks), self.base_penalty * max(noise, 1)
+        )
         diagonal[0] = 1e-9
         return np.diag(diagonal)
 
@@ -40,12 +43,15 @@ class OutcomeModel:
     def _rows(self) -> list[np.ndarray]:
         return [np.flatnonzero((self.record.sixth == k) & (self.weight > 0)) for k in range(SIXTHS)]
 
+    def _terms(self, rows: np.ndarray) -> Design:
+        return np.hstack([block[rows] for block in self.blocks])
+
     def _weighted(self, rows: np.ndarray) -> Design:
-        return self.terms[rows] * self.weight[rows, None].astype("f4")
+        return self._terms(rows) * self.weight[rows, None].astype("f4")
 
     def _square(self, rows: np.ndarray, goes_on: Bool[np.ndarray, " steps"]) -> Square:
-        change, going = self.terms[rows], goes_on[rows]
-        change[going] -= self.terms[rows[going] + 1]
+        change, going = self._terms(rows), goes_on[rows]
+        change[going] -= self._terms(rows[going] + 1)
         return (self._weighted(rows).T @ change).astype(float)
 
     @cached_property
@@ -59,7 +65,7 @@ class OutcomeModel:
         for fold, (own_square, own_moment) in enumerate(zip(squares, moments, strict=True)):
             if (held := self.record.sixth == fold).any():
                 slopes = np.linalg.solve(square - own_square, moment - own_moment)
-                values[held] = slopes[0] + self.terms[held, 1:] @ slopes[1:].astype("f4")
+                values[held] = slopes[0] + self._terms(held)[:, 1:] @ slopes[1:].astype("f4")
         return values
 
     @cached_property
@@ -89,9 +95,11 @@ class OutcomeModel:
         Also the factor by which the ridge's own prior says that an error should grow.
         """
         log = self.record.log
-        admitted = self.terms[log.bounds[:-1]].sum(axis=0, dtype=float)
+        admitted = self._terms(log.bounds[:-1]).sum(axis=0, dtype=float)
         slopes = np.linalg.solve((sum(self._bellman) + self._penalty).T, admitted)
-        weight = self.weight * (self.terms @ slopes.astype("f4"))
+        weight = np.zeros(len(self.weight))
+        for rows in self._rows:
+            weight[rows] = self._weighted(rows) @ slopes.astype("f4")
         slack = np.sqrt(
             1 + slopes[1:] @ self._penalty[1:, 1:] @ slopes[1:] / (weight @ weight or 1)
         )

@@ -70,11 +70,11 @@ class Propensity:
         if self.state.any():
             members.append(self._table(members[-1]))
         members = [self.shares, *(_normalised(each * self._open + 1e-9) for each in members)]
-        likelihood = np.column_stack([each[record.taken > 0] for each in members])
+        likelihood = np.column_stack([each[record.taken > 0] for each in members]).astype(float)
         weights = np.full(len(members), 1 / len(members))
         for _ in range(_STACKING_ROUNDS):
             weights *= (1 / (likelihood @ weights)) @ likelihood / len(likelihood)
-        return np.tensordot(weights, members, 1)
+        return _normalised(sum(each * float(w) for w, each in zip(weights, members, strict=True)))
 
     @cached_property
     def of_taken(self) -> PerStep:
@@ -120,4 +120,4 @@ def _counts(
 
 
 def _normalised(weights: Chances) -> Chances:
-    return weights / weights.sum(axis=1, keepdims=True)
+    return np.divide(weights, weights.sum(axis=1, keepdims=True), dtype="f4")

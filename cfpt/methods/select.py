@@ -165,10 +165,9 @@ def _choice(candidates: dict[str, Candidate], table: pd.DataFrame) -> str:
     shown, weighted = table[table["bound"] > 0], table[table["rests_on"] == "weights"]
     judged = table[table["rests_on"] != ""]
     beyond = [name for name in table.index if name not in judged.index]
-    if shown.empty:
-        promising = [name for name in beyond if _shows_partial_gain(held_out[name], len(table))]
-        if promising or judged.empty:
-            return _best_guess(promising or beyond, candidates)
+    promising = [name for name in beyond if _shows_partial_gain(held_out[name], len(table))]
+    if shown.empty and (promising or judged.empty):
+        return _best_guess(_complex_first(promising or beyond, candidates), held_out)
     among = judged if shown.empty else shown
     best = (among["gain"] - among["standard_error"] * (among["rests_on"] == "model")).idxmax()
     # To personalise takes two standard errors. To give up a readable rule, or a constant that shows
@@ -180,7 +179,7 @@ def _choice(candidates: dict[str, Candidate], table: pd.DataFrame) -> str:
             errors += kind is Constant and name in among.index
             if name == best or (best in weighted.index and lead.mean <= errors * lead.error):
                 return name
-    return best
+    return best if best in weighted.index else _best_guess([best, *promising], held_out)
 
 
 def _shows_partial_gain(held_out: HeldOut, rivals: int) -> bool:
@@ -188,12 +187,15 @@ def _shows_partial_gain(held_out: HeldOut, rivals: int) -> bool:
     return share is not None and held_out.gain("weights", share).interval(RISK / rivals).low > 0
 
 
-def _best_guess(names: list[str], candidates: dict[str, Candidate]) -> str:
-    """None can be shown to gain in full. The first that is neither a constant nor a rule stands,
-    unless another clearly gains more where both are followed only sometimes."""
-    best, *others = sorted(names, key=lambda n: isinstance(candidates[n].method, Constant | Rule))
+def _complex_first(names: list[str], candidates: dict[str, Candidate]) -> list[str]:
+    return sorted(names, key=lambda name: isinstance(candidates[name].method, Constant | Rule))
+
+
+def _best_guess(names: list[str], held_out: dict[str, HeldOut]) -> str:
+    """The first, unless another clearly gains more where both are followed only sometimes."""
+    best, *others = names
     for name in others:
-        pair = candidates[name].held_out, candidates[best].held_out
+        pair = held_out[name], held_out[best]
         if share := min(each.partial_share or 0 for each in pair):
             lead = lead_of(*pair, "weights", share)
             best = name if lead.mean > lead.margin() else best

@@ -13,14 +13,14 @@ def held_out_chances(
     terms: Design, outcome: Int[np.ndarray, " rows"], fold: Int[np.ndarray, " rows"], size: int
 ) -> Float[np.ndarray, "rows size"]:
     """Each row's chance of each outcome, from the other folds. The terms are centred."""
-    chances, chosen = np.empty((len(outcome), size)), None
+    chances, chosen = np.empty((len(outcome), size), "f4"), None
     some = terms[:: len(terms) // _MOST_ROWS + 1]
     spread, axes = np.linalg.eigh((some.T @ some).astype(float) / len(some))
-    rotated = terms @ axes.astype("f4")
+    axes = axes.astype("f4")
     for each in np.unique(fold):
         held = fold == each
         rows = np.flatnonzero(~held)[:: (~held).sum() // _MOST_ROWS + 1]
-        fitted, scored, best = rotated[rows], rotated[held], -np.inf
+        fitted, scored, best = terms[rows] @ axes, terms[held] @ axes, -np.inf
         slopes = np.zeros((terms.shape[1] + 1, size))
         for penalty in _PENALTIES if chosen is None else (chosen,):
             slopes = _fit(fitted, outcome[rows], penalty, spread.clip(0), slopes)

@@ -84,7 +84,7 @@ class Record:
     def usual(self) -> Float[np.ndarray, "steps actions"]:
         """A quick, linear estimate of the clinicians' chance of each action."""
         chances = (self.taken.mean(axis=0) + self.habit.held_out).clip(1e-6, 1)
-        return chances / chances.sum(axis=1, keepdims=True)
+        return np.divide(chances, chances.sum(axis=1, keepdims=True), dtype="f4")
 
     @cached_property
     def chance_of_taken(self) -> Float[np.ndarray, " steps"]:

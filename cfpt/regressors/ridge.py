@@ -49,7 +49,7 @@ class Ridge:
             for place, coefficients in enumerate(path):
                 missed = part @ coefficients - table[rows]
                 errors[place] += self._weight[rows] @ np.einsum("ro,ro->r", missed, missed)
-        best, held_out = errors.argmin(), np.empty(table.shape)
+        best, held_out = errors.argmin(), np.empty(table.shape, table.dtype)
         for part, rows, path in zip(parts, self._rows, paths, strict=False):
             held_out[rows] = part @ path[best]
         chosen = np.array([path[best] for path in paths]).reshape(FOLDS + 1, -1, *outcome.shape[1:])
