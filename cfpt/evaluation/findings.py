@@ -147,8 +147,8 @@ def more_patients(judgement: Judgement) -> dict[str, Any] | None:
     once the estimate's own error is allowed for (assurance; O'Hagan, Stevens and Campbell 2005)."""
     if judgement.verdict != NO_GAIN or judgement.basis is None:
         return None
-    gain, held_out = judgement.gain.mean, judgement.held_out
-    error = held_out.gain(judgement.basis).error
+    held_out = judgement.held_out
+    gain, error, _ = held_out.gain(judgement.basis)
     if gain <= 0 or not error:
         return {"patients": None}
     z = -ndtri(judgement.risk)
@@ -157,5 +157,5 @@ def more_patients(judgement: Judgement) -> dict[str, Any] | None:
         "patients": int(np.ceil(times * len(held_out.log))),
         "gain": gain,
         "power": _POWER,
-        "chance": ndtr(ndtri(_POWER) / np.sqrt(1 + times)),
+        "chance": ndtr((judgement.gain.mean / error * np.sqrt(times) - z) / np.sqrt(1 + times)),
     }

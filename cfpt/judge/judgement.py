@@ -100,6 +100,7 @@ class Judge:
             partial=partial,
             held_out=held_out,
             risk=risk,
+            luck=luck,
         )
 
     def _possible(self, interval: Interval, practice: float, is_bounded: bool = False) -> Interval:

@@ -151,7 +151,7 @@ def _adoption(report: Report, page: Document) -> None:
             )
     axes.axhline(0, color="black", linewidth=0.8)
     axes.set(xlabel="Decisions at which the advice is followed (%)", xlim=(0, 104), ylabel="Gain")
-    axes.legend()
+    figure.legend(loc="outside upper left", ncols=2)
     caption = (
         "Each point has its own 95% interval. A share is left out if too few patients were treated "
         "that way. A gain at one share does not imply a gain at a larger one."

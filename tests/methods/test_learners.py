@@ -138,8 +138,8 @@ def test_select_judges_what_it_advises():
 
 def test_more_patients_is_the_usual_power_calculation():
     result = judged(logs_of(trial(0, 300, 0.15)), "constant")
-    error, gain = result.report["arms"][0]["gain"], result.scores["gain"]
-    error = (error.high - error.mean) / 2.25
+    gain, _, high = max(arm["gain"] for arm in result.report["arms"])
+    error = (high - gain) / 2.25
     assert result.scores["verdict"] == "no gain shown"
     wanted = 300 * ((2.24 + 0.84) * error / gain) ** 2
     assert result.report["more_patients"]["patients"] == pytest.approx(wanted, rel=0.03)

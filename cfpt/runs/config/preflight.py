@@ -10,6 +10,8 @@ from cfpt.runs.config.plan import Plan
 from cfpt.runs.config.setups import Setup
 from cfpt.runs.report_files import check_figures
 
+_MOST_DESCRIBED = 3  # In the terminal. run.json has them all.
+
 
 def check(plan: Plan) -> None:
     """Drops from the plan what an experiment asks for and this environment cannot give."""
@@ -22,7 +24,8 @@ def check(plan: Plan) -> None:
         with first.reading("the data"):
             description = first.env.describe()
         if description:
-            print(description, flush=True)
+            if len({*plan.descriptions.values()}) < _MOST_DESCRIBED:
+                print(description, flush=True)
             plan.descriptions |= {setup.key: description for setup in first_seeds}
         for setup, seed in first_seeds.items():
             task = task_for(setup, seed)
