@@ -17,7 +17,7 @@ from cfpt.evaluation.scoring import Scoring, parts_to_fit
 from cfpt.judge.judgement import check_design
 from cfpt.methods.base import Fit, Job, Method, Weights
 from cfpt.methods.fitting import as_seen, fit_all
-from cfpt.methods.judging import Candidate
+from cfpt.methods.judging import MethodFits
 from cfpt.methods.select import Select
 from cfpt.models.encoding import encoded
 from cfpt.paper import tuned_weights
@@ -126,7 +126,7 @@ def _fitted(
 ) -> list[Scoring]:
     settled = [method.settled(cohorts) for cohorts, _ in whole]
     candidates = [
-        Candidate(own, job[1], job[0], {}) for own, job in zip(settled, whole, strict=True)
+        MethodFits(own, job[1], job[0], {}) for own, job in zip(settled, whole, strict=True)
     ]
     for own in {id(each): each for each in settled}.values():
         batch = [

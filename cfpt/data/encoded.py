@@ -47,13 +47,18 @@ def encoded_log(log: Episodes, own: Space, space: Space) -> Episodes:
 def filled_readings(log: Episodes) -> tuple[Rows, Rows]:
     """Each step's readings and each episode's final ones, with last values carried forward."""
     assert log.readings is not None
-    readings = log.readings
-    if np.isnan(readings).any():
-        readings = readings.copy()
-        for steps in log.steps_by_time[1:]:
-            readings[steps] = carried(readings[steps - 1], readings[steps])
+    readings = carried_along(log.readings, log)
     last = readings[log.last_steps]
     return readings, last if log.final_readings is None else carried(last, log.final_readings)
+
+
+def carried_along(rows: Rows, log: Episodes) -> Rows:
+    """A row per step, with each gap filled by that patient's last value."""
+    if np.isnan(rows).any():
+        rows = rows.copy()
+        for steps in log.steps_by_time[1:]:
+            rows[steps] = carried(rows[steps - 1], rows[steps])
+    return rows
 
 
 def _level_labels(reading: Reading, cuts: tuple[float, ...]) -> tuple[str, ...]:

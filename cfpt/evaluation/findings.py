@@ -15,7 +15,7 @@ from cfpt.judge.judgement import judge_of
 from cfpt.judge.scores import RISK
 from cfpt.judge.verdict import NO_GAIN, Judgement
 from cfpt.methods.constant import arms_of
-from cfpt.methods.judging import Candidate
+from cfpt.methods.judging import MethodFits
 from cfpt.methods.rule import imitation
 from cfpt.policies.bans import described
 from cfpt.policies.guideline import in_words
@@ -23,10 +23,10 @@ from cfpt.policies.restricted import restricted
 from cfpt.policies.rules import RulePolicy, known_along
 from cfpt.regressors.censoring import is_censored
 
-_POWER = 0.8
+_POWER = 0.8  # As trials are usually planned.
 
 
-def findings(candidate: Candidate, judgement: Judgement) -> dict[str, Any]:
+def findings(candidate: MethodFits, judgement: Judgement) -> dict[str, Any]:
     """Gains are left out where the checks say that none can be believed."""
     cohorts, held_out = candidate.cohorts, judgement.held_out
     found = {
@@ -45,7 +45,7 @@ def findings(candidate: Candidate, judgement: Judgement) -> dict[str, Any]:
     }
 
 
-def _advice(candidate: Candidate, judgement: Judgement) -> dict[str, Any]:
+def _advice(candidate: MethodFits, judgement: Judgement) -> dict[str, Any]:
     cohorts = candidate.cohorts
     space, log, policy = cohorts.space, cohorts.target, candidate.policy_on(cohorts)
     found: dict[str, Any] = {"bans": described(space, log)}

@@ -1,23 +1,18 @@
 """95% intervals: across seeds, and by resampling episodes."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
+from cfpt.judge.scores import Interval as Interval
+
 _BLOCK_ENTRIES = 4_000_000
 
 # Maps a weight per episode, for each of several resamples, to an estimate per resample.
 Statistic = Callable[[Float[np.ndarray, "resamples episodes"]], Float[np.ndarray, " resamples"]]
-
-
-class Interval(NamedTuple):
-    mean: float
-    low: float
-    high: float
 
 
 MISSING = Interval(np.nan, np.nan, np.nan)

@@ -18,7 +18,7 @@ from cfpt.judge.evidence import plain_evidence
 from cfpt.judge.verdict import Judgement
 from cfpt.methods.base import Fit, Method
 from cfpt.methods.fitting import as_seen
-from cfpt.methods.judging import Candidate, parts_to_judge
+from cfpt.methods.judging import MethodFits, parts_to_judge
 from cfpt.methods.registry import name_of
 from cfpt.models.encoding import encoded, encoded_like
 from cfpt.randomness import stream
@@ -36,7 +36,7 @@ def parts_to_fit(
 @dataclass(frozen=True, eq=False)
 class Scoring:
     task: Task
-    candidate: Candidate
+    candidate: MethodFits
     fit: Fit  # On the whole target, as the user's method gave it.
     evaluation: Evaluation
 

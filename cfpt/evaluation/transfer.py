@@ -9,12 +9,12 @@ from cfpt.judge.held_out import Basis, HeldOut, lead_of
 from cfpt.judge.judgement import judge_of
 from cfpt.methods.base import Method, Weights
 from cfpt.methods.fitting import acting_on, as_seen, fit_all
-from cfpt.methods.judging import Candidate
+from cfpt.methods.judging import MethodFits
 from cfpt.methods.planners import PolicyIteration
 from cfpt.policies.base import Policy
 
 
-def transfer(candidate: Candidate) -> dict[str, Any] | None:
+def transfer(candidate: MethodFits) -> dict[str, Any] | None:
     """None where there is no source, nothing was learned, or no estimate can be believed."""
     cohorts, judge, method = candidate.cohorts, candidate.judge, candidate.method
     is_trusted = all(check.passed for check in judge.checks)

@@ -15,7 +15,7 @@ from cfpt.judge.scores import Estimate, estimate
 from cfpt.regressors.record import Record
 from cfpt.regressors.ridge import Ridge, held_out_mean
 
-FEWEST_EPISODES = 40
+FEWEST_EPISODES = 40  # Two arms of the 20 that a normal approximation needs.
 FALSE_ALARMS = 0.002  # Per check. A false alarm withholds an answer, so it is kept rare.
 _MOST_NAMED = 3
 _MOST_STEPS = 60_000  # A budget of time.

@@ -30,10 +30,11 @@ FEWEST_EFFECTIVE = 20  # Below this, the normal approximation is not to be trust
 _FEWEST_ENDS = 10  # A model also has the earlier steps, and Student's t allows for so few.
 _AMPLE = 0.1  # Of the patients scored. With a smaller effective share, the weights are dying out.
 _LEAST_MEAN = 0.9  # Honest weights average 1.
-_FEW_OUTCOMES = 5
-_SLIGHT_MISFIT = 0.02
+_FEW_OUTCOMES = 5  # A binary or short ordinal outcome.
+_SLIGHT_MISFIT = 0.02  # Our choice. Every model is slightly wrong, and a large log can show it.
+_ROUNDING = 1e-6  # Of single precision, which must never pass for a gain.
 _MOST_STEPS = 30_000  # A budget of time.
-SHARES = (0.75, 0.5, 0.25, 0.1)
+SHARES = (0.75, 0.5, 0.25, 0.1)  # Any grid is valid, since the weights alone choose from it.
 
 
 class Overlap(NamedTuple):
@@ -131,10 +132,12 @@ class HeldOut:
         return self._estimate(scores, basis, 1)
 
     def _estimate(self, scores: Scores, basis: Basis, share: float) -> Estimate:
-        found = estimate(scores, units_of(self.log))
+        found, returns = estimate(scores, units_of(self.log)), np.unique(self.log.returns)
+        rounding = _ROUNDING * np.ptp(returns) + _ROUNDING**2 * np.abs(returns).max()
+        found = found._replace(error=max(found.error, rounding))
         if basis == "model":
             return found._replace(freedom=min(found.freedom, max(self._model_ends, 1)))
-        effective, returns = max(self.overlap(share).effective, 1), np.unique(self.log.returns)
+        effective = max(self.overlap(share).effective, 1)
         # A few patients who all end alike have shown less than their variance of 0 says. This
         # keeps the margin that Wilson's (1927) interval gives to no events.
         least = 2 * share * np.ptp(returns) / effective * (len(returns) <= _FEW_OUTCOMES)

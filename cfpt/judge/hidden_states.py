@@ -23,7 +23,7 @@ from cfpt.randomness import stream
 
 _DRAWS = 3  # The fewest that Rubin advises.
 _ROLLOUTS = 12_000  # Several times the patients of a log that needs them.
-_MOST_DRIVEN = 0.1
+_MOST_DRIVEN = 0.1  # Our choice. A state that only copies the last action owes it nearly all.
 
 Table = Float[np.ndarray, "hidden actions"]
 

@@ -19,7 +19,7 @@ from cfpt.regressors.record import Record
 Chances = Float[np.ndarray, "steps actions"]
 Steps = Int[np.ndarray, " chosen"] | slice
 _TREES, _MOST_ROWS, _STACKING_ROUNDS = 16, 8_000, 100  # Budgets of time.
-_LEAF = 10
+_LEAF = 10  # The default for probability forests in ranger (Wright and Ziegler 2017).
 # With enough data every forecast is slightly wrong, so less than this share of its error passes.
 SLIGHT = 0.002
 
@@ -108,7 +108,7 @@ def forest(design: Design, taken: Chances, fold: Int[np.ndarray, " steps"]) -> C
         trees = ExtraTreesRegressor(
             _TREES, min_samples_leaf=_LEAF, max_features=0.34, random_state=0
         )
-        trees.fit(design[rows], taken[rows].squeeze())
+        trees.fit(design[rows], taken[rows] if taken.shape[1] > 1 else taken[rows, 0])
         forecast[fold == each] = trees.predict(design[fold == each]).reshape(-1, taken.shape[1])
     return forecast
 

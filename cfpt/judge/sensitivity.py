@@ -21,7 +21,7 @@ LARGEST_GAMMA = 100.0
 _STRATA = 10  # Of like value. Fewer only make the loss larger, and gamma more cautious.
 _GRID = np.geomspace(1, LARGEST_GAMMA, 400)
 _STRONG_STEPS = 0.9  # A feature's strength is what it reaches on a tenth of the steps.
-_SMOOTHING, _BINS = 20, 4
+_SMOOTHING, _BINS = 20, 4  # For the features' strengths, which are shown and decide nothing.
 
 
 def losses(

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, Instanc
 
 from cfpt.data.labels import canonical
 from cfpt.logs.spans import span_of
-from cfpt.settings import Settings
+from cfpt.settings import Hashable, Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,11 +17,6 @@ class Frame:
     """A snapshot of a DataFrame that, unlike one, can be hashed."""
 
     table: pd.DataFrame
-
-
-class _Hashable(dict):
-    def __hash__(self) -> int:  # type: ignore[override]
-        return hash(frozenset(self.items()))
 
 
 def _as_names(value: Any) -> Any:
@@ -46,7 +41,7 @@ def _as_length(value: Any) -> float | str:
 _A_LENGTH = "a number above 0 in the log's own unit, or with a unit (s, min, h, d, w, y) as in 4h"
 _Length = Annotated[float | str, BeforeValidator(_as_length)]
 _Combine = Literal["auto", "sum", "mean", "max", "count", "last", "carry"]
-_HASHED = AfterValidator(_Hashable)
+_HASHED = AfterValidator(Hashable)
 Label = Annotated[str, BeforeValidator(_as_label)]
 Names = Annotated[tuple[str, ...] | Literal[False] | None, BeforeValidator(_as_names)]
 _Cuts = Annotated[tuple[float, ...], BeforeValidator(_as_names), AfterValidator(_as_cuts)]

@@ -19,7 +19,7 @@ from cfpt.settings import Settings, Share
 if TYPE_CHECKING:
     from cfpt.judge.checks import Check
     from cfpt.judge.verdict import Judgement
-    from cfpt.methods.judging import Candidate
+    from cfpt.methods.judging import MethodFits
 
 
 class Weights(Settings):
@@ -50,7 +50,7 @@ class CounterfactualModel(Protocol):
 class Choice:
     """From a method that chooses among others: what it chose, and how that was judged."""
 
-    candidate: "Candidate"
+    candidate: "MethodFits"
     judgement: "Judgement"
     rivals: Callable[[], list[Policy]]  # Fits every candidate, so that an oracle can score them.
 

@@ -23,7 +23,7 @@ def parts_to_judge(method: Method, cohorts: Cohorts) -> list[Cohorts]:
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
+class MethodFits:
     """A method on one pair of logs. Each fit is made when it is first needed."""
 
     method: Method

@@ -19,7 +19,7 @@ from cfpt.judge.scores import RISK
 from cfpt.methods.base import Choice, Fit, Method, Weights
 from cfpt.methods.constant import Constant
 from cfpt.methods.fitting import as_seen
-from cfpt.methods.judging import Candidate
+from cfpt.methods.judging import MethodFits
 from cfpt.methods.latent import Latent
 from cfpt.methods.registry import named
 from cfpt.methods.regression import FEW_STEPS
@@ -32,7 +32,7 @@ from cfpt.threads import side_by_side
 
 CANDIDATES = ("constant", "rule", "regression", "latent", "bc_greedy", "pessimistic")
 _IMITATION = "bc_greedy"
-_MOSTLY = 0.75
+_MOSTLY = 0.75  # Our choice. It only decides whether a slow candidate is tried.
 
 
 class Select(Method):
@@ -62,8 +62,8 @@ class Select(Method):
             self._applicable(cohorts)
 
     def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:
-        def candidate(method: Method, weights: Weights) -> Candidate:
-            return Candidate(method.settled(cohorts), weights, cohorts, {}, is_certain=True)
+        def candidate(method: Method, weights: Weights) -> MethodFits:
+            return MethodFits(method.settled(cohorts), weights, cohorts, {}, is_certain=True)
 
         is_trusted = all(check.passed for check in cohorts.derive(judge_of).checks)
         imitation = {_IMITATION: _parsed(_IMITATION, self.planning)}
@@ -135,14 +135,14 @@ def _is_smooth(record: Record) -> bool:
     return bool(((error**2).mean(axis=0) < (1 - _MOSTLY) * changes.var(axis=0)).all())
 
 
-def _fit_side_by_side(candidates: dict[str, Candidate]) -> None:
+def _fit_side_by_side(candidates: dict[str, MethodFits]) -> None:
     """A thread per block, since candidates share what they derive from one."""
     learners = [each for each in candidates.values() if not each.method.is_fixed]
     blocks = learners[0].judge.blocks if learners else []
     side_by_side(lambda block: [each.fit_on(block.earlier) for each in learners], blocks)
 
 
-def _table(candidates: dict[str, Candidate], learners: int) -> pd.DataFrame:
+def _table(candidates: dict[str, MethodFits], learners: int) -> pd.DataFrame:
     def row(name: str) -> dict[str, Any]:
         held_out, risk = candidates[name].held_out, RISK / candidates[name].rivals(learners)
         gain = held_out.gain(held_out.best_guess)
@@ -159,7 +159,7 @@ def _table(candidates: dict[str, Candidate], learners: int) -> pd.DataFrame:
     return pd.DataFrame(map(row, candidates))
 
 
-def _choice(candidates: dict[str, Candidate], table: pd.DataFrame) -> str:
+def _choice(candidates: dict[str, MethodFits], table: pd.DataFrame) -> str:
     """The simplest candidate that is not clearly worse than the best."""
     held_out = {name: each.held_out for name, each in candidates.items()}
     shown, weighted = table[table["bound"] > 0], table[table["rests_on"] == "weights"]
@@ -187,7 +187,7 @@ def _shows_partial_gain(held_out: HeldOut, rivals: int) -> bool:
     return share is not None and held_out.gain("weights", share).interval(RISK / rivals).low > 0
 
 
-def _complex_first(names: list[str], candidates: dict[str, Candidate]) -> list[str]:
+def _complex_first(names: list[str], candidates: dict[str, MethodFits]) -> list[str]:
     return sorted(names, key=lambda name: isinstance(candidates[name].method, Constant | Rule))
 
 

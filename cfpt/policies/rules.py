@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from cfpt.data import Episodes, Space
 from cfpt.data.conditions import Group, both, members
+from cfpt.data.encoded import carried_along
 from cfpt.data.encodings import Rows, carried
 from cfpt.policies.base import Policy, Seen
 from cfpt.policies.tabular import TabularPolicy
@@ -103,7 +104,4 @@ class RulePolicy(Policy):
 
 def known_along(space: Space, log: Episodes) -> Rows:
     """What a rule sees at each logged step."""
-    rows = space.rows_of(log).copy()
-    for steps in log.steps_by_time[1:] if np.isnan(rows).any() else ():
-        rows[steps] = carried(rows[steps - 1], rows[steps])
-    return rows
+    return carried_along(space.rows_of(log), log)

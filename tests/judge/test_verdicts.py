@@ -263,3 +263,9 @@ def test_the_aids_trial_gets_the_textbook_s_answer():
     assert (result.scores["verdict"], result.policy.recommend({"age": 30})) == ("gain", "1")
     assert result.scores["gain"] == pytest.approx(0.049, abs=0.007)
     assert result.scores["value_high"] - result.scores["value_low"] < 1.25 * 0.068
+
+
+def test_rounding_is_no_gain():
+    cohorts = cohorts_of(trial(0, 100).assign(action="drug"))
+    judgement = verdict_on(cohorts, policy=cfpt.TabularPolicy(np.ones((cohorts.space.n_states, 1))))
+    assert -1e-4 < judgement.gain.low < -1e-9

@@ -1,4 +1,4 @@
-"""Files that a release wrote must open in every later one. Never regenerate `stored/v1`."""
+"""Files that a release wrote must open in every later one. Never regenerate `stored/`."""
 
 import json
 import shutil
@@ -61,3 +61,18 @@ def test_newer_wrong_and_pickled_files_are_refused(tmp_path):
 def test_formulas_stay_text():
     cells = ["=A1", "+1+1", "-2+3", "@x", "-1", "-0.5", "a=b", -3]
     assert list(map(as_text, cells)) == ["'=A1", "'+1+1", "'-2+3", "'@x", "-1", "-0.5", "a=b", -3]
+
+
+def test_a_judged_run_of_version_2_is_redrawn(cli):
+    shutil.copytree(V1.with_name("v2") / "run", "run")
+    cli("report", "run")
+    assert "<h2>Checks</h2>" in Path("run/report.html").read_text()
+
+
+@pytest.mark.parametrize("kind", ["rule", "ridge", "trees"])
+def test_policies_of_version_3(kind):
+    """The drug helps where x1 is above 0, and is forbidden where x2 is 1 or more."""
+    policy = cfpt.load_policy(V1.with_name("v3") / f"{kind}.npz")
+    cases = [(1, 0), (-1, 0), (1, 2), (1, None)]
+    advice = [policy.recommend({"x0": 0, "x1": x1, "x2": x2}) for x1, x2 in cases]
+    assert advice == ["drug", "wait", "wait", "wait"]

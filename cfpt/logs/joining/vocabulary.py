@@ -77,10 +77,7 @@ def log_of(steps: Steps, scheme: Scheme) -> Log:
 
 def _worst_reward(episodes: Episodes) -> float:
     """The lowest return from any step on, and at most 0: no data must never look like a way out."""
-    to_go = episodes.reward.copy()
-    for steps in reversed(episodes.steps_by_time[1:]):
-        to_go[steps - 1] += to_go[steps]
-    return float(to_go.min(initial=0))
+    return float(episodes.to_go.min(initial=0))
 
 
 def check_features(names: tuple[str, str], features: tuple[list[str], list[str]]) -> None:
