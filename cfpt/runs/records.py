@@ -10,7 +10,7 @@ from typing import Any
 
 from cfpt.storage.files import check_format, write_atomically
 
-RUN_FORMAT, RECORD_FORMAT, VERSION = "cfpt run", "cfpt record", 2
+RUN_FORMAT, RECORD_FORMAT, VERSION = "cfpt run", "cfpt record", 3
 MANIFEST = "run.json"
 
 

@@ -1,6 +1,6 @@
 """Logged target episodes beside their counterfactuals, for patient-level figures."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,8 +31,9 @@ class Trajectories:
         return len(self.counterfactual) // len(self.observed)
 
     def save(self, path: PathLike) -> None:
+        space = replace(self.space, bans=())  # Nothing is advised from this file.
         header = {
-            "space": space_to_json(self.space),
+            "space": space_to_json(space),
             "ids": self.observed.ids,
             "group_names": self.group_names,
             "outcome_names": self.outcome_names,
@@ -41,7 +42,7 @@ class Trajectories:
         for side in ("observed", "counterfactual"):
             arrays |= {f"{side}_{name}": getattr(getattr(self, side), name) for name in _COLUMNS}
         present = {name: array for name, array in arrays.items() if array is not None}
-        save_archive(path, FORMAT, version_for(self.space), header, present)
+        save_archive(path, FORMAT, version_for(space), header, present)
 
     @staticmethod
     def load(path: PathLike) -> "Trajectories":

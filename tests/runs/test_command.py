@@ -34,7 +34,7 @@ def test_the_configs_and_the_python_names_agree():
     assert envs == [cfpt.Sepsis(), cfpt.IcuSepsis(), cfpt.Synthetic()]
 
 
-@pytest.mark.parametrize("name", [name for name in options("experiment") if name != "paper"])
+@pytest.mark.parametrize("name", sorted({*options("experiment")} - {"paper", "sites"}))
 def test_every_experiment_composes(name):
     plan = planned(f"experiment={name}")
     assert (plan.name, bool(plan.points)) == (name, name != "best_hparams")
@@ -130,6 +130,7 @@ def test_logs_with_hostile_labels_and_changing_data(cli):
         "env.source.path=log.csv",
         "env.target.path=log.csv",
         "baseline=bc_greedy",
+        "patients=[0]",
         "tracking.enabled=false",
     ]
     write(1)

@@ -63,8 +63,9 @@ def test_formulas_stay_text():
     assert list(map(as_text, cells)) == ["'=A1", "'+1+1", "'-2+3", "'@x", "-1", "-0.5", "a=b", -3]
 
 
-def test_a_judged_run_of_version_2_is_redrawn(cli):
-    shutil.copytree(V1.with_name("v2") / "run", "run")
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_a_judged_run_is_redrawn(cli, version):
+    shutil.copytree(V1.with_name(version) / "run", "run")
     cli("report", "run")
     assert "<h2>Checks</h2>" in Path("run/report.html").read_text()
 
