@@ -25,6 +25,7 @@ _MOST_CONDITIONS, _MOST_PAIRED = 4, 4e9  # In a row; and the budget of one searc
 _MOST_LEVELS = 32
 # A further condition must add this share of the row's gain, or it would mostly fit noise.
 _WORTHWHILE = 0.1
+_CLEARLY = 2.4  # Standard errors: 2.5% shared among the three lengths that are always tried.
 _PATIENCE = 2  # Rows tried in vain before the search ends.
 
 
@@ -138,7 +139,10 @@ def cross_validated(
             values[held] = worth(rule, search.known[held], scores[held])
         totals.append(np.bincount(unit, values))
     best = totals[_leader(totals)]
-    size = next(n for n, own in enumerate(totals) if _errors_ahead(best, own) <= (1 if n else 2))
+    # Where actions tie, a held-out choice of one action is unlucky, and so too easy to beat.
+    totals[0] = np.bincount(unit, scores[:, scores.sum(axis=0).argmax()])
+    margins = (_CLEARLY, *[1] * len(totals))
+    size = next(n for n, own in enumerate(totals) if _errors_ahead(best, own) <= margins[n])
     *_, rule = islice(search.grown(scores), size + 1)
     return tidied(rule, search.known)
 
