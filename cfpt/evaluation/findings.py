@@ -157,5 +157,5 @@ def more_patients(judgement: Judgement) -> dict[str, Any] | None:
         "patients": int(np.ceil(times * len(held_out.log))),
         "gain": gain,
         "power": _POWER,
-        "chance": ndtr((judgement.gain.mean / error * np.sqrt(times) - z) / np.sqrt(1 + times)),
+        "chance": ndtr(ndtri(_POWER) / np.sqrt(1 + times)),
     }
