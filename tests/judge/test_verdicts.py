@@ -269,3 +269,48 @@ def test_rounding_is_no_gain():
     cohorts = cohorts_of(trial(0, 100).assign(action="drug"))
     judgement = verdict_on(cohorts, policy=cfpt.TabularPolicy(np.ones((cohorts.space.n_states, 1))))
     assert -1e-4 < judgement.gain.low < -1e-9
+
+
+def test_few_effective_patients_get_student_s_t():
+    one = verdict_on(cohorts_of(trial(0, 500).assign(action=["drug"] * 22 + ["wait"] * 478)))
+    assert one.held_out.gain("weights").freedom <= 22
+    many = verdict_on(cohorts_of(course(0, 200, 6, lambda x, drug: 0.2 * drug))).held_out
+    assert many.gain("model").freedom < 110
+
+
+def test_the_saved_policy_must_stay_near_the_data_too():
+    cohorts = cohorts_of(trial(0, 500).assign(action=["drug"] * 8 + ["wait"] * 492))
+    judge, states = judge_of(cohorts), cohorts.space.n_states
+    rare, usual = (judge.fixed(cfpt.TabularPolicy.deterministic([a] * states, 2)) for a in (0, 1))
+    assert judge.judge(usual, rare).verdict == "cannot tell"
+
+
+def test_no_model_speaks_for_states_that_it_has_no_term_for(monkeypatch):
+    monkeypatch.setattr("cfpt.data.history._MOST_TERMS", 5)
+    judge = judge_of(World(source={"episodes": 0}, target={"episodes": 39}).task(0).cohorts)
+    held_out = judge.fixed(cfpt.TabularPolicy.deterministic([0] * 32, 3))
+    assert "too rare to model" in held_out.model.finding
+
+
+def test_the_model_s_weights_balance_the_clock():
+    held_out = verdict_on(cohorts_of(course(0, 300, 5, lambda x, drug: 0.1 + 0 * drug))).held_out
+    by_step = np.bincount(held_out.log.time, held_out.scored("model")[0].weight)
+    assert by_step == pytest.approx(300, rel=0.01)
+
+
+def test_an_imbalance_left_by_the_ridge_widens_the_model_s_scores():
+    table = course(0, 200, 6, lambda x, drug: x[0], moves=1)
+    held_out = verdict_on(cohorts_of(table)).held_out
+    (scored,), log = held_out.scored("model"), held_out.log
+    plain = scored.value[log.bounds[:-1]] + np.bincount(
+        log.episode, scored.weight * scored.residual
+    )
+    assert scored.scores.mean() == pytest.approx(plain.mean())
+    assert scored.scores.std() > 1.01 * plain.std()
+
+
+def test_estimated_chances_are_bounded():
+    table = trial(0, 1000, lean=8)
+    table.loc[table["x0"].idxmin(), "action"] = "drug"
+    propensity = plain_evidence(cohorts_of(table)).propensity
+    assert propensity.chances[propensity.record.taken > 0].min() < 0.01 < propensity.of_taken.min()
