@@ -292,10 +292,12 @@ def test_no_model_speaks_for_states_that_it_has_no_term_for(monkeypatch):
     assert "too rare to model" in held_out.model.finding
 
 
-def test_the_model_s_weights_balance_the_clock():
+def test_the_model_s_weights_favour_patients_who_followed_so_far():
     held_out = verdict_on(cohorts_of(course(0, 300, 5, lambda x, drug: 0.1 + 0 * drug))).held_out
-    by_step = np.bincount(held_out.log.time, held_out.scored("model")[0].weight)
-    assert by_step == pytest.approx(300, rel=0.01)
+    log, weight = held_out.log, held_out.scored("model")[0].weight
+    doses = np.bincount(log.episode, log.action == 0)
+    # Under the policy all have 5 doses. Of those whose last step followed it, the mean is 3.
+    assert np.average(doses, weights=weight[log.last_steps]) > 3.5
 
 
 def test_an_imbalance_left_by_the_ridge_widens_the_model_s_scores():
