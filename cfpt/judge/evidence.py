@@ -107,6 +107,10 @@ class Evidence:
         centre = scores[episodes].mean()
         return Scored(centre + slack * (scores - centre), weight, values, residual)
 
+    def unmodelled(self, advised: Advised) -> float:
+        """The share of steps for which the model has no data of their own."""
+        return self.record.history.share_unknown(self.record.space.rows_of(self.record.log))
+
     def _model(self, advised: Advised, ratio: PerStep) -> OutcomeModel:
         blocks = [self.record.terms, self._clock, advised.terms]
         return OutcomeModel(self.record, blocks, ratio * self.record.observed, self._penalty)
@@ -121,11 +125,13 @@ class Evidence:
 
     @cached_property
     def _penalty(self) -> float:
-        """That which best predicts the rest of the logged return."""
+        """That which best predicts the rest of the logged return. One per step already shrinks
+        the record's terms away, and more would reach the unshrunk ones."""
         log = self.record.log
         is_whole = (self.record.observed[log.last_steps] > 0)[log.episode]
         centre = log.to_go[is_whole].mean() if is_whole.any() else 0
-        return self.record.ridge.fit((log.to_go - centre) * is_whole).penalty
+        penalty = self.record.ridge.fit((log.to_go - centre) * is_whole).penalty
+        return min(penalty, len(log.state))
 
 
 def evidence_of(record: Record) -> Evidence:

@@ -27,7 +27,6 @@ Flags = Bool[np.ndarray, " episodes"]
 Scores = Float[np.ndarray, "draws episodes"]  # NaN for a patient who was only learned from.
 
 FEWEST_EFFECTIVE = 20  # Below this, the normal approximation is not to be trusted.
-_FEWEST_ENDS = 10  # A model also has the earlier steps, and Student's t allows for so few.
 _AMPLE = 0.1  # Of the patients scored. With a smaller effective share, the weights are dying out.
 _LEAST_MEAN = 0.9  # Honest weights average 1.
 _FEW_OUTCOMES = 5  # A binary or short ordinal outcome.
@@ -165,15 +164,15 @@ class HeldOut:
         """The model speaks if the log shows the steps that it leans on, and if trees cannot
         predict its errors on the held-out steps that followed the policy."""
         record = self.evidence[0].record
-        unknown = record.history.share_unknown(record.space.rows_of(self.log))
-        if unknown > 1 - _LEAST_MEAN and not self.evidence[0].has_hidden_states:
-            finding = f"{unknown:.0%} of steps are in states too rare to model one by one."
+        unknown = max(map(self.evidence[0].unmodelled, self.parts))
+        if unknown > 1 - _LEAST_MEAN:
+            finding = f"{unknown:.0%} of its steps are of kinds too rare to model."
             return Check("model", False, finding)
         scored = self.scored("model")[0]
         effective = self._model_ends
         followed = np.flatnonzero(scored.weight)
         followed = followed[:: len(followed) // _MOST_STEPS + 1]
-        if effective < _FEWEST_ENDS:
+        if effective < FEWEST_EFFECTIVE:
             finding = (
                 f"Even step by step, the log shows the policy's patients to an end only about "
                 f"{effective:.0f} times, so no model can stand in."

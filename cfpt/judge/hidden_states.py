@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from cfpt.data import UNKNOWN, Cohorts, Episodes
+from cfpt.data.splits import own_source
 from cfpt.judge.checks import Check, check_history
 from cfpt.judge.evidence import Advised, Evidence, Scored
 from cfpt.judge.propensity import Propensity
@@ -42,7 +43,10 @@ def explained(
         return checks, []
     rng, plain = stream(cohorts.seed, "hidden states"), propensities[0]
     draws = [model.infer(plain.record.log, TARGET, rng) for _ in range(_DRAWS)]
-    simulated = SimulatedPatients(model, cohorts.seed, cohorts.space.horizon)
+    shape, source = model.process.action_reward.shape, cohorts.derive(own_source)
+    logged = [*draws[:1], *([model.infer(source, SOURCE, rng)] if len(source) else [])]
+    seen = np.sum([_visits(paths, shape) for paths in logged], axis=0)
+    simulated = SimulatedPatients(model, cohorts.seed, cohorts.space.horizon, seen)
     return checks, [HiddenEvidence(plain.record, plain, simulated, paths) for paths in draws]
 
 
@@ -54,6 +58,7 @@ class SimulatedPatients:
     model: PatientModel
     seed: int
     horizon: int
+    seen: Table  # The steps of both logs.
     _known: WeakKeyDictionary = field(default_factory=WeakKeyDictionary, init=False, repr=False)
 
     def under(self, policy: Policy) -> tuple[Table, Float[np.ndarray, "times_plus_1 hidden"]]:
@@ -89,6 +94,10 @@ class HiddenEvidence(Evidence):
     paths: Episodes  # The log over one draw of its hidden states.
     has_hidden_states: ClassVar[bool] = True
 
+    def unmodelled(self, advised: Advised) -> float:
+        visits, _ = self.simulated.under(advised.policy)
+        return float(visits[self.simulated.seen == 0].sum() / visits.sum())
+
     def modelled(self, advised: Advised) -> Scored:
         (visits, values), paths = self.simulated.under(advised.policy), self.paths
         observed, q = self.record.observed, np.empty(len(paths.state))
@@ -96,8 +105,14 @@ class HiddenEvidence(Evidence):
             q[steps] = self.simulated.q(values[time + 1])[paths.state[steps], paths.action[steps]]
         is_seen = (observed > 0) & (paths.next_state != UNKNOWN)
         residual = (paths.reward + values[paths.time + 1, paths.next_state] - q) * is_seen
-        logged = np.maximum(_visits(paths, visits.shape, observed * is_seen), 1) / len(paths)
-        weight = (visits / logged)[paths.state, paths.action] * observed * is_seen
+        # A policy may read more than the hidden state holds. So a state and action is stood for by
+        # the steps where the policy advised it, unless there are none.
+        cell, weight = (paths.state, paths.action), observed * is_seen
+        followed = weight * advised.advice[np.arange(len(weight)), paths.action]
+        weight = np.where(_visits(paths, visits.shape, followed)[cell] > 0, followed, weight)
+        weight *= (visits * len(paths) / np.maximum(_visits(paths, visits.shape, weight), 1e-9))[
+            cell
+        ]
         weight *= advised.episodes[paths.episode]
         scores = values[0, paths.first_states] + np.bincount(paths.episode, weight * residual)
         return Scored(scores, weight, q, residual)

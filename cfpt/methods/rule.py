@@ -14,7 +14,8 @@ from cfpt.methods.borrowing import borrowed_share, source_record
 from cfpt.methods.fitting import acting_on, fit_all
 from cfpt.methods.regression import Learned, fitted_q
 from cfpt.policies.base import Policy
-from cfpt.policies.restricted import within
+from cfpt.policies.regression import RegressionPolicy
+from cfpt.policies.restricted import unrestricted, within
 from cfpt.policies.rules import RulePolicy, known_along
 from cfpt.regressors.decision_list import Scores, Search, cross_validated, nearest
 from cfpt.regressors.record import Record, target_record
@@ -89,11 +90,13 @@ class Rule(Method):
 
 
 def imitation(policy: Policy, cohorts: Cohorts, max_rows: int = MOST_ROWS) -> RulePolicy:
-    """The rule nearest to a policy on the target's steps. Where the policy has action values, a
-    step counts by what a wrong action would cost (Bastani, Pu and Solar-Lezama 2018)."""
+    """The rule nearest to a policy on the target's steps. Against fitted values, a step counts by
+    what a wrong action would cost (Bastani, Pu and Solar-Lezama 2018). A planner's values assume
+    that it takes over again afterwards, which hides a rule's repeated errors, so it is copied."""
     space, log = cohorts.space, cohorts.target
     log = log.take(np.unique(log.episode[_sample(log)]))
-    scores = policy.asked_along(log, policy.values)
+    is_fitted = isinstance(unrestricted(policy), RegressionPolicy)
+    scores = policy.asked_along(log, policy.values) if is_fitted else policy.along(log)
     scores = scores - scores.mean(axis=1, keepdims=True)
     search = Search(space, known_along(space, log))
     return nearest(search, _obeying(space, log, scores), max_rows).with_bans_spelt_out(log)

@@ -52,7 +52,7 @@ def course(seed, size, steps, pays, moves=0.0):
 
 
 def test_a_real_gain_is_claimed_with_its_condition():
-    result = cfpt.fit(World(**SMALL), FEW)
+    result = cfpt.fit(World(), FEW)
     scores, text = (
         result.scores,
         " ".join([result.report["headline"], *result.report["explanation"]]),
@@ -175,6 +175,7 @@ def test_select_imitates_practice_when_clinicians_knew_more(kind):
 
 def test_a_small_target_is_checked_with_the_source_s_help():
     cohorts = World(kind="severity", target={"episodes": 40}).task(0).cohorts
+    cohorts = cohorts.with_target(replace(cohorts.target, action=0 * cohorts.target.action))
     assert not judge_of(cohorts).checks[1].passed
 
 
@@ -186,6 +187,13 @@ def test_a_hidden_class_that_explains_the_history_is_adjusted_for():
     assert judgement.has_hidden_states
     assert (judgement.verdict, judgement.rests_on, judgement.partial) == ("gain", "model", None)
     assert judgement.value.low < truth.returns.mean() < judgement.value.high
+    evidence, (part,) = judgement.held_out.evidence[0], judgement.held_out.parts
+    few = replace(
+        evidence, simulated=replace(evidence.simulated, seen=evidence.simulated.seen // 200)
+    )
+    assert evidence.unmodelled(part) < 0.1 < few.unmodelled(part)
+    weight, log = judgement.held_out.scored("model")[0].weight, task.cohorts.target
+    assert np.average(part.advice[np.arange(len(weight)), log.action], weights=weight) > 0.9
 
 
 def test_a_hidden_state_that_echoes_the_last_action_is_caught(monkeypatch):
@@ -316,3 +324,8 @@ def test_estimated_chances_are_bounded():
     table.loc[table["x0"].idxmin(), "action"] = "drug"
     propensity = plain_evidence(cohorts_of(table)).propensity
     assert propensity.chances[propensity.record.taken > 0].min() < 0.01 < propensity.of_taken.min()
+
+
+def test_rewards_of_pure_noise_do_not_unbalance_the_model():
+    evidence = plain_evidence(cohorts_of(course(0, 300, 5, lambda x, drug: 0 * drug)))
+    assert evidence._penalty <= 1500 < evidence.record.ridge.fit(evidence.record.log.to_go).penalty
