@@ -23,7 +23,6 @@ from cfpt.policies.base import Policy
 from cfpt.regressors.ridge import Ridge, held_out_mean
 
 Basis = Literal["weights", "model"]
-Flags = Bool[np.ndarray, " episodes"]
 Scores = Float[np.ndarray, "draws episodes"]  # NaN for a patient who was only learned from.
 
 FEWEST_EFFECTIVE = 20  # Below this, the normal approximation is not to be trusted.
@@ -68,7 +67,7 @@ class HeldOut:
         return self.evidence[0].record.log
 
     @cached_property
-    def covered(self) -> Flags:
+    def covered(self) -> Bool[np.ndarray, " episodes"]:
         return np.any([part.episodes for part in self.parts], axis=0)
 
     @cached_property

@@ -110,9 +110,8 @@ class HiddenEvidence(Evidence):
         cell, weight = (paths.state, paths.action), observed * is_seen
         followed = weight * advised.advice[np.arange(len(weight)), paths.action]
         weight = np.where(_visits(paths, visits.shape, followed)[cell] > 0, followed, weight)
-        weight *= (visits * len(paths) / np.maximum(_visits(paths, visits.shape, weight), 1e-9))[
-            cell
-        ]
+        totals = np.maximum(_visits(paths, visits.shape, weight), 1e-9)
+        weight *= len(paths) * (visits / totals)[cell]
         weight *= advised.episodes[paths.episode]
         scores = values[0, paths.first_states] + np.bincount(paths.episode, weight * residual)
         return Scored(scores, weight, q, residual)

@@ -74,7 +74,10 @@ class Propensity:
         weights = np.full(len(members), 1 / len(members))
         for _ in range(_STACKING_ROUNDS):
             weights *= (1 / (likelihood @ weights)) @ likelihood / len(likelihood)
-        return _normalised(sum(each * float(w) for w, each in zip(weights, members, strict=True)))
+        stacked = np.zeros(self.shares.shape, "f4")
+        for weight, member in zip(weights.tolist(), members, strict=True):
+            stacked += weight * member
+        return stacked
 
     @cached_property
     def of_taken(self) -> PerStep:
