@@ -47,6 +47,8 @@ def draw(report: dict[str, Any], page: Document) -> None:
             if differing
             else "None is shown to differ."
         )
+        if report["design"]["hidden_states"]:
+            caption += " Hidden states are not adjusted for here, and may be what differs."
         page.table(
             "responses", table, "How the hospitals differ: response", caption, in_terminal=False
         )
