@@ -74,7 +74,9 @@ def check_history(propensities: Sequence[Propensity], known: Sequence[Chances] =
         taken, fold = record.taken[later], record.fold[later]
         without = forest(np.hstack([now, *given]), taken, fold)
         with_past = forest(np.hstack([now, *given, past]), taken, fold)
-        skills.append(propensity.skill(with_past, without, later))
+        # The past must beat each forecast from the present, or one forest's weakness would count.
+        rivals = (without, given[0], propensity.shares[later])
+        skills.append(min(propensity.skill(with_past, rival, later) for rival in rivals))
         if is_clear(skills[-1]) and not telling:
             news = past - held_out_mean(Ridge(now - now.mean(axis=0), fold), past)
             telling = _telling(taken - without, news, _term_names(record)[record.n_now :])
