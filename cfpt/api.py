@@ -32,7 +32,7 @@ def fit(
 ) -> Result:
     """Fit one method on one seed and score it. A weight left as None takes the paper's value."""
     job = env.task(_Seeds(seed=seed).seed), _weights(env, w, eta, lam)
-    return fit_and_score(_method(method), [job], evaluation or Evaluation())[0]
+    return fit_and_score(_method(method), [job], evaluation or Evaluation(), in_full=True)[0]
 
 
 def compare(

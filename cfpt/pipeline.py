@@ -92,15 +92,21 @@ def cohorts_for(method: Method, task: Task) -> Cohorts:
                 "environment has none. Choose another baseline."
             )
         cohorts = task.truth.revealed
-    check_design(cohorts)
+    cohorts.derive(check_design)
     method.check(as_seen(method, cohorts))
     return cohorts
 
 
 def fit_and_score(
-    method: Method, jobs: Sequence[tuple[Task, Weights]], evaluation: Evaluation
+    method: Method,
+    jobs: Sequence[tuple[Task, Weights]],
+    evaluation: Evaluation,
+    in_full: bool = False,
 ) -> list[Result]:
-    """Jobs are fitted in one batch, and those that reach the same policies are scored once."""
+    """Jobs are fitted in one batch, and those that reach the same policies are scored once.
+
+    `in_full` adds what only a report on one policy shows.
+    """
     whole = [(cohorts_for(method, task), weights) for task, weights in jobs]
     for cohorts, _ in whole:
         evaluation.check(cohorts)
@@ -115,9 +121,8 @@ def fit_and_score(
     for (task, weights), own in zip(jobs, scorings, strict=True):
         shared, fit = scored.setdefault(_identity(own), own), own.fit
         seen, scores = as_seen(own.method, own.cohorts), shared.scores | fit.info
-        results.append(
-            Result(task, seen, weights, fit, shared.counterfactuals, scores, shared.report)
-        )
+        report = shared.report(in_full)
+        results.append(Result(task, seen, weights, fit, shared.counterfactuals, scores, report))
     return results
 
 
@@ -125,9 +130,7 @@ def _fitted(
     method: Method, tasks: Sequence[Task], whole: Sequence[Job], evaluation: Evaluation
 ) -> list[Scoring]:
     settled = [method.settled(cohorts) for cohorts, _ in whole]
-    candidates = [
-        MethodFits(own, job[1], job[0], {}) for own, job in zip(settled, whole, strict=True)
-    ]
+    candidates = [MethodFits(own, job[1], job[0]) for own, job in zip(settled, whole, strict=True)]
     for own in {id(each): each for each in settled}.values():
         batch = [
             (each, part)

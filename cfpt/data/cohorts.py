@@ -1,22 +1,19 @@
 """What a learner sees: two hospitals' logs in one vocabulary."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Int
 
 from cfpt.data.counts import Counts
+from cfpt.data.deriving import Deriving
 from cfpt.data.episodes import Episodes
 from cfpt.data.spaces import Space
 from cfpt.errors import InputError
 
-T = TypeVar("T")
-
 
 @dataclass(frozen=True, eq=False)
-class Cohorts:
+class Cohorts(Deriving):
     """All that a method may learn from.
 
     `source` is `Counts` when only a summary was shared, and has no episodes when there is none.
@@ -29,8 +26,6 @@ class Cohorts:
     # For each source episode, the target episode that is the same stay, or -1.
     twins: Int[np.ndarray, " source_episodes"] | None = None
     randomised: bool = False  # The user's word that the target's actions were assigned at random.
-    # Tables derived from these logs, so that many fits and scores build them once.
-    _derived: dict = field(default_factory=dict, init=False, repr=False)
 
     @property
     def source_counts(self) -> Counts:
@@ -47,12 +42,6 @@ class Cohorts:
                 "Give the source log instead, or choose another method."
             )
         return self.source
-
-    def derive(self, build: Callable[..., T], *settings: Hashable) -> T:
-        """`build(self, *settings)`, computed once."""
-        if (build, settings) not in self._derived:
-            self._derived[build, settings] = build(self, *settings)
-        return self._derived[build, settings]
 
     def with_target(self, target: Episodes) -> "Cohorts":
         return replace(self, target=target, twins=None)

@@ -1,6 +1,5 @@
 """What the report says of a judged policy, as plain data."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,40 +7,45 @@ from scipy.special import ndtr, ndtri
 
 from cfpt.data import Cohorts
 from cfpt.data.splits import units_of
+from cfpt.evaluation.hospitals import hospital_differences, response_differences
 from cfpt.evaluation.subgroups import subgroups
 from cfpt.evaluation.survival import survival_curves
 from cfpt.judge.held_out import SHARES, HeldOut, lead_of
-from cfpt.judge.judgement import judge_of
 from cfpt.judge.scores import RISK
 from cfpt.judge.verdict import NO_GAIN, Judgement
-from cfpt.methods.constant import arms_of
+from cfpt.methods.constant import sound_arms
 from cfpt.methods.judging import MethodFits
 from cfpt.methods.rule import imitation
 from cfpt.policies.bans import described
 from cfpt.policies.guideline import in_words
 from cfpt.policies.restricted import restricted
-from cfpt.policies.rules import RulePolicy, known_along
+from cfpt.policies.rules import RulePolicy
 from cfpt.regressors.censoring import is_censored
+from cfpt.regressors.record import target_record
 
 _POWER = 0.8  # As trials are usually planned.
 
 
-def findings(candidate: MethodFits, judgement: Judgement) -> dict[str, Any]:
-    """Gains are left out where the checks say that none can be believed."""
+def findings(candidate: MethodFits, judgement: Judgement, in_full: bool) -> dict[str, Any]:
+    """Gains are left out where the checks say that none can be believed. What takes further fits
+    is left out unless `in_full`, since a sweep draws none of it."""
     cohorts, held_out = candidate.cohorts, judgement.held_out
-    found = {
-        "advice": _advice(candidate, judgement),
+    found: dict[str, Any] = {
         "design": _design(cohorts, held_out) | {"basis": judgement.basis},
         "overlap": _overlap(cohorts, candidate.saved),
+        "hospitals": cohorts.derive(hospital_differences),
     }
-    if not judgement.is_trusted:
+    if in_full:
+        found["advice"] = _advice(candidate, judgement)
+    if not (in_full and judgement.is_trusted):
         return found
     return found | {
-        "arms": cohorts.derive(_arms),
+        "arms": [] if judgement.has_hidden_states else _arms(cohorts),
         "subgroups": subgroups(held_out, judgement.basis),
         "adoption": _adoption(judgement),
         "more_patients": more_patients(judgement),
         "survival": survival_curves(held_out, judgement.basis),
+        "responses": cohorts.derive(response_differences),
     }
 
 
@@ -69,18 +73,16 @@ def _advice(candidate: MethodFits, judgement: Judgement) -> dict[str, Any]:
 
 
 def _rows(rule: RulePolicy, cohorts: Cohorts) -> list[dict[str, Any]]:
-    space, log = cohorts.space, cohorts.target
-    place, rows = rule.row_of(known_along(space, log)), []
-    for number, row in enumerate(rule.rows):
+    space, rows = cohorts.space, []
+    for row, steps in zip(rule.rows, rule.steps_in(cohorts.target), strict=True):
         chances = {space.action_labels[a]: p for a, p in enumerate(row.chances.tolist()) if p}
         given = (f"{label} ({p:.0%})" if p < 1 else label for label, p in chances.items())
-        taken = log.action[place == number]
         rows.append(
             {
                 "if": in_words(row.group, space),
                 "then": " or ".join(given),
-                "steps": len(taken),
-                "as_advised": row.chances[taken].mean() if len(taken) else None,
+                "steps": steps.sum(),
+                "as_advised": steps @ row.chances / steps.sum() if steps.any() else None,
             }
         )
     return rows
@@ -97,7 +99,7 @@ def _design(cohorts: Cohorts, held_out: HeldOut) -> dict[str, Any]:
         "censored": is_censored(space, log).sum(),
         "randomised": cohorts.randomised,
         "logged_propensity": log.propensity is not None,
-        "hidden_states": held_out.evidence[0].has_hidden_states,
+        "hidden_states": held_out.has_hidden_states,
         "columns": [column.name for column in space.columns],
         "follow_up": spells and {"until": spells.until, "pays_time": spells.pays_time},
         "has_source": cohorts.has_source,
@@ -117,10 +119,8 @@ def _overlap(cohorts: Cohorts, saved: HeldOut) -> dict[str, Any]:
 
 
 def _arms(cohorts: Cohorts) -> list[dict[str, Any]]:
-    """Those that enough patients had throughout. The intervals hold together (Bonferroni)."""
-    evidence = cohorts.derive(judge_of).evidence
-    arms = {a: replace(arm, evidence=evidence) for a, arm in arms_of(evidence[0]).items()}
-    arms = {action: arm for action, arm in arms.items() if arm.overlap().is_sound}
+    """The intervals hold together (Bonferroni)."""
+    arms = cohorts.derive(target_record).derive(sound_arms)
     return [
         {
             "action": cohorts.space.action_labels[action],

@@ -10,7 +10,6 @@ from cfpt.data.splits import own_source, units_of
 from cfpt.judge.checks import FEWEST_EPISODES
 from cfpt.judge.scores import RISK, Estimate, estimate
 from cfpt.regressors.record import Record, target_record
-from cfpt.regressors.ridge import held_out_mean
 
 _MOST_ROWS, _FEWEST_STEPS, _MOST_STEPS = 12, 20, 50_000
 
@@ -95,9 +94,8 @@ def response_differences(cohorts: Cohorts) -> list[dict[str, Any]]:
 
 
 def _effects(record: Record) -> dict[int, Estimate]:
-    log, seen = record.log, (record.observed[record.log.last_steps] > 0)[record.log.episode]
-    rest = np.where(seen, log.to_go, log.to_go[seen].mean() if seen.any() else 0)
-    rest, found = rest - held_out_mean(record.ridge, rest), {}
+    log, seen = record.log, record.is_seen_out
+    rest, found = record.surplus - record.prognosis.held_out, {}
     for action in np.flatnonzero(seen @ record.taken >= _FEWEST_STEPS).tolist():
         unusual = (record.taken[:, action] - record.usual[:, action]) * seen
         if size := np.mean(unusual**2):

@@ -9,7 +9,6 @@ from cfpt.data.splits import Fold, blocks_as_folds, folds_of
 from cfpt.envs.task import Task
 from cfpt.evaluation.doubts import doubt_notes, doubts
 from cfpt.evaluation.findings import findings
-from cfpt.evaluation.hospitals import hospital_differences, response_differences
 from cfpt.evaluation.off_policy import counterfactuals_of, estimate_value
 from cfpt.evaluation.options import Evaluation
 from cfpt.evaluation.transfer import transfer, transfer_columns
@@ -66,20 +65,17 @@ class Scoring:
             "note": "; ".join(notes),
         }
 
-    @cached_property
-    def report(self) -> dict[str, Any]:
+    def report(self, in_full: bool) -> dict[str, Any]:
         """Empty unless the policy was judged."""
         if (judgement := self._judgement) is None:
             return {}
         return {
             **judgement.report(),
-            **findings(self.candidate, judgement),
+            **findings(self.candidate, judgement, in_full),
             "method": name_of(self.method),
             "doubts": self._doubts,
             "transfer": self._transfer,
             "borrowed": self.fit.info.get("borrowed"),
-            "hospitals": self.cohorts.derive(hospital_differences),
-            "responses": self.cohorts.derive(response_differences) if judgement.is_trusted else [],
         }
 
     @cached_property

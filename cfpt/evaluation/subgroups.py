@@ -8,7 +8,7 @@ from cfpt.data import Episodes, Space
 from cfpt.data.conditions import Condition, round_limits
 from cfpt.data.splits import units_of
 from cfpt.judge.held_out import FEWEST_EFFECTIVE, Basis, HeldOut
-from cfpt.judge.scores import RISK, estimate
+from cfpt.judge.scores import RISK, effective_size, estimate
 from cfpt.policies.guideline import in_words
 
 _MOST_LEVELS = 6
@@ -26,8 +26,7 @@ def subgroups(held_out: HeldOut, basis: Basis | None) -> dict[str, Any] | None:
     first, groups = space.rows_of(log)[log.bounds[:-1]], []
 
     def is_enough(inside: np.ndarray) -> bool:
-        totals = np.bincount(unit, weight * inside)
-        return totals.sum() ** 2 > FEWEST_EFFECTIVE * (totals @ totals)
+        return effective_size(np.bincount(unit, weight * inside)) > FEWEST_EFFECTIVE
 
     for condition in _conditions(space, log):
         inside = condition.holds(first) & covered

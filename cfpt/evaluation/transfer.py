@@ -5,32 +5,31 @@ from typing import Any
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.splits import own_source, without_source
 from cfpt.errors import InputError
-from cfpt.judge.held_out import Basis, HeldOut, lead_of
+from cfpt.judge.held_out import Basis, HeldOut, common_share, lead_of
 from cfpt.judge.judgement import judge_of
 from cfpt.methods.base import Method, Weights
-from cfpt.methods.fitting import acting_on, as_seen, fit_all
+from cfpt.methods.fitting import as_seen
 from cfpt.methods.judging import MethodFits
 from cfpt.methods.planners import PolicyIteration
-from cfpt.policies.base import Policy
 
 
 def transfer(candidate: MethodFits) -> dict[str, Any] | None:
     """None where there is no source, nothing was learned, or no estimate can be believed."""
     cohorts, judge, method = candidate.cohorts, candidate.judge, candidate.method
-    is_trusted = all(check.passed for check in judge.checks)
-    if not (cohorts.has_source and is_trusted and method.learns):
+    if not (cohorts.has_source and judge.is_trusted and method.learns):
         return None
     # The paper's methods are nothing without a source, and their own baselines stand in.
     if not _can_run(method, judge.blocks[0].earlier.derive(without_source)):
         method = PolicyIteration(data="target", **_planning(method))
-    alone = cohorts.derive(_target_alone, method)
-    three = {"target": alone, "both": candidate.online}
-    if source_alone := cohorts.derive(_source_alone, method):
-        three = {"target": alone, "source": source_alone} | three
+    weights = Weights(**candidate.weights.used_by(method))
+    alone = cohorts.derive(_target_alone, method, weights)
     basis, share = _common_basis([alone, candidate.online])
     if basis is None:
         return {"share": None}
-    three = {name: each for name, each in three.items() if _bears(each, basis, share)}
+    three = {"target": alone, "both": candidate.online}
+    source_alone = cohorts.derive(_source_alone, method, weights)
+    if source_alone and _bears(source_alone, basis, share):
+        three = {"target": alone, "source": source_alone} | three
     return {
         "share": share,
         "basis": basis,
@@ -61,8 +60,8 @@ def _common_basis(compared: list[HeldOut]) -> tuple[Basis | None, float]:
         return "weights", 1
     if all(each.basis and each.model.passed for each in compared):
         return "model", 1
-    share = min(each.partial_share or 0 for each in compared)
-    return "weights" if share else None, share
+    share = common_share(compared)
+    return "weights" if share else None, share or 0
 
 
 def _planning(method: Method) -> dict[str, Any]:
@@ -77,25 +76,22 @@ def _can_run(method: Method, cohorts: Cohorts) -> bool:
     return True
 
 
-def _policy(method: Method, cohorts: Cohorts) -> Policy:
-    return acting_on(cohorts, method, fit_all(method, [(cohorts, Weights())])[0])
-
-
-def _target_alone(cohorts: Cohorts, method: Method) -> HeldOut:
-    judge = cohorts.derive(judge_of)
-    return judge.online([_policy(method, b.earlier.derive(without_source)) for b in judge.blocks])
+def _target_alone(cohorts: Cohorts, method: Method, weights: Weights) -> HeldOut:
+    judge, fits = cohorts.derive(judge_of), MethodFits(method, weights, cohorts)
+    return judge.online([fits.policy_on(b.earlier.derive(without_source)) for b in judge.blocks])
 
 
 def _as_target(cohorts: Cohorts) -> Cohorts:
     return Cohorts(cohorts.space, Episodes.none(), cohorts.derive(own_source), cohorts.seed)
 
 
-def _source_alone(cohorts: Cohorts, method: Method) -> HeldOut | None:
+def _source_alone(cohorts: Cohorts, method: Method, weights: Weights) -> HeldOut | None:
     if not isinstance(cohorts.source, Episodes):
-        policy = _policy(PolicyIteration(data="source", **_planning(method)), cohorts)
+        method, part = PolicyIteration(data="source", **_planning(method)), cohorts
     elif len(cohorts.derive(own_source)):
-        policy = _policy(method, cohorts.derive(_as_target))
+        part = cohorts.derive(_as_target)
     else:
         return None
+    policy = MethodFits(method, weights, cohorts).policy_on(part)
     judge = cohorts.derive(judge_of)
     return judge.online([policy] * len(judge.blocks))

@@ -127,11 +127,7 @@ class Evidence:
     def _penalty(self) -> float:
         """That which best predicts the rest of the logged return. One per step already shrinks
         the record's terms away, and more would reach the unshrunk ones."""
-        log = self.record.log
-        is_whole = (self.record.observed[log.last_steps] > 0)[log.episode]
-        centre = log.to_go[is_whole].mean() if is_whole.any() else 0
-        penalty = self.record.ridge.fit((log.to_go - centre) * is_whole).penalty
-        return min(penalty, len(log.state))
+        return min(self.record.prognosis.penalty, len(self.record.log.state))
 
 
 def evidence_of(record: Record) -> Evidence:

@@ -6,7 +6,7 @@ cross-fitting would claim too much where no action matters, since its folds' sco
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -14,11 +14,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from cfpt.data import Episodes
+from cfpt.data.deriving import Deriving
 from cfpt.data.splits import units_of
 from cfpt.judge.checks import Check, is_clear
 from cfpt.judge.evidence import Advice, Advised, Evidence, Scored
 from cfpt.judge.propensity import forest
-from cfpt.judge.scores import Estimate, estimate
+from cfpt.judge.scores import Estimate, effective_size, estimate
 from cfpt.policies.base import Policy
 from cfpt.regressors.ridge import Ridge, held_out_mean
 
@@ -28,6 +29,7 @@ Scores = Float[np.ndarray, "draws episodes"]  # NaN for a patient who was only l
 FEWEST_EFFECTIVE = 20  # Below this, the normal approximation is not to be trusted.
 _AMPLE = 0.1  # Of the patients scored. With a smaller effective share, the weights are dying out.
 _LEAST_MEAN = 0.9  # Honest weights average 1.
+_MOST_UNMODELLED = 0.1  # Of steps: as much as the weights may lose.
 _FEW_OUTCOMES = 5  # A binary or short ordinal outcome.
 _SLIGHT_MISFIT = 0.02  # Our choice. Every model is slightly wrong, and a large log can show it.
 _ROUNDING = 1e-6  # Of single precision, which must never pass for a gain.
@@ -57,14 +59,17 @@ class Overlap(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class HeldOut:
+class HeldOut(Deriving):
     evidence: Sequence[Evidence]  # One, or one for each draw of hidden states.
     parts: Sequence[Advised]
-    _scored: dict = field(default_factory=dict, init=False, repr=False)
 
     @property
     def log(self) -> Episodes:
         return self.evidence[0].record.log
+
+    @property
+    def has_hidden_states(self) -> bool:
+        return self.evidence[0].has_hidden_states
 
     @cached_property
     def covered(self) -> Bool[np.ndarray, " episodes"]:
@@ -79,15 +84,7 @@ class HeldOut:
         return advice
 
     def overlap(self, share: float = 1) -> Overlap:
-        weights = self.evidence[0].weights(self.advice, share)[self.log.last_steps][self.covered]
-        effective = weights.sum() ** 2 / (weights @ weights or 1)
-        return Overlap(
-            len(weights),
-            int((weights > 0).sum()),
-            effective,
-            float(weights.mean()),
-            not self.evidence[0].has_hidden_states,
-        )
+        return self.derive(_overlap, share)
 
     @cached_property
     def basis(self) -> Basis | None:
@@ -100,18 +97,15 @@ class HeldOut:
     @property
     def best_guess(self) -> Basis:
         """For a figure that claims nothing."""
-        return self.basis or ("model" if self.evidence[0].has_hidden_states else "weights")
+        return self.basis or ("model" if self.has_hidden_states else "weights")
 
-    @cached_property
+    @property
     def partial_share(self) -> float | None:
-        """The largest share of decisions with ample weights. Outcomes play no part in it."""
-        return next((share for share in SHARES if self.overlap(share).is_ample), None)
+        return common_share([self])
 
     def scored(self, basis: Basis, share: float = 1) -> list[Scored]:
         """For each draw, with each patient's figures from their own policy."""
-        if (basis, share) not in self._scored:
-            self._scored[basis, share] = [self._joined(e, basis, share) for e in self.evidence]
-        return self._scored[basis, share]
+        return self.derive(_scored, basis, share)
 
     def gains(self, basis: Basis, share: float = 1) -> Scores:
         pairs = zip(self.scored(basis, share), self.evidence, strict=True)
@@ -141,22 +135,10 @@ class HeldOut:
         least = 2 * share * np.ptp(returns) / effective * (len(returns) <= _FEW_OUTCOMES)
         return Estimate(found.mean, max(found.error, least), min(found.freedom, effective))
 
-    def _joined(self, evidence: Evidence, basis: Basis, share: float) -> Scored:
-        totals = [np.zeros(len(self.log)), *np.zeros((3, len(self.log.state)))]
-        for part in self.parts:
-            found = (
-                evidence.weighted(part, share) if basis == "weights" else evidence.modelled(part)
-            )
-            for total, own in zip(totals, found, strict=True):
-                kept = part.episodes if total is totals[0] else part.episodes[self.log.episode]
-                total[kept] = own[kept]
-        return Scored(*totals)
-
     @cached_property
     def _model_ends(self) -> float:
         """The effective number of last steps under the model's weights."""
-        weight = self.scored("model")[0].weight[self.log.last_steps]
-        return float(weight.sum() ** 2 / (weight @ weight or 1))
+        return effective_size(self.scored("model")[0].weight[self.log.last_steps])
 
     @cached_property
     def model(self) -> Check:
@@ -164,7 +146,7 @@ class HeldOut:
         predict its errors on the held-out steps that followed the policy."""
         record = self.evidence[0].record
         unknown = max(map(self.evidence[0].unmodelled, self.parts))
-        if unknown > 1 - _LEAST_MEAN:
+        if unknown > _MOST_UNMODELLED:
             finding = f"{unknown:.0%} of its steps are of kinds too rare to model."
             return Check("model", False, finding)
         scored = self.scored("model")[0]
@@ -178,7 +160,7 @@ class HeldOut:
             )
             return Check("model", False, finding)
         error, fold = scored.residual[followed], record.fold[followed]
-        if not self.evidence[0].has_hidden_states:
+        if not self.has_hidden_states:
             # What the terms themselves predict, the weights have corrected for.
             error = error - held_out_mean(Ridge(record.terms[followed], fold), error)
         inputs = np.hstack([record.design[followed], record.taken[followed]])
@@ -194,6 +176,32 @@ class HeldOut:
             )
             return Check("model", False, finding)
         return Check("model", True, "The record does not predict the model's held-out errors.")
+
+
+def _overlap(held_out: HeldOut, share: float) -> Overlap:
+    weights = held_out.evidence[0].weights(held_out.advice, share)
+    weights = weights[held_out.log.last_steps][held_out.covered]
+    followed, mean = int((weights > 0).sum()), float(weights.mean())
+    is_usable = not held_out.has_hidden_states
+    return Overlap(len(weights), followed, effective_size(weights), mean, is_usable)
+
+
+def _scored(held_out: HeldOut, basis: Basis, share: float) -> list[Scored]:
+    log, draws = held_out.log, []
+    for evidence in held_out.evidence:
+        joined = Scored(np.zeros(len(log)), *np.zeros((3, len(log.state))))
+        for part in held_out.parts:
+            own = evidence.weighted(part, share) if basis == "weights" else evidence.modelled(part)
+            joined.scores[part.episodes] = own.scores[part.episodes]
+            for total, by_step in zip(joined[1:], own[1:], strict=True):
+                np.copyto(total, by_step, where=part.episodes[log.episode])
+        draws.append(joined)
+    return draws
+
+
+def common_share(compared: Sequence[HeldOut]) -> float | None:
+    """The largest share of decisions at which all have ample weights. Outcomes play no part."""
+    return next((s for s in SHARES if all(each.overlap(s).is_ample for each in compared)), None)
 
 
 def lead_of(

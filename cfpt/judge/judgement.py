@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,9 +25,8 @@ from cfpt.policies.base import Policy
 from cfpt.regressors.record import Record
 
 _log = logging.getLogger("cfpt")
-_ENOUGH_STEPS = (
-    5_000  # For the history check. A smaller target is joined by this many source steps.
-)
+# For the history check. A smaller target is joined by this many source steps.
+_ENOUGH_STEPS = 5_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +42,14 @@ class Judge:
         return self.evidence[0].has_hidden_states
 
     @property
+    def is_trusted(self) -> bool:
+        return all(check.passed for check in self.checks)
+
+    def with_checks(self, more: Sequence[Check]) -> "Judge":
+        """A method's own, which the verdict then depends on like the others."""
+        return replace(self, checks=[*self.checks, *more])
+
+    @property
     def blocks(self) -> list[Block]:
         """A log too small to judge on is not split."""
         return self.cohorts.derive(blocks_of) if self.checks[0].passed else []
@@ -52,8 +59,11 @@ class Judge:
 
     def online(self, by_block: Sequence[Policy]) -> HeldOut:
         """`by_block` holds the policy learned before each of `blocks`."""
-        log, blocks = self.cohorts.target, zip(by_block, self.blocks, strict=True)
-        return HeldOut(self.evidence, [Advised(policy, log, b.episodes) for policy, b in blocks])
+        scored: dict[Policy, np.ndarray] = {}
+        for policy, block in zip(by_block, self.blocks, strict=True):
+            scored[policy] = block.episodes | scored.get(policy, False)
+        parts = [Advised(policy, self.cohorts.target, own) for policy, own in scored.items()]
+        return HeldOut(self.evidence, parts)
 
     def judge(
         self, held_out: HeldOut, saved: HeldOut, rivals: int = 1, shrinkage: float = 0
@@ -68,14 +78,14 @@ class Judge:
         if basis == "weights" and not saved.overlap().is_sound:
             basis = "model" if saved.basis == "model" and held_out.model.passed else None
         checks = [*self.checks, *_overlap_checks(held_out, saved, basis)]
-        is_trusted, risk = all(check.passed for check in self.checks), RISK / rivals
+        risk = RISK / rivals
         practice = float(np.mean([evidence.practice for evidence in self.evidence]))
         used, both = basis or held_out.best_guess, list(dict.fromkeys([held_out, saved]))
         gain = _spanning([each.gain(used) for each in both], risk)
         value = _spanning([each.value(used) for each in both], risk)
         luck = min(shrinkage * max(gain.mean, 0), gain.mean - gain.low, value.mean - value.low)
         value, gain = value._replace(mean=value.mean - luck), gain._replace(mean=gain.mean - luck)
-        if not (is_trusted and basis):
+        if not (self.is_trusted and basis):
             # Nothing narrows it down, so the interval is the range of the logged returns.
             value = Interval(value.mean, -np.inf, np.inf)
             value = self._possible(value, practice, is_bounded=True)
@@ -85,7 +95,7 @@ class Judge:
             chance, patients = self.evidence[0].propensity.of_taken, held_out.covered.sum()
             gamma = gamma_that_costs(held_out.scored(used)[0], chance, patients, gain.low)
         partial = None
-        if is_trusted and basis != "weights" and (share := held_out.partial_share):
+        if self.is_trusted and basis != "weights" and (share := held_out.partial_share):
             partial = Partial(share, _spanning([e.gain("weights", share) for e in both], risk))
         return Judgement(
             value=self._possible(value, practice),
@@ -95,7 +105,6 @@ class Judge:
             checks=checks,
             strengths={} if self.cohorts.randomised else self.cohorts.derive(_strengths),
             basis=basis,
-            has_hidden_states=self.has_hidden_states,
             randomised=self.cohorts.randomised,
             partial=partial,
             held_out=held_out,
@@ -122,11 +131,13 @@ def _overlap_checks(held_out: HeldOut, saved: HeldOut, basis: Basis | None) -> l
     overlap = saved.overlap() if overlap.is_sound and basis != "weights" else overlap
     finding = (
         f"{overlap.followed:,} of {overlap.patients:,} patients scored were treated as the policy "
-        f"advises throughout. They count as {overlap.effective:,.0f}, and their weights average "
-        f"{overlap.mean:.2f} where 1 is expected."
+        "advises throughout."
     )
-    if not overlap.is_usable:
-        finding = finding.partition(" They count")[0]
+    if overlap.is_usable:
+        finding += (
+            f" They count as {overlap.effective:,.0f}, and their weights average "
+            f"{overlap.mean:.2f} where 1 is expected."
+        )
     if basis:
         return [Check("overlap", True, finding), *([held_out.model] if basis == "model" else [])]
     if held_out.evidence[0].record.goes_on.any() and not held_out.model.passed:
@@ -136,7 +147,7 @@ def _overlap_checks(held_out: HeldOut, saved: HeldOut, basis: Basis | None) -> l
 
 
 def check_design(cohorts: Cohorts) -> None:
-    """Raises `InputError` if the log contradicts `randomised`."""
+    """Raises `InputError` if the log contradicts `randomised`. Call it through `derive`."""
     if cohorts.randomised and check_size(cohorts.target).passed:
         refuse_unless_random(cohorts, cohorts.derive(plain_evidence).propensity)
 
@@ -146,7 +157,7 @@ def judge_of(cohorts: Cohorts) -> Judge:
     if not size.passed:
         return Judge(cohorts, [evidence], [size])
     if cohorts.randomised:
-        check_design(cohorts)
+        cohorts.derive(check_design)
         finding = "The state does not predict the action beyond what the design allows."
         return Judge(cohorts, [evidence], [size, Check("randomisation", True, finding)])
     _log.info("checking the assumptions")

@@ -46,6 +46,11 @@ def cumulative(log: Episodes, factors: PerStep) -> PerStep:
     return products
 
 
+def effective_size(weights: Float[np.ndarray, " units"]) -> float:
+    """How many equal weights would be as precise (Kish 1965)."""
+    return float(weights.sum() ** 2 / (weights @ weights or 1))
+
+
 class Interval(NamedTuple):
     mean: float
     low: float
@@ -79,5 +84,5 @@ def estimate(
     within = (totals**2).sum(axis=1).mean() / len(unit) ** 2 * n_units / (n_units - 1)
     between = means.var(ddof=1) * (1 + 1 / len(means)) if len(means) > 1 else 0
     # Unequal clusters count as fewer (Carter, Schnepel and Steigerwald 2017).
-    effective = len(unit) ** 2 / (np.bincount(unit).astype(float) ** 2).sum()
+    effective = effective_size(np.bincount(unit).astype(float))
     return Estimate(float(means.mean()), float(np.sqrt(within + between)), max(effective - 1, 1))

@@ -1,7 +1,6 @@
 """What the judge found, as result columns and in words."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from cfpt.judge.checks import Check
@@ -30,12 +29,15 @@ class Judgement:
     checks: list[Check]
     strengths: dict[str, float]  # Of the logged features, on gamma's scale; strongest first.
     basis: Basis | None
-    has_hidden_states: bool
     randomised: bool
     partial: Partial | None
     held_out: HeldOut
     risk: float  # That the gain is below its bound.
     luck: float  # Taken off the estimate, for being the best of several.
+
+    @property
+    def has_hidden_states(self) -> bool:
+        return self.held_out.has_hidden_states
 
     @property
     def is_trusted(self) -> bool:
@@ -55,13 +57,6 @@ class Judgement:
     @property
     def verdict(self) -> str:
         return CANNOT_TELL if self.failed else GAIN if self.gain.low > 0 else NO_GAIN
-
-    def with_checks(self, more: Sequence[Check]) -> "Judgement":
-        """These replace any of the same name."""
-        checks = list({check.name: check for check in (*self.checks, *more)}.values())
-        if all(check.passed for check in more):
-            return replace(self, checks=checks)
-        return replace(self, checks=checks, gamma=_NAN, partial=None)
 
     def columns(self) -> dict[str, float | str]:
         share, gain = self.partial or (_NAN, Interval(_NAN, _NAN, _NAN))

@@ -1,5 +1,6 @@
 """The best single action, given to everyone who may have it."""
 
+from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
@@ -46,20 +47,24 @@ def one_action(space: Space, log: Episodes, action: int) -> RulePolicy:
     return rule.with_bans_spelt_out(log)
 
 
-def arms_of(evidence: Evidence) -> dict[int, HeldOut]:
+def sound_arms(record: Record) -> dict[int, HeldOut]:
+    """Those that enough patients had throughout. Get them through `record.derive`."""
+    return {action: arm for action, arm in _arms(record) if arm.overlap().is_sound}
+
+
+def _arms(record: Record) -> Iterator[tuple[int, HeldOut]]:
     """Each logged action for all, unless it is forbidden to all."""
-    space, log = evidence.record.space, evidence.record.log
+    space, log, evidence = record.space, record.log, record.derive(evidence_of)
     is_open = space.allowed(space.rows_of(log)).sum(axis=0) > 0
-    actions = [a for a in np.unique(log.action).tolist() if is_open[a]] or [int(is_open.argmax())]
-    policies = {a: restricted(one_action(space, log, a).simplest(), space) for a in actions}
-    return {action: fixed([evidence], policy) for action, policy in policies.items()}
+    for action in [a for a in np.unique(log.action).tolist() if is_open[a]] or [is_open.argmax()]:
+        policy = restricted(one_action(space, log, action).simplest(), space)
+        yield int(action), fixed([evidence], policy)
 
 
 def _gains(record: Record) -> dict[int, Estimate]:
     """An action that too few patients had throughout competes only if all are like that."""
-    arms = arms_of(record.derive(evidence_of))
-    sound = {action: arm for action, arm in arms.items() if arm.overlap().is_sound}
-    return {action: arm.gain(arm.best_guess) for action, arm in (sound or arms).items()}
+    arms = record.derive(sound_arms).items() or _arms(record)
+    return {action: arm.gain(arm.best_guess) for action, arm in arms}
 
 
 def _merits(gains: dict[int, Estimate], evidence: Evidence) -> np.ndarray:

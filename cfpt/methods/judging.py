@@ -1,7 +1,7 @@
 """Bring a method before the judge."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from cfpt.data import Cohorts
@@ -11,9 +11,6 @@ from cfpt.judge.verdict import Judgement
 from cfpt.methods.base import Fit, Method, Weights
 from cfpt.methods.fitting import acting_on, fit_all
 from cfpt.policies.base import Policy
-from cfpt.policies.encoded import EncodedPolicy
-from cfpt.policies.restricted import RestrictedPolicy
-from cfpt.policies.tabular import TabularPolicy
 
 
 def parts_to_judge(method: Method, cohorts: Cohorts) -> list[Cohorts]:
@@ -29,8 +26,8 @@ class MethodFits:
     method: Method
     weights: Weights
     cohorts: Cohorts
-    fits: dict[Cohorts, Fit]
     is_certain: bool = False  # Whether a policy that mixes actions gives way to its likeliest.
+    fits: dict[Cohorts, Fit] = field(default_factory=dict)
 
     @property
     def judge(self) -> Judge:
@@ -39,7 +36,7 @@ class MethodFits:
     def fit_on(self, part: Cohorts) -> Fit:
         if part not in self.fits:
             (fit,) = fit_all(self.method, [(part, self.weights)])
-            self.fits[part] = fit.with_policy(_likeliest(fit.policy)) if self.is_certain else fit
+            self.fits[part] = fit.with_policy(fit.policy.likeliest()) if self.is_certain else fit
         return self.fits[part]
 
     def policy_on(self, part: Cohorts) -> Policy:
@@ -67,15 +64,5 @@ class MethodFits:
 
     def judgement(self, learners: int = 1) -> Judgement:
         fit = self.fit_on(self.cohorts)
-        judgement = self.judge.judge(
-            self.held_out, self.saved, self.rivals(learners), fit.shrinkage
-        )
-        return judgement.with_checks(fit.checks)
-
-
-def _likeliest(policy: Policy) -> Policy:
-    if isinstance(policy, RestrictedPolicy) and isinstance(policy.inner, EncodedPolicy):
-        return replace(policy, inner=replace(policy.inner, inner=_likeliest(policy.inner.inner)))
-    if not isinstance(policy, TabularPolicy):
-        return policy
-    return TabularPolicy.deterministic(policy.actions, policy.probabilities.shape[1])
+        judge = self.judge.with_checks(fit.checks)
+        return judge.judge(self.held_out, self.saved, self.rivals(learners), fit.shrinkage)

@@ -13,7 +13,7 @@ from cfpt.core.options import Planning
 from cfpt.data import Cohorts, Episodes
 from cfpt.errors import InputError
 from cfpt.judge.checks import FEWEST_EPISODES
-from cfpt.judge.held_out import HeldOut, lead_of
+from cfpt.judge.held_out import HeldOut, common_share, lead_of
 from cfpt.judge.judgement import judge_of
 from cfpt.judge.scores import RISK
 from cfpt.methods.base import Choice, Fit, Method, Weights
@@ -49,7 +49,7 @@ class Select(Method):
     @classmethod
     def _are_methods(cls, candidates: tuple[str, ...]) -> tuple[str, ...]:
         for text in candidates:
-            _parsed(text, Planning())
+            parsed(text, Planning())
         return tuple(dict.fromkeys(candidates))
 
     def check(self, cohorts: Cohorts) -> None:
@@ -63,12 +63,12 @@ class Select(Method):
 
     def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:
         def candidate(method: Method, weights: Weights) -> MethodFits:
-            return MethodFits(method.settled(cohorts), weights, cohorts, {}, is_certain=True)
+            return MethodFits(method.settled(cohorts), weights, cohorts, is_certain=True)
 
-        is_trusted = all(check.passed for check in cohorts.derive(judge_of).checks)
-        imitation = {_IMITATION: _parsed(_IMITATION, self.planning)}
-        parsed = self._applicable(cohorts) if is_trusted else imitation
-        candidates = {name: candidate(*each) for name, each in parsed.items()}
+        is_trusted = cohorts.derive(judge_of).is_trusted
+        imitation = {_IMITATION: parsed(_IMITATION, self.planning)}
+        offered = self._applicable(cohorts) if is_trusted else imitation
+        candidates = {name: candidate(*each) for name, each in offered.items()}
         logging.getLogger("cfpt").info("fitting %d candidates", len(candidates))
         _fit_side_by_side(candidates)
         learners = max(sum(not each.method.is_fixed for each in candidates.values()), 1)
@@ -101,7 +101,7 @@ class Select(Method):
         """Without those that these logs cannot feed, such as transfer with no source."""
         found, reason = {}, ""
         for text in _suited(cohorts) if self.candidates == CANDIDATES else self.candidates:
-            method, weights = _parsed(text, self.planning, isinstance(cohorts.source, Episodes))
+            method, weights = parsed(text, self.planning, isinstance(cohorts.source, Episodes))
             try:
                 method.check(as_seen(method, cohorts))
                 found[text] = method, weights
@@ -196,13 +196,13 @@ def _best_guess(names: list[str], held_out: dict[str, HeldOut]) -> str:
     best, *others = names
     for name in others:
         pair = held_out[name], held_out[best]
-        if share := min(each.partial_share or 0 for each in pair):
+        if share := common_share(pair):
             lead = lead_of(*pair, "weights", share)
             best = name if lead.mean > lead.margin() else best
     return best
 
 
-def _parsed(text: str, planning: Planning, has_rows: bool = True) -> tuple[Method, Weights]:
+def parsed(text: str, planning: Planning, has_rows: bool = True) -> tuple[Method, Weights]:
     name, *pairs = text.split() or [""]
     method = named(name)
     given = {key: _value(value) for key, _, value in (pair.partition("=") for pair in pairs)}

@@ -64,6 +64,10 @@ class Policy(ABC):
         """The part of the memory that is a probability for each hidden class or state."""
         return memory
 
+    def likeliest(self) -> "Policy":
+        """A table that mixes actions gives way to its likeliest ones. Other policies stay."""
+        return self
+
     def seen_in(self, episodes: Episodes) -> Shaped[np.ndarray, "steps *columns"]:
         """What this policy is shown at each logged step."""
         if not self.takes_readings:

@@ -1,6 +1,6 @@
 """A policy over an encoding's states, made to act on raw readings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -54,6 +54,9 @@ class EncodedPolicy(Policy):
         if space is self.space:
             return self.inner.by_state(episodes, space, along)
         return super().by_state(episodes, space, along)
+
+    def likeliest(self) -> Policy:
+        return replace(self, inner=self.inner.likeliest())
 
     def arrays(self) -> dict[str, np.ndarray]:
         return self.inner.arrays()

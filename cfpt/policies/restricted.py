@@ -1,6 +1,6 @@
 """Any policy, kept from the actions that its space bans."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -56,6 +56,9 @@ class RestrictedPolicy(Policy):
 
     def belief(self, memory: Memory) -> Float[np.ndarray, "patients classes"]:
         return self.inner.belief(memory)
+
+    def likeliest(self) -> Policy:
+        return replace(self, inner=self.inner.likeliest())
 
     def arrays(self) -> dict[str, np.ndarray]:
         return self.inner.arrays()

@@ -47,6 +47,12 @@ class RulePolicy(Policy):
         chances = [*(row.chances for row in self.rows), np.zeros(self.space.n_actions)]
         return np.array(chances)[self.row_of(known)]
 
+    def steps_in(self, log: Episodes) -> Int[np.ndarray, "rows actions"]:
+        """The logged steps that each row decides, by the action that was taken."""
+        steps = np.zeros((len(self.rows) + 1, self.space.n_actions), int)
+        np.add.at(steps, (self.row_of(known_along(self.space, log)), log.action), 1)
+        return steps[:-1]
+
     def begin(self, states: Seen) -> Memory:
         return self.space.rows(states)
 

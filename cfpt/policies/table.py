@@ -6,7 +6,7 @@ import pandas as pd
 from cfpt.data import Cohorts
 from cfpt.policies.base import Policy
 from cfpt.policies.guideline import in_words, table_of
-from cfpt.policies.rules import RulePolicy, known_along
+from cfpt.policies.rules import RulePolicy
 
 
 def policy_table(policy: Policy, cohorts: Cohorts) -> pd.DataFrame:
@@ -47,13 +47,8 @@ def policy_table(policy: Policy, cohorts: Cohorts) -> pd.DataFrame:
 
 def rule_table(rule: RulePolicy, cohorts: Cohorts) -> pd.DataFrame:
     """The rule as a guideline, with each row in words and the logged steps behind it."""
-    space, log, table = cohorts.space, cohorts.target, table_of(rule)
-    place, (row, action) = (
-        rule.row_of(known_along(space, log)),
-        np.nonzero([r.chances for r in rule.rows]),
-    )
-    steps = np.zeros((len(rule.rows) + 1, space.n_actions), int)
-    np.add.at(steps, (place, log.action), 1)
+    space, table, steps = cohorts.space, table_of(rule), rule.steps_in(cohorts.target)
+    row, action = np.nonzero([each.chances for each in rule.rows])
     if "state" not in table:
         table.insert(0, "state", [in_words(rule.rows[each].group, space) or "any" for each in row])
     return table.assign(

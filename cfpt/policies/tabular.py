@@ -32,6 +32,9 @@ class TabularPolicy(Policy):
         """The most probable action in each state."""
         return self.probabilities.argmax(axis=1)
 
+    def likeliest(self) -> "TabularPolicy":
+        return TabularPolicy.deterministic(self.actions, self.probabilities.shape[1])
+
     def begin(self, states: Int[np.ndarray, " patients"]) -> Float[np.ndarray, "patients memory"]:
         return np.empty((len(states), 0))
 

@@ -1,16 +1,15 @@
 """A log as the rows that regressions are fitted on."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from threading import Lock, RLock
-from typing import TypeVar
+from threading import Lock
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from cfpt.data import Cohorts, Episodes, Space
 from cfpt.data.basis import Basis
+from cfpt.data.deriving import Deriving
 from cfpt.data.history import Design, History
 from cfpt.data.splits import SIXTHS, dealt
 from cfpt.randomness import stream
@@ -18,24 +17,14 @@ from cfpt.regressors.censoring import observation_weights
 from cfpt.regressors.ridge import FOLDS, Fitted, Ridge
 
 RARE = 0.25  # Of an action's overall share. Fujimoto et al. (2019) likewise set rare ones aside.
-T = TypeVar("T")
 _lock = Lock()
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class Record(Deriving):
     space: Space
     log: Episodes
     seed: int
-    _derived: dict = field(default_factory=dict, init=False, repr=False)
-    _lock: RLock = field(default_factory=RLock, init=False, repr=False)
-
-    def derive(self, build: Callable[..., T], *settings: Hashable) -> T:
-        """`build(self, *settings)`, computed once even if two threads ask."""
-        with self._lock:
-            if (build, settings) not in self._derived:
-                self._derived[build, settings] = build(self, *settings)
-        return self._derived[build, settings]
 
     @cached_property
     def history(self) -> History:
@@ -100,6 +89,22 @@ class Record:
     def observed(self) -> Float[np.ndarray, " steps"]:
         """0 if the patient was lost during the step, and else 1 over the chance of staying."""
         return observation_weights(self.space, self.log, self.design, self.fold)
+
+    @cached_property
+    def is_seen_out(self) -> Bool[np.ndarray, " steps"]:
+        """Whether this step's patient was followed to the end."""
+        return (self.observed[self.log.last_steps] > 0)[self.log.episode]
+
+    @cached_property
+    def prognosis(self) -> Fitted:
+        """The terms' fit to `surplus`."""
+        return self.ridge.fit(self.surplus)
+
+    @property
+    def surplus(self) -> Float[np.ndarray, " steps"]:
+        """The rest of the logged return, less its mean. 0 for a patient who was lost."""
+        to_go, seen = self.log.to_go, self.is_seen_out
+        return (to_go - (to_go[seen].mean() if seen.any() else 0)) * seen
 
 
 def record_of(space: Space, log: Episodes, seed: int) -> Record:

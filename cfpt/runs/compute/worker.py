@@ -44,8 +44,9 @@ def work(directory: Path, chunk: Chunk) -> None:
                 "machine. Make them the same, and run the command again."
             )
         jobs = [(task_for(setup, order.seed), Weights(**order.weights)) for order in chunk.orders]
+        in_full = any("policy_table" in order.extras for order in chunk.orders)
         with setup.reading("the method's file"), vmapping(chunk.vmap):
-            results = fit_and_score(setup.method, jobs, setup.evaluation)
+            results = fit_and_score(setup.method, jobs, setup.evaluation, in_full)
         saved: SharedFiles = {}
         for order, result in zip(chunk.orders, results, strict=True):
             save_result(directory, setup, order, result, saved)
