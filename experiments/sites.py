@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from cfpt.evaluation.intervals import across_seeds
 from cfpt.experiments import style
 from cfpt.experiments.page import Page
-from cfpt.judge.scores import Interval, estimate
 from cfpt.report.figures import in_text, shortened
 from cfpt.runs.results import PartResults
 
@@ -27,17 +27,14 @@ def draw(part: PartResults, page: Page) -> None:
     _forest(rows, page)
 
 
-def _mean(rows: pd.DataFrame) -> Interval:
-    leads = rows["lead"].to_numpy()
-    return estimate(leads, np.arange(len(leads))).interval()
-
-
 def _summary(rows: pd.DataFrame, page: Page) -> None:
     table = pd.DataFrame(
         {
             "Method": style.label(method),
             "Sites compared": f"{own['lead'].notna().sum()} of {len(own)}",
-            "Mean gain from the source": in_text(_mean(own)) if own["lead"].count() > 1 else "n/a",
+            "Mean gain from the source": in_text(across_seeds(own["lead"]))
+            if own["lead"].count() > 1
+            else "n/a",
             "Helped": (own["low"] > 0).sum(),
             "Harmed": (own["high"] < 0).sum(),
             "Beats practice": own["beats_practice"].sum(),
@@ -64,7 +61,7 @@ def _forest(rows: pd.DataFrame, page: Page) -> None:
             axes.plot([row.low, row.high], [place] * 2, color=color, linewidth=1.2)
             axes.plot(row.lead, place, "o", ms=4, color=color, mfc=color if row.share == 1 else "w")
         if own["lead"].count() > 1:
-            mean, low, high = _mean(own)
+            mean, low, high = across_seeds(own["lead"])
             axes.plot([low, high], [len(sites)] * 2, color="black", linewidth=1.6)
             axes.plot(mean, len(sites), "kD", markersize=4)
         axes.axvline(0, color="black", linewidth=0.8)

@@ -17,7 +17,7 @@ Vector = Float[Array, " nodes"]
 Scalar = Float[Array, ""]
 
 
-class Chain(NamedTuple):
+class RewardProcess(NamedTuple):
     reward: Vector
     origin: Int[Array, " entries"]
     successor: Int[Array, " entries"]
@@ -25,7 +25,7 @@ class Chain(NamedTuple):
 
 
 def chain_values(
-    chain: Chain, guess: Vector, tolerance: Float[ArrayLike, ""]
+    chain: RewardProcess, guess: Vector, tolerance: Float[ArrayLike, ""]
 ) -> tuple[Vector, Bool[Array, ""]]:
     """V, and whether its largest residual came within `tolerance`."""
 

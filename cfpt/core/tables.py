@@ -34,7 +34,7 @@ class Table(NamedTuple):
     reward_scale: Float[ArrayLike, ""]  # Tolerances are relative to it.
 
 
-def estimate(counts: Counts, space: Space) -> Table:
+def table_from(counts: Counts, space: Space) -> Table:
     """Row-normalised counts, and each edge's mean reward."""
     states = np.flatnonzero(~space.terminal)
     visits = counts.pair_counts(space)
@@ -70,9 +70,9 @@ def estimate(counts: Counts, space: Space) -> Table:
 def table_of(cohorts: Cohorts, data: Data) -> Table:
     """Call it through `cohorts.derive`, so that planners and rollouts share one table."""
     if data == "pooled":
-        return estimate(cohorts.source_counts + cohorts.target.counts, cohorts.space)
+        return table_from(cohorts.source_counts + cohorts.target.counts, cohorts.space)
     counts = cohorts.source_counts if data == "source" else cohorts.target.counts
-    return estimate(counts, cohorts.space)
+    return table_from(counts, cohorts.space)
 
 
 def sums_by(

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from cfpt.core.chains import Chain, chain_values
+from cfpt.core.chains import RewardProcess, chain_values
 from cfpt.core.lookup import at
 from cfpt.core.tables import Table, row_sums, spread, sums_by
 
@@ -79,13 +79,15 @@ def _onward(model: Model, values: Values) -> PerRow:
     return sums.reshape(model.reward.shape)
 
 
-def _chain_of_mix(model: Model, policy: PerRow) -> Chain:
+def _chain_of_mix(model: Model, policy: PerRow) -> RewardProcess:
     origin, leaving = model.row // policy.shape[1], 1 - (policy * model.stay).sum(axis=1)
     weight = model.weight * at(policy.ravel(), model.row) / at(leaving, origin)
-    return Chain((policy * model.reward).sum(axis=1) / leaving, origin, model.successor, weight)
+    return RewardProcess(
+        (policy * model.reward).sum(axis=1) / leaving, origin, model.successor, weight
+    )
 
 
-def _chain_of_actions(model: Model, actions: Int[Array, " nodes"]) -> Chain:
+def _chain_of_actions(model: Model, actions: Int[Array, " nodes"]) -> RewardProcess:
     """Only the chosen rows' links, each in its seat."""
     table, (n_nodes, n_actions) = model.table, model.reward.shape
     row = jnp.arange(n_nodes, dtype=jnp.int32) * n_actions + actions
@@ -96,4 +98,6 @@ def _chain_of_actions(model: Model, actions: Int[Array, " nodes"]) -> Chain:
     taken, link = seated > 0, seated - 1
     origin, leaving = spread(table.seat_node, taken, n_nodes), 1 - at(model.stay.ravel(), row)
     weight = taken * at(model.weight, link) / at(leaving, origin)
-    return Chain(at(model.reward.ravel(), row) / leaving, origin, at(model.successor, link), weight)
+    return RewardProcess(
+        at(model.reward.ravel(), row) / leaving, origin, at(model.successor, link), weight
+    )

@@ -14,11 +14,13 @@ from cfpt.envs.base import Environment
 from cfpt.envs.sepsis import Sepsis, SourcePopulation, TargetPopulation
 from cfpt.envs.site import Site, Step
 from cfpt.envs.task import Task
+from cfpt.models.k_means import k_means, spread_centres
 from cfpt.policies.base import Policy
 from cfpt.policies.encoded import on_readings
 from cfpt.settings import NonNegative
 
 _CLUSTERS = 750  # As in AI Clinician (Komorowski et al., 2018).
+_MOST_ROWS, _ROUNDS = 20_000, 10  # Budgets of time.
 
 
 class BinnedSepsis(Environment):
@@ -68,11 +70,10 @@ def _quartiles(rows: Rows) -> Encoding:
 
 
 def _clusters(rows: Rows) -> Encoding:
-    from sklearn.cluster import MiniBatchKMeans
-
     mean, spread = rows.mean(axis=0), rows.std(axis=0)
-    means = MiniBatchKMeans(min(_CLUSTERS, len(rows)), n_init=1, random_state=0)
-    centres = means.fit((rows - mean) / spread).cluster_centers_
+    points = (rows[:: len(rows) // _MOST_ROWS + 1] - mean) / spread
+    start = spread_centres(points, min(_CLUSTERS, len(points)), np.random.RandomState(0))
+    centres, _ = k_means(points, start, _ROUNDS)
     knots = tuple(zip(mean - 10 * spread, mean + 10 * spread, strict=True))
     scores = ((-10.0, 10.0),) * len(mean)
     return Clusters(tuple(range(len(mean))), knots, scores, centres, centres * spread + mean)

@@ -6,8 +6,7 @@ from jaxtyping import Float
 from cfpt.data import Episodes, Space
 from cfpt.errors import InputError
 from cfpt.evaluation.intervals import Statistic, mean_of
-
-PerStep = Float[np.ndarray, " steps"]
+from cfpt.judge.scores import PerStep, effective_size
 
 
 def propensities(episodes: Episodes, space: Space) -> PerStep:
@@ -43,8 +42,7 @@ def _final_weights(episodes: Episodes, log_weight: PerStep) -> Float[np.ndarray,
 
 def effective_sample_size(episodes: Episodes, log_weight: PerStep) -> float:
     """(sum w)^2 / sum w^2 over whole episodes; 0 if none matches the policy."""
-    weight = _final_weights(episodes, log_weight)
-    return float(weight.sum() ** 2 / (weight**2).sum()) if weight.any() else 0.0
+    return effective_size(_final_weights(episodes, log_weight))
 
 
 def mean_weight(episodes: Episodes, log_weight: PerStep) -> float:

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
-from scipy.special import stdtrit
 
 from cfpt.judge.scores import Interval as Interval
+from cfpt.judge.scores import estimate
 
 _BLOCK_ENTRIES = 4_000_000
 
@@ -24,9 +24,7 @@ def across_seeds(values: ArrayLike) -> Interval:
     present = present[~np.isnan(present)]
     if len(present) < 2:
         return MISSING._replace(mean=float(present[0])) if len(present) else MISSING
-    mean = float(present.mean())
-    half = stdtrit(len(present) - 1, 0.975) * present.std(ddof=1) / np.sqrt(len(present))
-    return Interval(mean, mean - half, mean + half)
+    return estimate(present, np.arange(len(present))).interval()
 
 
 def bootstrap(
@@ -37,14 +35,14 @@ def bootstrap(
     Episodes get Exp(1) weights, so no resample loses the few episodes or rare transitions that
     an estimate rests on. `width` is the statistic's memory per resample, if above `episodes`.
     """
-    estimate = float(statistic(np.ones((1, episodes)))[0])
-    if np.isnan(estimate):
+    found = float(statistic(np.ones((1, episodes)))[0])
+    if np.isnan(found):
         return MISSING
     block = max(_BLOCK_ENTRIES // max(episodes, width), 1)
     sizes = np.diff([*range(0, resamples, block), resamples])
     draws = [statistic(rng.standard_exponential((size, episodes))) for size in sizes]
     low, high = np.quantile(np.concatenate(draws), [0.025, 0.975])
-    return Interval(estimate, float(low), float(high))
+    return Interval(found, float(low), float(high))
 
 
 def mean_of(values: Float[np.ndarray, " episodes"]) -> Statistic:

@@ -12,7 +12,7 @@ from pydantic import Field
 
 from cfpt.data import Cohorts, Episodes
 from cfpt.policies.base import Policy
-from cfpt.policies.guideline import table_of
+from cfpt.policies.guideline import guideline_table
 from cfpt.policies.rules import RulePolicy
 from cfpt.settings import Settings, Share
 
@@ -86,7 +86,7 @@ class Fit:
             object.__setattr__(self, "replayer", self.model.replayer(None))
             object.__setattr__(self, "held_out_replayer", self.model.replayer)
         if self.rule:
-            object.__setattr__(self, "tables", {"rule": table_of(self.rule)} | self.tables)
+            object.__setattr__(self, "tables", {"rule": guideline_table(self.rule)} | self.tables)
         if self.choice and not self.rivals:
             object.__setattr__(self, "rivals", self.choice.rivals)
 

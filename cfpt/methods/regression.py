@@ -20,7 +20,7 @@ from cfpt.data.splits import units_of
 from cfpt.errors import InputError
 from cfpt.methods.base import Fit, Method, Weights
 from cfpt.methods.borrowing import borrowed_share, source_record
-from cfpt.policies.regression import Part, RegressionPolicy
+from cfpt.policies.regression import HospitalValues, RegressionPolicy
 from cfpt.regressors.action_values import (
     EstimatorValues,
     Outcome,
@@ -86,7 +86,7 @@ class Regression(Method):
 
 class Learned(NamedTuple):
     name: str
-    part: Part
+    part: HospitalValues
     outcome: Outcome  # What the last round regressed.
     held_out: PerAction
 
@@ -102,7 +102,7 @@ def fitted_q(record: Record, regressor: Any) -> Learned:
     for _ in range(1, min(_ROUNDS, log.lengths.max())):
         outcome = _returns(record, fit.held_out, _LAMBDA)
         fit = regressors[name].fit(outcome)
-    return Learned(name, Part(record.history, fit.stored()), outcome, fit.held_out)
+    return Learned(name, HospitalValues(record.history, fit.stored()), outcome, fit.held_out)
 
 
 def _best(record: Record, outcome: Outcome, values: dict[str, PerAction]) -> str:

@@ -17,7 +17,7 @@ from cfpt.policies.base import Policy
 from cfpt.policies.regression import RegressionPolicy
 from cfpt.policies.restricted import unrestricted, within
 from cfpt.policies.rules import RulePolicy, known_along
-from cfpt.regressors.decision_list import Scores, Search, cross_validated, nearest
+from cfpt.regressors.decision_list import ListSearch, Scores, cross_validated, nearest
 from cfpt.regressors.record import Record, target_record
 from cfpt.settings import Count
 
@@ -85,7 +85,7 @@ class Rule(Method):
             columns.append([x[kept] for x in (known_along(space, log), scores, each.fold, unit)])
             first_unit = unit.max() + 1
         known, scores, fold, unit = map(np.concatenate, zip(*columns, strict=True))
-        rule = cross_validated(Search(space, known), scores, fold, unit, self.max_rows)
+        rule = cross_validated(ListSearch(space, known), scores, fold, unit, self.max_rows)
         return rule.with_bans_spelt_out(cohorts.target), share
 
 
@@ -98,7 +98,7 @@ def imitation(policy: Policy, cohorts: Cohorts, max_rows: int = MOST_ROWS) -> Ru
     is_fitted = isinstance(unrestricted(policy), RegressionPolicy)
     scores = policy.asked_along(log, policy.values) if is_fitted else policy.along(log)
     scores = scores - scores.mean(axis=1, keepdims=True)
-    search = Search(space, known_along(space, log))
+    search = ListSearch(space, known_along(space, log))
     return nearest(search, _obeying(space, log, scores), max_rows).with_bans_spelt_out(log)
 
 

@@ -16,7 +16,7 @@ from cfpt.models.classes.selection import Candidate
 from cfpt.models.encoding import encoded
 from cfpt.models.heldout import PerEpisode, clearly_above
 from cfpt.models.hidden.model import HiddenModel
-from cfpt.models.hidden.search import Search, Trial
+from cfpt.models.hidden.search import ChainSearch, Trial
 from cfpt.models.hidden.visits import Visits
 from cfpt.randomness import stream
 
@@ -58,7 +58,7 @@ def _choose(
         max_classes = 1
     elif raw or (factored and _hides_final_states(cohorts)):
         visits = Visits.of(logs, space)
-        search = Search(visits, space, restarts, stream(cohorts.seed, "hidden states"))
+        search = ChainSearch(visits, space, restarts, stream(cohorts.seed, "hidden states"))
         best = search.best(levels=factored, profiles=raw, max_classes=max_classes)
         tried += search.tried
 
@@ -76,7 +76,11 @@ def _choose(
 
 
 def _chain_wins(
-    search: Search, best: Trial, classes: Callable[[int], Candidate], max_classes: int, raw: bool
+    search: ChainSearch,
+    best: Trial,
+    classes: Callable[[int], Candidate],
+    max_classes: int,
+    raw: bool,
 ) -> bool:
     """Discrete logs show every model the same record, and raw ones share only their events.
 
@@ -109,7 +113,12 @@ def _hides_final_states(cohorts: Cohorts) -> bool:
 
 
 def _classes_held_out(
-    cohorts: Cohorts, search: Search, use_source: bool, factored: bool, most: int, restarts: int
+    cohorts: Cohorts,
+    search: ChainSearch,
+    use_source: bool,
+    factored: bool,
+    most: int,
+    restarts: int,
 ) -> Candidate:
     """The class model on the search's own split, scored as the chains are."""
     discrete = encoded(cohorts)

@@ -12,7 +12,14 @@ from cfpt.data.conditions import Ban, Condition, Group, both, members, roundest
 from cfpt.data.encodings import Rows
 from cfpt.data.splits import units_of
 from cfpt.errors import InputError
-from cfpt.policies.guideline import group_of, in_words, logged_action, roles, table_of, unguarded
+from cfpt.policies.guideline import (
+    group_of,
+    guideline_table,
+    in_words,
+    logged_action,
+    roles,
+    unguarded,
+)
 from cfpt.policies.rules import Row, RulePolicy
 
 _CHANCE = 1e-3  # Of finding any group in a log that has none.
@@ -138,5 +145,7 @@ def carried_over(space: Space, own: Space) -> Space:
     if not bans:
         return own
     rules = RulePolicy(space, tuple(Row(b.group, np.eye(space.n_actions)[b.action]) for b in bans))
-    given = _given(table_of(rules), own, "env.forbid, read in the saved policy's own columns,")
+    given = _given(
+        guideline_table(rules), own, "env.forbid, read in the saved policy's own columns,"
+    )
     return replace(own, bans=(*own.bans, *given))

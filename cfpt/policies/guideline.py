@@ -57,7 +57,7 @@ def guideline_of(
     ]
 
 
-def table_of(rule: RulePolicy) -> pd.DataFrame:
+def guideline_table(rule: RulePolicy) -> pd.DataFrame:
     """What `guideline_of` reads back as the same rule."""
     space, lines = rule.space, []
     used = sorted({each.column for row in rule.rows for each in row.group})

@@ -33,7 +33,9 @@ def position(what: str, labels: Sequence[str], label: Any) -> int:
     return labels.index(canonical(label))
 
 
-def row_of(given: Mapping[str, Any], readings: Sequence[Reading]) -> Float[np.ndarray, " columns"]:
+def readings_of(
+    given: Mapping[str, Any], readings: Sequence[Reading]
+) -> Float[np.ndarray, " columns"]:
     """None, NaN, empty text and a name left out are gaps."""
     row = np.full(len(readings), np.nan)
     for place, value in _by_place(given, [reading.name for reading in readings]).items():

@@ -14,7 +14,7 @@ from cfpt.data.labels import canonical
 from cfpt.errors import InputError
 from cfpt.policies.base import Policy, Seen
 from cfpt.policies.encoded import EncodedPolicy
-from cfpt.policies.matching import action_of, features_as_readings, position, row_of
+from cfpt.policies.matching import action_of, features_as_readings, position, readings_of
 from cfpt.policies.restricted import unrestricted, within
 from cfpt.policies.support import Support
 
@@ -22,7 +22,7 @@ from cfpt.policies.support import Support
 StateLabel = str | float | Mapping[str, Any]
 # An action's label, a dose, or several as {name: dose}.
 ActionLabel = str | float | Mapping[str, Any]
-Row = Float[np.ndarray, " columns"]
+Known = Float[np.ndarray, " columns"]
 
 
 class OutsideDataWarning(UserWarning):
@@ -31,9 +31,9 @@ class OutsideDataWarning(UserWarning):
 
 class _Moment(NamedTuple):
     seen: Seen | None  # For a batch of one. None once the episode has ended.
-    known: Row  # The last value of each reading or feature.
+    known: Known  # The last value of each reading or feature.
     flags: dict[str, str]
-    reported: Row | None = None  # With its gaps, since a missing reading lifts no ban.
+    reported: Known | None = None  # With its gaps, since a missing reading lifts no ban.
 
 
 class Patient:
@@ -103,12 +103,12 @@ class Patient:
     def _has_ended(self, seen: Seen) -> bool:
         return not self._policy.takes_readings and bool(self._space.terminal[seen[0]])
 
-    def _moment(self, given: StateLabel, earlier: Row) -> _Moment:
+    def _moment(self, given: StateLabel, earlier: Known) -> _Moment:
         if self._space.readings:
             return self._raw_moment(_plain(given), earlier)
         return self._discrete_moment(_plain(given), earlier)
 
-    def _raw_moment(self, given: StateLabel, earlier: Row) -> _Moment:
+    def _raw_moment(self, given: StateLabel, earlier: Known) -> _Moment:
         space, readings = self._space, self._space.readings or ()
         if not isinstance(given, Mapping):
             endings = np.array(space.state_labels)[space.terminal].tolist()
@@ -120,7 +120,7 @@ class Patient:
                     f"or an ending: {'; '.join(endings)}."
                 )
             given = {readings[0].name: given}
-        row, flags = row_of(given, readings), {}
+        row, flags = readings_of(given, readings), {}
         for reading, value, usual in zip(readings, row, self._support.ranges, strict=False):
             if usual and not reading.levels and (value < usual[0] or value > usual[1]):
                 side = "below" if value < usual[0] else "above"
@@ -139,7 +139,7 @@ class Patient:
                 flags["state"] = _stand_in(space.state_labels[state[0]])
         return _Moment(row[None] if self._policy.takes_readings else state, known, flags, row)
 
-    def _discrete_moment(self, given: StateLabel, earlier: Row) -> _Moment:
+    def _discrete_moment(self, given: StateLabel, earlier: Known) -> _Moment:
         space, features, flags = self._space, self._space.features, {}
         row = None
         if not isinstance(given, Mapping):
@@ -148,7 +148,7 @@ class Patient:
         elif features is None:
             raise InputError(f"{dict(given)} does not name a state. Give a state's id.")
         else:
-            row = row_of(given, self._readable.readings or ())
+            row = readings_of(given, self._readable.readings or ())
             known, exact = carried(earlier, row), (features.values == row).all(axis=1)
             state = int(exact.argmax() if exact.any() else self._readable.states_of(known[None])[0])
             if np.isnan(known).all():

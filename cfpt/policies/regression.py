@@ -92,7 +92,7 @@ class Forest:
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class HospitalValues:
     """One hospital's action values, and how much they count."""
 
     history: History
@@ -108,7 +108,7 @@ class RegressionPolicy(Policy):
     """Its memory is each part's, side by side."""
 
     space: Space
-    parts: tuple[Part, ...]
+    parts: tuple[HospitalValues, ...]
 
     @property
     def takes_readings(self) -> bool:  # type: ignore[override]
@@ -155,9 +155,9 @@ class RegressionPolicy(Policy):
             weight = float(own.pop("weight"))
             lines = [own.pop(name) for name in ("effects", "support") if name in own]
             values = Linear(Basis(**own), *lines) if lines else Forest(**own, live=())
-            parts.append(Part(history, values, weight))
+            parts.append(HospitalValues(history, values, weight))
         return RegressionPolicy(space, tuple(parts))
 
-    def _with_memories(self, memory: Memory) -> list[tuple[Part, Memory]]:
+    def _with_memories(self, memory: Memory) -> list[tuple[HospitalValues, Memory]]:
         ends = np.cumsum([part.history.memory_size for part in self.parts])
         return list(zip(self.parts, np.split(memory, ends[:-1], axis=1), strict=True))

@@ -5,7 +5,7 @@ import pandas as pd
 
 from cfpt.data import Cohorts
 from cfpt.policies.base import Policy
-from cfpt.policies.guideline import in_words, table_of
+from cfpt.policies.guideline import guideline_table, in_words
 from cfpt.policies.rules import RulePolicy
 
 
@@ -47,7 +47,7 @@ def policy_table(policy: Policy, cohorts: Cohorts) -> pd.DataFrame:
 
 def rule_table(rule: RulePolicy, cohorts: Cohorts) -> pd.DataFrame:
     """The rule as a guideline, with each row in words and the logged steps behind it."""
-    space, table, steps = cohorts.space, table_of(rule), rule.steps_in(cohorts.target)
+    space, table, steps = cohorts.space, guideline_table(rule), rule.steps_in(cohorts.target)
     row, action = np.nonzero([each.chances for each in rule.rows])
     if "state" not in table:
         table.insert(0, "state", [in_words(rule.rows[each].group, space) or "any" for each in row])

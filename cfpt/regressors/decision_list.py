@@ -35,7 +35,7 @@ class Split(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
+class ListSearch:
     space: Space
     known: Rows
 
@@ -124,7 +124,7 @@ def worth(rule: RulePolicy, known: Rows, scores: Scores) -> Float[np.ndarray, " 
 
 
 def cross_validated(
-    search: Search, scores: Scores, fold: np.ndarray, unit: np.ndarray, most_rows: int
+    search: ListSearch, scores: Scores, fold: np.ndarray, unit: np.ndarray, most_rows: int
 ) -> RulePolicy:
     """The shortest list within a standard error of the best (Breiman et al. 1984), and more than
     one row only if that clearly beats one."""
@@ -147,7 +147,7 @@ def cross_validated(
     return tidied(rule, search.known)
 
 
-def nearest(search: Search, scores: Scores, most_rows: int, enough: float = 0.98) -> RulePolicy:
+def nearest(search: ListSearch, scores: Scores, most_rows: int, enough: float = 0.98) -> RulePolicy:
     """For scores with no noise: the shortest list that gets `enough` of what is to be gained."""
     rules = list(islice(search.grown(scores), most_rows))
     totals = np.array([worth(rule, search.known, scores).sum() for rule in rules])

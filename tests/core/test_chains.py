@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from cfpt.core.chains import Chain, chain_values
+from cfpt.core.chains import RewardProcess, chain_values
 
 N = 200
 solve = jax.jit(chain_values)
@@ -12,7 +12,7 @@ solve = jax.jit(chain_values)
 
 def solved(successor, weight, reward, tolerance=1e-10):
     with jax.enable_x64(True):
-        chain = Chain(*map(jax.numpy.asarray, (reward, np.arange(N), successor, weight)))
+        chain = RewardProcess(*map(jax.numpy.asarray, (reward, np.arange(N), successor, weight)))
         values, converged = solve(chain, np.zeros(N), tolerance)
     return np.asarray(values), bool(converged)
 

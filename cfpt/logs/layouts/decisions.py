@@ -10,7 +10,7 @@ from cfpt.logs import limits
 from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn, LogTable
 from cfpt.logs.columns.names import listed, matching, plain
-from cfpt.logs.layouts.events import Events, Series, read_events
+from cfpt.logs.layouts.events import EventTable, Series, read_events
 from cfpt.logs.layouts.stays import rewarded, stays_of, survival
 from cfpt.logs.layouts.windows import Windows, action_columns, fact_column, state_columns
 from cfpt.logs.options import Columns, Layout, LogFile
@@ -78,7 +78,7 @@ def decisions_of(
     )
 
 
-def _check_keys(events: Events) -> None:
+def _check_keys(events: EventTable) -> None:
     layout, given = events.layout, events.layout.columns
     for role in ("state", "action", "event" if given.event else "reward"):
         if not getattr(given, role):
@@ -104,7 +104,7 @@ def _how(layout: Layout, name: str) -> str:
     return next((how for code, how in layout.combine.items() if matching([name], code)), "auto")
 
 
-def _about_patients(events: Events, windows: Windows) -> dict[str, list[LogColumn]]:
+def _about_patients(events: EventTable, windows: Windows) -> dict[str, list[LogColumn]]:
     """A site or a cluster is a column of the table, or else a code."""
     rows = events.examples[windows.patient]
     roles: dict[str, list[LogColumn]] = {}
@@ -123,7 +123,7 @@ def _about_patients(events: Events, windows: Windows) -> dict[str, list[LogColum
     return roles
 
 
-def _passed_over(events: Events, windows: Windows, warnings: list[str]) -> list[str]:
+def _passed_over(events: EventTable, windows: Windows, warnings: list[str]) -> list[str]:
     layout, given = events.layout, events.layout.columns
     roles = ("state", "action", "reward", "event", "terminal", "site", "cluster")
     named = [name for role in roles for name in getattr(given, role) or ()]

@@ -62,7 +62,7 @@ class Series:
 
 
 @dataclass(frozen=True, eq=False)
-class Events:
+class EventTable:
     name: str
     site: str
     file: LogFile
@@ -129,7 +129,7 @@ class Events:
         return LogColumn(self.name, name, cells, code.row_numbers[rows])
 
 
-def read_events(table: LogTable, file: LogFile, layout: Layout, site: str) -> Events:
+def read_events(table: LogTable, file: LogFile, layout: Layout, site: str) -> EventTable:
     columns, decimal = list(table.columns), file.decimal or values.usual_mark(table.delimiter)
     for name, new in (layout.relabel or {}).items():
         for place in matching(table.header, name):
@@ -157,4 +157,6 @@ def read_events(table: LogTable, file: LogFile, layout: Layout, site: str) -> Ev
     time, kind = exact_times(roles["time"], file.decimal or shown or decimal, file.dayfirst, site)
     if np.isnan(time).all():
         raise InputError(f"{table.name} has no event with a time. Check env.columns.time.")
-    return Events(table.name, site, file, layout, table.delimiter, roles, patient, time, kind, code)
+    return EventTable(
+        table.name, site, file, layout, table.delimiter, roles, patient, time, kind, code
+    )

@@ -12,7 +12,7 @@ from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn
 from cfpt.logs.columns.happenings import happenings
 from cfpt.logs.columns.names import listed
-from cfpt.logs.layouts.events import Events, Series
+from cfpt.logs.layouts.events import EventTable, Series
 from cfpt.logs.layouts.windows import ROUNDING, PerEvent, PerPatient, Windows, fact_column
 from cfpt.logs.spans import Span, span_of
 
@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
 
 
 class Stays(NamedTuple):
-    events: Events
+    events: EventTable
     width: Span
     until: float  # Since the start. Infinite without env.follow_up.
     start: PerPatient  # NaN if the patient has none.
@@ -59,7 +59,7 @@ class Stays(NamedTuple):
         )
 
 
-def stays_of(events: Events, notes: list[str]) -> Stays:
+def stays_of(events: EventTable, notes: list[str]) -> Stays:
     layout = events.layout
     width = _span(events, "window", layout.window)
     until = _span(events, "follow_up", layout.follow_up).length if layout.follow_up else np.inf
@@ -78,7 +78,7 @@ def stays_of(events: Events, notes: list[str]) -> Stays:
     return Stays(events, width, until, start, seen, left)
 
 
-def _span(events: Events, key: str, given: Any) -> Span:
+def _span(events: EventTable, key: str, given: Any) -> Span:
     span, name = span_of(given), events.roles["time"][0].name
     if bool(span.unit) == (events.kind == "number"):
         fix = "as a number in their unit" if span.unit else f"with a unit, as in {span}h or {span}d"
@@ -87,21 +87,21 @@ def _span(events: Events, key: str, given: Any) -> Span:
 
 
 def _each(
-    events: Events, how: np.ufunc, patient: Int[np.ndarray, " events"], time: PerEvent
+    events: EventTable, how: np.ufunc, patient: Int[np.ndarray, " events"], time: PerEvent
 ) -> PerPatient:
     found = np.full(len(events.examples), np.nan)
     how.at(found, patient, time)
     return found
 
 
-def _first(events: Events, series: Series, start: PerPatient) -> PerPatient:
+def _first(events: EventTable, series: Series, start: PerPatient) -> PerPatient:
     if np.isinf(series.time).any() or series.untimed:
         raise InputError(f"{events.name}: some {series.name} events have no time. Fill it in.")
     time = np.where(series.time >= start[series.patient], series.time, np.nan)
     return _each(events, np.fmin, series.patient, time)
 
 
-def _start(events: Events, width: Span, first: PerPatient) -> tuple[PerPatient, str]:
+def _start(events: EventTable, width: Span, first: PerPatient) -> tuple[PerPatient, str]:
     given = events.layout.start
     if isinstance(given, str):
         early = np.full(len(first), -np.inf)

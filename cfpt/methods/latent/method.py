@@ -13,7 +13,7 @@ from cfpt.data import Cohorts, Episodes
 from cfpt.methods.base import Fit, Method, Replayer, Weights
 from cfpt.methods.latent import describe
 from cfpt.methods.latent.describe import SITES
-from cfpt.methods.latent.planning import belief_policy, cautious_problem, state_only_policy
+from cfpt.methods.latent.planning import belief_policy, cautious_on_classes, state_only_policy
 from cfpt.methods.latent.tracking import tracking_policy
 from cfpt.methods.regression import Regression
 from cfpt.models.base import PatientModel, logs_of
@@ -75,7 +75,7 @@ class Latent(Method):
     def _on_classes(self, model: LatentModel, logs: Logs) -> Fit:
         shares = model.mixture.shares
         habit = frequencies(model.counts.pair_counts(model.space))
-        problem = cautious_problem(model.kernel, habit, self.caution, self.planning)
+        problem = cautious_on_classes(model.kernel, habit, self.caution, self.planning)
         policy = (
             belief_policy(problem, model.kernel, model.admissions)
             if self.belief and shares.shape[1] > 1

@@ -20,7 +20,7 @@ PerClass = Float[np.ndarray, "classes states"]
 Q = Float[np.ndarray, "classes states actions"]
 
 
-class Problem(NamedTuple):
+class Bellman(NamedTuple):
     """Q = reward + onward @ V, over every class's states. `onward` includes the discount."""
 
     reward: Q
@@ -47,9 +47,9 @@ class Problem(NamedTuple):
         return q
 
 
-def cautious_problem(
+def cautious_on_classes(
     kernel: Kernel, habit: Float[np.ndarray, "states actions"], caution: float, planning: Planning
-) -> Problem:
+) -> Bellman:
     """Each action costs `caution` posterior standard deviations of its own value."""
     space, entries = kernel.space, kernel.matrix.tocoo()
     (row, column), probability = entries.coords, entries.data
@@ -63,7 +63,7 @@ def cautious_problem(
     )
     scale = np.abs(kernel.entry_reward).max() or 1
     reward = (kernel.matrix @ kernel.entry_reward).reshape(-1, *habit.shape)
-    problem = Problem(reward + kernel.action_reward + HABIT * scale * (habit - 1), onward, planning)
+    problem = Bellman(reward + kernel.action_reward + HABIT * scale * (habit - 1), onward, planning)
 
     outcome = (
         kernel.entry_reward[column] + weight * problem.optimal_q().max(axis=2).ravel()[reached]
@@ -74,7 +74,7 @@ def cautious_problem(
     return problem._replace(reward=problem.reward - cost)
 
 
-def belief_policy(problem: Problem, kernel: Kernel, admissions: PerClass) -> BeliefPolicy:
+def belief_policy(problem: Bellman, kernel: Kernel, admissions: PerClass) -> BeliefPolicy:
     n_classes, n_states, n_actions = problem.reward.shape
     entries = kernel.matrix[:, :n_states].tocoo()
     latent, pair = np.divmod(entries.coords[0].astype(np.int64), n_states * n_actions)
@@ -85,7 +85,7 @@ def belief_policy(problem: Problem, kernel: Kernel, admissions: PerClass) -> Bel
     return BeliefPolicy(q, (admissions / admissions.sum(axis=0)).T, transitions, likelihood)
 
 
-def state_only_policy(problem: Problem, admissions: PerClass) -> TabularPolicy:
+def state_only_policy(problem: Bellman, admissions: PerClass) -> TabularPolicy:
     """Improve each state's action for the mix of classes that the policy itself brings there.
 
     That need not improve the whole, so the best policy met is kept.

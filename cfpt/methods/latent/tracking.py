@@ -5,7 +5,7 @@ from jaxtyping import Float
 from scipy.sparse import csr_array
 
 from cfpt.core.options import Planning
-from cfpt.methods.latent.planning import HABIT, Problem, series
+from cfpt.methods.latent.planning import HABIT, Bellman, series
 from cfpt.models.base import TARGET
 from cfpt.models.hidden.model import HiddenModel
 from cfpt.models.hidden.visits import features_of
@@ -26,7 +26,7 @@ def tracking_policy(
     So that policy is only tried, on the model's patients. Actions are then valued by what follows
     when later ones are chosen as well as it chose them.
     """
-    problem = cautious_problem(model, caution, planning)
+    problem = cautious_on_chain(model, caution, planning)
     q = problem.optimal_q()[0]
     (n_live, n_actions), visits = q.shape, model.visits
     patients = int(np.ceil(_TRIAL_STEPS * len(visits.admissions) / len(visits)))
@@ -55,7 +55,7 @@ def policy_of(
     return HiddenStatePolicy(**arrays)
 
 
-def cautious_problem(model: HiddenModel, caution: float, planning: Planning) -> Problem:
+def cautious_on_chain(model: HiddenModel, caution: float, planning: Planning) -> Bellman:
     """As if the state were known. Each action costs `caution` posterior standard deviations of its
     own value, from doubt about the move, the outcome and the reward."""
     chain, form, process = model.chain, model.chain.form, model.process
@@ -64,7 +64,7 @@ def cautious_problem(model: HiddenModel, caution: float, planning: Planning) -> 
     reward = (kernel @ process.entry_reward).reshape(n_live, -1) + process.action_reward[:n_live]
     reward[~model.by_row(model.supported)] = model.space.worst_reward
     reward += HABIT * (np.abs(reward).max() or 1) * (model.by_row(chain.habit[TARGET]) - 1)
-    problem = Problem(reward[None], kernel[:, :n_live] * planning.discount, planning)
+    problem = Bellman(reward[None], kernel[:, :n_live] * planning.discount, planning)
 
     values = planning.discount * problem.optimal_q().max(axis=2).reshape(-1, *chain.start.shape[1:])
     ahead = np.tile(values[form.regimens.after[:-1]], (form.n_regimens, 1, 1))

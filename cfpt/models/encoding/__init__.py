@@ -10,7 +10,7 @@ from cfpt.data import Cohorts, Episodes, Space
 from cfpt.data.encoded import encoded_log, encoded_space
 from cfpt.models.encoding.clusters import learn_clusters
 from cfpt.models.encoding.cuts import learn_cuts
-from cfpt.models.encoding.evidence import evidence_of
+from cfpt.models.encoding.sample import sample_of
 
 # Our choice, in nats. Cuts were searched for on the events that score them, and clusters were not.
 _CUT_PRICE = 30
@@ -32,13 +32,13 @@ def encoded_like(cohorts: Cohorts, space: Space) -> Cohorts:
 
 
 def _learned(cohorts: Cohorts) -> Cohorts:
-    evidence, readings = evidence_of(cohorts), cohorts.space.readings or ()
-    cuts, relevant = learn_cuts(evidence, readings)
+    sample, readings = sample_of(cohorts), cohorts.space.readings or ()
+    cuts, relevant = learn_cuts(sample, readings)
     clusters = None
     if all(reading.cuts is None for reading in readings):
-        gain = evidence.decisions.gain(cuts) - _CUT_PRICE * sum(map(len, cuts.cuts))
-        by_chance = _CHANCE_GAIN * evidence.redundancy
-        clusters = learn_clusters(evidence.decisions, relevant, max(gain, by_chance))
+        gain = sample.decisions.gain(cuts) - _CUT_PRICE * sum(map(len, cuts.cuts))
+        by_chance = _CHANCE_GAIN * sample.redundancy
+        clusters = learn_clusters(sample.decisions, relevant, max(gain, by_chance))
     return _applied(cohorts, encoded_space(cohorts.space, clusters or cuts))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from cfpt.data.encodings import Clusters, rescaled
-from cfpt.models.encoding.evidence import Evidence
+from cfpt.models.encoding.sample import Sample
 from cfpt.models.k_means import k_means, spread_centres
 from cfpt.models.normal_scores import normal_scores
 
@@ -17,19 +17,19 @@ _NEARLY = 0.8  # Our choice of how much of the best gain a finer clustering must
 _FEWEST_MEMBERS = 5  # A common threshold for disclosure: a smaller cluster shows single patients.
 
 
-def learn_clusters(evidence: Evidence, relevant: list[int], gain_to_beat: float) -> Clusters | None:
+def learn_clusters(sample: Sample, relevant: list[int], gain_to_beat: float) -> Clusters | None:
     """Clusters on the relevant columns or on all, if any beat that gain.
 
     Of those nearly as good as the best, the finest: a planner has uses for a distinction that
     predicting one step has not.
     """
-    rows = evidence.rows[:: 1 + len(evidence.rows) // _MOST_ROWS]
+    rows = sample.rows[:: 1 + len(sample.rows) // _MOST_ROWS]
     varied = [c for c, values in enumerate(rows.T) if len(np.unique(values[~np.isnan(values)])) > 1]
     gains: dict[Clusters, float] = {}
     for columns in dict.fromkeys([tuple(c for c in varied if c in relevant), tuple(varied)]):
         previous = 0.0
         for doublings, clusters in enumerate(_ever_finer(rows, columns) if columns else ()):
-            gain = gains[clusters] = evidence.gain(clusters)
+            gain = gains[clusters] = sample.gain(clusters)
             # Stop when more doublings at this pace would still fall short.
             hoped = gain + (len(_SIZES) - 1 - doublings) * max(gain - previous, 0)
             if hoped < _NEARLY * max(gain_to_beat, *gains.values()) and doublings > 1:

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from cfpt.data import Reading
 from cfpt.data.encodings import GAP, Cuts, distinct_rows, levels_of
-from cfpt.models.encoding.evidence import Evidence, Partition
+from cfpt.models.encoding.sample import Partition, Sample
 
 # All are budgets. Short of them, the held-out score says when to stop.
 _EDGES, _CANDIDATES = 1024, 24  # Per column: possible cuts, and how many one search compares.
@@ -27,22 +27,22 @@ class _Cut(NamedTuple):
     edge: int
 
 
-def learn_cuts(evidence: Evidence, readings: tuple[Reading, ...]) -> tuple[Cuts, list[int]]:
+def learn_cuts(sample: Sample, readings: tuple[Reading, ...]) -> tuple[Cuts, list[int]]:
     """The cuts, and the columns that tell something on their own."""
-    columns = [_ranked(*pair) for pair in zip(evidence.rows.T, readings, strict=True)]
+    columns = [_ranked(*pair) for pair in zip(sample.rows.T, readings, strict=True)]
     given = [c for c, reading in enumerate(readings) if reading.cuts is not None]
     fixed = [_Cut(c, edge) for c in given for edge in range(len(columns[c].edges))]
     free = [c for c, column in enumerate(columns) if c not in given and len(column.edges)]
     # The best of many useless cuts gains a little by chance.
-    least_gain = evidence.redundancy * np.log(len(evidence.rows) * len(columns))
+    least_gain = sample.redundancy * np.log(len(sample.rows) * len(columns))
 
     def partition(learned: list[_Cut]) -> Partition:
-        cells = np.zeros(len(evidence.rows), int)
+        cells = np.zeros(len(sample.rows), int)
         for column, edge in fixed + learned:
             cells = 2 * cells + (columns[column].rank > edge)
             if cells.max() > len(cells):
                 cells = _renumbered(cells)
-        return evidence.partition(_renumbered(cells))
+        return sample.partition(_renumbered(cells))
 
     learned: list[_Cut] = []
     current = partition(learned)
@@ -72,7 +72,7 @@ def learn_cuts(evidence: Evidence, readings: tuple[Reading, ...]) -> tuple[Cuts,
     thresholds: dict[int, list[float]] = {}
     for place, edge in sorted(fixed + learned):
         thresholds.setdefault(place, []).append(float(columns[place].edges[edge]))
-    return _with_cells(evidence.decisions, thresholds), relevant
+    return _with_cells(sample.decisions, thresholds), relevant
 
 
 def _ranked(values: Float[np.ndarray, " rows"], reading: Reading) -> _Ranks:
@@ -111,10 +111,10 @@ def _renumbered(cells: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
     return ((np.bincount(cells) > 0).cumsum() - 1)[cells]
 
 
-def _with_cells(evidence: Evidence, thresholds: dict[int, list[float]]) -> Cuts:
+def _with_cells(sample: Sample, thresholds: dict[int, list[float]]) -> Cuts:
     """The most visited combinations of levels become the cells."""
     cuts = tuple(map(tuple, thresholds.values()))
-    rows = evidence.rows[:, list(thresholds)]
+    rows = sample.rows[:, list(thresholds)]
     levels, typical = levels_of(rows, cuts), np.full(rows.shape, np.nan)
     complete = (levels != GAP).all(axis=1)
     for values, level, middle in zip(rows.T, levels.T, typical.T, strict=True):

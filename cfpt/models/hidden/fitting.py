@@ -15,7 +15,7 @@ from cfpt.models.hidden.chain import Chain, Form, Rewards
 from cfpt.models.hidden.emissions import fit_gaussians, fit_histograms
 from cfpt.models.hidden.expectation import Expectation, Tallies
 from cfpt.models.hidden.rewards import estimate_rewards
-from cfpt.models.hidden.tables import Rule, choose_rule
+from cfpt.models.hidden.tables import Parents, parents_by_evidence
 
 _SETTLED = 5e-5  # A budget: the gain in log-likelihood per visit at which EM stops.
 _CHOOSING = (0, 3, 9, 24)  # A budget: the iterations at which tables' parents are chosen anew.
@@ -46,21 +46,23 @@ def baum_welch(
     expect: Expectation, chain: Chain, iterations: int, classes: ClassPosterior | None = None
 ) -> Chain:
     """`classes` splits a chain of one class at the start."""
-    rules: dict[str, Rule] = {}
+    chosen: dict[str, Parents] = {}
     previous = -np.inf
     for iteration in range(iterations):
         tallies = expect(chain, None if iteration else classes)
         if iteration in _CHOOSING:
-            rules.clear()
-        chain = maximise(expect, tallies, chain, rules)
+            chosen.clear()
+        chain = maximise(expect, tallies, chain, chosen)
         gain, previous = tallies.log_likelihood - previous, tallies.log_likelihood
         if iteration > _CHOOSING[1] + 1 and abs(gain) < _SETTLED * len(expect.visits):
             break
     return chain
 
 
-def maximise(expect: Expectation, tallies: Tallies, chain: Chain, rules: dict[str, Rule]) -> Chain:
-    """One M step. Tables that have no rule in `rules` get one."""
+def maximise(
+    expect: Expectation, tallies: Tallies, chain: Chain, chosen: dict[str, Parents]
+) -> Chain:
+    """One M step. A table not yet in `chosen` has its parents chosen."""
     form, (_, n_classes, n_states) = chain.form, tallies.start.shape
     n_regimens, n_actions, regimens = form.n_regimens, form.n_actions, form.regimens
     hospital, regimen, action, kind, state = np.ogrid[
@@ -81,10 +83,12 @@ def maximise(expect: Expectation, tallies: Tallies, chain: Chain, rules: dict[st
     ) -> tuple[np.ndarray, np.ndarray]:
         """`counts` has the five axes of the parents, some of length 1, and then the values."""
         flat = counts.reshape(-1, counts.shape[-1])
-        if name not in rules:
+        if name not in chosen:
             codes = {k: np.broadcast_to(v, counts.shape[:-1]).ravel() for k, v in parents.items()}
-            rules[name] = choose_rule(flat, codes, required, leading, patchy=name == "[action]")
-        probability, doubt = rules[name].estimate(flat)
+            chosen[name] = parents_by_evidence(
+                flat, codes, required, leading, patchy=name == "[action]"
+            )
+        probability, doubt = chosen[name].estimate(flat)
         probability = np.maximum(probability, _FLOOR).astype(np.float32)
         return probability.reshape(counts.shape), doubt.reshape(counts.shape[:-1])
 
@@ -136,7 +140,7 @@ def maximise(expect: Expectation, tallies: Tallies, chain: Chain, rules: dict[st
         tallies.habit.sum(axis=0),
         chain.rewards,
         tallies.classes,
-        {name: rule.parents for name, rule in rules.items()},
+        {name: own.parents for name, own in chosen.items()},
     )
     reaches = fitted.moves if form.ends_on_arrival else fitted.onward
     paid = tallies.reward_leaving, tallies.reward_arriving

@@ -12,14 +12,14 @@ _ROUNDS = 8  # A budget. What backfitting leaves goes into the rest.
 _ROUNDING = 1e-9  # Relative to the largest reward.
 
 
-class Split(NamedTuple):
+class RewardParts(NamedTuple):
     by_outcome: Float[np.ndarray, " outcomes"]
     by_action: Float[np.ndarray, " actions"]
     rest: Float[np.ndarray, " visits"]
     variance: float
 
 
-def split_rewards(visits: Visits, form: Form) -> Split:
+def split_rewards(visits: Visits, form: Form) -> RewardParts:
     """Additive effects by backfitting (Buja, Hastie and Tibshirani, 1989)."""
     acted, rest = visits.acted, visits.reward.copy()
     by_outcome, by_action = np.zeros(form.n_outcomes), np.zeros(form.n_actions)
@@ -31,11 +31,13 @@ def split_rewards(visits: Visits, form: Form) -> Split:
             rest[acted] -= mean[group]
     rest[np.abs(rest) <= _ROUNDING * np.abs(visits.reward).max()] = 0
     # Going on pays through the action alone.
-    return Split(by_outcome - by_outcome[0], by_action + by_outcome[0], rest, rest[acted].var())
+    return RewardParts(
+        by_outcome - by_outcome[0], by_action + by_outcome[0], rest, rest[acted].var()
+    )
 
 
 def estimate_rewards(
-    split: Split,
+    split: RewardParts,
     leaving: Float[np.ndarray, "actions classes states"],
     arriving: Float[np.ndarray, "classes states"],
     steps: Float[np.ndarray, "pairs classes states"],

@@ -67,7 +67,7 @@ def split(visits: Visits, rng: np.random.Generator) -> tuple[Bool[np.ndarray, " 
 
 
 @dataclass(eq=False)
-class Search:
+class ChainSearch:
     visits: Visits
     space: Space
     restarts: int

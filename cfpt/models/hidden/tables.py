@@ -31,7 +31,7 @@ class Refinement(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
+class Parents:
     """The parents of one table."""
 
     refinements: list[Refinement]
@@ -57,13 +57,13 @@ class Rule:
         return probability[self.context], np.minimum(doubt, 1)[self.context]
 
 
-def choose_rule(
+def parents_by_evidence(
     counts: ByValue,
     parents: Mapping[str, Codes],
     required: Collection[str],
     leading: Collection[str],
     patchy: bool,
-) -> Rule:
+) -> Parents:
     """Add parents greedily, each with its best shrinkage, by Dirichlet marginal likelihood, as in
     the K2 search of Cooper and Herskovits (1992).
 
@@ -97,7 +97,7 @@ def choose_rule(
         refinements.append(Refinement(name, alpha, share, coarser, _summing(coarser)))
         tally = _summing(context[seen], len(coarser)) @ counts
         probability = _smoothed(tally, probability[coarser], alpha, share)
-    return Rule(refinements, context, _summing(context))
+    return Parents(refinements, context, _summing(context))
 
 
 def _trial(

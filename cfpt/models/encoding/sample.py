@@ -22,7 +22,7 @@ ByHalf = Float[np.ndarray, "groups 2 n"]
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class Sample:
     """Rows of readings, each with an event: the action and its outcome, or for the readings
     that an episode ended on, that ending.
 
@@ -45,11 +45,11 @@ class Evidence:
         return shares
 
     @cached_property
-    def decisions(self) -> "Evidence":
+    def decisions(self) -> "Sample":
         """Without the rows of endings. They help to place cuts, but no policy acts on them."""
         columns = self.rows, self.action, self.outcome, self.half, self.in_care
         rows, action, outcome, half, in_care = (column[self.in_care] for column in columns)
-        return Evidence(rows, action, outcome, half, in_care, self.redundancy)
+        return Sample(rows, action, outcome, half, in_care, self.redundancy)
 
     def gain(self, encoding: Encoding) -> float:
         """Its score, less that of having one cell."""
@@ -122,7 +122,7 @@ def _held_out(
     return above.sum(axis=(0, 1), dtype=float) - below.sum(axis=(0, 1), dtype=float)
 
 
-def evidence_of(cohorts: Cohorts) -> Evidence:
+def sample_of(cohorts: Cohorts) -> Sample:
     """Of a very long pair of logs, a sample of whole episodes."""
     space, rng = cohorts.space, stream(cohorts.seed, "encoding")
     logs = [
@@ -137,7 +137,7 @@ def evidence_of(cohorts: Cohorts) -> Evidence:
     parts = (_events(log, space, grades, rng) for log in logs)
     rows, action, outcome, half = map(np.concatenate, zip(*parts, strict=True))
     in_care = action < space.n_actions
-    return Evidence(np.asfortranarray(rows), action, outcome, half, in_care, _redundancy(logs))
+    return Sample(np.asfortranarray(rows), action, outcome, half, in_care, _redundancy(logs))
 
 
 def _redundancy(logs: list[Episodes]) -> float:
