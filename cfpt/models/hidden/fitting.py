@@ -46,13 +46,13 @@ def baum_welch(
     expect: Expectation, chain: Chain, iterations: int, classes: ClassPosterior | None = None
 ) -> Chain:
     """`classes` splits a chain of one class at the start."""
-    chosen: dict[str, Parents] = {}
+    structure: dict[str, Parents] = {}
     previous = -np.inf
     for iteration in range(iterations):
         tallies = expect(chain, None if iteration else classes)
         if iteration in _CHOOSING:
-            chosen.clear()
-        chain = maximise(expect, tallies, chain, chosen)
+            structure.clear()
+        chain = maximise(expect, tallies, chain, structure)
         gain, previous = tallies.log_likelihood - previous, tallies.log_likelihood
         if iteration > _CHOOSING[1] + 1 and abs(gain) < _SETTLED * len(expect.visits):
             break
@@ -60,9 +60,9 @@ def baum_welch(
 
 
 def maximise(
-    expect: Expectation, tallies: Tallies, chain: Chain, chosen: dict[str, Parents]
+    expect: Expectation, tallies: Tallies, chain: Chain, structure: dict[str, Parents]
 ) -> Chain:
-    """One M step. A table not yet in `chosen` has its parents chosen."""
+    """One M step. A table not yet in `structure` has its parents chosen."""
     form, (_, n_classes, n_states) = chain.form, tallies.start.shape
     n_regimens, n_actions, regimens = form.n_regimens, form.n_actions, form.regimens
     hospital, regimen, action, kind, state = np.ogrid[
@@ -83,12 +83,12 @@ def maximise(
     ) -> tuple[np.ndarray, np.ndarray]:
         """`counts` has the five axes of the parents, some of length 1, and then the values."""
         flat = counts.reshape(-1, counts.shape[-1])
-        if name not in chosen:
+        if name not in structure:
             codes = {k: np.broadcast_to(v, counts.shape[:-1]).ravel() for k, v in parents.items()}
-            chosen[name] = parents_by_evidence(
+            structure[name] = parents_by_evidence(
                 flat, codes, required, leading, patchy=name == "[action]"
             )
-        probability, doubt = chosen[name].estimate(flat)
+        probability, doubt = structure[name].estimate(flat)
         probability = np.maximum(probability, _FLOOR).astype(np.float32)
         return probability.reshape(counts.shape), doubt.reshape(counts.shape[:-1])
 
@@ -140,7 +140,7 @@ def maximise(
         tallies.habit.sum(axis=0),
         chain.rewards,
         tallies.classes,
-        {name: own.parents for name, own in chosen.items()},
+        {name: own.parents for name, own in structure.items()},
     )
     reaches = fitted.moves if form.ends_on_arrival else fitted.onward
     paid = tallies.reward_leaving, tallies.reward_arriving
