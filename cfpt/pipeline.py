@@ -120,9 +120,11 @@ def fit_and_score(
     results = []
     for (task, weights), own in zip(jobs, scorings, strict=True):
         shared, fit = scored.setdefault(_identity(own), own), own.fit
-        seen, scores = as_seen(own.method, own.cohorts), shared.scores | fit.info
+        # Before the scores, while the judge holds no memory yet.
+        seen, counterfactuals = as_seen(own.method, own.cohorts), shared.counterfactuals
+        scores = shared.scores | fit.info
         report = shared.report(in_full)
-        results.append(Result(task, seen, weights, fit, shared.counterfactuals, scores, report))
+        results.append(Result(task, seen, weights, fit, counterfactuals, scores, report))
     return results
 
 

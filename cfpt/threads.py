@@ -8,15 +8,15 @@ from typing import TypeVar
 T = TypeVar("T")
 R = TypeVar("R")
 
-_MOST_THREADS = 3  # A log and its two halves.
+_MOST_THREADS = 3  # One for each fold.
 
 
 def side_by_side(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """A sweep's workers set `CFPT_THREADS` to their share of the cores."""
-    threads = min(int(os.environ.get("CFPT_THREADS") or os.cpu_count() or 1), _MOST_THREADS)
-    if threads == 1 or len(items) < 2:
+    cores = int(os.environ.get("CFPT_THREADS") or os.cpu_count() or 1)
+    if cores == 1 or len(items) < 2:
         return list(map(function, items))
-    pool = ThreadPoolExecutor(threads)
+    pool = ThreadPoolExecutor(_MOST_THREADS)
     try:
         return list(pool.map(function, items))
     finally:

@@ -14,6 +14,7 @@ from cfpt.core.executables import kept
 from cfpt.core.options import WIDTH
 from cfpt.core.padding import padded
 from cfpt.core.precision import double_precision
+from cfpt.memory import release_freed
 
 R = TypeVar("R")
 
@@ -60,7 +61,10 @@ def run_batched(
     if size <= _LARGE_BYTES:
         return list(map(run, data, settings))
     with ThreadPoolExecutor(_LARGE_AT_ONCE) as threads:
-        return list(threads.map(run, data, settings))
+        outputs = list(threads.map(run, data, settings))
+    members.clear()
+    release_freed()
+    return outputs
 
 
 def vmap_width() -> int:

@@ -16,6 +16,7 @@ from typing import Any
 import jax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
+from cfpt.memory import release_freed
 from cfpt.storage.files import write_atomically
 
 _AFRESH = "/jax/compilation_cache/cache_misses"
@@ -73,4 +74,5 @@ def _compile(file: Path, lowered: Any) -> Callable:
         with suppress(OSError, ValueError, NotImplementedError):  # JAX cannot save every kind.
             content = pickle.dumps(serialize(compiled))
             write_atomically(file, hashlib.sha256(content).digest() + content)
+    release_freed()
     return compiled

@@ -42,7 +42,7 @@ def state_of(key: Keys) -> Keys:
 def prepare(cohorts: Cohorts) -> Replay:
     space, source, target = cohorts.space, cohorts.source_counts, cohorts.target
     counts = target.counts
-    table = cohorts.derive(table_of, "target")
+    table = cohorts.derive_if_small(table_of, "target")
     nodes, visits = np.asarray(table.state), np.asarray(table.visits)
 
     def keys(log: Episodes | Counts, chosen: np.ndarray | slice) -> UInt64[np.ndarray, " chosen"]:
@@ -50,7 +50,7 @@ def prepare(cohorts: Cohorts) -> Replay:
         return (row.astype(np.int64) << STATE_BITS | log.next_state[chosen]).astype(np.uint64)
 
     shared = counts.pair_counts(space)[source.state, source.action] > 0
-    source_probability = np.asarray(cohorts.derive(table_of, "source").probability)[shared]
+    source_probability = np.asarray(cohorts.derive_if_small(table_of, "source").probability)[shared]
     target_keys, source_keys = keys(counts, slice(None)), keys(source, shared)
     in_source = np.zeros(len(target_keys), np.float32)
     _, ours, theirs = np.intersect1d(target_keys, source_keys, return_indices=True)

@@ -13,6 +13,7 @@ from cfpt.core.planning import Plan, policy_iteration
 from cfpt.core.tables import Data, Table, table_of
 from cfpt.core.values import action_values, model_of
 from cfpt.data import Cohorts, Space
+from cfpt.data.cohorts import tables_for
 
 
 class Solution(NamedTuple):
@@ -34,7 +35,7 @@ def solve(
     batch: Sequence[Cohorts], data: Data, planning: Planning, penalty: float = 0
 ) -> list[Solution]:
     """Plan on each cohort's counts, less `penalty / sqrt(visits)` reward scales per step."""
-    tables = [cohorts.derive(table_of, data) for cohorts in batch]
+    tables = tables_for(batch, table_of, data)
     settings = [(planning.discount, penalty)] * len(tables)
     plans = run_batched(_plan, tables, settings, max_iterations=planning.max_iterations)
     return [

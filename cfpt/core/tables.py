@@ -68,7 +68,7 @@ def table_from(counts: Counts, space: Space) -> Table:
 
 
 def table_of(cohorts: Cohorts, data: Data) -> Table:
-    """Call it through `cohorts.derive`, so that planners and rollouts share one table."""
+    """Call it through `derive_if_small`, so that planners and rollouts share one table."""
     if data == "pooled":
         return table_from(cohorts.source_counts + cohorts.target.counts, cohorts.space)
     counts = cohorts.source_counts if data == "source" else cohorts.target.counts

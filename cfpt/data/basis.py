@@ -20,8 +20,11 @@ class Basis:
     means: Float[np.ndarray, " all_terms"]
 
     @staticmethod
-    def of(design: Design, n_now: int, rng: np.random.Generator) -> "Basis":
-        """The first `n_now` terms, the present, get three times the inputs that the past gets."""
+    def of(design: Design, n_now: int, rng: np.random.Generator) -> tuple["Basis", Design]:
+        """With the design expanded.
+
+        The first `n_now` terms, the present, get three times the inputs that the past gets.
+        """
         n_rows, n_terms = design.shape
         size = min(_HINGES, _MOST_CELLS // n_rows, 20 * n_terms)
         spread = design[:: n_rows // 5000 + 1].std(axis=0)
@@ -35,15 +38,19 @@ class Basis:
         knots = design[rng.integers(n_rows, size=slopes.shape[1])]
         offsets = -np.einsum("ht,th->h", knots, slopes)
         uncentred = Basis(slopes, offsets, np.zeros(1 + n_terms + len(offsets), np.float32))
-        centre = uncentred.expand(design).mean(axis=0, dtype=float).astype(np.float32)
+        terms = uncentred.expand(design)
+        centre = terms.mean(axis=0, dtype=float).astype(np.float32)
         centre[0] = 0
-        return Basis(slopes, offsets, centre)
+        terms -= centre
+        return Basis(slopes, offsets, centre), terms
 
     def expand(self, design: Design) -> Design:
         """A constant, then the terms themselves and the hinges, both centred."""
         terms = np.ones((len(design), len(self.means)), np.float32)
         own, hinges = np.split(terms[:, 1:], [design.shape[1]], axis=1)
-        own[:], hinges[:] = design, design @ self.slopes + self.offsets
+        own[:] = design
+        np.matmul(design, self.slopes, out=hinges)
+        hinges += self.offsets
         np.maximum(hinges, 0, out=hinges)
         terms -= self.means
         return terms

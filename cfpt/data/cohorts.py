@@ -1,15 +1,18 @@
 """What a learner sees: two hospitals' logs in one vocabulary."""
 
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Int
 
 from cfpt.data.counts import Counts
-from cfpt.data.deriving import Deriving
+from cfpt.data.deriving import Deriving, T
 from cfpt.data.episodes import Episodes
 from cfpt.data.spaces import Space
 from cfpt.errors import InputError
+
+_MANY_STEPS = 500_000  # A budget of memory.
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,5 +46,17 @@ class Cohorts(Deriving):
             )
         return self.source
 
+    def derive_if_small(self, build: Callable[..., T], *settings: Hashable) -> T:
+        """For tables of the logs. Large ones take little time to build beside their use, and to
+        keep them for every fold would fill the memory."""
+        is_small = len(self.source.state) + len(self.target.state) < _MANY_STEPS
+        return self.derive(build, *settings) if is_small else build(self, *settings)
+
     def with_target(self, target: Episodes) -> "Cohorts":
         return replace(self, target=target, twins=None)
+
+
+def tables_for(batch: Sequence[Cohorts], build: Callable[..., T], *settings: Hashable) -> list[T]:
+    """`derive_if_small` for each. Cohorts that recur in the batch share one result."""
+    built = {cohorts: cohorts.derive_if_small(build, *settings) for cohorts in dict.fromkeys(batch)}
+    return [built[cohorts] for cohorts in batch]

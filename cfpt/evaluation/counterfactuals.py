@@ -19,7 +19,7 @@ _trace = jit(trace_moves, static_argnames=("horizon", "options"))
 
 
 def _padded_replay(cohorts: Cohorts) -> Replay:
-    return padded([cohorts.derive(prepare)])[0]
+    return padded([cohorts.derive_if_small(prepare)])[0]
 
 
 @double_precision
@@ -36,7 +36,7 @@ def replay_episodes(
     One that reaches an action with no data ends there, with the worst reward and an unknown
     next state.
     """
-    space, replay = cohorts.space, cohorts.derive(_padded_replay)
+    space, replay = cohorts.space, cohorts.derive_if_small(_padded_replay)
     table = jax.tree.map(np.asarray, replay.table)
     per_node = policy.probabilities[table.state]
     if ((per_node > 0).sum(axis=1) == 1).all():

@@ -10,8 +10,9 @@ from cfpt.data.splits import units_of
 from cfpt.evaluation.hospitals import hospital_differences, response_differences
 from cfpt.evaluation.subgroups import subgroups
 from cfpt.evaluation.survival import survival_curves
+from cfpt.judge.evidence import Advice
 from cfpt.judge.held_out import SHARES, HeldOut, lead_of
-from cfpt.judge.scores import RISK
+from cfpt.judge.scores import RISK, PerStep
 from cfpt.judge.verdict import NO_GAIN, Judgement
 from cfpt.methods.constant import sound_arms
 from cfpt.methods.judging import MethodFits
@@ -56,7 +57,7 @@ def _advice(candidate: MethodFits, judgement: Judgement) -> dict[str, Any]:
     if (rule := candidate.fit_on(cohorts).rule) is not None:
         return found | {"rows": _rows(rule, cohorts)}
     rule = imitation(policy, cohorts)
-    agreement = (restricted(rule, space).along(log) * candidate.saved.advice).sum(axis=1).mean()
+    agreement = _common_chance(restricted(rule, space).along(log), candidate.saved).mean()
     found["rows"] = _rows(rule, cohorts)
     if agreement > 1 - 1e-6:
         return found
@@ -70,6 +71,11 @@ def _advice(candidate: MethodFits, judgement: Judgement) -> dict[str, Any]:
             simple = judge.online([restricted(imitation(p, b.earlier), space) for p, b in pairs])
         found["gives_up"] = lead_of(held_out, simple).interval() if simple.basis else None
     return found
+
+
+def _common_chance(chances: Advice, saved: HeldOut) -> PerStep:
+    """That these chances and the saved policy pick the same action."""
+    return np.einsum("sa,sa->s", chances, saved.advice)
 
 
 def _rows(rule: RulePolicy, cohorts: Cohorts) -> list[dict[str, Any]]:
@@ -108,7 +114,7 @@ def _design(cohorts: Cohorts, held_out: HeldOut) -> dict[str, Any]:
 
 def _overlap(cohorts: Cohorts, saved: HeldOut) -> dict[str, Any]:
     """How often each action is given and advised, and how usual the advice is."""
-    chance = (saved.advice * saved.evidence[0].propensity.chances).sum(axis=1)
+    chance = _common_chance(saved.evidence[0].propensity.chances, saved)
     taken = saved.evidence[0].record.taken
     return {
         "actions": list(cohorts.space.action_labels),

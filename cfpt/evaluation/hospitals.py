@@ -9,7 +9,7 @@ from cfpt.data import Cohorts, Episodes
 from cfpt.data.splits import own_source, units_of
 from cfpt.judge.checks import FEWEST_EPISODES
 from cfpt.judge.scores import RISK, Estimate, estimate
-from cfpt.regressors.record import Record, target_record
+from cfpt.regressors.record import Record, record_of, target_record
 
 _MOST_ROWS, _FEWEST_STEPS, _MOST_STEPS = 12, 20, 50_000
 
@@ -78,8 +78,9 @@ def response_differences(cohorts: Cohorts) -> list[dict[str, Any]]:
     source = cohorts.derive(own_source)
     if len(source) < FEWEST_EPISODES:
         return []
-    source = source.take(np.arange(0, len(source), len(source.state) // _MOST_STEPS + 1))
-    records = Record(cohorts.space, source, cohorts.seed), cohorts.derive(target_record)
+    if stride := len(source.state) // _MOST_STEPS:
+        source = source.take(np.arange(0, len(source), stride + 1))
+    records = record_of(cohorts.space, source, cohorts.seed), cohorts.derive(target_record)
     theirs, ours = map(_effects, records)
     shared = [action for action in ours if action in theirs]
     shared = shared[-1:] if cohorts.space.n_actions == 2 else shared[:_MOST_ROWS]

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Real
 
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.history import Design
@@ -15,7 +15,7 @@ from cfpt.judge.scores import PerEpisode, PerStep, cumulative, doubly_robust
 from cfpt.policies.base import Policy
 from cfpt.regressors.record import Record, target_record
 
-Advice = Float[np.ndarray, "steps actions"]  # A policy's chance of each action along the log.
+Advice = Real[np.ndarray, "steps actions"]  # A policy's chance of each action along the log.
 # Practice cannot show how much these terms matter under the policy, so they are hardly shrunk.
 _UNSHRUNK = 30
 _KNOTS = (0, 0.25, 0.5, 0.75, 0.95)  # Quantiles of the step. The last few are too rare to balance.
@@ -32,24 +32,31 @@ class Advised:
 
     @cached_property
     def advice(self) -> Advice:
-        return self.policy.along(self.log).astype("f4")
+        """Most policies are certain, and then a byte holds each chance."""
+        advice = self.policy.along(self.log)
+        return advice.astype("u1" if np.count_nonzero(advice) == (advice == 1).sum() else "f4")
 
-    @cached_property
+    @property
     def terms(self) -> Design:
         """What says much of how the policy will fare: its advice, its own hopes if it has a belief,
         and how far this patient has followed it already."""
-        log, policy = self.log, self.policy
+        log = self.log
         followed = self.advice[np.arange(len(log.action)), log.action]
         total = followed.cumsum(dtype=float) - followed
-        telling = [np.log1p((total - total[log.bounds[:-1]][log.episode]).clip(0))]
-        if policy.belief(policy.begin(policy.seen_in(log)[:1])).size:
-            hopes = policy.asked_along(log, policy.values).max(axis=1)
-            telling.append(hopes / (hopes.std() or 1))
-        is_shown = np.bincount(log.action, followed, self.advice.shape[1]) >= _FEWEST_STEPS
-        advice = self.advice * np.where(is_shown, _UNSHRUNK, 1).astype("f4")
-        table = np.column_stack([advice, _UNSHRUNK * np.column_stack(telling)]).astype("f4")
+        so_far = np.log1p((total - total[log.bounds[:-1]][log.episode]).clip(0))
+        table = np.hstack([self.advice, so_far[:, None], self._hopes], dtype="f4")
+        is_rare = np.bincount(log.action, followed, self.advice.shape[1]) < _FEWEST_STEPS
+        table *= np.where(np.pad(is_rare, (0, table.shape[1] - len(is_rare))), 1, _UNSHRUNK)
         table -= table.mean(axis=0, dtype=float).astype("f4")
         return table[:, np.ptp(table, axis=0) > 0]
+
+    @cached_property
+    def _hopes(self) -> Float[np.ndarray, "steps one_or_none"]:
+        log, policy = self.log, self.policy
+        if not policy.belief(policy.begin(policy.seen_in(log)[:1])).size:
+            return np.empty((len(log.state), 0))
+        hopes = policy.asked_along(log, policy.values).max(axis=1, keepdims=True)
+        return hopes / (hopes.std() or 1)
 
 
 class Scored(NamedTuple):

@@ -51,8 +51,7 @@ class Judge:
 
     @property
     def blocks(self) -> list[Block]:
-        """A log too small to judge on is not split."""
-        return self.cohorts.derive(blocks_of) if self.checks[0].passed else []
+        return blocks_to_judge(self.cohorts)
 
     def fixed(self, policy: Policy) -> HeldOut:
         return fixed(self.evidence, policy)
@@ -144,6 +143,11 @@ def _overlap_checks(held_out: HeldOut, saved: HeldOut, basis: Basis | None) -> l
         finding += f" {held_out.model.finding}"
     advice = "Judging it in full needs more patients, fewer decisions or fewer distinct actions."
     return [Check("overlap", False, finding, advice)]
+
+
+def blocks_to_judge(cohorts: Cohorts) -> list[Block]:
+    """A log too small to judge on is not split."""
+    return cohorts.derive(blocks_of) if check_size(cohorts.target).passed else []
 
 
 def check_design(cohorts: Cohorts) -> None:

@@ -18,6 +18,7 @@ from cfpt.data.history import Design
 from cfpt.data.splits import SIXTHS
 from cfpt.judge.scores import PerStep
 from cfpt.regressors.record import Record
+from cfpt.regressors.ridge import in_blocks
 
 Square = Float[np.ndarray, "terms terms"]
 
@@ -40,8 +41,9 @@ class OutcomeModel:
         return np.diag(diagonal)
 
     @cached_property
-    def _rows(self) -> list[np.ndarray]:
-        return [np.flatnonzero((self.record.sixth == k) & (self.weight > 0)) for k in range(SIXTHS)]
+    def _rows(self) -> list[list[np.ndarray]]:
+        """Each fold's steps that have any weight, in blocks."""
+        return [in_blocks((self.record.sixth == k) & (self.weight > 0)) for k in range(SIXTHS)]
 
     def _terms(self, rows: np.ndarray) -> Design:
         return np.hstack([block[rows] for block in self.blocks])
@@ -49,23 +51,27 @@ class OutcomeModel:
     def _weighted(self, rows: np.ndarray) -> Design:
         return self._terms(rows) * self.weight[rows, None].astype("f4")
 
-    def _square(self, rows: np.ndarray, goes_on: Bool[np.ndarray, " steps"]) -> Square:
-        change, going = self._terms(rows), goes_on[rows]
-        change[going] -= self._terms(rows[going] + 1)
-        return (self._weighted(rows).T @ change).astype(float)
+    def _squares(self, goes_on: Bool[np.ndarray, " steps"]) -> list[Square]:
+        def square(rows: np.ndarray) -> Square:
+            change, going = self._terms(rows), goes_on[rows]
+            change[going] -= self._terms(rows[going] + 1)
+            return (self._weighted(rows).T @ change).astype(float)
+
+        return [sum(map(square, own), 0 * self._penalty) for own in self._rows]
 
     @cached_property
     def _bellman(self) -> list[Square]:
-        return [self._square(rows, self.record.goes_on) for rows in self._rows]
+        return self._squares(self.record.goes_on)
 
     def _held_out(self, squares: list[Square], outcome: PerStep) -> PerStep:
-        moments = [outcome[rows] @ self._weighted(rows) for rows in self._rows]
+        moments = [sum(outcome[rows] @ self._weighted(rows) for rows in own) for own in self._rows]
         square, moment = sum(squares) + self._penalty, sum(moments)
         values = np.zeros(len(outcome))
         for fold, (own_square, own_moment) in enumerate(zip(squares, moments, strict=True)):
             if (held := self.record.sixth == fold).any():
                 slopes = np.linalg.solve(square - own_square, moment - own_moment)
-                values[held] = slopes[0] + self._terms(held)[:, 1:] @ slopes[1:].astype("f4")
+                for rows in in_blocks(held):
+                    values[rows] = slopes[0] + self._terms(rows)[:, 1:] @ slopes[1:].astype("f4")
         return values
 
     @cached_property
@@ -85,7 +91,7 @@ class OutcomeModel:
 
     def one_step(self, values: PerStep) -> PerStep:
         """The value of following the policy at this step, with these values after it."""
-        squares = [self._square(rows, np.zeros(len(values), bool)) for rows in self._rows]
+        squares = self._squares(np.zeros(len(values), bool))
         return values + self._held_out(squares, self.backup(values) - values)
 
     def occupancy(self, episodes: Bool[np.ndarray, " episodes"]) -> tuple[PerStep, float]:
@@ -98,7 +104,7 @@ class OutcomeModel:
         admitted = self._terms(log.bounds[:-1]).sum(axis=0, dtype=float)
         slopes = np.linalg.solve((sum(self._bellman) + self._penalty).T, admitted)
         weight = np.zeros(len(self.weight))
-        for rows in self._rows:
+        for rows in in_blocks(self.weight > 0):
             weight[rows] = self._weighted(rows) @ slopes.astype("f4")
         slack = np.sqrt(
             1 + slopes[1:] @ self._penalty[1:, 1:] @ slopes[1:] / (weight @ weight or 1)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from cfpt.data.encodings import distinct_rows
 from cfpt.data.history import Design
@@ -15,11 +15,14 @@ from cfpt.data.splits import units_of
 from cfpt.judge.scores import Estimate, PerStep, estimate
 from cfpt.regressors.logistic import held_out_chances
 from cfpt.regressors.record import Record
+from cfpt.regressors.ridge import in_blocks
+from cfpt.threads import side_by_side
 
 Chances = Float[np.ndarray, "steps actions"]
 Steps = Int[np.ndarray, " chosen"] | slice
 _TREES, _MOST_ROWS, _STACKING_ROUNDS = 16, 8_000, 100  # Budgets of time.
 _LEAF = 10  # The default for probability forests in ranger (Wright and Ziegler 2017).
+_SHARE_TRIED = 0.34  # Of the terms, at each split: a third, as in R's randomForest.
 # With enough data every forecast is slightly wrong, so less than this share of its error passes.
 SLIGHT = 0.002
 
@@ -30,16 +33,16 @@ class Propensity:
     state: Int[np.ndarray, " steps"]  # A discrete state, logged or hidden. All 0 if there is none.
 
     @cached_property
-    def _open(self) -> Chances:
+    def _open(self) -> Bool[np.ndarray, "steps actions"]:
         """Actions that a group was found never to get have no chance there."""
         space, log = self.record.space, self.record.log
-        return np.maximum(space.allowed(space.rows_of(log), found_only=True), self.record.taken)
+        return space.allowed(space.rows_of(log), found_only=True) | (self.record.taken > 0)
 
     @cached_property
     def shares(self) -> Chances:
         """Each action's share among the steps that had the same choice, as in a trial."""
-        kind = distinct_rows(self._open.astype(int))[1]
-        return _normalised(_counts(kind, self.record.taken)[kind])
+        kind = distinct_rows(np.packbits(self._open, axis=1))[1]
+        return _normalised(_counts(kind, self.record.taken))[kind]
 
     def skill(self, forecast: Chances, beyond: Chances, steps: Steps = slice(None)) -> Estimate:
         """How much of the second forecast's squared error the first one removes."""
@@ -106,13 +109,18 @@ def forest(design: Design, taken: Chances, fold: Int[np.ndarray, " steps"]) -> C
     from sklearn.ensemble import ExtraTreesRegressor
 
     forecast = np.tile(taken.mean(axis=0), (len(taken), 1))
-    for each in np.unique(fold) if design.shape[1] and np.ptp(fold) else ():
+
+    def fill(each: int) -> None:
         rows = np.random.default_rng(each).permutation(np.flatnonzero(fold != each))[:_MOST_ROWS]
         trees = ExtraTreesRegressor(
-            _TREES, min_samples_leaf=_LEAF, max_features=0.34, random_state=0
+            _TREES, min_samples_leaf=_LEAF, max_features=_SHARE_TRIED, random_state=0
         )
         trees.fit(design[rows], taken[rows] if taken.shape[1] > 1 else taken[rows, 0])
-        forecast[fold == each] = trees.predict(design[fold == each]).reshape(-1, taken.shape[1])
+        for held in in_blocks(fold == each):
+            forecast[held] = trees.predict(design[held]).reshape(-1, taken.shape[1])
+
+    if design.shape[1] and np.ptp(fold):
+        side_by_side(fill, np.unique(fold).tolist())
     return forecast
 
 

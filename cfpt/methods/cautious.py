@@ -11,6 +11,7 @@ from cfpt.core.solving import over_states, solve
 from cfpt.core.spibb import spibb
 from cfpt.core.tables import Data, Table, table_of
 from cfpt.core.values import model_of
+from cfpt.data.cohorts import tables_for
 from cfpt.methods.base import BatchedMethod, Fit, Job
 from cfpt.methods.planners import fit_of
 from cfpt.policies.tabular import TabularPolicy
@@ -44,7 +45,7 @@ class SPIBB(_Cautious):
     min_count: Count = 20
 
     def fit_batch(self, jobs: Sequence[Job]) -> list[Fit]:
-        tables = [cohorts.derive(table_of, self._data) for cohorts, _ in jobs]
+        tables = tables_for([cohorts for cohorts, _ in jobs], table_of, self._data)
         settings = [(self.planning.discount, self.min_count)] * len(jobs)
         outputs = run_batched(_spibb, tables, settings, max_iterations=self.planning.max_iterations)
         return [

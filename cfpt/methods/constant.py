@@ -29,7 +29,7 @@ class Constant(Method):
         gains = evidence.record.derive(_gains)
         merit, borrowed = _merits(gains, evidence), 0.0
         if self.use_source and (source := source_record(cohorts)):
-            theirs = source.derive(_gains)
+            theirs = {a: arm.gain("weights") for a, arm in source.derive(sound_arms).items()}
             merit, borrowed = _pooled(gains, theirs, evidence)
         rules = [one_action(space, cohorts.target, action) for action in gains]
         rule = rules[int(np.argmax(merit))]

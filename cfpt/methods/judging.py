@@ -6,7 +6,7 @@ from functools import cached_property
 
 from cfpt.data import Cohorts
 from cfpt.judge.held_out import HeldOut
-from cfpt.judge.judgement import Judge, judge_of
+from cfpt.judge.judgement import Judge, blocks_to_judge, judge_of
 from cfpt.judge.verdict import Judgement
 from cfpt.methods.base import Fit, Method, Weights
 from cfpt.methods.fitting import acting_on, fit_all
@@ -15,7 +15,7 @@ from cfpt.policies.base import Policy
 
 def parts_to_judge(method: Method, cohorts: Cohorts) -> list[Cohorts]:
     """The parts of the logs that the method must be fitted on again."""
-    blocks = [] if method.is_fixed else cohorts.derive(judge_of).blocks
+    blocks = [] if method.is_fixed else blocks_to_judge(cohorts)
     return [block.earlier for block in blocks]
 
 

@@ -24,6 +24,7 @@ from cfpt.core.solving import Solution, over_states, solve
 from cfpt.core.tables import Data, Table, table_of
 from cfpt.core.values import model_of
 from cfpt.data import Cohorts
+from cfpt.data.cohorts import tables_for
 from cfpt.methods.base import BatchedMethod, Fit, Job, Weights
 from cfpt.methods.planners import require_source
 from cfpt.policies.tabular import TabularPolicy
@@ -41,7 +42,7 @@ class RegPI(BatchedMethod):
         require_source(cohorts)
 
     def fit_batch(self, jobs: Sequence[Job]) -> list[Fit]:
-        data = [cohorts.derive(_guided_table, self.planning, self.regpi) for cohorts, _ in jobs]
+        data = tables_for([job[0] for job in jobs], _guided_table, self.planning, self.regpi)
         lambdas = [weights.lam for _, weights in jobs]
         plans = run_batched(_regpi, data, lambdas, planning=self.planning, options=self.regpi)
         return [_fit_of(cohorts, plan, {}) for (cohorts, _), plan in zip(jobs, plans, strict=True)]
@@ -65,7 +66,7 @@ class CFPT(RegPI):
     def _with_rollouts(self, jobs: Sequence[Job]) -> list[Fit]:
         outputs = run_batched(
             counterfactual_policy_iteration,
-            [cohorts.derive(_problem, self.planning, self.regpi) for cohorts, _ in jobs],
+            tables_for([job[0] for job in jobs], _problem, self.planning, self.regpi),
             [(weights.w, weights.eta, weights.lam) for _, weights in jobs],
             planning=self.planning,
             regularisation=self.regpi,
@@ -111,17 +112,19 @@ def _guided_table(
     else:
         # The source's own choice must come out on top, also where rounding broke a tie.
         q = np.where(chosen, source.q.max(axis=1, keepdims=True), source.q)
-        source_table = cohorts.derive(table_of, "source")
+        source_table = cohorts.derive_if_small(table_of, "source")
         log_source = np.asarray(log_proposal(q, source_table, options))
-    table = cohorts.derive(table_of, "target")
+    table = cohorts.derive_if_small(table_of, "target")
     start = source if options.start == "source" else cohorts.derive(_solution, "target", planning)
     live = ~cohorts.space.terminal
     return table, Guide(log_source[live], start.actions[live])
 
 
 def _problem(cohorts: Cohorts, planning: Planning, options: Regularisation) -> Problem:
-    _, guide = cohorts.derive(_guided_table, planning, options)
-    return Problem(cohorts.derive(prepare), guide, noise.new_key(stream(cohorts.seed, "cf-pi")))
+    _, guide = cohorts.derive_if_small(_guided_table, planning, options)
+    return Problem(
+        cohorts.derive_if_small(prepare), guide, noise.new_key(stream(cohorts.seed, "cf-pi"))
+    )
 
 
 def _regpi(

@@ -85,17 +85,16 @@ class Policy(ABC):
     ) -> Float[np.ndarray, "steps answers"]:
         seen, steps, last = self.seen_in(episodes), episodes.bounds[:-1], episodes.last_steps
         memory = self.begin(seen[steps])
-        visited, chosen = [], []
+        answers = np.empty((len(seen), ask(memory[:1], seen[steps[:1]]).shape[1]))
         while len(steps):
-            visited.append(steps)
-            chosen.append(ask(memory, seen[steps]))
+            answers[steps] = ask(memory, seen[steps])
             going = steps < last
             steps, last, memory = steps[going], last[going], memory[going]
             if len(steps):
                 after = seen[steps + 1] if self.takes_readings else episodes.next_state[steps]
                 memory = self.observe(memory, seen[steps], episodes.action[steps], after)
             steps = steps + 1
-        return np.concatenate(chosen)[np.argsort(np.concatenate(visited))]
+        return answers
 
     def by_state(
         self,

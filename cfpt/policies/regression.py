@@ -1,6 +1,6 @@
 """A policy that takes the action of highest fitted value. Its file holds arrays alone."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -17,6 +17,18 @@ PerAction = Float[np.ndarray, "rows actions"]
 
 def with_action(design: Design, code: Float[np.ndarray, " codes"]) -> Design:
     return np.hstack([design, np.tile(code, (len(design), 1))], dtype=np.float32)
+
+
+def for_each_action(
+    predict: Callable[[Design], np.ndarray],
+    design: Design,
+    codes: Float[np.ndarray, "actions codes"],
+) -> PerAction:
+    """Discrete states repeat, so each distinct row is predicted once."""
+    rows = np.ascontiguousarray(with_action(design, codes[0]))
+    whole = rows.view(f"V{rows.itemsize * rows.shape[1]}")[:, 0]
+    _, first, kind = np.unique(whole, return_index=True, return_inverse=True)
+    return np.column_stack([predict(with_action(design[first], code)) for code in codes])[kind]
 
 
 def demoted(values: PerAction, is_rare: Bool[np.ndarray, "*shape"]) -> PerAction:
@@ -68,8 +80,7 @@ class Forest:
         return Forest(roots, *nodes, codes, np.array(width), trees)
 
     def __call__(self, design: Design) -> PerAction:
-        inputs = (with_action(design[:, : int(self.width)], code) for code in self.codes)
-        return np.column_stack([self._total(each) for each in inputs]) / len(self.roots)
+        return for_each_action(self._total, design[:, : self.width], self.codes) / len(self.roots)
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {each.name: getattr(self, each.name) for each in fields(self)[:-1]}

@@ -10,9 +10,10 @@ from jaxtyping import Float
 
 from cfpt.data import Space
 from cfpt.data.history import Design
-from cfpt.policies.regression import Forest, Linear, demoted, with_action
+from cfpt.policies.regression import Forest, Linear, demoted, for_each_action, with_action
 from cfpt.regressors.record import RARE, Record
 from cfpt.regressors.ridge import FOLDS, Ridge, held_out_mean
+from cfpt.threads import side_by_side
 
 _TREES_PER_FOLD, _MOST_ROWS = 12, 20_000  # Budgets of time.
 _MOST_CHOSEN, _ROWS_PER_TERM = 4, 10  # Beyond these an effect is not sparse, and ridge has it.
@@ -179,18 +180,31 @@ class EstimatorValues:
     def fit(self, outcome: Outcome) -> Values:
         from sklearn.utils.validation import has_fit_parameter
 
-        record, design = self.record, self.record.design[:, : self.width]
-        held_out, models = np.empty(record.taken.shape), []
-        for each in np.unique(fold := record.fold):
-            rows = np.flatnonzero((fold != each) & (record.observed > 0))
+        record, held_out = self.record, np.empty(self.record.taken.shape)
+        fold, observed, codes = record.fold, record.observed, self._codes
+
+        def without(each: int) -> Any:
+            rows = np.flatnonzero((fold != each) & (observed > 0))
             rows = np.random.default_rng(each).permutation(rows)[:_MOST_ROWS]
-            model = self._unfitted(int(each))
+            model = self._unfitted(each)
             takes_weights = has_fit_parameter(model, "sample_weight")
-            weights = {"sample_weight": record.observed[rows]} if takes_weights else {}
-            inputs = np.hstack([design[rows], self._codes[record.log.action[rows]]], dtype="f4")
-            models.append(model.fit(inputs, outcome[rows], **weights))
-            held_out[fold == each] = self._predicted(model, design[fold == each])
+            weights = {"sample_weight": observed[rows]} if takes_weights else {}
+            inputs = np.hstack([self._design(rows), codes[record.log.action[rows]]], dtype="f4")
+            model.fit(inputs, outcome[rows], **weights)
+            held_out[fold == each] = for_each_action(
+                model.predict, self._design(fold == each), codes
+            )
+            return model
+
+        # A user's regressor may not be safe in threads.
+        run = side_by_side if self.estimator is None else map
+        models = list(run(without, np.unique(fold).tolist()))
         return Values(held_out, lambda: self._stored(models))
+
+    def _design(self, rows: np.ndarray | slice) -> Design:
+        """Not centred, as the policy will be given it."""
+        record = self.record
+        return record.design[rows, : self.width] + record.basis.means[1 : 1 + self.width]
 
     def _unfitted(self, fold: int) -> Any:
         from sklearn.base import clone
@@ -203,14 +217,13 @@ class EstimatorValues:
         unseeded = (k for k, v in model.get_params().items() if "random_state" in k and v is None)
         return clone(model).set_params(**dict.fromkeys(unseeded, seed))
 
-    def _predicted(self, model: Any, design: Design) -> PerAction:
-        return np.column_stack([model.predict(with_action(design, code)) for code in self._codes])
-
     def _stored(self, models: list[Any]) -> Forest:
         """Only a pickle could hold any regressor, so trees learn the user's one's predictions."""
         if self.estimator is not None:
-            design = self.record.design[:: len(self.record.design) // _MOST_ROWS + 1, : self.width]
-            values = np.mean([self._predicted(model, design) for model in models], axis=0)
+            design = self._design(slice(None, None, len(self.record.fold) // _MOST_ROWS + 1))
+            values = np.mean(
+                [for_each_action(m.predict, design, self._codes) for m in models], axis=0
+            )
             lead = values - values.mean(axis=1, keepdims=True)
             inputs = np.vstack([with_action(design, code) for code in self._codes])
             copy = EstimatorValues(self.record, self.width)._unfitted(0)

@@ -31,21 +31,27 @@ class Record(Deriving):
         return History.of(self.space, self.log)
 
     @cached_property
+    def _expanded(self) -> tuple[Basis, Design]:
+        design = self.history.along(self.space, self.log)
+        return Basis.of(design, self.n_now, stream(self.seed, "basis"))
+
+    @property
+    def basis(self) -> Basis:
+        return self._expanded[0]
+
+    @property
+    def terms(self) -> Design:
+        return self._expanded[1]
+
+    @property
     def design(self) -> Design:
-        return self.history.along(self.space, self.log)
+        """The history's own terms, centred."""
+        return self.terms[:, 1 : 1 + len(self.basis.slopes)]
 
     @property
     def n_now(self) -> int:
         """The leading terms of `design` that are the present."""
         return self.history.n_now
-
-    @cached_property
-    def basis(self) -> Basis:
-        return Basis.of(self.design, self.n_now, stream(self.seed, "basis"))
-
-    @cached_property
-    def terms(self) -> Design:
-        return self.basis.expand(self.design)
 
     @cached_property
     def sixth(self) -> Int[np.ndarray, " steps"]:
@@ -66,14 +72,17 @@ class Record(Deriving):
 
     @cached_property
     def habit(self) -> Fitted:
-        """How the terms move each action's chance from its overall share."""
-        return self.ridge.fit(self.taken - self.taken.mean(axis=0))
+        """A quick, linear estimate of the clinicians' chance of each action. The coefficients move
+        each from its overall share."""
+        overall = self.taken.mean(axis=0)
+        fitted = self.ridge.fit(self.taken - overall)
+        chances = (overall + fitted.held_out).clip(1e-6, 1)
+        chances /= chances.sum(axis=1, keepdims=True)
+        return fitted._replace(held_out=chances)
 
-    @cached_property
+    @property
     def usual(self) -> Float[np.ndarray, "steps actions"]:
-        """A quick, linear estimate of the clinicians' chance of each action."""
-        chances = (self.taken.mean(axis=0) + self.habit.held_out).clip(1e-6, 1)
-        return np.divide(chances, chances.sum(axis=1, keepdims=True), dtype="f4")
+        return self.habit.held_out
 
     @cached_property
     def chance_of_taken(self) -> Float[np.ndarray, " steps"]:

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from filelock import FileLock, Timeout
 
 from cfpt.errors import InputError, RunError
+from cfpt.memory import release_freed
 from cfpt.runs.compute.engines import compute, forget, missing_units
 from cfpt.runs.compute.progress import say
 from cfpt.runs.config.plan import Plan
@@ -32,6 +33,8 @@ def carry_out(plan: Plan, tracker: Tracker) -> None:
     if plan.options.tracking.enabled:
         tracker.follow(results)
     progress = compute(plan, missing) if missing else None
+    release_freed()
+    tracker.wake()
     try:
         with collecting_seldom():
             summary = report(results)

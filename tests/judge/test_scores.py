@@ -10,7 +10,7 @@ from support import episodes_of, logs_of, trial
 from cfpt.judge.evidence import Scored, plain_evidence
 from cfpt.judge.scores import doubly_robust, estimate
 from cfpt.judge.sensitivity import gamma_that_costs, losses, strength
-from cfpt.methods.constant import arms_of
+from cfpt.methods.constant import sound_arms
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -20,7 +20,7 @@ def test_one_decision_matches_doubleml():
 
     table = trial(0, 3000, effect=0.5, lean=0.8)
     evidence = plain_evidence(logs_of(table).task(0).cohorts)
-    arm = arms_of(evidence)[0]
+    arm = sound_arms(evidence.record)[0]
     data = doubleml.DoubleMLData(
         table.assign(action=table["action"].eq("drug") * 1), "reward", "action"
     )

@@ -8,6 +8,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 from pydantic import BeforeValidator
 
 from cfpt.data import Cohorts, Episodes
@@ -23,16 +24,18 @@ from cfpt.logs.joining.vocabulary import Log, good_ends, join
 from cfpt.logs.limits import LIMITS
 from cfpt.logs.options import File, Frame, Layout, LogFile
 from cfpt.logs.reading import Content, read_logs, site_sizes
+from cfpt.memory import release_freed
 from cfpt.policies.bans import described, with_bans
 from cfpt.settings import Count
 from cfpt.storage.files import PathLike
 
 _LONGEST = LIMITS["steps in one episode"]
+Files = tuple[tuple[str, LogFile, Content], ...]
 
 
 class _Read(NamedTuple):
-    logs: dict[str, Log]
     task: Task
+    description: str
 
 
 class Logs(Layout, Environment):
@@ -53,12 +56,7 @@ class Logs(Layout, Environment):
         return replace(task, cohorts=replace(task.cohorts, seed=seed))
 
     def describe(self) -> str:
-        logs, task = self._read()
-        lines = [] if "source" in logs else ["Source: none"]
-        for site, log in logs.items():
-            lines += describe_log(log, site, getattr(task.cohorts, site), task)
-        lines += describe_pair(logs.get("source"), logs["target"], task)
-        return "\n".join(lines + described(task.cohorts.space, task.cohorts.target))
+        return self._read().description
 
     def fingerprint(self) -> str:
         """From now on, this object's tasks come from the very bytes that were hashed."""
@@ -133,23 +131,31 @@ def _digest(content: Content) -> str:
 
 
 @lru_cache(maxsize=2)
-def _read(env: Logs, files: tuple[tuple[str, LogFile, Content], ...], *digests: str) -> _Read:
+def _read(env: Logs, files: Files, *digests: str) -> _Read:
+    """The reader's own copies of the logs are several times their size, so they are not kept."""
     logs = read_logs({site: (f, content) for site, f, content in files}, env, env.target.site or ())
     task = _task(logs.get("source"), logs["target"], env)
-    source, target = task.cohorts.source, task.cohorts.target
-    forbidden = read_table(env.forbid, "env.forbid") if env.forbid else None
-    space = with_bans(task.cohorts.space, target, forbidden, str(env.forbid))
-    task = replace(task, cohorts=replace(task.cohorts, space=space, randomised=env.randomised))
-    if not isinstance(source, Episodes) or not len(source):
-        return _Read(logs, task)
+    cohorts, forbidden = task.cohorts, read_table(env.forbid, "env.forbid") if env.forbid else None
+    space = with_bans(cohorts.space, cohorts.target, forbidden, str(env.forbid))
+    cohorts = replace(cohorts, space=space, randomised=env.randomised, twins=_twins(cohorts, files))
+    task, lines = replace(task, cohorts=cohorts), [] if "source" in logs else ["Source: none"]
+    for site in logs:
+        lines += describe_log(logs[site], site, getattr(cohorts, site), task)
+    lines += describe_pair(logs.get("source"), logs["target"], task)
+    logs.clear()
+    release_freed()
+    return _Read(task, "\n".join(lines + described(space, cohorts.target)))
+
+
+def _twins(cohorts: Cohorts, files: Files) -> Int[np.ndarray, " source_episodes"] | None:
+    if not isinstance(cohorts.source, Episodes) or not len(cohorts.source):
+        return None
     (_, first, own), (_, second, other) = files
     is_same = first.site == second.site is None and first.sheet == second.sheet
     if is_same and isinstance(own, Snapshot) and own.digest == getattr(other, "digest", None):
-        twins = np.arange(len(source))
-    else:
-        twins = find_twins(source, target)
-    cohorts = replace(task.cohorts, twins=twins if (twins >= 0).any() else None)
-    return _Read(logs, replace(task, cohorts=cohorts))
+        return np.arange(len(cohorts.source))
+    twins = find_twins(cohorts.source, cohorts.target)
+    return twins if (twins >= 0).any() else None
 
 
 def _task(source: Log | None, target: Log, env: Logs) -> Task:

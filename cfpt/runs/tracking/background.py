@@ -7,6 +7,7 @@ import os
 import queue
 import sys
 import threading
+import time
 from typing import TYPE_CHECKING
 
 from cfpt.runs.child_process import Child, ChildDied, Receive, Send
@@ -14,9 +15,12 @@ from cfpt.runs.start_up import importing
 
 if TYPE_CHECKING:
     from cfpt.runs.results import Results
+    from cfpt.runs.tracking.mirror import Mirror
 
 _STARTS = 5
 _POLL_SECONDS = 0.5
+# A lone point has nothing to send until its end. If that is slow to come, its fit gets the memory.
+_PATIENCE_SECONDS, _RESTING = 5, "resting"
 
 
 class Tracker:
@@ -25,6 +29,7 @@ class Tracker:
         self._child = self._start() if preload else None
         self._thread: threading.Thread | None = None
         self._sending = threading.Lock()
+        self._fitted = threading.Event()
         self._asked = self._finishing = self._closed = self._succeeded = False
 
     def _start(self) -> Child:
@@ -33,6 +38,7 @@ class Tracker:
     def follow(self, results: "Results") -> None:
         """Send each point as its records appear."""
         self._asked = self._finishing = self._succeeded = False
+        self._fitted.clear()
         self._thread = threading.Thread(target=self._follow, args=(results,), daemon=True)
         self._thread.start()
 
@@ -49,8 +55,12 @@ class Tracker:
                 if self._finishing:
                     child.send("finish")
             try:
-                problem = child.receive()
-                break
+                if (problem := child.receive()) != _RESTING:
+                    break
+                with self._sending:
+                    child.kill()
+                    self._child = None
+                self._fitted.wait()
             except ChildDied as death:
                 self._child, problem = None, f"MLflow tracking stopped ({death})."
         if problem and not self._closed:
@@ -60,10 +70,15 @@ class Tracker:
             )
         self._succeeded = not problem
 
+    def wake(self) -> None:
+        """The fits are done. A tracker that rested loads again while the figures are drawn."""
+        self._fitted.set()
+
     def finish(self) -> bool:
         """Send the rest, and the run's own files. Returns whether MLflow now has everything."""
         if not self._thread:
             return False
+        self.wake()
         with self._sending:
             self._finishing = True
             if self._child and self._asked:
@@ -77,10 +92,11 @@ class Tracker:
             self._closed = True
             if self._child:
                 self._child.kill()
+        self.wake()
 
 
 def serve(receive: Receive, send: Send) -> None:
-    """Answers each run with None, or with what went wrong."""
+    """Answers each run with None, `_RESTING`, or what went wrong."""
     # MLflow works without these, as its "skinny" package shows, and they are a third of its size.
     # It imports them if they are installed and has no switch, so they are made to look absent.
     sys.modules.update(dict.fromkeys(["pandas", "pyarrow", "polars"]))  # type: ignore[arg-type]
@@ -97,12 +113,20 @@ def serve(receive: Receive, send: Send) -> None:
         os.chdir(home)
         try:
             with mirroring(Results(directory, manifest)) as mirror:
-                while not _arrives(receive):
-                    mirror.send_finished_points()
-                mirror.finish()
-            send(None)
+                answer = _mirror_until_finished(mirror, receive, len(manifest["points"]) == 1)
+            send(answer)
         except Exception as error:
             send(unreachable(error))
+
+
+def _mirror_until_finished(mirror: "Mirror", receive: Receive, is_lone: bool) -> str | None:
+    rest_at = time.monotonic() + _PATIENCE_SECONDS
+    while not _arrives(receive):
+        mirror.send_finished_points()
+        if is_lone and mirror.unsent and time.monotonic() > rest_at:
+            return _RESTING
+    mirror.finish()
+    return None
 
 
 def _arrives(receive: Receive) -> bool:
