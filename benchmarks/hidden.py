@@ -1,6 +1,6 @@
-"""The hidden-state model: an EM pass beside hmmlearn's, whole fits, and logs with no last row.
+"""The hidden-state model: an EM pass beside hmmlearn's, and whole fits.
 
-    python benchmarks/hidden.py em | fits | icu | unfinished
+    python benchmarks/hidden.py em | fits | icu
 
 Whole fits include model choice and compilation, so each runs in a new process with no cache.
 """
@@ -19,7 +19,6 @@ from scipy.special import expit, softmax
 
 import cfpt
 from cfpt.data import Cohorts, Episodes, Reading, Space, episodes_from_steps
-from cfpt.envs.example import as_frame
 from cfpt.methods import Latent
 from cfpt.models.base import TARGET
 from cfpt.models.hidden.columns import find_regimens, varying_columns
@@ -27,7 +26,6 @@ from cfpt.models.hidden.expectation import Expectation
 from cfpt.models.hidden.fitting import maximise
 from cfpt.models.hidden.profiles import blank_profiles, started
 from cfpt.models.hidden.visits import Visits
-from cfpt.policies.transfer import adapted
 
 
 def icu_table(
@@ -116,27 +114,6 @@ def in_new_process(build: Callable[[], Cohorts]) -> None:
     process.join()
 
 
-def unfinished(seed: int) -> float:
-    """The true reward of `latent` on the discrete sepsis logs, read without their final rows."""
-    task = cfpt.Sepsis().task(seed)
-    space, logs = task.cohorts.space, (task.cohorts.source, task.cohorts.target)
-    source, target = (as_frame(log, space).query("action != ''") for log in logs)
-    state = list(source.columns[2:-3])
-    env = cfpt.Logs(
-        source={"path": source.drop(columns="terminal")},
-        target={"path": target.drop(columns="terminal")},
-        columns={"episode": "patient", "state": state, "action": "action", "reward": "reward"},
-    )
-    cohorts = env.task(seed).cohorts
-    saved = cfpt.SavedPolicy(Latent().fit(cohorts, cfpt.Weights()).policy, cohorts.space)
-    named = replace(space, features=replace(space.features, names=tuple(state)))
-    guess = cfpt.TabularPolicy(np.full((space.n_states, space.n_actions), 1 / space.n_actions))
-    courses = task.truth.target.courses(
-        30_000, np.random.default_rng(seed), adapted(saved, named, guess), False
-    )
-    return courses.returns.mean()
-
-
 if __name__ == "__main__":
     match sys.argv[1:]:
         case ["em"]:
@@ -147,8 +124,5 @@ if __name__ == "__main__":
             in_new_process(sepsis)
         case ["icu"]:
             in_new_process(icu_table)
-        case ["unfinished"]:
-            rewards = [unfinished(seed) for seed in range(8)]
-            print(f"{np.mean(rewards):+.3f}; each {np.round(rewards, 3)}")
         case _:
             sys.exit(__doc__)

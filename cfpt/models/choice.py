@@ -1,8 +1,6 @@
 """The model that explains a pair of logs best. `latent` plans on it, and the judge scores on it."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 from math import prod
 
 import numpy as np
@@ -11,10 +9,8 @@ from cfpt.data import Cohorts, Episodes
 from cfpt.models.base import SOURCE, TARGET, PatientModel, logs_of
 from cfpt.models.classes.fitting import fit_classes
 from cfpt.models.classes.model import LatentModel
-from cfpt.models.classes.on_readings import ClassesOnReadings
 from cfpt.models.classes.selection import Candidate
-from cfpt.models.encoding import encoded
-from cfpt.models.heldout import PerEpisode, clearly_above
+from cfpt.models.heldout import clearly_above
 from cfpt.models.hidden.model import HiddenModel
 from cfpt.models.hidden.search import ChainSearch, Trial
 from cfpt.models.hidden.visits import Visits
@@ -24,7 +20,7 @@ from cfpt.randomness import stream
 _MOST_ENDINGS = 16
 _MOSTLY_SEEN = 0.9  # Of all combinations of features.
 
-Model = LatentModel | ClassesOnReadings | HiddenModel
+Model = LatentModel | HiddenModel
 Tried = list[Candidate | Trial]
 
 
@@ -50,54 +46,31 @@ def chosen(
 def _choose(
     cohorts: Cohorts, use_source: bool, factored: bool, max_classes: int, restarts: int
 ) -> tuple[Model, Tried]:
-    space, logs = cohorts.space, logs_of(cohorts, use_source)
-    raw = space.readings is not None and space.encoding is None
-    tried: Tried = []
-    if all(log.lengths.max() == 1 for log in logs.values()):
-        # One step cannot tell anything hidden from an effect of the action, so nothing is.
-        max_classes = 1
-    elif raw or (factored and _hides_final_states(cohorts)):
-        visits = Visits.of(logs, space)
+    """Raw readings get a chain. Discrete states get classes, unless a chain is clearly better."""
+    space, tried = cohorts.space, Tried()
+    is_raw = space.readings is not None and space.encoding is None
+
+    def classes(part: Cohorts, most: int) -> tuple[LatentModel, list[Candidate]]:
+        return fit_classes(part, use_source, factored, most, restarts)
+
+    def beats_classes(trials: list[Trial], most: int) -> bool:
+        fitted, held = _parts(cohorts, use_source, search)
+        model, _ = classes(fitted, most)
+        theirs = [model.log_likelihood(log, site) for site, log in held.items() if len(log)]
+        tried.append(rival := model.chosen._replace(held_out=np.hstack([[], *theirs])))
+        return clearly_above(max(map(search.whole_record, trials), key=np.sum), rival.held_out)
+
+    if is_raw or (factored and _hides_final_states(cohorts)):
+        visits = Visits.of(logs_of(cohorts, use_source), space)
         search = ChainSearch(visits, space, restarts, stream(cohorts.seed, "hidden states"))
-        best = search.best(levels=factored, profiles=raw, max_classes=max_classes)
+        best = search.best(levels=factored, profiles=is_raw, max_classes=max_classes)
         tried += search.tried
-
-        @cache
-        def classes(most: int) -> Candidate:
-            candidate = _classes_held_out(cohorts, search, use_source, factored, most, restarts)
-            tried.append(candidate)
-            return candidate
-
-        if best and _chain_wins(search, best, classes, max_classes, raw):
+        # More classes are only searched for if one alone keeps up with the chains of one class.
+        single = [each for each in search.tried if each.chain.n_classes == 1]
+        if best and (is_raw or beats_classes(single, 1) or beats_classes([best], max_classes)):
             return HiddenModel(space, search.refitted(best), visits), tried
-
-    model, candidates = fit_classes(encoded(cohorts), use_source, factored, max_classes, restarts)
-    return ClassesOnReadings(model, cohorts, use_source) if raw else model, [*tried, *candidates]
-
-
-def _chain_wins(
-    search: ChainSearch,
-    best: Trial,
-    classes: Callable[[int], Candidate],
-    max_classes: int,
-    raw: bool,
-) -> bool:
-    """Discrete logs show every model the same record, and raw ones share only their events.
-
-    A close contest goes to the user's own states if there are any, and otherwise against cuts.
-    """
-
-    def score(each: Trial | Candidate) -> PerEpisode:
-        if raw and each.events is not None:
-            return each.events
-        return search.whole_record(each) if isinstance(each, Trial) else each.held_out
-
-    # More classes are only searched for if one alone keeps up with the chains of one class.
-    single = max((score(each) for each in search.tried if each.chain.n_classes == 1), key=np.sum)
-    if clearly_above(single, score(classes(1))):
-        return True
-    ours, theirs = score(best), score(classes(max_classes))
-    return not clearly_above(theirs, ours) if raw else clearly_above(ours, theirs)
+    model, candidates = classes(cohorts, max_classes)
+    return model, [*tried, *candidates]
 
 
 def _hides_final_states(cohorts: Cohorts) -> bool:
@@ -112,29 +85,14 @@ def _hides_final_states(cohorts: Cohorts) -> bool:
     return bool(bare[ended].any()) and (~space.terminal).sum() < _MOSTLY_SEEN * combinations
 
 
-def _classes_held_out(
-    cohorts: Cohorts,
-    search: ChainSearch,
-    use_source: bool,
-    factored: bool,
-    most: int,
-    restarts: int,
-) -> Candidate:
-    """The class model on the search's own split, scored as the chains are."""
-    discrete = encoded(cohorts)
-    logs, hospital = logs_of(discrete, use_source), search.visits.hospital[search.visits.admissions]
+def _parts(
+    cohorts: Cohorts, use_source: bool, search: ChainSearch
+) -> tuple[Cohorts, dict[int, Episodes]]:
+    """The episodes that the search fitted on, and each hospital's that it held out."""
+    logs, hospital = logs_of(cohorts, use_source), search.visits.hospital[search.visits.admissions]
     fitted, held = (
         {site: log.take(np.flatnonzero(part[hospital == site])) for site, log in logs.items()}
         for part in search.parts
     )
-    sample = replace(
-        discrete, source=fitted.get(SOURCE, Episodes.none()), target=fitted[TARGET], twins=None
-    )
-    model, _ = fit_classes(sample, use_source, factored, most, restarts)
-    scores = [
-        model.held_out_scores(log, site, search.reward_variance)
-        for site, log in held.items()
-        if len(log)
-    ]
-    record, events = np.hstack([np.empty((2, 0)), *scores])
-    return model.chosen._replace(held_out=record, events=events)
+    source = fitted.get(SOURCE, Episodes.none())
+    return replace(cohorts, source=source, target=fitted[TARGET], twins=None), held

@@ -11,8 +11,6 @@ from cfpt.methods import Latent
 from cfpt.models.base import TARGET
 from cfpt.models.choice import best_model
 from cfpt.models.classes.model import LatentModel
-from cfpt.models.classes.on_readings import ClassesOnReadings
-from cfpt.models.encoding import encoded
 from cfpt.models.heldout import reward_scores
 from cfpt.policies.base import draw_actions
 
@@ -70,7 +68,7 @@ def test_the_policy_beats_practice_and_the_model_knows_by_how_much(cohorts, fit)
     model = best_model(cohorts)
     assert model is Latent().model(cohorts)[0]
     assert model.simulate(fit.policy, 20_000, rng).returns.mean() == pytest.approx(truth, abs=0.06)
-    assert set(fit.tables["candidates"]["form"]) == {"levels", "profiles", "classes"}
+    assert set(fit.tables["candidates"]["form"]) == {"levels", "profiles"}
 
 
 def test_one_wild_reward_cannot_outweigh_the_rest_of_a_log():
@@ -107,14 +105,11 @@ def test_without_belief_the_past_is_forgotten(cohorts, fit):
     assert after_a_gap(Latent(belief=False).fit(cohorts, cfpt.Weights()).policy) == 1
 
 
-@pytest.mark.parametrize("kind", ["levels", "profiles", "classes"])
+@pytest.mark.parametrize("kind", ["levels", "profiles"])
 def test_the_same_actions_give_back_the_log_and_others_do_not(cohorts, kind):
     model, tried = Latent().model(cohorts)
-    if kind == "classes":
-        model = ClassesOnReadings(best_model(encoded(cohorts), max_classes=1), cohorts, False)
-    else:
-        chain = next(each.chain for each in tried if each.chain.form.name == kind)
-        model = replace(model, fits=[chain])
+    chain = next(each.chain for each in tried if each.chain.form.name == kind)
+    model = replace(model, fits=[chain])
     wait, treat = (cfpt.TabularPolicy.deterministic([action] * 3, 2) for action in (0, 1))
     log, rng = ward(300, np.random.default_rng(2), treats=False), np.random.default_rng(3)
     ended = np.flatnonzero(log.next_state[log.last_steps] > 0)
@@ -123,8 +118,7 @@ def test_the_same_actions_give_back_the_log_and_others_do_not(cohorts, kind):
     np.testing.assert_allclose(same.returns, log.returns[ended], atol=1e-6)
     np.testing.assert_array_equal(other.readings[other.time == 0], same.readings[same.time == 0])
     assert other.action.all()
-    if kind != "classes":  # Cuts miss the treatment's effect here.
-        assert 0.1 < np.mean(np.abs(other.returns - same.returns) > 0.5) < 0.9
+    assert 0.1 < np.mean(np.abs(other.returns - same.returns) > 0.5) < 0.9
 
 
 @pytest.mark.parametrize(("episodes", "useless"), [(1, False), (20, False), (20, True)])

@@ -77,3 +77,12 @@ def test_policies_of_version_3(kind):
     cases = [(1, 0), (-1, 0), (1, 2), (1, None)]
     advice = [policy.recommend({"x0": 0, "x1": x1, "x2": x2}) for x1, x2 in cases]
     assert advice == ["drug", "wait", "wait", "wait"]
+
+
+@pytest.mark.parametrize(("heart_rate", "advice"), [(70, "a"), (120, "b")])
+def test_classes_on_readings_which_latent_no_longer_fits(heart_rate, advice):
+    """One of two drugs lowers the heart rate, and which one depends on a hidden class."""
+    patient = cfpt.load_policy(V1.with_name("v2") / "classes_on_readings.npz").admit({"hr": 120})
+    patient.observe("a", {"hr": heart_rate})
+    assert patient.recommend() == advice
+    assert max(patient.belief) > 0.7

@@ -17,7 +17,7 @@ _DESCRIBED_VISITS = 60_000
 
 
 def candidates(tried: list[Candidate | Trial]) -> pd.DataFrame:
-    """`held_out_log_likelihood` compares candidates of one form, and `held_out_events` all."""
+    """`held_out_log_likelihood` compares candidates of one form, and `held_out_events` chains."""
     rows = []
     for each in tried:
         row: dict[str, object]
@@ -25,6 +25,7 @@ def candidates(tried: list[Candidate | Trial]) -> pd.DataFrame:
             form, record, structure = each.chain.form, each.record, _chain_structure(each.chain)
             row = {"classes": each.chain.n_classes, "factored": form.name == "levels"}
             more = {"form": form.name, "hidden_states": form.n_states}
+            more["held_out_events"] = round(each.events.sum(), 2)
         else:
             record, structure, more = each.held_out, _class_structure(each), {"form": "classes"}
             row = {"classes": each.posterior.shape[1], "factored": each.factored}
@@ -32,8 +33,7 @@ def candidates(tried: list[Candidate | Trial]) -> pd.DataFrame:
             "held_out_log_likelihood": round(record.sum(), 2),
             "structure": "; ".join(structure),
         }
-        events = {} if each.events is None else {"held_out_events": round(each.events.sum(), 2)}
-        rows.append(row | more | events)
+        rows.append(row | more)
     return pd.DataFrame(rows)
 
 

@@ -20,9 +20,7 @@ from cfpt.models.base import PatientModel, logs_of
 from cfpt.models.choice import Model, Tried, chosen
 from cfpt.models.classes.events import MOST_CLASSES
 from cfpt.models.classes.model import LatentModel
-from cfpt.models.classes.on_readings import ClassesOnReadings
 from cfpt.models.hidden.model import HiddenModel
-from cfpt.policies.encoded import on_readings
 from cfpt.policies.tabular import frequencies
 from cfpt.randomness import stream
 from cfpt.settings import Count, NonNegative
@@ -53,18 +51,17 @@ class Latent(Method):
         return chosen(cohorts, self.use_source, self.factored, self.max_classes, self.restarts)
 
     def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:
-        (model, tried), logs = self.model(cohorts), logs_of(cohorts, self.use_source)
+        logs = logs_of(cohorts, self.use_source)
+        if all(log.lengths.max() == 1 for log in logs.values()):
+            # One step cannot tell anything hidden from an effect of the action.
+            fit = Regression(use_source=self.use_source).fit(cohorts, weights)
+            info = fit.info | {"classes": 1, "factored": 0}
+            return replace(fit, info=info, message=f"{_ONE_STEP} {fit.message}")
+        model, tried = self.model(cohorts)
         if isinstance(model, HiddenModel):
             fit = self._on_hidden_states(model, logs, stream(cohorts.seed, "latent trial"))
-        elif isinstance(model, ClassesOnReadings):
-            fit = self._on_classes(model.model, logs)
-            fit = replace(fit, policy=on_readings(fit.policy, model.model.space))
         else:
-            fit = self._on_classes(model, logs)
-        if all(log.lengths.max() == 1 for log in logs.values()):
-            # Nothing is hidden in one step, and a table of thin cells would favour common actions.
-            plain = Regression(use_source=self.use_source).fit(cohorts, weights)
-            fit = replace(fit, policy=plain.policy, message=f"{_ONE_STEP} {plain.message}")
+            fit = self.on_classes(model, logs)
         # Folds share the source, so a model of the held-out episodes alone must leave it out.
         return replace(
             fit,
@@ -72,7 +69,7 @@ class Latent(Method):
             model=Counterfactuals(model, self.model_copy(update={"use_source": False})),
         )
 
-    def _on_classes(self, model: LatentModel, logs: Logs) -> Fit:
+    def on_classes(self, model: LatentModel, logs: Logs) -> Fit:
         shares = model.mixture.shares
         habit = frequencies(model.counts.pair_counts(model.space))
         problem = cautious_on_classes(model.kernel, habit, self.caution, self.planning)

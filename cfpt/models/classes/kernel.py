@@ -87,7 +87,7 @@ def kernel_of(
     row, column, probability = map(np.concatenate, zip(*parts, strict=True))
     probability /= np.bincount(row, probability)[row]
     matrix = csr_array((probability, (row, column)), (len(doubt), n_states + 1))
-    return Kernel(space, supported, matrix, *mean_rewards(counts, space), doubt)
+    return Kernel(space, supported, matrix, *_mean_rewards(counts, space), doubt)
 
 
 def _successors(
@@ -150,7 +150,7 @@ def _likeliest(
     return np.nonzero(keep)
 
 
-def mean_rewards(
+def _mean_rewards(
     counts: Counts, space: Space
 ) -> tuple[Float[np.ndarray, " states_plus_1"], Float[np.ndarray, "states actions"]]:
     """The mean reward of the state entered, plus what remains by action, then by pair."""

@@ -14,11 +14,10 @@ from cfpt.core.sparse_race import counterfactual_draw
 from cfpt.data import UNKNOWN, Counts, Episodes, Space, episodes_from_steps
 from cfpt.models.base import TARGET, Process
 from cfpt.models.classes.events import Cases, Events
-from cfpt.models.classes.kernel import Kernel, kernel_of, mean_rewards
+from cfpt.models.classes.kernel import Kernel, kernel_of
 from cfpt.models.classes.mixture import Mixture
 from cfpt.models.classes.selection import Candidate
 from cfpt.models.classes.tables import ConditionalTable
-from cfpt.models.heldout import reward_scores
 from cfpt.policies.base import Policy, draw_actions
 
 
@@ -89,37 +88,18 @@ class LatentModel:
         """Nothing moves a class, so `driven` changes nothing."""
         return _mixed(self.mixture.tables[1], *self._beliefs(log, hospital))
 
-    def held_out_scores(
-        self, log: Episodes, hospital: int, reward_variance: float
-    ) -> Float[np.ndarray, "2 episodes"]:
-        """Log-likelihoods of the record, and of its actions, outcomes and rewards, each given what
-        came before. Both count a cut episode's last step as one that did not end it."""
+    def log_likelihood(self, log: Episodes, hospital: int) -> Float[np.ndarray, " episodes"]:
+        """As a chain counts it: a cut episode's last step is one that did not end it. The model's
+        endings must have no features."""
         record = self.mixture.explain(Events.of({hospital: log}, self.space))[1]
-        (_, behavior, first, *_), space = self.mixture.tables, self.space
+        _, behavior, first, *_ = self.mixture.tables
         belief, cases = self._beliefs(log, hospital)
         belief = belief * np.column_stack([behavior.probability(each) for each in cases])
-        scores = np.log(belief.sum(axis=1))
-
         # The first table of the dynamics is that of the ending, or of the whole next state.
-        ending = np.append(space.terminal.cumsum() * space.terminal, 0)
-        outcome, by_value = ending[log.next_state], np.zeros(first.variable.value.levels, int)
-        if first.variable.value.name in ("ending", "next state"):
-            by_value[first.variable.value.by_state] = ending[:-1]
-            kinds = np.eye(ending.max() + 1)[by_value]
-            chance = _mixed(first, belief / belief.sum(axis=1, keepdims=True), cases, kinds)
-            of_outcome = np.log(chance[np.arange(len(outcome)), outcome])
-            scores += of_outcome
-            record += np.bincount(log.episode, of_outcome * (log.next_state == UNKNOWN))
-
-        if reward_variance:
-            # Live states pay as one, since the state reached is not known beforehand.
-            reached = np.where(space.terminal, np.arange(space.n_states), space.terminal.argmin())
-            counts = replace(self.counts, next_state=reached[self.counts.next_state])
-            entry, by_pair = mean_rewards(counts, space)
-            expected = entry[np.append(reached, space.terminal.argmin())[log.next_state]]
-            error = log.reward - expected - by_pair[log.state, log.action]
-            scores += reward_scores(error, reward_variance)
-        return np.stack([record, np.bincount(log.episode, scores)])
+        goes_on = np.ones((first.variable.value.levels, 1))
+        goes_on[first.variable.value.by_state, 0] = ~self.space.terminal
+        chance = _mixed(first, belief / belief.sum(axis=1, keepdims=True), cases, goes_on)[:, 0]
+        return record + np.bincount(log.episode, np.log(chance) * (log.next_state == UNKNOWN))
 
     def _beliefs(
         self, log: Episodes, hospital: int

@@ -23,7 +23,6 @@ class Candidate(NamedTuple):
     variables: list[Variable]
     posterior: ClassPosterior
     held_out: PerEpisode  # The log-likelihood of each held-out episode.
-    events: PerEpisode | None = None  # That of its events alone, if it met other forms.
 
 
 def choose_model(

@@ -83,11 +83,6 @@ class ChainSearch:
         self._columns, self._n_clear = by_relevance(visits, columns, self._regimens)
         self._n_outcomes = int(self.space.terminal.sum()) + 1
 
-    @property
-    def reward_variance(self) -> float:
-        """The scale on which every candidate's error in rewards is scored."""
-        return self.tried[0].chain.rewards.variance
-
     def best(self, levels: bool, profiles: bool, max_classes: int) -> Trial | None:
         """A form that falls far behind the other is not grown further."""
         small, grow = self._small_profiles() if profiles else (None, None)
