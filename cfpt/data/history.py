@@ -74,6 +74,13 @@ class History:
         return len(self.column) + 3 * int(self.sizes[2] > 1)
 
     @property
+    def rare_levels(self) -> Int[np.ndarray, " rare"]:
+        """The terms of columns with very many levels, such as a state's id, but the commonest."""
+        return np.flatnonzero(np.bincount(self.column)[self.column] > _MOST_REMEMBERED)[
+            _MOST_REMEMBERED:
+        ]
+
+    @property
     def measured(self) -> Int[np.ndarray, " measurements"]:
         return np.flatnonzero(self.level == _MEASURED)
 

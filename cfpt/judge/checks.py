@@ -1,6 +1,5 @@
 """Checks that the record holds what drove treatment. Each failure is a fact about the log."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +9,13 @@ from scipy.special import ndtri
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.splits import SIXTHS, units_of
 from cfpt.errors import InputError
-from cfpt.judge.propensity import SLIGHT, Chances, Propensity, forest
+from cfpt.judge.propensity import SLIGHT, Chances, Propensity
 from cfpt.judge.scores import Estimate, estimate
 from cfpt.regressors.record import Record
-from cfpt.regressors.ridge import Ridge, held_out_mean
 
 FEWEST_EPISODES = 40  # Two arms of the 20 that a normal approximation needs.
 FALSE_ALARMS = 0.002  # Per check. A false alarm withholds an answer, so it is kept rare.
 _MOST_NAMED = 3
-_MOST_STEPS = 60_000  # A budget of time.
 
 
 class Check(NamedTuple):
@@ -48,53 +45,12 @@ def refuse_unless_random(cohorts: Cohorts, propensity: Propensity) -> None:
     """A logged propensity may depend on anything, and the reader has tested it."""
     if cohorts.target.propensity is None and is_clear(propensity.linear_skill):
         record = propensity.record
-        names = _telling(record.taken - propensity.shares, record.design, _term_names(record))
+        names = telling(record.taken - propensity.shares, record.design, term_names(record))
         raise InputError(
             f"env.randomised=true, but the action is predicted by {', '.join(names)}. If the "
             "trial's odds differed between patients, give them in env.columns.propensity; if whole "
             "groups were randomised, name them in env.columns.cluster. Otherwise leave it out."
         )
-
-
-def check_history(propensities: Sequence[Propensity], known: Sequence[Chances] = ()) -> Check:
-    """If the state holds all that the clinicians knew, their next action owes nothing to the past.
-
-    Two forests forecast it on held-out patients, one with the past and one without. Each log's
-    forests may also have a model's `known` forecast.
-    """
-    skills, telling = [], list[str]()
-    for place, propensity in enumerate(propensities):
-        record, later = propensity.record, np.flatnonzero(propensity.record.log.time)
-        if not len(later):
-            continue
-        later = later[:: len(later) // _MOST_STEPS + 1]
-        # Given a good forecast to start from, trees gain nothing from mere copies of the present.
-        given = [each[later] for each in (propensity.logistic(record.n_now), *known[place:][:1])]
-        now, past = np.split(record.design[later], [record.n_now], axis=1)
-        taken, fold = record.taken[later], record.fold[later]
-        without = forest(np.hstack([now, *given]), taken, fold)
-        with_past = forest(np.hstack([now, *given, past]), taken, fold)
-        # The past must beat each forecast from the present, or one forest's weakness would count.
-        rivals = (without, given[0], propensity.shares[later])
-        skills.append(min(propensity.skill(with_past, rival, later) for rival in rivals))
-        if is_clear(skills[-1]) and not telling:
-            news = past - held_out_mean(Ridge(now - now.mean(axis=0), fold), past)
-            telling = _telling(taken - without, news, _term_names(record)[record.n_now :])
-    if not skills:
-        finding = "Each episode is one decision, so history cannot reveal a hidden factor."
-        return Check("history", True, finding)
-    if not telling:
-        beyond = "the state and a model's hidden states" if len(known) else "the state"
-        return Check("history", True, f"The past does not predict treatment beyond {beyond}.")
-    return Check(
-        "history",
-        False,
-        f"The clinicians' next action is predicted, beyond the state, by {', '.join(telling)}. "
-        "They acted on something that the state does not hold.",
-        "Add what they saw to the state, and give measurements as they were read, not in bins. "
-        f"Add a column with {telling[0]} only if you know that a protocol explains it: otherwise "
-        "that hides the problem from this check.",
-    )
 
 
 def check_unused(propensity: Propensity) -> Check:
@@ -138,13 +94,11 @@ def _correction(
     return (kept * total / np.maximum(count, 1))[fold, levels]
 
 
-def _term_names(record: Record) -> list[str]:
+def term_names(record: Record) -> list[str]:
     return record.history.names([column.name for column in record.space.columns])
 
 
-def _telling(
-    error: Chances, terms: Float[np.ndarray, "steps terms"], names: list[str]
-) -> list[str]:
+def telling(error: Chances, terms: Float[np.ndarray, "steps terms"], names: list[str]) -> list[str]:
     """The names of the terms that go most closely with the forecast's error."""
     centred = terms - terms.mean(axis=0)
     spread = np.sqrt((centred**2).T @ error**2) + 1e-9

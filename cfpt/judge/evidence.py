@@ -9,9 +9,10 @@ from jaxtyping import Bool, Float, Real
 
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.history import Design
+from cfpt.data.splits import units_of
 from cfpt.judge.outcome import OutcomeModel
 from cfpt.judge.propensity import Propensity
-from cfpt.judge.scores import PerEpisode, PerStep, cumulative, doubly_robust
+from cfpt.judge.scores import PerEpisode, PerStep, cumulative, doubly_robust, estimate
 from cfpt.policies.base import Policy
 from cfpt.regressors.record import Record, target_record
 
@@ -115,8 +116,12 @@ class Evidence:
         return Scored(centre + slack * (scores - centre), weight, values, residual)
 
     def unmodelled(self, advised: Advised) -> float:
-        """The share of steps for which the model has no data of their own."""
-        return self.record.history.share_unknown(self.record.space.rows_of(self.record.log))
+        """The share of steps for which the model has no data of their own: the state has no term,
+        or such patients never get the advised action. Otherwise one step's ratios average 1."""
+        record, log = self.record, self.record.log
+        ratio = np.where(advised.episodes[log.episode], self.ratio(advised.advice), np.nan)
+        shown = estimate(ratio, units_of(log)[log.episode]).interval().high
+        return max(record.history.share_unknown(record.space.rows_of(log)), 1 - shown)
 
     def _model(self, advised: Advised, ratio: PerStep) -> OutcomeModel:
         blocks = [self.record.terms, self._clock, advised.terms]

@@ -163,7 +163,7 @@ class HeldOut(Deriving):
         if not self.has_hidden_states:
             # What the terms themselves predict, the weights have corrected for.
             error = error - held_out_mean(Ridge(record.terms[followed], fold), error)
-        inputs = np.hstack([record.design[followed], record.taken[followed]])
+        inputs = np.hstack([record.for_trees(followed), record.taken[followed]])
         forecast = forest(inputs, error[:, None], fold)[:, 0]
         forecast -= forecast.mean()
         forecast *= max(forecast @ error, 0) / (forecast @ forecast or 1)

@@ -14,8 +14,8 @@ from jaxtyping import Float
 
 from cfpt.data import UNKNOWN, Cohorts, Episodes
 from cfpt.data.splits import own_source
-from cfpt.judge.checks import Check, check_history
 from cfpt.judge.evidence import Advised, Evidence, Scored
+from cfpt.judge.history import Trace, trace_in
 from cfpt.judge.propensity import Propensity
 from cfpt.models.base import SOURCE, TARGET, PatientModel
 from cfpt.models.choice import best_model
@@ -24,30 +24,25 @@ from cfpt.randomness import stream
 
 _DRAWS = 3  # The fewest that Rubin advises.
 _ROLLOUTS = 12_000  # Several times the patients of a log that needs them.
-_MOST_DRIVEN = 0.1  # Our choice. A state that only copies the last action owes it nearly all.
+_MOST_DRIVEN = 0.1  # Of its skill, from past actions that move it. Our choice: a copy owes all.
 
 Table = Float[np.ndarray, "hidden actions"]
 
 
-def explained(
-    cohorts: Cohorts, propensities: Sequence[Propensity]
-) -> tuple[list[Check], list[Evidence]]:
-    """The checks under the model, and if they pass its evidence. The target's log comes first."""
+def imputed(cohorts: Cohorts, propensities: Sequence[Propensity], trace: Trace) -> list[Evidence]:
+    """For each draw, or none if the model does not explain the trace. The target comes first."""
     model = best_model(cohorts, use_source=isinstance(cohorts.source, Episodes))
     logs = list(zip((each.record.log for each in propensities), (TARGET, SOURCE), strict=False))
-    forecasts = [model.forecast(*each) for each in logs]
-    checks = [check_history(propensities, forecasts)]
-    if checks[0].passed and model.process.shown is None:
-        checks.append(_check_echo(model, logs))
-    if not all(check.passed for check in checks):
-        return checks, []
+    left = trace_in(propensities, [model.forecast(*each) for each in logs])
+    if not trace.is_gone_in(left) or _echoes(model, logs):
+        return []
     rng, plain = stream(cohorts.seed, "hidden states"), propensities[0]
     draws = [model.infer(plain.record.log, TARGET, rng) for _ in range(_DRAWS)]
     shape, source = model.process.action_reward.shape, cohorts.derive(own_source)
     logged = [*draws[:1], *([model.infer(source, SOURCE, rng)] if len(source) else [])]
     seen = np.sum([_visits(paths, shape) for paths in logged], axis=0)
     simulated = SimulatedPatients(model, cohorts.seed, cohorts.space.horizon, seen)
-    return checks, [HiddenEvidence(plain.record, plain, simulated, paths) for paths in draws]
+    return [HiddenEvidence(plain.record, plain, simulated, paths) for paths in draws]
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,22 +117,11 @@ def _visits(paths: Episodes, shape: tuple[int, ...], weight: np.ndarray | None =
     return np.bincount(pairs, weight, shape[0] * shape[1]).reshape(shape).astype(float)
 
 
-def _check_echo(model: PatientModel, logs: Sequence[tuple[Episodes, int]]) -> Check:
+def _echoes(model: PatientModel, logs: Sequence[tuple[Episodes, int]]) -> bool:
     """A hidden state that copies the last action predicts the next, and removes no confounding."""
 
     def squared_error(driven: bool) -> float:
         forecasts = [(log.action, model.forecast(log, site, driven)) for log, site in logs]
         return sum(((np.eye(f.shape[1])[action] - f) ** 2).sum() for action, f in forecasts)
 
-    share = max(1 - squared_error(True) / (squared_error(False) or np.inf), 0)
-    finding = (
-        f"{share:.0%} of the model's skill at predicting treatment comes from letting past "
-        "actions move its hidden state."
-    )
-    if share <= _MOST_DRIVEN:
-        return Check("hidden states", True, finding)
-    finding = (
-        "The clinicians' past actions predict their next one beyond the state, so they may have "
-        f"known more than the log holds. {finding}"
-    )
-    return Check("hidden states", False, finding, "Add what they saw to the state.")
+    return squared_error(True) < (1 - _MOST_DRIVEN) * squared_error(False)

@@ -11,13 +11,14 @@ from cfpt.data.splits import Block, blocks_of, own_source
 from cfpt.judge import hidden_states
 from cfpt.judge.checks import (
     Check,
-    check_history,
     check_size,
     check_unused,
     refuse_unless_random,
 )
 from cfpt.judge.evidence import Advised, Evidence, evidence_of, plain_evidence
 from cfpt.judge.held_out import Basis, HeldOut, fixed
+from cfpt.judge.history import trace_in
+from cfpt.judge.propensity import Propensity
 from cfpt.judge.scores import RISK, Estimate, Interval
 from cfpt.judge.sensitivity import gamma_that_costs, strengths
 from cfpt.judge.verdict import Judgement, Partial
@@ -165,19 +166,27 @@ def judge_of(cohorts: Cohorts) -> Judge:
         finding = "The state does not predict the action beyond what the design allows."
         return Judge(cohorts, [evidence], [size, Check("randomisation", True, finding)])
     _log.info("checking the assumptions")
-    propensities, source = [evidence.propensity], cohorts.derive(own_source)
-    if len(cohorts.target.state) < _ENOUGH_STEPS and evidence.record.goes_on.any() and len(source):
+    history, imputed = _on_history(cohorts, evidence.propensity)
+    return Judge(cohorts, imputed or [evidence], [size, history, check_unused(evidence.propensity)])
+
+
+def _on_history(cohorts: Cohorts, target: Propensity) -> tuple[Check, list[Evidence]]:
+    """Where hidden states explain a trace of the past, also the evidence that adjusts for them."""
+    if not target.record.goes_on.any():
+        finding = "Each episode is one decision, so history cannot reveal a hidden factor."
+        return Check("history", True, finding), []
+    propensities, source = [target], cohorts.derive(own_source)
+    if len(cohorts.target.state) < _ENOUGH_STEPS and len(source):
         order = np.random.default_rng(0).permutation(len(source))
         some = source.take(order[: source.lengths[order].cumsum().searchsorted(_ENOUGH_STEPS) + 1])
-        if check_size(some).passed:
+        if check_size(some).passed and some.lengths.max() > 1:
             propensities.append(evidence_of(Record(cohorts.space, some, cohorts.seed)).propensity)
-    checks, imputed = [check_history(propensities)], list[Evidence]()
-    if not checks[0].passed:
+    if (trace := trace_in(propensities)).is_found:
         _log.info("fitting a model of hidden states")
-        explained, imputed = hidden_states.explained(cohorts, propensities)
-        checks = explained if imputed else checks
-    unused = check_unused(evidence.propensity)
-    return Judge(cohorts, imputed or [evidence], [size, *checks, unused])
+        if imputed := hidden_states.imputed(cohorts, propensities, trace):
+            finding = "The past predicts treatment, and a model's hidden states explain why."
+            return Check("history", True, finding), imputed
+    return trace.check, []
 
 
 def _strengths(cohorts: Cohorts) -> dict[str, float]:

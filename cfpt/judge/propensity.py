@@ -69,7 +69,9 @@ class Propensity:
             return self.shares
         record = self.record
         members = [self.logistic(width) for width in (record.n_now, record.terms.shape[1])]
-        members.append(forest(record.design[:, : record.n_now], record.taken, record.fold))
+        members.append(
+            forest(record.for_trees(slice(None), record.n_now), record.taken, record.fold)
+        )
         if self.state.any():
             members.append(self._table(members[-1]))
         members = [self.shares, *(_normalised(each * self._open + 1e-9) for each in members)]

@@ -84,6 +84,12 @@ class Regression(Method):
         return Fit(policy, {"regressor": own.name, "borrowed": share}, message=message)
 
 
+def has_only_ids(cohorts: Cohorts) -> bool:
+    """A state that is one of many ids tells a regression nothing about any other state."""
+    columns, history = cohorts.space.columns, cohorts.derive(target_record).history
+    return len(columns) == 1 and len(history.rare_levels) > 0
+
+
 class Learned(NamedTuple):
     name: str
     part: HospitalValues

@@ -12,7 +12,7 @@ from cfpt.judge.judgement import judge_of
 from cfpt.methods.base import Fit, Method, Weights
 from cfpt.methods.borrowing import borrowed_share, source_record
 from cfpt.methods.fitting import acting_on, fit_all
-from cfpt.methods.regression import Learned, fitted_q
+from cfpt.methods.regression import Learned, fitted_q, has_only_ids
 from cfpt.policies.base import Policy
 from cfpt.policies.regression import RegressionPolicy
 from cfpt.policies.restricted import unrestricted, within
@@ -29,7 +29,7 @@ class Rule(Method):
     """Learned from doubly robust scores (Athey and Wager 2021), or by imitating a `teacher`.
 
     Left as None, one decision takes scores, and many take a teacher: `latent` where the judge needs
-    hidden states, and else `regression`.
+    hidden states or the state is only an id, and else `regression`.
     """
 
     takes_readings: ClassVar[bool] = True
@@ -48,8 +48,8 @@ class Rule(Method):
     def settled(self, cohorts: Cohorts) -> Method:
         if self.teacher or cohorts.target.lengths.max() == 1:
             return self
-        is_hidden = cohorts.derive(judge_of).has_hidden_states
-        return self.model_copy(update={"teacher": "latent" if is_hidden else "regression"})
+        needs_model = has_only_ids(cohorts) or cohorts.derive(judge_of).has_hidden_states
+        return self.model_copy(update={"teacher": "latent" if needs_model else "regression"})
 
     def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:
         if self.teacher is None:

@@ -22,7 +22,7 @@ from cfpt.methods.fitting import as_seen
 from cfpt.methods.judging import MethodFits
 from cfpt.methods.latent import Latent
 from cfpt.methods.registry import named
-from cfpt.methods.regression import FEW_STEPS
+from cfpt.methods.regression import FEW_STEPS, has_only_ids
 from cfpt.methods.rule import Rule
 from cfpt.policies.base import Policy
 from cfpt.regressors.record import Record, target_record
@@ -112,16 +112,19 @@ class Select(Method):
         return found
 
 
-def _suited(cohorts: Cohorts) -> tuple[str, ...]:
-    """Tables need states of the user's own. Hidden states need some steps to show in, and a few of
-    them describe badly a patient whose measurements move smoothly."""
-    lengths, is_raw = cohorts.target.lengths, cohorts.space.readings is not None
+def _suited(cohorts: Cohorts) -> list[str]:
+    """Tables need states of the user's own, and a regression more of them than an id. Hidden states
+    need some steps to show in, and describe badly a patient whose measurements move smoothly."""
+    longest, unsuited = cohorts.target.lengths.max(), set[str]()
     if not isinstance(cohorts.source, Episodes):
-        return (*CANDIDATES, "pooled")  # Only tables can use a summary.
-    if not is_raw:
-        return CANDIDATES if lengths.max() > 1 else CANDIDATES[:3]
-    may_hide = lengths.max() >= FEW_STEPS and not _is_smooth(cohorts.derive(target_record))
-    return CANDIDATES[: 4 if may_hide or cohorts.derive(judge_of).has_hidden_states else 3]
+        return [*CANDIDATES, "pooled"]  # Only tables can use a summary.
+    if cohorts.space.readings or longest == 1:
+        may_hide = longest >= FEW_STEPS and not _is_smooth(cohorts.derive(target_record))
+        needs_latent = may_hide or cohorts.derive(judge_of).has_hidden_states
+        unsuited = {"bc_greedy", "pessimistic"} | (set() if needs_latent else {"latent"})
+    elif has_only_ids(cohorts):
+        unsuited = {"regression"}
+    return [name for name in CANDIDATES if name not in unsuited]
 
 
 def _is_smooth(record: Record) -> bool:

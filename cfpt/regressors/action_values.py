@@ -15,8 +15,12 @@ from cfpt.regressors.record import RARE, Record
 from cfpt.regressors.ridge import FOLDS, Ridge, held_out_mean
 from cfpt.threads import side_by_side
 
-_TREES_PER_FOLD, _MOST_ROWS = 12, 20_000  # Budgets of time.
+# Budgets of time: trees, their rows, depth and terms tried at a split, and one ridge's products.
+_TREES_PER_FOLD, _MOST_ROWS, _DEEPEST, _MOST_TRIED, _MOST_WORK = 12, 20_000, 50, 128, 1e10
 _MOST_CHOSEN, _ROWS_PER_TERM = 4, 10  # Beyond these an effect is not sparse, and ridge has it.
+# Over many steps an action costs this many standard errors, as in Rashidinejad et al. (2021).
+# Else noise would pick rare actions, and no log could judge that. The number is our choice.
+_CAUTION = 3
 
 Outcome = Float[np.ndarray, " steps"]
 PerAction = Float[np.ndarray, "steps actions"]
@@ -57,7 +61,9 @@ class RidgeValues:
     @cached_property
     def _members(self) -> list[Member]:
         record = self.record
-        widths = dict.fromkeys([1, 1 + record.n_now, record.terms.shape[1]])
+        widths = list(dict.fromkeys([1, 1 + record.n_now, record.terms.shape[1]]))
+        if record.space.n_actions * widths[-1] ** 3 > _MOST_WORK:
+            del widths[2:]
         members = [*map(self._by_action, widths), self._sparse]
         if (levels := dose_levels(record.space)) is not None and levels.shape[1] == 1:
             curve = np.hstack([levels, levels**2])[:, : record.space.n_actions - 1]
@@ -119,7 +125,8 @@ class RidgeValues:
         effects = np.zeros((FOLDS + 1, record.terms.shape[1], record.space.n_actions))
         for share, own in zip(shares, fits, strict=True):
             effects[:, : own.shape[1]] += share * own
-        effects[:, 0] -= caution(record, rest)
+        if record.goes_on.any():
+            effects -= _CAUTION * rest.std() * record.derive(_thinness)
         # Followed for many steps, a line that is trusted where nobody took the action leads
         # patients out of the data. Trees do not extrapolate, so they need no such guard.
         overall = record.taken.mean(axis=0) * record.goes_on.any()
@@ -131,11 +138,14 @@ class RidgeValues:
         return Values(demoted(values, is_rare), lambda: stored)
 
 
-def caution(record: Record, rest: Outcome) -> Float[np.ndarray, " actions"]:
-    """Over many steps each action costs three standard errors of its mean outcome, as in
-    Rashidinejad et al. (2021). Else noise would pick rare actions, and no log could judge that."""
-    steps = record.observed @ record.taken
-    return 3 * rest.std() / np.sqrt(np.maximum(steps, 1)) * record.goes_on.any()
+def _thinness(record: Record) -> Float[np.ndarray, "terms actions"]:
+    """1 / sqrt(n g(a | x)) as a function of the terms: the standard error, per unit of noise, that
+    an action's mean outcome would have if all patients were like this one."""
+    least = RARE * record.taken.mean(axis=0)
+    errors = 1 / np.sqrt(np.maximum(record.observed.sum() * np.maximum(record.usual, least), 1))
+    slopes = record.ridge.fit(errors - errors.mean(axis=0)).coefficients
+    slopes[0] += errors.mean(axis=0)
+    return slopes
 
 
 def _stepwise(terms: Design, outcome: Outcome) -> Float[np.ndarray, " terms"]:
@@ -212,7 +222,12 @@ class EstimatorValues:
 
         model = self.estimator
         if model is None:
-            model = ExtraTreesRegressor(_TREES_PER_FOLD, min_samples_leaf=self.leaf)
+            model = ExtraTreesRegressor(
+                _TREES_PER_FOLD,
+                min_samples_leaf=self.leaf,
+                max_depth=_DEEPEST,
+                max_features=min(_MOST_TRIED / max(self.width, 1), 1.0),
+            )
         seed = (self.record.seed * FOLDS + fold) % 2**32
         unseeded = (k for k, v in model.get_params().items() if "random_state" in k and v is None)
         return clone(model).set_params(**dict.fromkeys(unseeded, seed))

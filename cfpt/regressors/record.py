@@ -53,6 +53,11 @@ class Record(Deriving):
         """The leading terms of `design` that are the present."""
         return self.history.n_now
 
+    def for_trees(self, rows: np.ndarray | slice, width: int | None = None) -> Design:
+        """Trees would peel off rare levels one by one, which is slow, and which a line does too."""
+        design, rare = self.design[rows, :width], self.history.rare_levels
+        return np.delete(design, rare, axis=1) if len(rare) else design
+
     @cached_property
     def sixth(self) -> Int[np.ndarray, " steps"]:
         return dealt(self.log, self.seed, SIXTHS)[self.log.episode]

@@ -13,7 +13,7 @@ FOLDS = 3
 _PENALTIES = np.logspace(-5, 3, 17)
 _BLOCK_ROWS = 8_192
 
-Path = Float[np.ndarray, "penalties terms outputs"]
+PenaltyPath = Float[np.ndarray, "penalties terms outputs"]
 
 
 class Fitted(NamedTuple):
@@ -66,12 +66,12 @@ class Ridge:
             for rows in in_blocks(self._fold == each):
                 yield each, rows
 
-    def _path(self, place: int, moments: Float[np.ndarray, "terms outputs"]) -> Path:
+    def _path(self, place: int, moments: Float[np.ndarray, "terms outputs"]) -> PenaltyPath:
         values, vectors = self._factors[place]
         shrunk = vectors.T @ moments / (values.clip(0) + self._penalties[:, None])[..., None]
         return vectors @ shrunk
 
-    def _square(self, place: int, path: Path) -> Float[np.ndarray, " penalties"]:
+    def _square(self, place: int, path: PenaltyPath) -> Float[np.ndarray, " penalties"]:
         """b'X'Xb over the rows outside this fold."""
         values, vectors = self._factors[place]
         return ((vectors.T @ path) ** 2).sum(axis=2) @ values

@@ -13,6 +13,8 @@ import cfpt
 from cfpt.envs.worlds import World
 from cfpt.judge import hidden_states
 from cfpt.judge.evidence import plain_evidence
+from cfpt.judge.held_out import fixed
+from cfpt.judge.history import trace_in
 from cfpt.judge.judgement import judge_of
 from cfpt.methods import Select
 
@@ -207,11 +209,69 @@ def test_a_hidden_state_that_echoes_the_last_action_is_caught(monkeypatch):
         repeats = 0.2 + 0.6 * np.eye(2)[np.roll(log.action, 1)]
         return np.where((log.time > 0)[:, None] & driven, repeats, 0.5)
 
-    echo = SimpleNamespace(process=SimpleNamespace(shown=None), forecast=forecast)
-    monkeypatch.setattr(hidden_states, "best_model", lambda *_, **__: echo)
-    checks, evidence = hidden_states.explained(cohorts, [plain_evidence(cohorts).propensity])
-    assert [check.name for check in checks if not check.passed] == ["hidden states"]
-    assert not evidence
+    monkeypatch.setattr(
+        hidden_states, "best_model", lambda *_, **__: SimpleNamespace(forecast=forecast)
+    )
+    logs = [plain_evidence(cohorts).propensity]
+    assert trace_in(logs).is_gone_in(trace_in(logs, [forecast(log, 1)]))
+    assert not hidden_states.imputed(cohorts, logs, trace_in(logs))
+
+
+def drifting(seed, size, habit=0.0, insight=0.0):
+    """Treatment does nothing. Clinicians repeat themselves, or see a severity that is read with
+    noise and lowers the reward."""
+    rng, (patient, step) = np.random.default_rng(seed), np.indices((size, 5))
+    severe = (rng.random((size, 5)) < [0.5, 0.1, 0.1, 0.1, 0.1]).cumsum(axis=1) % 2
+    drug = np.where(rng.random(step.shape) < insight, severe, rng.integers(2, size=step.shape))
+    for time in range(1, 5):
+        drug[:, time] = np.where(rng.random(size) < habit, drug[:, time - 1], drug[:, time])
+    columns = {
+        "patient": patient,
+        "step": step,
+        "x0": severe + rng.normal(0, 0.35, step.shape),
+        "action": np.where(drug, "drug", "wait"),
+        "reward": rng.normal(-severe, 0.3),
+        "terminal": step == 4,
+    }
+    return cohorts_of(pd.DataFrame({name: column.ravel() for name, column in columns.items()}))
+
+
+def test_a_faint_trace_is_adjusted_for_if_a_hidden_state_explains_it():
+    cohorts = drifting(0, 3000, insight=0.35)
+    trace, judgement = trace_in([plain_evidence(cohorts).propensity]), verdict_on(cohorts, 1)
+    assert trace.is_found and not trace.is_strong
+    assert judgement.verdict == "no gain shown"
+    assert (
+        fixed([plain_evidence(cohorts)], judgement.held_out.parts[0].policy)
+        .gain("model")
+        .interval()
+        .low
+        > 0
+    )
+
+
+@pytest.mark.parametrize(("habit", "passes"), [(0.08, True), (0.12, False)])
+def test_a_habit_is_named_and_fails_the_check_unless_it_is_faint(habit, passes):
+    judge = judge_of(drifting(0, 3000, habit=habit))
+    assert (judge.checks[1].passed, judge.has_hidden_states) == (passes, False)
+    assert "the previous action" in judge.checks[1].finding
+
+
+def test_a_trace_that_no_line_can_see_fails_the_check():
+    table = course(0, 600, 4, lambda x, drug: x[1])
+    agrees = (table["x0"] > 0) == (table["x0"].shift() > 0)
+    table["action"] = np.where(agrees, "drug", "wait")
+    trace = trace_in([plain_evidence(cohorts_of(table)).propensity])
+    assert trace.is_strong and trace.share < 0.01
+
+
+def test_no_model_speaks_for_an_action_that_such_patients_never_get():
+    table = course(0, 500, 6, lambda x, drug: x[1] + 0.2 * drug)
+    table.loc[table["x1"] > 0.3, "action"] = "wait"
+    cohorts = cohorts_of(table)
+    judgement = verdict_on(replace(cohorts, space=replace(cohorts.space, bans=())))
+    assert judgement.verdict == "cannot tell"
+    assert "too rare to model" in judgement.held_out.model.finding
 
 
 def test_an_unused_column_fails_only_if_it_predicts_treatment_and_its_advice_works():
