@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cfpt import Cohorts, Episodes, Evaluation, Logs, Space, fit
+from cfpt import Cohorts, Episodes, Evaluation, Logs, Space, TabularPolicy, fit
+from cfpt.judge.judgement import judge_of
 
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 # Small enough to be quick, and the same everywhere so that tests share compiled code.
@@ -123,3 +124,33 @@ def logs_of(target, source=None, columns=(), **keys):
 def judged(env, method="select", seed=0):
     """Without the side estimates."""
     return fit(env, method, seed=seed, evaluation=Evaluation(folds=0, estimators=(), judge=True))
+
+
+def verdict_on(cohorts, action=0, policy=None):
+    """Of one action for all. In `trial` and `course`, action 0 is the drug."""
+    space, judge = cohorts.space, judge_of(cohorts)
+    held_out = judge.fixed(policy or TabularPolicy.deterministic([action] * space.n_states, 2))
+    return judge.judge(held_out, held_out)
+
+
+def cohorts_of(table, **keys):
+    return logs_of(table, **keys).task(0).cohorts
+
+
+def course(seed, size, steps, pays, moves=0.0):
+    """Coin-toss treatment at every step. The drug moves x0 by `moves` for good."""
+    rng = np.random.default_rng(seed)
+    drug = rng.random((size, steps)) < 0.5
+    x = rng.normal(size=(2, size, steps))
+    x[0] = x[0] * (0.1 if moves else 1) + moves * (drug.cumsum(axis=1) - drug)
+    patient, step = np.indices(drug.shape)
+    columns = {
+        "patient": patient,
+        "step": step,
+        "x0": x[0],
+        "x1": x[1],
+        "action": np.where(drug, "drug", "wait"),
+        "reward": pays(x, drug) + rng.normal(0, 0.3, drug.shape),
+        "terminal": step == steps - 1,
+    }
+    return pd.DataFrame({name: column.ravel() for name, column in columns.items()})

@@ -10,8 +10,8 @@ from cfpt.data.splits import units_of
 from cfpt.evaluation.hospitals import hospital_differences, response_differences
 from cfpt.evaluation.subgroups import subgroups
 from cfpt.evaluation.survival import survival_curves
-from cfpt.judge.evidence import Advice
 from cfpt.judge.held_out import SHARES, HeldOut, lead_of
+from cfpt.judge.nuisances import Advice
 from cfpt.judge.scores import RISK, PerStep
 from cfpt.judge.verdict import NO_GAIN, Judgement
 from cfpt.methods.constant import sound_arms
@@ -114,8 +114,8 @@ def _design(cohorts: Cohorts, held_out: HeldOut) -> dict[str, Any]:
 
 def _overlap(cohorts: Cohorts, saved: HeldOut) -> dict[str, Any]:
     """How often each action is given and advised, and how usual the advice is."""
-    chance = _common_chance(saved.evidence[0].propensity.chances, saved)
-    taken = saved.evidence[0].record.taken
+    chance = _common_chance(saved.nuisances[0].propensity.chances, saved)
+    taken = saved.nuisances[0].record.taken
     return {
         "actions": list(cohorts.space.action_labels),
         "clinicians": taken.mean(axis=0, dtype=float),

@@ -13,7 +13,7 @@ from cfpt.evaluation.off_policy import counterfactuals_of, estimate_value
 from cfpt.evaluation.options import Evaluation
 from cfpt.evaluation.transfer import transfer, transfer_columns
 from cfpt.evaluation.truth import behavior_reward, rollout_scores, share_error, true_scores
-from cfpt.judge.evidence import plain_evidence
+from cfpt.judge.nuisances import target_nuisances
 from cfpt.judge.verdict import Judgement
 from cfpt.methods.base import Fit, Method
 from cfpt.methods.fitting import as_seen
@@ -115,7 +115,7 @@ class Scoring:
             scored = encoded_like(scored, encoded(self.cohorts).space)
             tabular = [fold._replace(scored=self._in_training_states(fold)) for fold in folds]
         else:
-            chances = self.cohorts.derive(plain_evidence).propensity.of_taken
+            chances = self.cohorts.derive(target_nuisances).propensity.of_taken
             if scored is not self.cohorts:
                 chances = chances[self.candidate.online.covered[self.cohorts.target.episode]]
             scored, tabular = scored.with_target(replace(scored.target, propensity=chances)), folds

@@ -20,9 +20,9 @@ def subgroups(held_out: HeldOut, basis: Basis | None) -> dict[str, Any] | None:
     share = 1.0 if basis == "weights" else held_out.partial_share
     if share is None:
         return None
-    log, space, covered = held_out.log, held_out.evidence[0].record.space, held_out.covered
+    log, space, covered = held_out.log, held_out.nuisances[0].record.space, held_out.covered
     gains, unit = held_out.gains("weights", share), units_of(log)
-    weight = held_out.evidence[0].weights(held_out.advice, share)[log.last_steps]
+    weight = held_out.nuisances[0].weights(held_out.advice, share)[log.last_steps]
     first, groups = space.rows_of(log)[log.bounds[:-1]], []
 
     def is_enough(inside: np.ndarray) -> bool:

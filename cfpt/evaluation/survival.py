@@ -12,14 +12,14 @@ _POINTS = 200
 def survival_curves(held_out: HeldOut, basis: Basis | None) -> dict[str, Any] | None:
     """Kaplan and Meier's estimate as a weighted share of events (Satten and Datta 2001). The
     policy's is drawn only where enough patients followed it."""
-    log, evidence = held_out.log, held_out.evidence[0]
+    log, nuisances = held_out.log, held_out.nuisances[0]
     if (spells := log.follow_up) is None:
         return None
     last = spells.stop[spells.step.searchsorted(log.last_steps, "right") - 1]
     times = np.linspace(0, spells.until, _POINTS)
 
     def curve(share: float, patients: np.ndarray) -> np.ndarray:
-        weight = evidence.weights(held_out.advice, share)[log.last_steps] * patients
+        weight = nuisances.weights(held_out.advice, share)[log.last_steps] * patients
         events = np.bincount(times.searchsorted(last), weight * spells.event, _POINTS + 1)
         return 1 - events[:_POINTS].cumsum() / (weight.sum() or 1)
 

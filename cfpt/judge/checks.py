@@ -25,8 +25,9 @@ class Check(NamedTuple):
     advice: str = ""
 
 
-def is_clear(skill: Estimate, slight: float = SLIGHT, tests: int = 1) -> bool:
-    return skill.mean > max(skill.margin(FALSE_ALARMS / tests), slight)
+def is_clear(skill: Estimate, slight: float = 0, tests: int = 1) -> bool:
+    """Significant, and above both `slight` and `SLIGHT`."""
+    return skill.mean > max(skill.margin(FALSE_ALARMS / tests), slight, SLIGHT)
 
 
 def check_size(log: Episodes) -> Check:

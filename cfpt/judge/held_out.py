@@ -17,7 +17,7 @@ from cfpt.data import Episodes
 from cfpt.data.deriving import Deriving
 from cfpt.data.splits import units_of
 from cfpt.judge.checks import Check, is_clear
-from cfpt.judge.evidence import Advice, Advised, Evidence, Scored
+from cfpt.judge.nuisances import Advice, Advised, Nuisances, Scored
 from cfpt.judge.propensity import forest
 from cfpt.judge.scores import Estimate, effective_size, estimate
 from cfpt.policies.base import Policy
@@ -60,16 +60,16 @@ class Overlap(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class HeldOut(Deriving):
-    evidence: Sequence[Evidence]  # One, or one for each draw of hidden states.
+    nuisances: Sequence[Nuisances]  # One, or one for each draw of hidden states.
     parts: Sequence[Advised]
 
     @property
     def log(self) -> Episodes:
-        return self.evidence[0].record.log
+        return self.nuisances[0].record.log
 
     @property
     def has_hidden_states(self) -> bool:
-        return self.evidence[0].has_hidden_states
+        return self.nuisances[0].has_hidden_states
 
     @cached_property
     def covered(self) -> Bool[np.ndarray, " episodes"]:
@@ -90,7 +90,7 @@ class HeldOut(Deriving):
     def basis(self) -> Basis | None:
         """What an estimate can rest on. One decision leaves no weights to die out."""
         overlap = self.overlap()
-        if not overlap.is_ample and self.evidence[0].record.goes_on.any() and self.model.passed:
+        if not overlap.is_ample and self.nuisances[0].record.goes_on.any() and self.model.passed:
             return "model"
         return "weights" if overlap.is_sound else None
 
@@ -108,8 +108,8 @@ class HeldOut(Deriving):
         return self.derive(_scored, basis, share)
 
     def gains(self, basis: Basis, share: float = 1) -> Scores:
-        pairs = zip(self.scored(basis, share), self.evidence, strict=True)
-        gains = np.array([scored.scores - evidence.practice for scored, evidence in pairs])
+        pairs = zip(self.scored(basis, share), self.nuisances, strict=True)
+        gains = np.array([scored.scores - nuisances.practice for scored, nuisances in pairs])
         return np.where(self.covered, gains, np.nan)
 
     def gain(self, basis: Basis, share: float = 1) -> Estimate:
@@ -119,7 +119,7 @@ class HeldOut(Deriving):
         """Practice's value, which every patient speaks to, plus the gain."""
         gains = self.gains(basis)
         mean = np.nanmean(gains, axis=1, keepdims=True)
-        practice = np.array([evidence.practice for evidence in self.evidence])
+        practice = np.array([nuisances.practice for nuisances in self.nuisances])
         scores = practice + mean + np.nan_to_num(gains - mean) / self.covered.mean()
         return self._estimate(scores, basis, 1)
 
@@ -144,8 +144,8 @@ class HeldOut(Deriving):
     def model(self) -> Check:
         """The model speaks if the log shows the steps that it leans on, and if trees cannot
         predict its errors on the held-out steps that followed the policy."""
-        record = self.evidence[0].record
-        unknown = max(map(self.evidence[0].unmodelled, self.parts))
+        record = self.nuisances[0].record
+        unknown = max(map(self.nuisances[0].unmodelled, self.parts))
         if unknown > _MOST_UNMODELLED:
             finding = f"{unknown:.0%} of its steps are of kinds too rare to model."
             return Check("model", False, finding)
@@ -179,7 +179,7 @@ class HeldOut(Deriving):
 
 
 def _overlap(held_out: HeldOut, share: float) -> Overlap:
-    weights = held_out.evidence[0].weights(held_out.advice, share)
+    weights = held_out.nuisances[0].weights(held_out.advice, share)
     weights = weights[held_out.log.last_steps][held_out.covered]
     followed, mean = int((weights > 0).sum()), float(weights.mean())
     is_usable = not held_out.has_hidden_states
@@ -188,10 +188,12 @@ def _overlap(held_out: HeldOut, share: float) -> Overlap:
 
 def _scored(held_out: HeldOut, basis: Basis, share: float) -> list[Scored]:
     log, draws = held_out.log, []
-    for evidence in held_out.evidence:
+    for nuisances in held_out.nuisances:
         joined = Scored(np.zeros(len(log)), *np.zeros((3, len(log.state))))
         for part in held_out.parts:
-            own = evidence.weighted(part, share) if basis == "weights" else evidence.modelled(part)
+            own = (
+                nuisances.weighted(part, share) if basis == "weights" else nuisances.modelled(part)
+            )
             joined.scores[part.episodes] = own.scores[part.episodes]
             for total, by_step in zip(joined[1:], own[1:], strict=True):
                 np.copyto(total, by_step, where=part.episodes[log.episode])
@@ -212,7 +214,7 @@ def lead_of(
     return estimate(ours - theirs, units_of(first.log))
 
 
-def fixed(evidence: Sequence[Evidence], policy: Policy) -> HeldOut:
+def fixed(nuisances: Sequence[Nuisances], policy: Policy) -> HeldOut:
     """A policy that saw none of these patients, scored on all."""
-    log = evidence[0].record.log
-    return HeldOut(evidence, [Advised(policy, log, np.ones(len(log), bool))])
+    log = nuisances[0].record.log
+    return HeldOut(nuisances, [Advised(policy, log, np.ones(len(log), bool))])

@@ -14,8 +14,8 @@ from jaxtyping import Float
 
 from cfpt.data import UNKNOWN, Cohorts, Episodes
 from cfpt.data.splits import own_source
-from cfpt.judge.evidence import Advised, Evidence, Scored
 from cfpt.judge.history import Trace, trace_in
+from cfpt.judge.nuisances import Advised, Nuisances, Scored
 from cfpt.judge.propensity import Propensity
 from cfpt.models.base import SOURCE, TARGET, PatientModel
 from cfpt.models.choice import best_model
@@ -29,7 +29,7 @@ _MOST_DRIVEN = 0.1  # Of its skill, from past actions that move it. Our choice: 
 Table = Float[np.ndarray, "hidden actions"]
 
 
-def imputed(cohorts: Cohorts, propensities: Sequence[Propensity], trace: Trace) -> list[Evidence]:
+def imputed(cohorts: Cohorts, propensities: Sequence[Propensity], trace: Trace) -> list[Nuisances]:
     """For each draw, or none if the model does not explain the trace. The target comes first."""
     model = best_model(cohorts, use_source=isinstance(cohorts.source, Episodes))
     logs = list(zip((each.record.log for each in propensities), (TARGET, SOURCE), strict=False))
@@ -42,7 +42,7 @@ def imputed(cohorts: Cohorts, propensities: Sequence[Propensity], trace: Trace) 
     logged = [*draws[:1], *([model.infer(source, SOURCE, rng)] if len(source) else [])]
     seen = np.sum([_visits(paths, shape) for paths in logged], axis=0)
     simulated = SimulatedPatients(model, cohorts.seed, cohorts.space.horizon, seen)
-    return [HiddenEvidence(plain.record, plain, simulated, paths) for paths in draws]
+    return [ImputedNuisances(plain.record, plain, simulated, paths) for paths in draws]
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,7 @@ class SimulatedPatients:
 
 
 @dataclass(frozen=True, eq=False)
-class HiddenEvidence(Evidence):
+class ImputedNuisances(Nuisances):
     """The same doubly robust score, with the values and the occupancy taken from the model."""
 
     simulated: SimulatedPatients

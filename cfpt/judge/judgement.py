@@ -15,9 +15,9 @@ from cfpt.judge.checks import (
     check_unused,
     refuse_unless_random,
 )
-from cfpt.judge.evidence import Advised, Evidence, evidence_of, plain_evidence
 from cfpt.judge.held_out import Basis, HeldOut, fixed
 from cfpt.judge.history import trace_in
+from cfpt.judge.nuisances import Advised, Nuisances, nuisances_of, target_nuisances
 from cfpt.judge.propensity import Propensity
 from cfpt.judge.scores import RISK, Estimate, Interval
 from cfpt.judge.sensitivity import gamma_that_costs, strengths
@@ -35,12 +35,12 @@ class Judge:
     """Get it through `cohorts.derive(judge_of)`, so that all methods share one."""
 
     cohorts: Cohorts
-    evidence: Sequence[Evidence]
+    nuisances: Sequence[Nuisances]
     checks: list[Check]  # Those that hold or fail whatever the policy.
 
     @property
     def has_hidden_states(self) -> bool:
-        return self.evidence[0].has_hidden_states
+        return self.nuisances[0].has_hidden_states
 
     @property
     def is_trusted(self) -> bool:
@@ -55,7 +55,7 @@ class Judge:
         return blocks_to_judge(self.cohorts)
 
     def fixed(self, policy: Policy) -> HeldOut:
-        return fixed(self.evidence, policy)
+        return fixed(self.nuisances, policy)
 
     def online(self, by_block: Sequence[Policy]) -> HeldOut:
         """`by_block` holds the policy learned before each of `blocks`."""
@@ -63,7 +63,7 @@ class Judge:
         for policy, block in zip(by_block, self.blocks, strict=True):
             scored[policy] = block.episodes | scored.get(policy, False)
         parts = [Advised(policy, self.cohorts.target, own) for policy, own in scored.items()]
-        return HeldOut(self.evidence, parts)
+        return HeldOut(self.nuisances, parts)
 
     def judge(
         self, held_out: HeldOut, saved: HeldOut, rivals: int = 1, shrinkage: float = 0
@@ -74,17 +74,16 @@ class Judge:
         saw, so its value lies between. The interval spans both, and the estimate is the held-out
         one. The best of several `rivals` is partly luck, so they share the lower end's risk.
         """
-        basis = held_out.basis
-        if basis == "weights" and not saved.overlap().is_sound:
-            basis = "model" if saved.basis == "model" and held_out.model.passed else None
+        basis = _basis_of(held_out, saved)
         checks = [*self.checks, *_overlap_checks(held_out, saved, basis)]
         risk = RISK / rivals
-        practice = float(np.mean([evidence.practice for evidence in self.evidence]))
+        practice = float(np.mean([each.practice for each in self.nuisances]))
         used, both = basis or held_out.best_guess, list(dict.fromkeys([held_out, saved]))
         gain = _spanning([each.gain(used) for each in both], risk)
         value = _spanning([each.value(used) for each in both], risk)
-        luck = min(shrinkage * max(gain.mean, 0), gain.mean - gain.low, value.mean - value.low)
-        value, gain = value._replace(mean=value.mean - luck), gain._replace(mean=gain.mean - luck)
+        # The winner's curse, though never so much that an estimate leaves its own interval.
+        optimism = min(shrinkage * max(gain.mean, 0), gain.mean - gain.low, value.mean - value.low)
+        value, gain = (each._replace(mean=each.mean - optimism) for each in (value, gain))
         if not (self.is_trusted and basis):
             # Nothing narrows it down, so the interval is the range of the logged returns.
             value = Interval(value.mean, -np.inf, np.inf)
@@ -92,7 +91,7 @@ class Judge:
             gain = Interval(*(end - practice for end in value))
         gamma = np.nan
         if gain.low > 0 and not self.cohorts.randomised:
-            chance, patients = self.evidence[0].propensity.of_taken, held_out.covered.sum()
+            chance, patients = self.nuisances[0].propensity.of_taken, held_out.covered.sum()
             gamma = gamma_that_costs(held_out.scored(used)[0], chance, patients, gain.low)
         partial = None
         if self.is_trusted and basis != "weights" and (share := held_out.partial_share):
@@ -109,7 +108,7 @@ class Judge:
             partial=partial,
             held_out=held_out,
             risk=risk,
-            luck=luck,
+            optimism=optimism,
         )
 
     def _possible(self, interval: Interval, practice: float, is_bounded: bool = False) -> Interval:
@@ -119,6 +118,13 @@ class Judge:
             return interval
         ends = np.append(target.returns, practice)
         return Interval(*np.clip(interval, ends.min(), ends.max()).tolist())
+
+
+def _basis_of(held_out: HeldOut, saved: HeldOut) -> Basis | None:
+    """The saved policy must stay near the data too."""
+    if held_out.basis == "weights" and not saved.overlap().is_sound:
+        return "model" if saved.basis == "model" and held_out.model.passed else None
+    return held_out.basis
 
 
 def _spanning(estimates: Sequence[Estimate], risk: float) -> Interval:
@@ -140,7 +146,7 @@ def _overlap_checks(held_out: HeldOut, saved: HeldOut, basis: Basis | None) -> l
         )
     if basis:
         return [Check("overlap", True, finding), *([held_out.model] if basis == "model" else [])]
-    if held_out.evidence[0].record.goes_on.any() and not held_out.model.passed:
+    if held_out.nuisances[0].record.goes_on.any() and not held_out.model.passed:
         finding += f" {held_out.model.finding}"
     advice = "Judging it in full needs more patients, fewer decisions or fewer distinct actions."
     return [Check("overlap", False, finding, advice)]
@@ -154,24 +160,26 @@ def blocks_to_judge(cohorts: Cohorts) -> list[Block]:
 def check_design(cohorts: Cohorts) -> None:
     """Raises `InputError` if the log contradicts `randomised`. Call it through `derive`."""
     if cohorts.randomised and check_size(cohorts.target).passed:
-        refuse_unless_random(cohorts, cohorts.derive(plain_evidence).propensity)
+        refuse_unless_random(cohorts, cohorts.derive(target_nuisances).propensity)
 
 
 def judge_of(cohorts: Cohorts) -> Judge:
-    evidence, size = cohorts.derive(plain_evidence), check_size(cohorts.target)
+    nuisances, size = cohorts.derive(target_nuisances), check_size(cohorts.target)
     if not size.passed:
-        return Judge(cohorts, [evidence], [size])
+        return Judge(cohorts, [nuisances], [size])
     if cohorts.randomised:
         cohorts.derive(check_design)
         finding = "The state does not predict the action beyond what the design allows."
-        return Judge(cohorts, [evidence], [size, Check("randomisation", True, finding)])
+        return Judge(cohorts, [nuisances], [size, Check("randomisation", True, finding)])
     _log.info("checking the assumptions")
-    history, imputed = _on_history(cohorts, evidence.propensity)
-    return Judge(cohorts, imputed or [evidence], [size, history, check_unused(evidence.propensity)])
+    history, imputed = _on_history(cohorts, nuisances.propensity)
+    return Judge(
+        cohorts, imputed or [nuisances], [size, history, check_unused(nuisances.propensity)]
+    )
 
 
-def _on_history(cohorts: Cohorts, target: Propensity) -> tuple[Check, list[Evidence]]:
-    """Where hidden states explain a trace of the past, also the evidence that adjusts for them."""
+def _on_history(cohorts: Cohorts, target: Propensity) -> tuple[Check, list[Nuisances]]:
+    """Where hidden states explain a trace of the past, also the models that adjust for them."""
     if not target.record.goes_on.any():
         finding = "Each episode is one decision, so history cannot reveal a hidden factor."
         return Check("history", True, finding), []
@@ -180,7 +188,7 @@ def _on_history(cohorts: Cohorts, target: Propensity) -> tuple[Check, list[Evide
         order = np.random.default_rng(0).permutation(len(source))
         some = source.take(order[: source.lengths[order].cumsum().searchsorted(_ENOUGH_STEPS) + 1])
         if check_size(some).passed and some.lengths.max() > 1:
-            propensities.append(evidence_of(Record(cohorts.space, some, cohorts.seed)).propensity)
+            propensities.append(nuisances_of(Record(cohorts.space, some, cohorts.seed)).propensity)
     if (trace := trace_in(propensities)).is_found:
         _log.info("fitting a model of hidden states")
         if imputed := hidden_states.imputed(cohorts, propensities, trace):

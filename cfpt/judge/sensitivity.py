@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from cfpt.data import Episodes, Space
-from cfpt.judge.evidence import Scored
+from cfpt.judge.nuisances import Scored
 from cfpt.judge.scores import PerStep
 
 LARGEST_GAMMA = 100.0

@@ -33,7 +33,7 @@ class Judgement:
     partial: Partial | None
     held_out: HeldOut
     risk: float  # That the gain is below its bound.
-    luck: float  # Taken off the estimate, for being the best of several.
+    optimism: float  # Taken off the estimate, for being the best of several.
 
     @property
     def has_hidden_states(self) -> bool:
@@ -109,8 +109,10 @@ class Judgement:
             f"Its value is estimated at {value.mean:+.3f} (95% interval {value.low:+.3f} to "
             f"{value.high:+.3f}), against {self.practice:+.3f} for current practice."
         )
-        if round(self.luck, 3):
-            estimate += f" That takes off {self.luck:.3f} for the luck of picking the best action."
+        if round(self.optimism, 3):
+            estimate += (
+                f" That takes off {self.optimism:.3f} for the luck of picking the best action."
+            )
         if self.verdict == NO_GAIN:
             reading = "it is worse" if gain.high < 0 else "more episodes would narrow that"
             return [

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from cfpt.data import Cohorts, Episodes, Space
-from cfpt.judge.evidence import Evidence, evidence_of, plain_evidence
 from cfpt.judge.held_out import HeldOut, fixed
+from cfpt.judge.nuisances import Nuisances, nuisances_of, target_nuisances
 from cfpt.judge.scores import Estimate
 from cfpt.methods.base import Fit, Method, Weights
 from cfpt.methods.borrowing import source_record
@@ -25,12 +25,12 @@ class Constant(Method):
     use_source: bool = True
 
     def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:
-        space, evidence = cohorts.space, cohorts.derive(plain_evidence)
-        gains = evidence.record.derive(_gains)
-        merit, borrowed = _merits(gains, evidence), 0.0
+        space, nuisances = cohorts.space, cohorts.derive(target_nuisances)
+        gains = nuisances.record.derive(_gains)
+        merit, borrowed = _merits(gains, nuisances), 0.0
         if self.use_source and (source := source_record(cohorts)):
             theirs = {a: arm.gain("weights") for a, arm in source.derive(sound_arms).items()}
-            merit, borrowed = _pooled(gains, theirs, evidence)
+            merit, borrowed = _pooled(gains, theirs, nuisances)
         rules = [one_action(space, cohorts.target, action) for action in gains]
         rule = rules[int(np.argmax(merit))]
         return Fit(
@@ -54,11 +54,11 @@ def sound_arms(record: Record) -> dict[int, HeldOut]:
 
 def _arms(record: Record) -> Iterator[tuple[int, HeldOut]]:
     """Each logged action for all, unless it is forbidden to all."""
-    space, log, evidence = record.space, record.log, record.derive(evidence_of)
+    space, log, nuisances = record.space, record.log, record.derive(nuisances_of)
     is_open = space.allowed(space.rows_of(log)).sum(axis=0) > 0
     for action in [a for a in np.unique(log.action).tolist() if is_open[a]] or [is_open.argmax()]:
         policy = restricted(one_action(space, log, action).simplest(), space)
-        yield int(action), fixed([evidence], policy)
+        yield int(action), fixed([nuisances], policy)
 
 
 def _gains(record: Record) -> dict[int, Estimate]:
@@ -67,18 +67,18 @@ def _gains(record: Record) -> dict[int, Estimate]:
     return {action: arm.gain(arm.best_guess) for action, arm in arms}
 
 
-def _merits(gains: dict[int, Estimate], evidence: Evidence) -> np.ndarray:
+def _merits(gains: dict[int, Estimate], nuisances: Nuisances) -> np.ndarray:
     """Over many steps the errors differ manyfold, and the best estimate is mostly the noisiest."""
     mean, error, _ = np.nan_to_num(np.array(list(gains.values())).T, posinf=0)
-    return mean - error * evidence.record.goes_on.any()
+    return mean - error * nuisances.record.goes_on.any()
 
 
 def _pooled(
-    ours: dict[int, Estimate], theirs: dict[int, Estimate], evidence: Evidence
+    ours: dict[int, Estimate], theirs: dict[int, Estimate], nuisances: Nuisances
 ) -> tuple[np.ndarray, float]:
     """A random-effects mean for the target (DerSimonian and Laird 1986): the more the hospitals'
     effects differ beyond chance, the less the source counts."""
-    shared, merit = [action for action in ours if action in theirs], _merits(ours, evidence)
+    shared, merit = [action for action in ours if action in theirs], _merits(ours, nuisances)
     own, lent = (np.array([each[a] for a in shared]).reshape(-1, 3) for each in (ours, theirs))
     if len(shared) < 2 or not np.isfinite([own, lent]).all():
         return merit, 0.0

@@ -34,11 +34,11 @@ class Ridge:
     ) -> None:
         weight = np.ones(len(fold)) if weight is None else weight
         self._terms, self._fold, self._weight = terms, fold, weight
-        grams = [np.zeros((terms.shape[1],) * 2) for _ in range(FOLDS)]
+        grams = np.zeros((FOLDS + 1, terms.shape[1], terms.shape[1]))  # The last fold is empty.
         for each, rows in self._blocks():
             rooted = terms[rows] * np.sqrt(weight[rows, None], dtype="f4")
             grams[each] += rooted.T @ rooted
-        self._factors = [np.linalg.eigh(sum(grams) - gram) for gram in (*grams, 0)]
+        self._factors = [np.linalg.eigh(grams.sum(axis=0) - gram) for gram in grams]
         self._penalties = _PENALTIES * max(weight.sum(), 1)
 
     def fit(self, outcome: Float[np.ndarray, "rows *outputs"]) -> Fitted:

@@ -7,8 +7,9 @@ import pytest
 from scipy.optimize import linprog
 from support import episodes_of, logs_of, trial
 
-from cfpt.judge.evidence import Scored, plain_evidence
-from cfpt.judge.scores import doubly_robust, estimate
+from cfpt.judge.checks import is_clear
+from cfpt.judge.nuisances import Scored, target_nuisances
+from cfpt.judge.scores import Estimate, doubly_robust, estimate
 from cfpt.judge.sensitivity import gamma_that_costs, losses, strength
 from cfpt.methods.constant import sound_arms
 
@@ -19,8 +20,8 @@ def test_one_decision_matches_doubleml():
     from sklearn.linear_model import LinearRegression, LogisticRegression
 
     table = trial(0, 3000, effect=0.5, lean=0.8)
-    evidence = plain_evidence(logs_of(table).task(0).cohorts)
-    arm = sound_arms(evidence.record)[0]
+    nuisances = target_nuisances(logs_of(table).task(0).cohorts)
+    arm = sound_arms(nuisances.record)[0]
     data = doubleml.DoubleMLData(
         table.assign(action=table["action"].eq("drug") * 1), "reward", "action"
     )
@@ -35,7 +36,7 @@ def test_one_decision_matches_doubleml():
         return model.coef[0], model.se[0]
 
     # With our forecasts the two are one formula. With its own, they differ only by noise.
-    values, chances = arm.scored("weights")[0].value[:, None], evidence.propensity.chances[:, :1]
+    values, chances = arm.scored("weights")[0].value[:, None], nuisances.propensity.chances[:, :1]
     forecasts = {"ml_g_d_lvl0": values, "ml_g_d_lvl1": values, "ml_m": chances}
     ours = arm.value("weights")[:2]
     assert ours == pytest.approx(theirs(external_predictions={"action": forecasts}), rel=1e-3)
@@ -75,11 +76,13 @@ def test_with_no_advice_followed_the_score_is_the_logged_return():
     assert doubly_robust(log, noise, np.ones(3), noise, noise, share=0) == pytest.approx([3, 5])
 
 
-def test_errors_count_clusters_and_draws():
+def test_errors_count_draws_and_unequal_clusters():
     scores = np.repeat([1.0, 2, 6], 10)
     assert estimate(scores, np.arange(30) // 10) == pytest.approx((3, np.sqrt(7 / 3), 2))
     draws = np.array([[0.0] * 4, [3.0] * 4, [6.0] * 4])
     assert estimate(draws, np.arange(4)).error == pytest.approx(np.sqrt(9 * 4 / 3))
+    # Clusters of 4, 1, 1, 1 and 1 are worth 64 / 20 equal ones.
+    assert estimate(np.arange(8.0), np.arange(8).clip(3)).freedom == pytest.approx(2.2)
 
 
 def one_arm(rewards, chance):
@@ -107,3 +110,9 @@ def test_a_feature_s_strength_is_an_odds_ratio():
     action = np.r_[np.arange(50_000) < 10_000, np.arange(50_000) < 40_000].astype(int)
     log = episodes_of(*([(0, a, 0, 2)] for a in action))
     assert strength(level, log) == pytest.approx(4, rel=0.01)
+
+
+def test_a_skill_is_clear_only_if_it_is_significant_and_not_slight():
+    assert is_clear(Estimate(0.03, 0.01, 1e6))
+    assert not is_clear(Estimate(0.03, 0.01, 1e6), tests=10)
+    assert not is_clear(Estimate(0.001, 0.0001, 1e6))

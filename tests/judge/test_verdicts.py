@@ -1,56 +1,34 @@
 """Verdicts on logs whose truth is known. Each safeguard has a test that fails without it."""
 
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import norm
-from support import episodes_of, judged, logs_of, reference_file, space_of, trial
+from support import (
+    cohorts_of,
+    course,
+    episodes_of,
+    judged,
+    logs_of,
+    reference_file,
+    space_of,
+    trial,
+    verdict_on,
+)
 
 import cfpt
 from cfpt.envs.worlds import World
-from cfpt.judge import hidden_states
-from cfpt.judge.evidence import plain_evidence
-from cfpt.judge.held_out import fixed
-from cfpt.judge.history import trace_in
+from cfpt.judge.checks import Check
+from cfpt.judge.held_out import common_share, fixed
 from cfpt.judge.judgement import judge_of
+from cfpt.judge.nuisances import target_nuisances
 from cfpt.methods import Select
 
 FEW = Select(candidates=["bc", "pooled", "spibb"])
 SMALL = {"source": {"episodes": 1000}, "target": {"episodes": 1000}}
 FOLDED = cfpt.Evaluation(folds=2, rollouts=0, resamples=20)
-
-
-def verdict_on(cohorts, action=0, policy=None):
-    """Of one action for all. In `trial` and `course`, action 0 is the drug."""
-    space, judge = cohorts.space, judge_of(cohorts)
-    held_out = judge.fixed(policy or cfpt.TabularPolicy.deterministic([action] * space.n_states, 2))
-    return judge.judge(held_out, held_out)
-
-
-def cohorts_of(table, **keys):
-    return logs_of(table, **keys).task(0).cohorts
-
-
-def course(seed, size, steps, pays, moves=0.0):
-    """Coin-toss treatment at every step. The drug moves x0 by `moves` for good."""
-    rng = np.random.default_rng(seed)
-    drug = rng.random((size, steps)) < 0.5
-    x = rng.normal(size=(2, size, steps))
-    x[0] = x[0] * (0.1 if moves else 1) + moves * (drug.cumsum(axis=1) - drug)
-    patient, step = np.indices(drug.shape)
-    columns = {
-        "patient": patient,
-        "step": step,
-        "x0": x[0],
-        "x1": x[1],
-        "action": np.where(drug, "drug", "wait"),
-        "reward": pays(x, drug) + rng.normal(0, 0.3, drug.shape),
-        "terminal": step == steps - 1,
-    }
-    return pd.DataFrame({name: column.ravel() for name, column in columns.items()})
 
 
 def test_a_real_gain_is_claimed_with_its_condition():
@@ -123,34 +101,6 @@ def test_weights_that_lose_patients_cannot_tell():
     assert judgement.verdict == "cannot tell"
 
 
-def test_a_model_speaks_where_the_weights_die_out():
-    judgement = verdict_on(cohorts_of(course(0, 500, 10, lambda x, drug: x[1] + 0.2 * drug)))
-    assert (judgement.verdict, judgement.rests_on) == ("gain", "model")
-    assert judgement.gain.low < 1 < judgement.gain.high
-    assert judgement.partial.gain.mean == pytest.approx(judgement.partial.share, abs=0.12)
-
-
-def test_no_model_speaks_for_where_nobody_went():
-    """Each dose pays a little and adds up, and only a near-full course does harm."""
-    table = course(0, 600, 16, lambda x, drug: 0.5 * drug + x[0] / 3 - 90 * (x[0] > 14.5), moves=1)
-    result = judged(logs_of(table))
-    scores = result.scores
-    assert (scores["verdict"], scores["imitation"], scores["beats_practice"]) == (
-        "cannot tell",
-        0,
-        0,
-    )
-    assert 0 < scores["partial_bound"] < scores["partial_gain"]
-    assert "separate claim" in result.report["explanation"][-1]
-
-
-def test_no_model_speaks_if_its_errors_are_predictable():
-    table = course(0, 1500, 4, lambda x, drug: 3 * np.sign(np.sin(9 * x[1])) * drug)
-    judgement = verdict_on(cohorts_of(table))
-    assert judgement.basis != "model"
-    assert "of a step-by-step model's error" in judgement.held_out.model.finding
-
-
 def test_the_outcome_s_coding_changes_no_verdict():
     table = course(1, 600, 6, lambda x, drug: 0.3 * drug).query("step <= patient % 6")
     is_last = table["step"] == table["patient"] % 6
@@ -173,105 +123,6 @@ def test_select_imitates_practice_when_clinicians_knew_more(kind):
     usual = result.cohorts.target.action_counts(result.cohorts.space).argmax(axis=1)
     assert (result.fit.policy.actions == usual).all()
     assert set(result.report["doubts"]) >= {"wdr", "fqe", "cfpe"}
-
-
-def test_a_small_target_is_checked_with_the_source_s_help():
-    cohorts = World(kind="severity", target={"episodes": 40}).task(0).cohorts
-    cohorts = cohorts.with_target(replace(cohorts.target, action=0 * cohorts.target.action))
-    assert not judge_of(cohorts).checks[1].passed
-
-
-def test_a_hidden_class_that_explains_the_history_is_adjusted_for():
-    task = cfpt.Synthetic(source={"episodes": 2000}, target={"shares": (0.5, 0.5)}).task(0)
-    policy = cfpt.methods.Latent().fit(task.cohorts, cfpt.Weights()).policy
-    judgement = verdict_on(task.cohorts, policy=policy)
-    truth = task.truth.target.courses(20_000, np.random.default_rng(0), policy, False)
-    assert judgement.has_hidden_states
-    assert (judgement.verdict, judgement.rests_on, judgement.partial) == ("gain", "model", None)
-    assert judgement.value.low < truth.returns.mean() < judgement.value.high
-    evidence, (part,) = judgement.held_out.evidence[0], judgement.held_out.parts
-    few = replace(
-        evidence, simulated=replace(evidence.simulated, seen=evidence.simulated.seen // 200)
-    )
-    assert evidence.unmodelled(part) < 0.1 < few.unmodelled(part)
-    weight, log = judgement.held_out.scored("model")[0].weight, task.cohorts.target
-    assert np.average(part.advice[np.arange(len(weight)), log.action], weights=weight) > 0.9
-
-
-def test_a_hidden_state_that_echoes_the_last_action_is_caught(monkeypatch):
-    """Such a state predicts the next action as well as anything can, so history shows nothing."""
-    rng = np.random.default_rng(0)
-    actions = (rng.random((400, 6)) < 0.2).cumsum(axis=1) % 2
-    log = episodes_of(*([(0, a, 0, 0) for a in row] for row in actions))
-    cohorts = cfpt.Cohorts(space_of(2, 2, [1]), cfpt.Episodes.none(), log)
-
-    def forecast(log, hospital, driven=True):
-        repeats = 0.2 + 0.6 * np.eye(2)[np.roll(log.action, 1)]
-        return np.where((log.time > 0)[:, None] & driven, repeats, 0.5)
-
-    monkeypatch.setattr(
-        hidden_states, "best_model", lambda *_, **__: SimpleNamespace(forecast=forecast)
-    )
-    logs = [plain_evidence(cohorts).propensity]
-    assert trace_in(logs).is_gone_in(trace_in(logs, [forecast(log, 1)]))
-    assert not hidden_states.imputed(cohorts, logs, trace_in(logs))
-
-
-def drifting(seed, size, habit=0.0, insight=0.0):
-    """Treatment does nothing. Clinicians repeat themselves, or see a severity that is read with
-    noise and lowers the reward."""
-    rng, (patient, step) = np.random.default_rng(seed), np.indices((size, 5))
-    severe = (rng.random((size, 5)) < [0.5, 0.1, 0.1, 0.1, 0.1]).cumsum(axis=1) % 2
-    drug = np.where(rng.random(step.shape) < insight, severe, rng.integers(2, size=step.shape))
-    for time in range(1, 5):
-        drug[:, time] = np.where(rng.random(size) < habit, drug[:, time - 1], drug[:, time])
-    columns = {
-        "patient": patient,
-        "step": step,
-        "x0": severe + rng.normal(0, 0.35, step.shape),
-        "action": np.where(drug, "drug", "wait"),
-        "reward": rng.normal(-severe, 0.3),
-        "terminal": step == 4,
-    }
-    return cohorts_of(pd.DataFrame({name: column.ravel() for name, column in columns.items()}))
-
-
-def test_a_faint_trace_is_adjusted_for_if_a_hidden_state_explains_it():
-    cohorts = drifting(0, 3000, insight=0.35)
-    trace, judgement = trace_in([plain_evidence(cohorts).propensity]), verdict_on(cohorts, 1)
-    assert trace.is_found and not trace.is_strong
-    assert judgement.verdict == "no gain shown"
-    assert (
-        fixed([plain_evidence(cohorts)], judgement.held_out.parts[0].policy)
-        .gain("model")
-        .interval()
-        .low
-        > 0
-    )
-
-
-@pytest.mark.parametrize(("habit", "passes"), [(0.08, True), (0.12, False)])
-def test_a_habit_is_named_and_fails_the_check_unless_it_is_faint(habit, passes):
-    judge = judge_of(drifting(0, 3000, habit=habit))
-    assert (judge.checks[1].passed, judge.has_hidden_states) == (passes, False)
-    assert "the previous action" in judge.checks[1].finding
-
-
-def test_a_trace_that_no_line_can_see_fails_the_check():
-    table = course(0, 600, 4, lambda x, drug: x[1])
-    agrees = (table["x0"] > 0) == (table["x0"].shift() > 0)
-    table["action"] = np.where(agrees, "drug", "wait")
-    trace = trace_in([plain_evidence(cohorts_of(table)).propensity])
-    assert trace.is_strong and trace.share < 0.01
-
-
-def test_no_model_speaks_for_an_action_that_such_patients_never_get():
-    table = course(0, 500, 6, lambda x, drug: x[1] + 0.2 * drug)
-    table.loc[table["x1"] > 0.3, "action"] = "wait"
-    cohorts = cohorts_of(table)
-    judgement = verdict_on(replace(cohorts, space=replace(cohorts.space, bans=())))
-    assert judgement.verdict == "cannot tell"
-    assert "too rare to model" in judgement.held_out.model.finding
 
 
 def test_an_unused_column_fails_only_if_it_predicts_treatment_and_its_advice_works():
@@ -353,39 +204,54 @@ def test_the_saved_policy_must_stay_near_the_data_too():
     assert judge.judge(usual, rare).verdict == "cannot tell"
 
 
-def test_no_model_speaks_for_states_that_it_has_no_term_for(monkeypatch):
-    monkeypatch.setattr("cfpt.data.history._MOST_TERMS", 5)
-    judge = judge_of(World(source={"episodes": 0}, target={"episodes": 39}).task(0).cohorts)
-    held_out = judge.fixed(cfpt.TabularPolicy.deterministic([0] * 32, 3))
-    assert "too rare to model" in held_out.model.finding
-
-
-def test_the_model_s_weights_favour_patients_who_followed_so_far():
-    held_out = verdict_on(cohorts_of(course(0, 300, 5, lambda x, drug: 0.1 + 0 * drug))).held_out
-    log, weight = held_out.log, held_out.scored("model")[0].weight
-    doses = np.bincount(log.episode, log.action == 0)
-    # Under the policy all have 5 doses. Of those whose last step followed it, the mean is 3.
-    assert np.average(doses, weights=weight[log.last_steps]) > 3.5
-
-
-def test_an_imbalance_left_by_the_ridge_widens_the_model_s_scores():
-    table = course(0, 200, 6, lambda x, drug: x[0], moves=1)
-    held_out = verdict_on(cohorts_of(table)).held_out
-    (scored,), log = held_out.scored("model"), held_out.log
-    plain = scored.value[log.bounds[:-1]] + np.bincount(
-        log.episode, scored.weight * scored.residual
-    )
-    assert scored.scores.mean() == pytest.approx(plain.mean())
-    assert scored.scores.std() > 1.01 * plain.std()
-
-
 def test_estimated_chances_are_bounded():
     table = trial(0, 1000, lean=8)
     table.loc[table["x0"].idxmin(), "action"] = "drug"
-    propensity = plain_evidence(cohorts_of(table)).propensity
+    propensity = target_nuisances(cohorts_of(table)).propensity
     assert propensity.chances[propensity.record.taken > 0].min() < 0.01 < propensity.of_taken.min()
 
 
-def test_rewards_of_pure_noise_do_not_unbalance_the_model():
-    evidence = plain_evidence(cohorts_of(course(0, 300, 5, lambda x, drug: 0 * drug)))
-    assert evidence._penalty <= 1500 < evidence.record.ridge.fit(evidence.record.log.to_go).penalty
+def test_shrinking_leaves_an_estimate_within_its_own_interval():
+    cohorts = cohorts_of(trial(0, effect=1))
+    judgement = verdict_on(cohorts)
+    shrunk = judge_of(cohorts).judge(judgement.held_out, judgement.held_out, shrinkage=0.9)
+    assert 0 < shrunk.gain.low <= shrunk.gain.mean + 1e-9 < judgement.gain.mean
+
+
+def test_a_method_s_own_check_fails_like_any_other():
+    cohorts = cohorts_of(trial(0, effect=1))
+    held_out = verdict_on(cohorts).held_out
+    judgement = judge_of(cohorts).with_checks([Check("own", False, "")]).judge(held_out, held_out)
+    assert judgement.verdict == "cannot tell"
+    assert judgement.value.low == cohorts.target.returns.min()
+
+
+def test_no_interval_reaches_beyond_the_possible():
+    table = trial(0, 100)
+    table["reward"] = 1 * (table["action"] == "drug")
+    assert verdict_on(cohorts_of(table)).value.high == 1
+
+
+def test_two_policies_are_compared_at_a_share_that_both_bear():
+    table = course(0, 400, 4, lambda x, drug: x[1])
+    table.loc[table["patient"] % 4 > 0, "action"] = "wait"
+    nuisances, space = [target_nuisances(cohorts := cohorts_of(table))], cohorts.space
+    rare, usual = (
+        fixed(nuisances, cfpt.TabularPolicy.deterministic([a] * space.n_states, 2)) for a in (0, 1)
+    )
+    assert common_share([rare, usual]) == rare.partial_share < usual.partial_share
+
+
+def test_lost_patients_weights_pass_to_those_who_stayed():
+    cohorts = World(cut=0.1, source={"episodes": 0}).task(0).cohorts
+    usual = fixed([target_nuisances(cohorts)], cfpt.TabularPolicy(np.full((32, 3), 1 / 3)))
+    overlap = usual.overlap(share=0)
+    assert overlap.followed < 0.85 * overlap.patients
+    assert overlap.mean == pytest.approx(1, abs=0.05)
+
+
+def test_a_group_that_never_gets_an_action_has_no_chance_of_it():
+    table = trial(0, 1000).assign(x3=np.where(np.arange(1000) % 5, "no", "allergic"))
+    table.loc[table["x3"] == "allergic", "action"] = "wait"
+    propensity = target_nuisances(cohorts_of(table)).propensity
+    assert propensity.chances[::5, 0].max() < 1e-6

@@ -1,4 +1,4 @@
-"""What one log says of any policy: a score for each patient."""
+"""The nuisance models of one log (treatment, censoring and outcome), and the scores they give."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -39,25 +39,25 @@ class Advised:
 
     @property
     def terms(self) -> Design:
-        """What says much of how the policy will fare: its advice, its own hopes if it has a belief,
-        and how far this patient has followed it already."""
+        """What says much of how the policy will fare: its advice, its own values if it has a
+        belief, and how far this patient has followed it already."""
         log = self.log
         followed = self.advice[np.arange(len(log.action)), log.action]
         total = followed.cumsum(dtype=float) - followed
         so_far = np.log1p((total - total[log.bounds[:-1]][log.episode]).clip(0))
-        table = np.hstack([self.advice, so_far[:, None], self._hopes], dtype="f4")
+        table = np.hstack([self.advice, so_far[:, None], self._own_values], dtype="f4")
         is_rare = np.bincount(log.action, followed, self.advice.shape[1]) < _FEWEST_STEPS
         table *= np.where(np.pad(is_rare, (0, table.shape[1] - len(is_rare))), 1, _UNSHRUNK)
         table -= table.mean(axis=0, dtype=float).astype("f4")
         return table[:, np.ptp(table, axis=0) > 0]
 
     @cached_property
-    def _hopes(self) -> Float[np.ndarray, "steps one_or_none"]:
+    def _own_values(self) -> Float[np.ndarray, "steps one_or_none"]:
         log, policy = self.log, self.policy
         if not policy.belief(policy.begin(policy.seen_in(log)[:1])).size:
             return np.empty((len(log.state), 0))
-        hopes = policy.asked_along(log, policy.values).max(axis=1, keepdims=True)
-        return hopes / (hopes.std() or 1)
+        values = policy.asked_along(log, policy.values).max(axis=1, keepdims=True)
+        return values / (values.std() or 1)
 
 
 class Scored(NamedTuple):
@@ -68,7 +68,7 @@ class Scored(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class Nuisances:
     record: Record
     propensity: Propensity
     has_hidden_states: ClassVar[bool] = False
@@ -142,10 +142,10 @@ class Evidence:
         return min(self.record.prognosis.penalty, len(self.record.log.state))
 
 
-def evidence_of(record: Record) -> Evidence:
-    return Evidence(record, Propensity(record, record.log.state * (record.space.readings is None)))
+def nuisances_of(record: Record) -> Nuisances:
+    return Nuisances(record, Propensity(record, record.log.state * (record.space.readings is None)))
 
 
-def plain_evidence(cohorts: Cohorts) -> Evidence:
+def target_nuisances(cohorts: Cohorts) -> Nuisances:
     """Of the target as it was logged. Get it through `cohorts.derive`."""
-    return cohorts.derive(target_record).derive(evidence_of)
+    return cohorts.derive(target_record).derive(nuisances_of)

@@ -1,0 +1,112 @@
+"""Remove each safeguard of the judge in turn, in a copy of the package. Its test must then fail.
+
+python benchmarks/safeguards.py [WORD ...]
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parents[1]
+# By file: the safeguard, what is left without it, and words from the name of its test.
+SAFEGUARDS = {
+    "judge/held_out.py": [
+        ("self.effective >= FEWEST_EFFECTIVE and ", "", "a_handful_of_patients"),
+        (" and is_whole", "", "weights_that_lose_patients"),
+        ("self.is_usable and ", "", "a_hidden_class_that_explains"),
+        (" and self.effective >= _AMPLE * self.patients", "", "dying_weights"),
+        ("max(found.error, least)", "found.error", "a_small_arm_with_no_events"),
+        ("max(found.error, rounding)", "found.error", "rounding_is_no_gain"),
+        ("min(found.freedom, effective)", "found.freedom", "few_effective_patients"),
+        ("min(found.freedom, max(self._model_ends, 1))", "found.freedom", "few_effective_patients"),
+        ("unknown > _MOST_UNMODELLED", "False", "states_that_it_has_no_term_for"),
+        ("if effective < FEWEST_EFFECTIVE", "if False", "where_nobody_went"),
+        ("is_clear(skill, _SLIGHT_MISFIT)", "False", "its_errors_are_predictable"),
+        ("if all(each.overlap(s)", "if any(each.overlap(s)", "a_share_that_both_bear"),
+    ],
+    "judge/judgement.py": [
+        ("RISK / rivals", "RISK", "the_best_of_many_arms"),
+        ("shrinkage * max", "0 * max", "the_best_of_many_arms"),
+        (", gain.mean - gain.low, value.mean - value.low)", ", np.inf)", "its_own_interval"),
+        ("[held_out, saved]", "[held_out]", "patients_that_it_never_saw"),
+        ("not saved.overlap().is_sound", "False", "the_saved_policy_must_stay"),
+        ("not (self.is_trusted and basis)", "False", "a_handful_of_patients"),
+        ("[*self.checks, *more]", "self.checks", "a_method_s_own_check"),
+        ("value=self._possible(value, practice)", "value=value", "beyond_the_possible"),
+        ("len(cohorts.target.state) < _ENOUGH_STEPS", "False", "with_the_source_s_help"),
+    ],
+    "methods/judging.py": [
+        ("self.online if parts_to_judge", "self.saved if parts_to_judge", "that_it_never_saw"),
+    ],
+    "judge/history.py": [
+        ("skill.interval(FALSE_ALARMS).low > SLIGHT", "False", "no_line_can_see"),
+        (" or is_clear(linear, _FAINT)", "", "a_habit_is_named"),
+        ("is_strong or is_clear(linear),", "is_strong,", "a_faint_trace"),
+        ("(projected - implied)", "projected", "echoes_the_last_action"),
+        ("skill = min(", "skill = max(", "confounding_by_a_lasting_state"),
+        ("left.share < max(_MOST_LEFT * self.share, SLIGHT / 2)", "True", "a_habit_is_named"),
+        ("not left.is_strong and ", "", "no_line_can_see"),
+    ],
+    "judge/hidden_states.py": [
+        (" or _echoes(model, logs)", "", "echoes_the_last_action"),
+        ("self.simulated.seen == 0", "self.simulated.seen < 0", "a_hidden_class_that_explains"),
+        ("[cell] > 0, followed, weight)", "[cell] < 0, followed, weight)", "a_hidden_class_that"),
+    ],
+    "judge/checks.py": [
+        ("size < FEWEST_EPISODES", "False", "a_tiny_log"),
+        ("clusters < SIXTHS", "False", "clusters_are_what_is_counted"),
+        ("is_clear(skill, tests=len(unused))", "False", "an_unused_column_fails"),
+        ("FALSE_ALARMS / tests", "FALSE_ALARMS", "clear_only_if"),
+        ("slight, SLIGHT)", "slight)", "clear_only_if"),
+        ("is_clear(propensity.linear_skill)", "False", "a_trial_has_no_talk"),
+    ],
+    "judge/nuisances.py": [
+        (", 1 - shown)", ", 0)", "such_patients_never_get"),
+        ("centre + slack * (scores - centre)", "scores", "an_imbalance_left_by_the_ridge"),
+        ("_UNSHRUNK = 30", "_UNSHRUNK = 1", "patients_who_followed_so_far"),
+        ("_FEWEST_STEPS = 60", "_FEWEST_STEPS = 0", "a_rare_action_s_term"),
+        ("penalty, len(self.record.log.state))", "penalty, np.inf)", "rewards_of_pure_noise"),
+        ("return _UNSHRUNK * (hats", "return 0 * (hats", "the_steps_left"),
+        ("+ 1 - share) * self.record.observed", "+ 1 - share)", "lost_patients_weights"),
+    ],
+    "judge/outcome.py": [
+        ("self.base_penalty * max(noise, 1)", "self.base_penalty", "uneven_weights"),
+    ],
+    "judge/propensity.py": [
+        ("np.minimum(least, self.shares[taken] / 10)", "0", "estimated_chances_are_bounded"),
+        ("found_only=True) |", "found_only=True) | True |", "a_group_that_never_gets"),
+    ],
+    "judge/scores.py": [
+        ("within + between", "within", "draws_and_unequal_clusters"),
+        ("max(effective - 1, 1)", "n_units - 1", "draws_and_unequal_clusters"),
+    ],
+}
+
+
+def is_missed(copy: Path, file: str, safeguard: str, without: str, test: str) -> bool:
+    path = copy / "cfpt" / file
+    source = path.read_text()
+    if safeguard not in source:
+        sys.exit(f"{file} no longer has: {safeguard}")
+    path.write_text(source.replace(safeguard, without))
+    command = [sys.executable, "-B", "-m", "pytest", "-x", "tests/judge", "-k", test]
+    variables = os.environ | {"PYTHONPATH": str(copy)}
+    code = subprocess.run(command, cwd=copy, env=variables, capture_output=True).returncode
+    path.write_text(source)
+    print("caught" if code == 1 else f"MISSED ({code})", file, safeguard, flush=True)
+    return code != 1
+
+
+if __name__ == "__main__":
+    cases = [(file, *case) for file, own in SAFEGUARDS.items() for case in own]
+    cases = [case for case in cases if any(word in " ".join(case) for word in sys.argv[1:] or [""])]
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("cfpt", "conf", "experiments", "tests"):
+            shutil.copytree(HERE / name, Path(folder, name), ignore=lambda *_: ["__pycache__"])
+        shutil.copy(HERE / "pyproject.toml", folder)
+        missed = sum(is_missed(Path(folder), *case) for case in cases)
+    print(f"{len(cases) - missed} of {len(cases)} caught")
+    sys.exit(bool(missed))
