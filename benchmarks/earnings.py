@@ -101,9 +101,7 @@ CANDIDATES = (
 def candidate(text: str, cohorts: cfpt.Cohorts) -> Policy:
     """As select saves it."""
     method, weights = parsed(text, Planning())
-    if text == "rule" and cohorts.space.readings is None:
-        method = method.settled(cohorts)
-    return MethodFits(method, weights, cohorts, is_certain=True).policy_on(cohorts)
+    return MethodFits(method.settled(cohorts), weights, cohorts, is_certain=True).policy_on(cohorts)
 
 
 def classes(cohorts: cfpt.Cohorts) -> Policy:

@@ -84,12 +84,6 @@ class Regression(Method):
         return Fit(policy, {"regressor": own.name, "borrowed": share}, message=message)
 
 
-def has_only_ids(cohorts: Cohorts) -> bool:
-    """A state that is one of many ids tells a regression nothing about any other state."""
-    columns, history = cohorts.space.columns, cohorts.derive(target_record).history
-    return len(columns) == 1 and len(history.rare_levels) > 0
-
-
 class Learned(NamedTuple):
     name: str
     part: HospitalValues
@@ -130,6 +124,7 @@ def _regressors(record: Record, given: Any) -> dict[str, Regressor]:
     if log.lengths.max() > 1:
         trees["deep trees"] = EstimatorValues(record, record.n_now)
     n_units = units_of(log).max() + 1
+    given = "ridge" if given == "auto" and record.has_only_ids else given
     if given == "ridge" or n_units < 3 or (record.observed > 0).sum() < _FEWEST_FOR_TREES:
         return {"ridge": RidgeValues(record)}
     if given in ("auto", "trees"):

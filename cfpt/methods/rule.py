@@ -12,7 +12,7 @@ from cfpt.judge.judgement import judge_of
 from cfpt.methods.base import Fit, Method, Weights
 from cfpt.methods.borrowing import borrowed_share, source_record
 from cfpt.methods.fitting import acting_on, fit_all
-from cfpt.methods.regression import Learned, fitted_q, has_only_ids
+from cfpt.methods.regression import Learned, fitted_q
 from cfpt.policies.base import Policy
 from cfpt.policies.regression import RegressionPolicy
 from cfpt.policies.restricted import unrestricted, within
@@ -48,7 +48,9 @@ class Rule(Method):
     def settled(self, cohorts: Cohorts) -> Method:
         if self.teacher or cohorts.target.lengths.max() == 1:
             return self
-        needs_model = has_only_ids(cohorts) or cohorts.derive(judge_of).has_hidden_states
+        needs_model = (
+            cohorts.derive(target_record).has_only_ids or cohorts.derive(judge_of).has_hidden_states
+        )
         return self.model_copy(update={"teacher": "latent" if needs_model else "regression"})
 
     def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:

@@ -22,7 +22,7 @@ from cfpt.methods.fitting import as_seen
 from cfpt.methods.judging import MethodFits
 from cfpt.methods.latent import Latent
 from cfpt.methods.registry import named
-from cfpt.methods.regression import FEW_STEPS, has_only_ids
+from cfpt.methods.regression import FEW_STEPS
 from cfpt.methods.rule import Rule
 from cfpt.policies.base import Policy
 from cfpt.regressors.record import Record, target_record
@@ -122,7 +122,7 @@ def _suited(cohorts: Cohorts) -> list[str]:
         may_hide = longest >= FEW_STEPS and not _is_smooth(cohorts.derive(target_record))
         needs_latent = may_hide or cohorts.derive(judge_of).has_hidden_states
         unsuited = {"bc_greedy", "pessimistic"} | (set() if needs_latent else {"latent"})
-    elif has_only_ids(cohorts):
+    elif cohorts.derive(target_record).has_only_ids:
         unsuited = {"regression"}
     return [name for name in CANDIDATES if name not in unsuited]
 

@@ -53,6 +53,11 @@ class Record(Deriving):
         """The leading terms of `design` that are the present."""
         return self.history.n_now
 
+    @property
+    def has_only_ids(self) -> bool:
+        """A state that is one of many ids tells a regression nothing about any other state."""
+        return len(self.space.columns) == 1 and len(self.history.rare_levels) > 0
+
     def for_trees(self, rows: np.ndarray | slice, width: int | None = None) -> Design:
         """Trees would peel off rare levels one by one, which is slow, and which a line does too."""
         design, rare = self.design[rows, :width], self.history.rare_levels

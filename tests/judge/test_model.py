@@ -68,11 +68,10 @@ def test_no_model_speaks_for_states_that_it_has_no_term_for(monkeypatch):
 
 
 def test_the_model_s_weights_favour_patients_who_followed_so_far():
-    held_out = verdict_on(cohorts_of(course(0, 300, 5, lambda x, drug: 0.1 + 0 * drug))).held_out
-    log, weight = held_out.log, held_out.scored("model")[0].weight
+    log, scored = heavily_shrunk(5)
     doses = np.bincount(log.episode, log.action == 0)
     # Under the policy all have 5 doses. Of those whose last step followed it, the mean is 3.
-    assert np.average(doses, weights=weight[log.last_steps]) > 3.5
+    assert np.average(doses, weights=scored.weight[log.last_steps]) > 3.5
 
 
 def test_an_imbalance_left_by_the_ridge_widens_the_model_s_scores():
@@ -104,13 +103,18 @@ def test_a_rare_action_s_term_is_shrunk_like_the_rest():
     assert rare == pytest.approx(1) and common > 10
 
 
-def test_the_steps_left_are_never_shrunk_away():
-    cohorts = cohorts_of(course(0, 300, 8, lambda x, drug: 1 + 0 * drug))
+def heavily_shrunk(steps):
+    """The drug for all, where every step pays 1, under the largest penalty that is ever chosen."""
+    cohorts = cohorts_of(course(0, 300, steps, lambda x, drug: 1 + 0 * drug))
     nuisances = target_nuisances(cohorts)
     vars(nuisances)["_penalty"] = len(cohorts.target.state)
-    random = cfpt.TabularPolicy(np.full((cohorts.space.n_states, 2), 0.5))
-    (scored,) = fixed([nuisances], random).scored("model")
-    assert np.abs(scored.value - (8 - cohorts.target.time)).mean() < 0.25
+    drug = cfpt.TabularPolicy.deterministic([0] * cohorts.space.n_states, 2)
+    return cohorts.target, fixed([nuisances], drug).scored("model")[0]
+
+
+def test_the_steps_left_are_never_shrunk_away():
+    log, scored = heavily_shrunk(8)
+    assert np.abs(scored.value - (8 - log.time)).mean() < 0.25
 
 
 def test_uneven_weights_shrink_the_model_as_fewer_steps_would():
