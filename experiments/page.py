@@ -29,7 +29,6 @@ class Page(Document):
     def figure(self, name: str, figure: Figure, title: str, caption: str) -> bytes:
         """Without dates in the files, the same results give the same bytes."""
         png, pdf = super().figure(name, figure, title, caption), io.BytesIO()
-        figure.set_layout_engine("none")  # It is laid out already.
         figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
         write_atomically(self._folder / f"{slug(name)}.png", png)
         write_atomically(self._folder / f"{slug(name)}.pdf", pdf.getvalue())

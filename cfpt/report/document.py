@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from html import escape
 
 import pandas as pd
+from matplotlib import rc_context
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 # Every rule is under .cfpt, so that a notebook's own page keeps its looks.
@@ -46,6 +48,7 @@ class Document:
 
     def figure(self, name: str, figure: Figure, title: str, caption: str) -> bytes:
         png = io.BytesIO()
+        _fix_layout(figure)
         figure.savefig(png, format="png", dpi=_DPI)
         source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
         width = round(figure.get_figwidth() * 110)
@@ -92,6 +95,16 @@ class Document:
         heading = f"<h2>{escape(title)}</h2>" * bool(title)
         below = f"<p class=caption>{escape(caption)}</p>" * bool(caption)
         self._html.append(f"<section>{heading}{body}{below}</section>")
+
+
+def _fix_layout(figure: Figure) -> None:
+    """A figure that has a layout engine, even "none", is drawn twice for every file."""
+    if engine := figure.get_layout_engine():
+        FigureCanvasAgg(figure)
+        figure.set_dpi(_DPI)
+        engine.execute(figure)
+    with rc_context({"figure.constrained_layout.use": False, "figure.autolayout": False}):
+        figure.set_layout_engine(None)
 
 
 def cells_of(table: pd.DataFrame) -> list[list[str]]:

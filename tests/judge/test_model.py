@@ -71,7 +71,7 @@ def test_the_model_s_weights_favour_patients_who_followed_so_far():
     log, scored = heavily_shrunk(5)
     doses = np.bincount(log.episode, log.action == 0)
     # Under the policy all have 5 doses. Of those whose last step followed it, the mean is 3.
-    assert np.average(doses, weights=scored.weight[log.last_steps]) > 3.5
+    assert np.average(doses, weights=scored.weight[log.last_steps]) > 3.9
 
 
 def test_an_imbalance_left_by_the_ridge_widens_the_model_s_scores():
