@@ -11,7 +11,7 @@ from cfpt.data.cohorts import Cohorts
 from cfpt.data.episodes import Episodes
 from cfpt.randomness import stream
 
-SIXTHS = 6
+SIXTHS = 6  # Both thirds and a half are whole sixths. Any split gives valid held-out scores.
 
 
 class Fold(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 from cfpt.data import UNKNOWN, Cohorts
 from cfpt.judge.verdict import Judgement
 
+# These only word a note beside a side estimate. No figure or verdict depends on them.
 _FEW_EPISODES = 50
 _LEAST_MEAN_WEIGHT = 0.7  # Honest weights average 1.
 _MANY_CUT = 0.02

@@ -17,6 +17,7 @@ from cfpt.policies.base import Policy
 from cfpt.policies.tabular import TabularPolicy
 from cfpt.randomness import stream
 
+# These only decide whether a run warns.
 FEW_EPISODES = 30  # An effective sample size below this is a handful.
 MUCH_UNSUPPORTED = 0.05
 

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from cfpt.data.history import Design
 
-FOLDS = 3
+FOLDS = 3  # A budget of time. Cross-fitting is valid for any number (Chernozhukov et al. 2018).
 # Per unit of weight. The grid runs from hardly any shrinkage to all of it.
 _PENALTIES = np.logspace(-5, 3, 17)
 _BLOCK_ROWS = 8_192

@@ -7,9 +7,10 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import pytest
-from support import UNTRACKED
+from support import SMALL, UNTRACKED
 
-from cfpt.runs.tracking import comparison_view, sqlite_store
+from cfpt.methods import Random
+from cfpt.runs.tracking import background, comparison_view, sqlite_store
 from cfpt.runs.tracking.connection import connect, unreachable
 from cfpt.runs.tracking.mirror import Mirror, _metrics
 from cfpt.runs.tracking.ui_server import save_view
@@ -102,6 +103,23 @@ def test_the_ui_opens_on_the_latest_command(cli, moody):
         runs = client.search_runs([experiment], view["searchFilter"])
         assert sorted(run.data.params.get("baseline.mood", "") for run in runs) == ["", "2", "3"]
         client.set_experiment_tag(experiment, comparison_view.TAG, "{}")  # An earlier release's.
+
+
+def test_the_tracker_makes_way_for_a_slow_fit_and_then_sends_it(cli, moody, monkeypatch):
+    gone, kill, fit = threading.Event(), background.Child.kill, Random.fit
+
+    def slow_fit(*arguments):
+        assert gone.wait(120)
+        return fit(*arguments)
+
+    monkeypatch.setattr(background, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(background.Child, "kill", lambda child: (kill(child), gone.set()))
+    monkeypatch.setattr(Random, "fit", slow_fit)
+    cli(*SMALL, *moody, "workers=1")
+    client, experiment = connect("outputs", "cfpt")
+    runs = client.search_runs([experiment])
+    assert {run.info.status for run in runs} == {"FINISHED"}
+    assert sum("true_reward" in run.data.metrics for run in runs) == 1
 
 
 def test_seeds_on_one_log_do_not_narrow_its_interval():

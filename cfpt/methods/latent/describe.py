@@ -13,7 +13,7 @@ from cfpt.models.hidden.model import HiddenModel
 from cfpt.models.hidden.search import Trial
 
 SITES = {SOURCE: "source", TARGET: "target"}
-_DESCRIBED_VISITS = 60_000
+_DESCRIBED_VISITS = 60_000  # A budget of time.
 
 
 def candidates(tried: list[Candidate | Trial]) -> pd.DataFrame:

@@ -11,10 +11,9 @@ from cfpt.models.classes.kernel import Kernel
 from cfpt.policies.belief import BeliefPolicy
 from cfpt.policies.tabular import TabularPolicy
 
-_SWEEPS = 50
+_SWEEPS, _STATE_ONLY_ROUNDS = 50, 15  # Budgets of time.
 _SETTLED = 1e-7
 HABIT = 1e-6  # Breaks ties in favour of the clinicians' usual action.
-_STATE_ONLY_ROUNDS = 15
 
 PerClass = Float[np.ndarray, "classes states"]
 Q = Float[np.ndarray, "classes states actions"]

@@ -11,7 +11,7 @@ from cfpt.models.hidden.model import HiddenModel
 from cfpt.models.hidden.visits import features_of
 from cfpt.policies.hidden import DiscreteHiddenStatePolicy, HiddenStatePolicy
 
-_TRIAL_STEPS = 40_000
+_TRIAL_STEPS = 40_000  # A budget of time.
 
 
 def tracking_policy(

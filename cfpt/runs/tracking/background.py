@@ -3,6 +3,7 @@
 In a thread, MLflow's seconds of importing would hold up the fit and the figures.
 """
 
+import math
 import os
 import queue
 import sys
@@ -45,12 +46,13 @@ class Tracker:
     def _follow(self, results: "Results") -> None:
         from cfpt.runs.compute.progress import say
 
+        patience = _PATIENCE_SECONDS if len(results.manifest["points"]) == 1 else math.inf
         for _ in range(_STARTS):
             with self._sending:
                 if self._closed:
                     return
                 child = self._child = self._child or self._start()
-                child.send((self._home, results.directory, results.manifest))
+                child.send((self._home, results.directory, results.manifest, patience))
                 self._asked = True
                 if self._finishing:
                     child.send("finish")
@@ -109,21 +111,21 @@ def serve(receive: Receive, send: Send) -> None:
     while True:
         if (message := receive()) == "finish":  # Of a run that was given up.
             continue
-        home, directory, manifest = message
+        home, directory, manifest, patience = message
         os.chdir(home)
         try:
             with mirroring(Results(directory, manifest)) as mirror:
-                answer = _mirror_until_finished(mirror, receive, len(manifest["points"]) == 1)
+                answer = _mirror_until_finished(mirror, receive, patience)
             send(answer)
         except Exception as error:
             send(unreachable(error))
 
 
-def _mirror_until_finished(mirror: "Mirror", receive: Receive, is_lone: bool) -> str | None:
-    rest_at = time.monotonic() + _PATIENCE_SECONDS
+def _mirror_until_finished(mirror: "Mirror", receive: Receive, patience: float) -> str | None:
+    rest_at = time.monotonic() + patience
     while not _arrives(receive):
         mirror.send_finished_points()
-        if is_lone and mirror.unsent and time.monotonic() > rest_at:
+        if mirror.unsent and time.monotonic() > rest_at:
             return _RESTING
     mirror.finish()
     return None
