@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from filelock import FileLock, Timeout
 
 from cfpt.errors import InputError, RunError
-from cfpt.memory import release_freed
 from cfpt.runs.compute.engines import compute, forget, missing_units
 from cfpt.runs.compute.progress import say
+from cfpt.runs.compute.worker import forget_tasks
 from cfpt.runs.config.plan import Plan
 from cfpt.runs.manifest import changed_inputs, write_manifest
 from cfpt.runs.report_files import report
@@ -33,7 +33,7 @@ def carry_out(plan: Plan, tracker: Tracker) -> None:
     if plan.options.tracking.enabled:
         tracker.follow(results)
     progress = compute(plan, missing) if missing else None
-    release_freed()
+    forget_tasks()
     tracker.wake()
     try:
         with collecting_seldom():

@@ -11,6 +11,7 @@ from cfpt.core.batching import vmapping
 from cfpt.core.options import WIDTH
 from cfpt.envs.task import Task
 from cfpt.errors import InputError
+from cfpt.memory import release_freed
 from cfpt.methods.base import Weights
 from cfpt.pipeline import fit_and_score
 from cfpt.runs.child_process import Receive, Send
@@ -32,6 +33,13 @@ def task_for(setup: Setup, seed: int) -> Task:
             del _tasks[next(iter(_tasks))]
         _tasks[key] = task
     return _tasks[key]
+
+
+def forget_tasks() -> None:
+    """With all that fits derived from them, so that the figures and MLflow get that memory."""
+    _tasks.clear()
+    gc.collect()
+    release_freed()
 
 
 def work(directory: Path, chunk: Chunk) -> None:
