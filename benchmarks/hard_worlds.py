@@ -87,6 +87,7 @@ WORLDS = {
     "single": Ward(bins=200, n_actions=5, noise=0, horizon=1),
     "skewed": Ward(bins=20, n_actions=3, noise=0, skewed_costs=True),
     "inert": Ward(insight=0.7),
+    "faint": Ward(insight=0.5),
     "expert": Ward(effect=1, insight=1),
     "lapses": Ward(effect=1, insight=0.9),
     "two-levels": Ward(effect=1, insight=0.9, two_levels=True, noise=1.5),

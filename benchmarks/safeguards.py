@@ -44,10 +44,10 @@ SAFEGUARDS = {
     "judge/history.py": [
         ("skill.interval(FALSE_ALARMS).low > SLIGHT", "False", "no_line_can_see"),
         (" or is_clear(linear, _FAINT)", "", "a_habit_is_named"),
-        ("is_strong or is_clear(linear),", "is_strong,", "a_faint_trace"),
+        (" or linear.interval(FALSE_ALARMS).low > 0", "", "however_faint"),
         ("(projected - implied)", "projected", "echoes_the_last_action"),
         ("skill = min(", "skill = max(", "confounding_by_a_lasting_state"),
-        ("left.share < max(_MOST_LEFT * self.share, SLIGHT / 2)", "True", "a_habit_is_named"),
+        ("left.share < _MOST_LEFT * self.share", "True", "a_habit_is_named"),
         ("not left.is_strong and ", "", "no_line_can_see"),
     ],
     "judge/hidden_states.py": [

@@ -30,7 +30,7 @@ class Trace(NamedTuple):
     terms: list[str]
 
     def is_gone_in(self, left: "Trace") -> bool:
-        return not left.is_strong and left.share < max(_MOST_LEFT * self.share, SLIGHT / 2)
+        return not left.is_strong and left.share < _MOST_LEFT * self.share
 
     @property
     def check(self) -> Check:
@@ -50,7 +50,7 @@ class Trace(NamedTuple):
         return Check(
             "history",
             True,
-            f"The past predicts treatment faintly ({self.share:.1%} of the error, by {named}). It "
+            f"The past predicts treatment faintly ({self.share:.2%} of the error, by {named}). It "
             "is adjusted for, and no hidden state explains it, but it may stand for more that the "
             "clinicians saw.",
         )
@@ -88,5 +88,7 @@ def _trace(propensity: Propensity, known: Sequence[Chances]) -> Trace:
     linear = estimate(product / ((error**2).sum(axis=1).mean() or 1), unit)
 
     is_strong = skill.interval(FALSE_ALARMS).low > SLIGHT or is_clear(linear, _FAINT)
+    # However faint, it can stand for much bias, and finding it withholds no verdict.
+    is_found = is_strong or linear.interval(FALSE_ALARMS).low > 0
     terms = telling(error, news, term_names(record)[record.n_now :])
-    return Trace(is_strong, is_strong or is_clear(linear), linear.mean, terms)
+    return Trace(is_strong, is_found, linear.mean, terms)

@@ -117,9 +117,8 @@ def test_all_converge_without_confounding():
         target={"shares": [1], "episodes": 30_000},
         behavior={"epsilon": 1},
     )
-    scores = cfpt.fit(
-        env, Tilted(), evaluation=cfpt.Evaluation(folds=2, draws=1, resamples=20)
-    ).scores
+    evaluation = cfpt.Evaluation(folds=2, draws=1, resamples=20, judge=False)
+    scores = cfpt.fit(env, Tilted(), evaluation=evaluation).scores
     assert abs(scores["true_reward"] - scores["observed_reward"]) > 2 * 0.015
     for name in (*ESTIMATORS, "cfpe"):
         assert scores[name] == pytest.approx(scores["true_reward"], abs=0.015), name

@@ -98,6 +98,11 @@ def test_a_faint_trace_is_adjusted_for_if_a_hidden_state_explains_it():
     )
 
 
+def test_a_clear_trace_is_found_however_faint():
+    trace = trace_in([target_nuisances(drifting(0, 8000, habit=0.045)).propensity])
+    assert trace.is_found and trace.share < 0.002
+
+
 @pytest.mark.parametrize(("habit", "passes"), [(0.08, True), (0.12, False)])
 def test_a_habit_is_named_and_fails_the_check_unless_it_is_faint(habit, passes):
     judge = judge_of(drifting(0, 3000, habit=habit))
