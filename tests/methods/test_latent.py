@@ -117,6 +117,15 @@ def test_step_rewards_and_outcomes_without_features(with_features):
     assert set(fit.tables["candidates"]["factored"]) == {False, with_features}
 
 
+def test_one_decision_gets_regression_s_policy_and_keeps_its_counterfactuals():
+    log = episodes_of(*([(1, action, action, 0)] for action in (0, 1) * 30))
+    cohorts = cfpt.Cohorts(space_of(2, 2, [0]), cfpt.Episodes.none(), log)
+    fit = Latent().fit(cohorts, Weights())
+    assert "regression" in fit.message and len(fit.tables["classes"]) == 60
+    replayed = fit.replayer(log, np.arange(60), fit.policy, np.random.default_rng(0))
+    assert replayed.action.all() and replayed.returns.mean() == pytest.approx(1, abs=0.05)
+
+
 def test_cross_fitted_cfpe_does_not_credit_a_policy_with_its_own_luck():
     # Every action is a fair coin between two rewards, so every policy is worth 0.
     rng = np.random.default_rng(0)

@@ -52,13 +52,13 @@ class Latent(Method):
 
     def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:
         logs = logs_of(cohorts, self.use_source)
-        if all(log.lengths.max() == 1 for log in logs.values()):
-            # One step cannot tell anything hidden from an effect of the action.
-            fit = Regression(use_source=self.use_source).fit(cohorts, weights)
-            info = fit.info | {"classes": 1, "factored": 0}
-            return replace(fit, info=info, message=f"{_ONE_STEP} {fit.message}")
-        model, tried = self.model(cohorts)
-        if isinstance(model, HiddenModel):
+        # One step cannot tell anything hidden from an effect of the action.
+        is_one_step = all(log.lengths.max() == 1 for log in logs.values())
+        own = self.model_copy(update={"max_classes": 1}) if is_one_step else self
+        model, tried = own.model(cohorts)
+        if is_one_step:
+            fit = self._on_one_step(cohorts, logs, weights)
+        elif isinstance(model, HiddenModel):
             fit = self._on_hidden_states(model, logs, stream(cohorts.seed, "latent trial"))
         else:
             fit = self.on_classes(model, logs)
@@ -66,8 +66,15 @@ class Latent(Method):
         return replace(
             fit,
             tables=fit.tables | {"candidates": describe.candidates(tried)},
-            model=Counterfactuals(model, self.model_copy(update={"use_source": False})),
+            model=Counterfactuals(model, own.model_copy(update={"use_source": False})),
         )
+
+    def _on_one_step(self, cohorts: Cohorts, logs: Logs, weights: Weights) -> Fit:
+        """The model then only draws counterfactuals."""
+        plain = Regression(use_source=self.use_source).fit(cohorts, weights)
+        info = plain.info | {"classes": 1, "factored": 0}
+        fit = Fit(plain.policy, info, message=f"{_ONE_STEP} {plain.message}")
+        return _with_classes(fit, logs, np.ones((2, 1)), np.ones((sum(map(len, logs.values())), 1)))
 
     def on_classes(self, model: LatentModel, logs: Logs) -> Fit:
         shares = model.mixture.shares
