@@ -47,7 +47,7 @@ SAFEGUARDS = {
         (" or linear.interval(FALSE_ALARMS).low > 0", "", "however_faint"),
         ("(projected - implied)", "projected", "echoes_the_last_action"),
         ("skill = min(", "skill = max(", "confounding_by_a_lasting_state"),
-        ("left.share < _MOST_LEFT * self.share", "True", "a_habit_is_named"),
+        ("left.share < most", "True", "a_habit_is_named"),
         ("not left.is_strong and ", "", "no_line_can_see"),
     ],
     "judge/hidden_states.py": [

@@ -76,9 +76,8 @@ class History:
     @property
     def rare_levels(self) -> Int[np.ndarray, " rare"]:
         """The terms of columns with very many levels, such as a state's id, but the commonest."""
-        return np.flatnonzero(np.bincount(self.column)[self.column] > _MOST_REMEMBERED)[
-            _MOST_REMEMBERED:
-        ]
+        is_of_many = np.bincount(self.column)[self.column] > _MOST_REMEMBERED
+        return np.flatnonzero(is_of_many)[_MOST_REMEMBERED:]
 
     @property
     def measured(self) -> Int[np.ndarray, " measurements"]:

@@ -30,7 +30,9 @@ class Trace(NamedTuple):
     terms: list[str]
 
     def is_gone_in(self, left: "Trace") -> bool:
-        return not left.is_strong and left.share < _MOST_LEFT * self.share
+        # A trace that only the forest saw has no linear share to take a part of.
+        most = max(_MOST_LEFT * self.share, SLIGHT / 2 * self.is_strong)
+        return not left.is_strong and left.share < most
 
     @property
     def check(self) -> Check:

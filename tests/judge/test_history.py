@@ -117,6 +117,7 @@ def test_a_trace_that_no_line_can_see_fails_the_check():
     trace = trace_in([target_nuisances(cohorts_of(table)).propensity])
     assert trace.is_strong and trace.share < 0.01
     assert not trace.is_gone_in(trace._replace(share=0))
+    assert trace._replace(share=0).is_gone_in(trace._replace(is_strong=False, share=1e-5))
 
 
 def test_confounding_by_a_lasting_state_is_no_trace():
