@@ -11,7 +11,8 @@ from cfpt.judge.checks import FEWEST_EPISODES
 from cfpt.judge.scores import RISK, Estimate, estimate
 from cfpt.regressors.record import Record, record_of, target_record
 
-_MOST_ROWS, _FEWEST_STEPS, _MOST_STEPS = 12, 20, 50_000
+_MOST_ROWS, _MOST_STEPS = 12, 50_000  # Budgets of space in the report, and of time.
+_FEWEST_STEPS = 20  # Of an action, for a normal approximation.
 
 
 def hospital_differences(cohorts: Cohorts) -> list[dict[str, str]]:

@@ -11,7 +11,7 @@ from cfpt.judge.held_out import FEWEST_EFFECTIVE, Basis, HeldOut
 from cfpt.judge.scores import RISK, effective_size, estimate
 from cfpt.policies.guideline import in_words
 
-_MOST_LEVELS = 6
+_MOST_LEVELS = 6  # Of a column: a budget of space in the report.
 
 
 def subgroups(held_out: HeldOut, basis: Basis | None) -> dict[str, Any] | None:

@@ -155,8 +155,8 @@ class HeldOut(Deriving):
         followed = followed[:: len(followed) // _MOST_STEPS + 1]
         if effective < FEWEST_EFFECTIVE:
             finding = (
-                f"Even step by step, the log shows the policy's patients to an end only about "
-                f"{effective:.0f} times, so no model can stand in."
+                "Even step by step, too few of the policy's patients are shown to an end "
+                f"(about {effective:.0f}), so no model can stand in."
             )
             return Check("model", False, finding)
         error, fold = scored.residual[followed], record.fold[followed]

@@ -32,9 +32,10 @@ from cfpt.regressors.record import Record, target_record
 from cfpt.settings import Hashable
 
 _ROUNDS = 3  # A budget of time. The lambda-return carries effects further than the rounds do.
-_LAMBDA = 0.5  # Midway between trusting the fitted values and trusting the noisy logged return.
 _FEWEST_FOR_TREES = 30  # Steps, so that every fold has some.
-FEW_STEPS = 3  # Our choice of where a staged trial ends and a course of care begins.
+# The rest are our choices, which benchmarks/constants.py halves and doubles.
+_LAMBDA = 0.5  # Midway between trusting the fitted values and trusting the noisy logged return.
+FEW_STEPS = 3  # Where a staged trial ends and a course of care begins.
 _LEAF = 20  # Between the deep trees' 2 and a line. Held-out error chooses among the three.
 # On pure noise, deep trees err about a quarter more than the best. Half of that is a close contest.
 _CLOSE = 1.125

@@ -23,7 +23,7 @@ Scores = Float[np.ndarray, "rows actions"]  # What each action is worth at each 
 _PARTS = 20  # Of each measurement, so that a limit misses at most 1 patient in 40.
 _MOST_CONDITIONS, _MOST_PAIRED = 4, 4e9  # In a row; and the budget of one search, in products.
 _MOST_LEVELS = 32
-# A further condition must add this share of the row's gain, or it would mostly fit noise.
+# Our choice. A further condition that adds a smaller share of the row's gain mostly fits noise.
 _WORTHWHILE = 0.1
 _CLEARLY = 2.4  # Standard errors: 2.5% shared among the three lengths that are always tried.
 _PATIENCE = 2  # Rows tried in vain before the search ends.

@@ -16,7 +16,8 @@ from cfpt.randomness import stream
 from cfpt.regressors.censoring import observation_weights
 from cfpt.regressors.ridge import FOLDS, Fitted, Ridge
 
-RARE = 0.25  # Of an action's overall share. Fujimoto et al. (2019) likewise set rare ones aside.
+# Of an action's overall share: our choice. Fujimoto et al. (2019) likewise set rare ones aside.
+RARE = 0.25
 _lock = Lock()
 
 
