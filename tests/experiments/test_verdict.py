@@ -83,6 +83,7 @@ def test_calibration_counts_claims_and_coverage(cli):
         "mine",
         "experiment=small",
         "env.source.episodes=300",
+        "env.target.episodes=800",
         "hydra.run.dir=run",
         *QUICK,
     )

@@ -183,6 +183,7 @@ def test_the_example_runs_from_its_exported_summary(cli):
         "env.target.path=demo/target.csv",
         state.strip("'"),
         "tracking.enabled=false",
+        "evaluation.judge=false",
     ]
     assert "a summary of 3,000 episodes" in cli(*command, "baseline=bc", "patients=[7]").out
     assert list(Path("outputs").glob("*/figures/patient_7.png"))

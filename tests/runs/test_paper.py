@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import pandas as pd
+from support import UNTRACKED
 
 from cfpt.experiments.page import _latex, _markdown
 from cfpt.runs.compute import worker
@@ -14,12 +15,14 @@ FIGURES = (
 )
 
 
-def test_quick_paper_and_redrawing(cli, monkeypatch):
+def files_drawn():
+    paths = [*Path("run/figures").iterdir(), Path("run/report.html")]
+    return {path.name: path.read_bytes() for path in paths}
+
+
+def test_quick_paper(cli):
     cli("experiment=paper_quick", "workers=1", "tracking.enabled=false", "hydra.run.dir=run")
-    drawn = {
-        path.name: path.read_bytes()
-        for path in [*Path("run/figures").iterdir(), Path("run/report.html")]
-    }
+    drawn = files_drawn()
     assert {f"{name}.{kind}" for name in FIGURES.split() for kind in ("png", "pdf")} <= drawn.keys()
     assert {f"table1_table.{kind}" for kind in ("md", "csv", "tex")} <= drawn.keys()
     assert sum(name.startswith("patient_") for name in drawn) == 4
@@ -33,13 +36,14 @@ def test_quick_paper_and_redrawing(cli, monkeypatch):
     means = rows.groupby("baseline")["true_reward"].mean()
     assert f"{means['cfpt'] - means['scratch']:+.3f} [" in drawn["sizes_table.md"].decode()
 
+
+def test_redrawing_fits_nothing_and_gives_the_same_bytes(cli, monkeypatch):
+    cli(*UNTRACKED, "experiment=wis", "seeds=2", "hydra.run.dir=run")
+    drawn = files_drawn()
     shutil.rmtree("run/figures")
     monkeypatch.delattr(worker, "fit_and_score")
     cli("report", "run")
-    assert drawn == {
-        path.name: path.read_bytes()
-        for path in [*Path("run/figures").iterdir(), Path("run/report.html")]
-    }
+    assert "wis.pdf" in drawn and files_drawn() == drawn
 
 
 def test_users_text_stays_text_in_tables():
