@@ -1,4 +1,4 @@
-"""How much the results depend on the constants that the source calls our choice.
+"""How much the results depend on the constants of our own choice that are listed here.
 
     python benchmarks/constants.py [PAIRS [WORLD ...]]
 

@@ -1,4 +1,4 @@
 """What a log can say of a policy: its value, checks of the assumptions, and a verdict.
 
-A threshold that names no source is our choice, and benchmarks/constants.py halves and doubles it.
+A threshold that names no source is our choice. benchmarks/constants.py varies those that it lists.
 """
