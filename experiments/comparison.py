@@ -23,7 +23,9 @@ def draw(part: PartResults, page: Page) -> None:
 def _verdicts(part: PartResults, page: Page) -> None:
     lines, failures = [], dict[str, str]()
     judged = (entry for entry in settings(part) if entry[2]["value"].notna().all())
-    for name, _, rows in sorted(judged, key=lambda entry: -entry[2]["value"].mean()):
+    for name, _, rows in sorted(
+        judged, key=lambda entry: -sign_of(part.rows) * entry[2]["value"].mean()
+    ):
         gamma = rows["gamma"].astype(float).min()
         lines.append(
             {
@@ -62,6 +64,11 @@ def settings(part: PartResults) -> Iterator[tuple[str, str, pd.DataFrame]]:
         ]
         method = style.label(first["baseline"], first["oracle"])
         yield ", ".join([method, *values]), first["baseline"], group
+
+
+def sign_of(rows: pd.DataFrame) -> int:
+    """-1 if a lower value is better."""
+    return -1 if "lower_is_better" in rows and rows["lower_is_better"].eq(1).all() else 1
 
 
 def is_one_data_set(rows: pd.DataFrame) -> bool:

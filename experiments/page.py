@@ -59,10 +59,11 @@ class Page(Document):
         if in_terminal:
             self.text.append(f"\n{_filled(text)}")
 
-    def verdict(self, tone: str, headline: str, paragraphs: list[str]) -> None:
-        super().verdict(tone, headline, paragraphs)
+    def verdict(self, tone: str, question: str, headline: str, paragraphs: list[str]) -> None:
+        super().verdict(tone, question, headline, paragraphs)
         rule = "=" * _WIDTH
-        self.text += [f"\n{rule}", *map(_filled, (headline, *paragraphs)), rule]
+        texts = filter(None, (question, headline, *paragraphs))
+        self.text += [f"\n{rule}", *map(_filled, texts), rule]
 
     def save(self) -> None:
         manifest = self._results.manifest

@@ -60,14 +60,15 @@ def best_settings(part: PartResults, page: Page, name: str) -> None:
         scores = scores_by_seed(rows, axes, score)
         if scores.empty:
             continue
-        best = scores.mean(axis=1).idxmax()
+        sign = comparison.sign_of(rows)
+        best = (sign * scores.mean(axis=1)).idxmax()
         line = {axis.removeprefix("env."): value for axis, value in problem.items()}
         line |= dict(zip(axes, _values(best), strict=False))
         line[title] = style.mean_text(scores.loc[best])
         line["Mean of all settings"] = f"{scores.to_numpy().mean():+.3f}"
         if (n_seeds := scores.shape[1]) > 1:
             choosing, fresh = scores.iloc[:, : n_seeds // 2], scores.iloc[:, n_seeds // 2 :]
-            choice = choosing.mean(axis=1).idxmax()
+            choice = (sign * choosing.mean(axis=1)).idxmax()
             line["Best on first half"] = ", ".join(map(str, _values(choice))) if axes else ""
             line["There"] = f"{choosing.loc[choice].mean():+.3f}"
             line["On the other seeds"] = style.mean_text(fresh.loc[choice])

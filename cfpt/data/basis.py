@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from cfpt.data.history import Design
 
@@ -20,14 +20,21 @@ class Basis:
     means: Float[np.ndarray, " all_terms"]
 
     @staticmethod
-    def of(design: Design, n_now: int, rng: np.random.Generator) -> tuple["Basis", Design]:
+    def of(
+        design: Design,
+        n_now: int,
+        rng: np.random.Generator,
+        order: Int[np.ndarray, " rows"] | None = None,
+    ) -> tuple["Basis", Design]:
         """With the design expanded.
 
-        The first `n_now` terms, the present, get three times the inputs that the past gets.
+        The first `n_now` terms, the present, get three times the inputs that the past gets. Rows
+        are drawn by their place in `order`.
         """
         n_rows, n_terms = design.shape
         size = min(_HINGES, _MOST_CELLS // n_rows, 20 * n_terms)
-        spread = design[:: n_rows // 5000 + 1].std(axis=0)
+        order = np.arange(n_rows) if order is None else order
+        spread = design[order[:: n_rows // 5000 + 1]].std(axis=0)
         chance = spread * np.where(np.arange(n_terms) < n_now, 3 / max(n_now, 1), 0)
         chance[n_now:] = spread[n_now:] / max(n_terms - n_now, 1)
         slopes = np.zeros((n_terms, size * bool(chance.any())), np.float32)
@@ -35,7 +42,7 @@ class Basis:
             inputs = rng.choice(n_terms, rng.integers(1, _MOST_INPUTS + 1), p=chance / chance.sum())
             column[inputs] = rng.normal(size=len(inputs)) / np.maximum(spread[inputs], 0.5)
             column /= np.linalg.norm(column * np.maximum(spread, 0.5))
-        knots = design[rng.integers(n_rows, size=slopes.shape[1])]
+        knots = design[order[rng.integers(n_rows, size=slopes.shape[1])]]
         offsets = -np.einsum("ht,th->h", knots, slopes)
         uncentred = Basis(slopes, offsets, np.zeros(1 + n_terms + len(offsets), np.float32))
         terms = uncentred.expand(design)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Int
 
+from cfpt.data.aim import Aim, Caution
 from cfpt.data.counts import Counts
 from cfpt.data.deriving import Deriving, T
 from cfpt.data.episodes import Episodes
@@ -29,6 +30,11 @@ class Cohorts(Deriving):
     # For each source episode, the target episode that is the same stay, or -1.
     twins: Int[np.ndarray, " source_episodes"] | None = None
     randomised: bool = False  # The user's word that the target's actions were assigned at random.
+    cautions: tuple[Caution, ...] = ()
+
+    @property
+    def aim(self) -> Aim:
+        return self.target.follow_up.aim if self.target.follow_up else Aim()
 
     @property
     def source_counts(self) -> Counts:

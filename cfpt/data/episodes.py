@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from cfpt.data.counts import Counts
-from cfpt.data.follow_up import FollowUp
+from cfpt.data.follow_up import End, FollowUp, by_visit
 from cfpt.data.spaces import Space
 from cfpt.errors import InputError
 
@@ -36,7 +36,7 @@ class Episodes:
     unused: Mapping[str, Int[np.ndarray, " steps"]] = field(default_factory=dict)
     # Episodes with the same number, such as one clinic's, are held out and counted together.
     cluster: Int[np.ndarray, " episodes"] | None = None
-    follow_up: FollowUp | None = None
+    follow_up: FollowUp | None = None  # From the reader. Get it through `followed`.
 
     @staticmethod
     def none() -> "Episodes":
@@ -86,6 +86,28 @@ class Episodes:
     def last_steps(self) -> Int[np.ndarray, " episodes"]:
         return self.bounds[1:] - 1
 
+    @cached_property
+    def order(self) -> Int[np.ndarray, " episodes"]:
+        """By content, so that random draws of patients do not depend on the order of a file."""
+        first, rank = self.bounds[:-1], np.zeros(len(self), int)
+        seen = self.state[first, None] if self.readings is None else self.readings[first]
+        time = self.lengths if self.follow_up is None else self.follow_up.last_seen
+        for key in (*seen.T, self.action[first], time, self.returns):
+            if rank.max(initial=0) + 1 < len(self):
+                rank = np.unique_inverse(rank * len(self) + np.unique(key, return_inverse=True)[1])[
+                    1
+                ]
+        return np.argsort(rank, kind="stable")
+
+    def followed(self, space: Space) -> FollowUp:
+        """The reader's account of follow-up, or else what the last states show."""
+        if self.follow_up:
+            return self.follow_up
+        last = self.next_state[self.last_steps]
+        is_open = (last == UNKNOWN) | ~space.terminal[last]
+        stopped = np.where(self.lengths < self.lengths.max(initial=0), End.CUT, End.LASTED)
+        return by_visit(self.bounds, self.reward, np.where(is_open, stopped, End.COMPLETED))
+
     def index_of(self, patient: int | str) -> int:
         """The episode with this id, or failing that at this position."""
         if self.ids and str(patient) in self.ids:
@@ -117,7 +139,7 @@ class Episodes:
             None if self.final_readings is None else self.final_readings[episodes],
             {name: levels[steps] for name, levels in self.unused.items()},
             None if self.cluster is None else self.cluster[episodes],
-            self.follow_up and self.follow_up.take(episodes, steps),
+            self.follow_up and self.follow_up.take(episodes),
         )
 
     @cached_property

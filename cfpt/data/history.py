@@ -51,6 +51,8 @@ class History:
                 terms.append((-np.inf, place, _MEASURED, *ends, kept.mean(), kept.std()))
             if 0 < len(known) < len(values):
                 terms.append((len(known) - len(values), place, _GAP, 0, 1, 0, 1))
+        # A level that everyone has says nothing, and would make a layout's own columns matter.
+        terms = [term for term in terms if term[0] != -len(rows)] or terms
         budget = max(_MOST_CELLS // len(rows), 8)
         # Only a column of very many levels, such as a state's id, loses its rarest to the budget.
         sizes = np.bincount([term[1] for term in terms], minlength=1)
@@ -135,6 +137,13 @@ class History:
             if len(levels := self.level[self.column == column]) > 2:
                 unknown |= (rows[:, column] >= 0) & ~np.isin(rows[:, column], levels)
         return float(unknown.mean())
+
+    @property
+    def origins(self) -> Int[np.ndarray, " row_terms"]:
+        """The state column behind each term of a row, or -1."""
+        _, n_actions, horizon, kept = self.sizes
+        past = [*[-1] * 3, *np.tile(self.column[:kept], 3), *[-1] * 2 * n_actions]
+        return np.array([*self.column, *past * int(horizon > 1)], int)
 
     def names(self, columns: list[str]) -> list[str]:
         """What each term of a row is made from."""

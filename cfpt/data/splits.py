@@ -3,6 +3,7 @@
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
+from zlib import crc32
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -73,8 +74,11 @@ def units_of(log: Episodes) -> Int[np.ndarray, " episodes"]:
 def dealt(log: Episodes, seed: int, n_folds: int) -> Int[np.ndarray, " episodes"]:
     """A random fold for each episode. A cluster stays together, unless there are too few."""
     unit = units_of(log)
-    unit = unit if unit.max() + 1 >= n_folds else np.arange(len(log))
-    return (stream(seed, "folds").permutation(unit.max() + 1) % n_folds)[unit]
+    if log.cluster is not None and unit.max() + 1 >= n_folds:
+        return (stream(seed, "folds").permutation(unit.max() + 1) % n_folds)[unit]
+    # The order follows the outcomes, so one seed must not deal every log in the same pattern.
+    digest = crc32(log.action[log.bounds[log.order]].astype(np.uint8).tobytes())
+    return (stream(seed, f"folds {digest}").permutation(len(log)) % n_folds)[np.argsort(log.order)]
 
 
 def own_source(cohorts: Cohorts) -> Episodes:

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from cfpt.data import UNKNOWN, Cohorts
+from cfpt.data import Cohorts
 from cfpt.judge.verdict import Judgement
 
 # These only word a note beside a side estimate. No figure or verdict depends on them.
 _FEW_EPISODES = 50
 _LEAST_MEAN_WEIGHT = 0.7  # Honest weights average 1.
-_MANY_CUT = 0.02
+_MANY_LOST = 0.02
 _MUCH_UNSUPPORTED = 0.02
 _NARROWEST = 0.7  # As a share of the headline interval, which rests on more data.
 _WEIGHTED = ("wis", "pdwis")
@@ -21,9 +21,8 @@ def doubts(
     estimators: tuple[str, ...], scores: Mapping[str, Any], cohorts: Cohorts, judgement: Judgement
 ) -> dict[str, str]:
     """The first reason that applies to each estimator."""
-    target, space, value = cohorts.target, cohorts.space, judgement.value
-    last = target.next_state[target.last_steps]
-    is_cut = ((last == UNKNOWN) | ~space.terminal[last]) & (target.lengths < space.horizon)
+    target, value = cohorts.target, judgement.shown_value
+    is_lossy = judgement.held_out.follow_up.lost.mean() > _MANY_LOST
     failed = [check.name for check in judgement.failed if check.name not in ("overlap", "size")]
 
     def reason(name: str) -> str | None:
@@ -39,10 +38,10 @@ def doubts(
             return (
                 "it takes the logged state for the whole patient, and the logs show hidden states"
             )
-        if is_weighted and (found := _of_weights(scores, is_cut.mean())):
+        if is_weighted and (found := _of_weights(scores)):
             return found
-        if name == "wdr" and is_cut.mean() > _MANY_CUT:
-            return "after a cut it goes on by a model whose luck its interval leaves out"
+        if not is_weighted and is_lossy:
+            return "its table of transitions does not allow for the patients who were lost"
         if not is_weighted and scores.get("cfpe_unsupported", 0) > _MUCH_UNSUPPORTED:
             return "it counts actions with no data as the worst outcome, and the policy takes many"
         if judgement.failed:
@@ -57,15 +56,13 @@ def doubts(
     return {name: text for name in present if (text := reason(name))}
 
 
-def _of_weights(scores: Mapping[str, Any], share_cut: float) -> str | None:
+def _of_weights(scores: Mapping[str, Any]) -> str | None:
     if scores["ess"] < _FEW_EPISODES:
         return "it rests on a handful of episodes"
     if not _LEAST_MEAN_WEIGHT < scores["mean_weight"] < 1 / _LEAST_MEAN_WEIGHT:
         return (
             "its weights average far from 1, so the episodes that match the policy are not typical"
         )
-    if share_cut > _MANY_CUT:
-        return "it counts only logged rewards, and episodes were cut off"
     return None
 
 

@@ -13,6 +13,7 @@ from cfpt.evaluation.survival import survival_curves
 from cfpt.judge.held_out import SHARES, HeldOut, lead_of
 from cfpt.judge.nuisances import Advice
 from cfpt.judge.scores import RISK, PerStep
+from cfpt.judge.textbook import plain_answer
 from cfpt.judge.verdict import NO_GAIN, Judgement
 from cfpt.methods.constant import sound_arms
 from cfpt.methods.judging import MethodFits
@@ -21,7 +22,6 @@ from cfpt.policies.bans import described
 from cfpt.policies.guideline import in_words
 from cfpt.policies.restricted import restricted
 from cfpt.policies.rules import RulePolicy
-from cfpt.regressors.censoring import is_censored
 from cfpt.regressors.record import target_record
 
 _POWER = 0.8  # As trials are usually planned.
@@ -34,6 +34,7 @@ def findings(candidate: MethodFits, judgement: Judgement, in_full: bool) -> dict
     found: dict[str, Any] = {
         "design": _design(cohorts, held_out) | {"basis": judgement.basis},
         "overlap": _overlap(cohorts, candidate.saved),
+        "plain": cohorts.derive(plain_answer),
         "hospitals": cohorts.derive(hospital_differences),
     }
     if in_full:
@@ -95,19 +96,24 @@ def _rows(rule: RulePolicy, cohorts: Cohorts) -> list[dict[str, Any]]:
 
 
 def _design(cohorts: Cohorts, held_out: HeldOut) -> dict[str, Any]:
-    space, log, spells = cohorts.space, cohorts.target, cohorts.target.follow_up
+    space, log, spells, aim = cohorts.space, cohorts.target, held_out.follow_up, cohorts.aim
     return {
         "episodes": len(log),
         "steps": len(log.state),
         "longest": log.lengths.max(),
         "scored": held_out.covered.sum(),
         "clusters": None if log.cluster is None else units_of(log).max() + 1,
-        "censored": is_censored(space, log).sum(),
+        "censored": spells.lost.sum(),
+        "early": len(spells.early.share),
+        "outcome": aim.in_words,
+        "lower_is_better": aim.lower_is_better,
         "randomised": cohorts.randomised,
         "logged_propensity": log.propensity is not None,
         "hidden_states": held_out.has_hidden_states,
         "columns": [column.name for column in space.columns],
-        "follow_up": spells and {"until": spells.until, "pays_time": spells.pays_time},
+        "follow_up": {"until": aim.until, "pays_time": aim.measure == "time"}
+        if aim.is_timed
+        else None,
         "has_source": cohorts.has_source,
     }
 

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from cfpt.data import Cohorts, Episodes
+from cfpt.data.plain import plain_value
 from cfpt.data.splits import own_source, units_of
 from cfpt.judge.checks import FEWEST_EPISODES
 from cfpt.judge.scores import RISK, Estimate, estimate
@@ -21,11 +22,17 @@ def hospital_differences(cohorts: Cohorts) -> list[dict[str, str]]:
     if not isinstance(source, Episodes) or not cohorts.has_source:
         return []
     logs = source, target
+    followed = [log.followed(space) for log in logs]
     rows = [
         ("Episodes", *(f"{len(log):,}" for log in logs)),
         ("Steps per episode", *(f"{log.lengths.mean():.1f}" for log in logs)),
-        ("Mean logged return", *(f"{log.returns.mean():+.3f}" for log in logs)),
+        (
+            f"Plain {cohorts.aim.in_words}",
+            *(f"{cohorts.aim.shown(plain_value(f)):+.3f}" for f in followed),
+        ),
     ]
+    if any(each.lost.any() for each in followed):
+        rows.append(("Lost to follow-up", *(f"{each.lost.mean():.0%}" for each in followed)))
     shares = [np.bincount(log.action, minlength=space.n_actions) / len(log.action) for log in logs]
     widest = np.argsort(-np.abs(shares[0] - shares[1]), kind="stable")[
         : min(space.n_actions - 1, 3)
@@ -96,10 +103,12 @@ def response_differences(cohorts: Cohorts) -> list[dict[str, Any]]:
 
 
 def _effects(record: Record) -> dict[int, Estimate]:
-    log, seen = record.log, record.is_seen_out
-    rest, found = record.surplus - record.prognosis.held_out, {}
-    for action in np.flatnonzero(seen @ record.taken >= _FEWEST_STEPS).tolist():
-        unusual = (record.taken[:, action] - record.usual[:, action]) * seen
+    log, found = record.log, {}
+    rest = record.to_go - record.to_go.mean() - record.prognosis.held_out
+    for action in np.flatnonzero(
+        (record.completed.observed > 0) @ record.taken >= _FEWEST_STEPS
+    ).tolist():
+        unusual = record.taken[:, action] - record.usual[:, action]
         if size := np.mean(unusual**2):
             slope = np.mean(unusual * rest) / size
             scores = slope + unusual * (rest - slope * unusual) / size

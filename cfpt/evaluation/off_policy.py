@@ -10,8 +10,9 @@ from cfpt.data.splits import Fold
 from cfpt.evaluation import importance
 from cfpt.evaluation.counterfactuals import replay_episodes
 from cfpt.evaluation.fitted_q import fqe, step_values
-from cfpt.evaluation.intervals import Statistic, bootstrap, mean_of
+from cfpt.evaluation.intervals import Interval, Statistic, bootstrap, mean_of
 from cfpt.evaluation.options import Estimator
+from cfpt.judge.scores import PerStep
 from cfpt.methods.base import Fit
 from cfpt.policies.base import Policy
 from cfpt.policies.tabular import TabularPolicy
@@ -45,8 +46,12 @@ def estimate_value(
     rollouts: Sequence[Episodes | None],
     estimators: Sequence[Estimator],
     resamples: int,
+    observed: PerStep | float = 1,
 ) -> dict[str, float | str]:
-    """Each estimate with its interval, pooled over folds; each has its policy and rollouts."""
+    """Each estimate with its interval, pooled over folds; each has its policy and rollouts.
+
+    `observed` is each step's weight for loss. The estimates are in the user's units.
+    """
     target, space = cohorts.target, cohorts.space
     chosen = np.empty(len(target.state))
     values = np.empty((3, len(target.state)))
@@ -58,7 +63,9 @@ def estimate_value(
             # Where weights die out the model stands alone, and the training data's would flatter.
             own = fold.scored.space
             values[:, steps] = step_values(scored, own, policy.by_state(scored, own, along), along)
-    log_weight = importance.log_weights(target, chosen, importance.propensities(target, space))
+    log_weight = importance.log_weights(
+        target, chosen * observed, importance.propensities(target, space)
+    )
     ess = importance.effective_sample_size(target, log_weight)
 
     statistics: dict[str, Statistic] = {
@@ -89,9 +96,11 @@ def estimate_value(
                 "many rollouts reach an action with no data and count as the worst outcome, "
                 "which lowers CF-PE and FQE"
             )
+    early = target.followed(space).early
     for name in filter(statistics.__contains__, estimators):
         rng = stream(cohorts.seed, "bootstrap")
         interval = bootstrap(statistics[name], len(target), resamples, rng, len(target.state))
+        interval = Interval(*cohorts.aim.shown_interval(*map(early.overall, interval)))
         scores |= dict(zip((name, f"{name}_low", f"{name}_high"), interval, strict=True))
     return scores | {"note": "; ".join(notes)}
 

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from cfpt.data import Cohorts, Episodes
+from cfpt.data.plain import logged_mean
 from cfpt.data.splits import Fold, blocks_as_folds, folds_of
 from cfpt.envs.task import Task
 from cfpt.evaluation.doubts import doubt_notes, doubts
@@ -21,6 +22,7 @@ from cfpt.methods.judging import MethodFits, parts_to_judge
 from cfpt.methods.registry import name_of
 from cfpt.models.encoding import encoded, encoded_like
 from cfpt.randomness import stream
+from cfpt.regressors.record import target_record
 
 
 def parts_to_fit(
@@ -54,11 +56,13 @@ class Scoring:
 
     @cached_property
     def scores(self) -> dict[str, Any]:
-        estimates = self._estimates
+        estimates, aim = self._estimates, self.cohorts.aim
+        spells = self.cohorts.target.followed(self.cohorts.space)
         notes = filter(None, [estimates["note"], *doubt_notes(self._doubts)])
         return {
             **self._on_the_simulator(),
-            "observed_reward": float(self.cohorts.target.returns.mean()),
+            "observed_reward": aim.shown(logged_mean(spells)),
+            **({"lower_is_better": 1} if aim.lower_is_better else {}),
             **(self._judgement.columns() if self._judgement else {}),
             **transfer_columns(self._transfer),
             **estimates,
@@ -111,13 +115,16 @@ class Scoring:
         ):
             scored, folds = self.cohorts.derive(blocks_as_folds)
         fits = [self.candidate.fit_on(fold.training) for fold in folds]
+        target, record = self.cohorts.target, self.cohorts.derive(target_record)
+        steps = (
+            slice(None) if scored is self.cohorts else self.candidate.online.covered[target.episode]
+        )
+        observed = record.completed.observed[steps]
         if self._needs_states:
             scored = encoded_like(scored, encoded(self.cohorts).space)
             tabular = [fold._replace(scored=self._in_training_states(fold)) for fold in folds]
         else:
-            chances = self.cohorts.derive(target_nuisances).propensity.of_taken
-            if scored is not self.cohorts:
-                chances = chances[self.candidate.online.covered[self.cohorts.target.episode]]
+            chances = self.cohorts.derive(target_nuisances).propensity.of_taken[steps]
             scored, tabular = scored.with_target(replace(scored.target, propensity=chances)), folds
         rollouts = [
             self._held_out_counterfactuals(fit, fold, each.scored)
@@ -125,7 +132,9 @@ class Scoring:
             if "cfpe" in estimators
         ]
         policies, resamples = [fit.policy for fit in fits], self.evaluation.resamples
-        estimates = estimate_value(scored, tabular, policies, rollouts, estimators, resamples)
+        estimates = estimate_value(
+            scored, tabular, policies, rollouts, estimators, resamples, observed
+        )
         return estimates | {"folds": n_folds}
 
     @property

@@ -22,7 +22,8 @@ def subgroups(held_out: HeldOut, basis: Basis | None) -> dict[str, Any] | None:
         return None
     log, space, covered = held_out.log, held_out.nuisances[0].record.space, held_out.covered
     gains, unit = held_out.gains("weights", share), units_of(log)
-    weight = held_out.nuisances[0].weights(held_out.advice, share)[log.last_steps]
+    nuisances = held_out.nuisances[0]
+    weight = nuisances.at_ends(nuisances.weights(held_out.advice, share))
     first, groups = space.rows_of(log)[log.bounds[:-1]], []
 
     def is_enough(inside: np.ndarray) -> bool:

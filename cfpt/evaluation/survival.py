@@ -12,16 +12,17 @@ _POINTS = 200
 def survival_curves(held_out: HeldOut, basis: Basis | None) -> dict[str, Any] | None:
     """Kaplan and Meier's estimate as a weighted share of events (Satten and Datta 2001). The
     policy's is drawn only where enough patients followed it."""
-    log, nuisances = held_out.log, held_out.nuisances[0]
-    if (spells := log.follow_up) is None:
+    nuisances, spells = held_out.nuisances[0], held_out.follow_up
+    if not spells.aim.is_timed:
         return None
-    last = spells.stop[spells.step.searchsorted(log.last_steps, "right") - 1]
-    times = np.linspace(0, spells.until, _POINTS)
+    times, early = np.linspace(0, spells.aim.until, _POINTS), spells.early
+    when = np.append(np.where(spells.event, spells.free_until, np.inf), early.event_time)
 
     def curve(share: float, patients: np.ndarray) -> np.ndarray:
-        weight = nuisances.weights(held_out.advice, share)[log.last_steps] * patients
-        events = np.bincount(times.searchsorted(last), weight * spells.event, _POINTS + 1)
-        return 1 - events[:_POINTS].cumsum() / (weight.sum() or 1)
+        weights = nuisances.weights(held_out.advice, share)
+        weight = nuisances.at_ends(weights) * patients
+        weight = np.append(early.rest * weight / (weight.sum() or 1), early.share)
+        return 1 - np.bincount(times.searchsorted(when), weight, _POINTS + 1)[:_POINTS].cumsum()
 
     policy = curve(1, held_out.covered) if basis == "weights" else None
-    return {"times": times, "practice": curve(0, np.ones(len(log))), "policy": policy}
+    return {"times": times, "practice": curve(0, np.ones(len(spells.end))), "policy": policy}

@@ -22,12 +22,13 @@ def transfer(candidate: MethodFits) -> dict[str, Any] | None:
     if not _can_run(method, judge.blocks[0].earlier.derive(without_source)):
         method = PolicyIteration(data="target", **_planning(method))
     weights = Weights(**candidate.weights.used_by(method))
-    alone = cohorts.derive(_target_alone, method, weights)
+    alike = method, weights, candidate.is_certain
+    alone = cohorts.derive(_target_alone, *alike)
     basis, share = _common_basis([alone, candidate.online])
     if basis is None:
         return {"share": None}
     three = {"target": alone, "both": candidate.online}
-    source_alone = cohorts.derive(_source_alone, method, weights)
+    source_alone = cohorts.derive(_source_alone, *alike)
     if source_alone and _bears(source_alone, basis, share):
         three = {"target": alone, "source": source_alone} | three
     return {
@@ -76,8 +77,8 @@ def _can_run(method: Method, cohorts: Cohorts) -> bool:
     return True
 
 
-def _target_alone(cohorts: Cohorts, method: Method, weights: Weights) -> HeldOut:
-    judge, fits = cohorts.derive(judge_of), MethodFits(method, weights, cohorts)
+def _target_alone(cohorts: Cohorts, method: Method, weights: Weights, is_certain: bool) -> HeldOut:
+    judge, fits = cohorts.derive(judge_of), MethodFits(method, weights, cohorts, is_certain)
     return judge.online([fits.policy_on(b.earlier.derive(without_source)) for b in judge.blocks])
 
 
@@ -85,13 +86,15 @@ def _as_target(cohorts: Cohorts) -> Cohorts:
     return Cohorts(cohorts.space, Episodes.none(), cohorts.derive(own_source), cohorts.seed)
 
 
-def _source_alone(cohorts: Cohorts, method: Method, weights: Weights) -> HeldOut | None:
+def _source_alone(
+    cohorts: Cohorts, method: Method, weights: Weights, is_certain: bool
+) -> HeldOut | None:
     if not isinstance(cohorts.source, Episodes):
         method, part = PolicyIteration(data="source", **_planning(method)), cohorts
     elif len(cohorts.derive(own_source)):
         part = cohorts.derive(_as_target)
     else:
         return None
-    policy = MethodFits(method, weights, cohorts).policy_on(part)
+    policy = MethodFits(method, weights, cohorts, is_certain).policy_on(part)
     judge = cohorts.derive(judge_of)
     return judge.online([policy] * len(judge.blocks))

@@ -7,13 +7,16 @@ from jaxtyping import Float, Int
 from scipy.special import ndtri
 
 from cfpt.data import Cohorts, Episodes
+from cfpt.data.conditions import Condition
 from cfpt.data.splits import SIXTHS, units_of
 from cfpt.errors import InputError
 from cfpt.judge.propensity import SLIGHT, Chances, Propensity
-from cfpt.judge.scores import Estimate, estimate
+from cfpt.judge.scores import Estimate, effective_size, estimate
+from cfpt.policies.shortfalls import shortfalls
 from cfpt.regressors.record import Record
 
 FEWEST_EPISODES = 40  # Two arms of the 20 that a normal approximation needs.
+FEWEST_CLUSTERS = 2  # One says nothing of how clusters differ, and two next to nothing.
 FALSE_ALARMS = 0.002  # Per check. A false alarm withholds an answer, so it is kept rare.
 _MOST_NAMED = 3
 
@@ -42,34 +45,46 @@ def check_size(log: Episodes) -> Check:
     return Check("size", True, f"The target has {size:,} episodes{within}.")
 
 
+def check_clusters(log: Episodes) -> list[Check]:
+    """Two actions must each have been given in several clusters, or nothing can be compared."""
+    if log.cluster is None or not np.ptp(log.action):
+        return []
+    cluster = log.cluster[log.episode]
+    spread = [effective_size(np.bincount(cluster[log.action == a])) for a in np.unique(log.action)]
+    if sorted(spread)[-2] > FEWEST_CLUSTERS:
+        return []
+    finding = f"All actions but one were given in about {FEWEST_CLUSTERS} clusters or fewer."
+    advice = "One cluster is one observation, so more clusters must have had them."
+    return [Check("clusters", False, finding, advice)]
+
+
 def refuse_unless_random(cohorts: Cohorts, propensity: Propensity) -> None:
     """A logged propensity may depend on anything, and the reader has tested it."""
     if cohorts.target.propensity is None and is_clear(propensity.linear_skill):
         record = propensity.record
-        names = telling(record.taken - propensity.shares, record.design, term_names(record))
+        names = telling(record.taken - propensity.shares, record.design, record.names)
         raise InputError(
             f"env.randomised=true, but the action is predicted by {', '.join(names)}. If the "
             "trial's odds differed between patients, give them in env.columns.propensity; if whole "
-            "groups were randomised, name them in env.columns.cluster. Otherwise leave it out."
+            "groups were randomised, name them in env.columns.cluster; if patients crossed over, "
+            "give the assigned arm as the action. Otherwise leave it out."
         )
 
 
+def check_randomisation(propensity: Propensity) -> Check:
+    """For a trial that was not refused."""
+    finding = "The state does not predict the action beyond what the design allows."
+    if propensity.record.log.propensity is None and (names := propensity.derive(predicting)):
+        finding += f" Outside it, these columns do: {', '.join(names)}."
+    return Check("randomisation", True, finding)
+
+
 def check_unused(propensity: Propensity) -> Check:
-    """Does a column outside the state correct the forecast of treatment on held-out patients?"""
-    record, name = propensity.record, "unused columns"
-    unused, error = record.log.unused, record.taken - propensity.chances
-    if not unused:
+    name, tested = "unused columns", len(propensity.record.log.unused)
+    if not tested:
         return Check(name, True, "The log has no other columns to test.")
-    unit, found = units_of(record.log)[record.log.episode], {}
-    for column, levels in unused.items():
-        correction = _correction(levels, error, record.fold)
-        gain = (correction * (2 * error - correction)).sum(axis=1) / max((error**2).mean(), 1e-12)
-        skill = estimate(gain / error.shape[1], unit)
-        if is_clear(skill, tests=len(unused)):
-            found[column] = skill.mean
-    if not found:
-        return Check(name, True, f"None of the {len(unused)} other columns predicts treatment.")
-    names = sorted(found, key=found.__getitem__, reverse=True)
+    if not (names := propensity.derive(predicting)):
+        return Check(name, True, f"None of the {tested} other columns predicts treatment.")
     return Check(
         name,
         False,
@@ -79,6 +94,47 @@ def check_unused(propensity: Propensity) -> Check:
         "env.columns.cluster. Only if one was recorded after the decision, list it in "
         "env.columns.ignore.",
     )
+
+
+def predicting(propensity: Propensity) -> list[str]:
+    """The columns outside the state that correct the forecast of treatment on held-out patients,
+    strongest first."""
+    record, found = propensity.record, {}
+    unused, unit = record.log.unused, units_of(record.log)[record.log.episode]
+    for column, levels in unused.items():
+        error = record.taken - propensity.chances
+        correction = _correction(levels, error, record.fold)
+        gain = (correction * (2 * error - correction)).sum(axis=1) / max((error**2).mean(), 1e-12)
+        skill = estimate(gain / error.shape[1], unit)
+        if is_clear(skill, tests=len(unused)):
+            found[column] = skill.mean
+    return sorted(found, key=found.__getitem__, reverse=True)
+
+
+def ignoring(names: list[str]) -> str:
+    return f"'env.columns.ignore=[{','.join(names)}]'"
+
+
+def check_follow_up(record: Record, randomised: bool) -> list[Check]:
+    """Nothing can stand in for a short arm. A group that is short in every arm does no harm if the
+    arms were randomised, or if it fares like the rest while it is followed."""
+    spells, name = record.follow_up, "follow-up"
+    if not spells.lost.any():
+        return []
+    finding = f"{spells.lost.sum():,} of {len(spells.end):,} patients were lost."
+    if causes := record.completed.loss_by:
+        finding += f" That is predicted by {', '.join(causes[:_MOST_NAMED])}, and allowed for."
+    if not record.unfollowed:
+        return [Check(name, True, finding)]
+    columns, who = record.space.columns, [each.who for each in record.unfollowed]
+    is_harmless = all(
+        isinstance(group, Condition)
+        and (randomised or columns[group.column].name not in record.completed.outcome_by)
+        for group in who
+    )
+    shortfall, advice = shortfalls(record.unfollowed, record.space, spells.aim)
+    shortfall += " The others' later course stands in for theirs." * is_harmless
+    return [Check(name, is_harmless, shortfall, advice)]
 
 
 def _correction(
@@ -93,10 +149,6 @@ def _correction(
     noise = (count > 0).sum(axis=1, keepdims=True) * (error**2).sum(axis=1).mean()
     kept = np.maximum(1 - noise / np.maximum(spread, 1e-12), 0)
     return (kept * total / np.maximum(count, 1))[fold, levels]
-
-
-def term_names(record: Record) -> list[str]:
-    return record.history.names([column.name for column in record.space.columns])
 
 
 def telling(error: Chances, terms: Float[np.ndarray, "steps terms"], names: list[str]) -> list[str]:

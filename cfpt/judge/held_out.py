@@ -13,13 +13,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cfpt.data import Episodes
+from cfpt.data import Episodes, FollowUp
 from cfpt.data.deriving import Deriving
 from cfpt.data.splits import units_of
-from cfpt.judge.checks import Check, is_clear
+from cfpt.judge.checks import FEWEST_CLUSTERS, Check, is_clear
 from cfpt.judge.nuisances import Advice, Advised, Nuisances, Scored
 from cfpt.judge.propensity import forest
-from cfpt.judge.scores import Estimate, effective_size, estimate
+from cfpt.judge.scores import Estimate, PerStep, effective_size, estimate
 from cfpt.policies.base import Policy
 from cfpt.regressors.ridge import Ridge, held_out_mean
 
@@ -43,6 +43,7 @@ class Overlap(NamedTuple):
     patients: int
     followed: int
     effective: float  # Kish's effective sample size.
+    clusters: float  # The same for whole clusters. Infinite without any.
     mean: float
     is_usable: bool  # Not where the clinicians acted on hidden states, which the weights lack.
 
@@ -51,7 +52,8 @@ class Overlap(NamedTuple):
         """Weights that average clearly less than 1 have lost some of the policy's patients."""
         error = self.mean * np.sqrt(max(1 / max(self.effective, 1) - 1 / self.patients, 0))
         is_whole = self.mean + 2 * error >= _LEAST_MEAN
-        return self.is_usable and self.effective >= FEWEST_EFFECTIVE and is_whole
+        is_enough = self.effective >= FEWEST_EFFECTIVE and self.clusters > FEWEST_CLUSTERS
+        return self.is_usable and is_enough and is_whole
 
     @property
     def is_ample(self) -> bool:
@@ -66,6 +68,10 @@ class HeldOut(Deriving):
     @property
     def log(self) -> Episodes:
         return self.nuisances[0].record.log
+
+    @property
+    def follow_up(self) -> FollowUp:
+        return self.nuisances[0].record.follow_up
 
     @property
     def has_hidden_states(self) -> bool:
@@ -110,7 +116,7 @@ class HeldOut(Deriving):
     def gains(self, basis: Basis, share: float = 1) -> Scores:
         pairs = zip(self.scored(basis, share), self.nuisances, strict=True)
         gains = np.array([scored.scores - nuisances.practice for scored, nuisances in pairs])
-        return np.where(self.covered, gains, np.nan)
+        return np.where(self.covered, self.follow_up.early.rest * gains, np.nan)
 
     def gain(self, basis: Basis, share: float = 1) -> Estimate:
         return self._estimate(self.gains(basis, share), basis, share)
@@ -119,26 +125,34 @@ class HeldOut(Deriving):
         """Practice's value, which every patient speaks to, plus the gain."""
         gains = self.gains(basis)
         mean = np.nanmean(gains, axis=1, keepdims=True)
-        practice = np.array([nuisances.practice for nuisances in self.nuisances])
-        scores = practice + mean + np.nan_to_num(gains - mean) / self.covered.mean()
-        return self._estimate(scores, basis, 1)
+        early, practice = self.follow_up.early, np.array([each.practice for each in self.nuisances])
+        scores = early.overall(0) + early.rest * practice
+        scores += mean + np.nan_to_num(gains - mean) / self.covered.mean()
+        found = self._estimate(scores, basis, 1)
+        return found._replace(error=float(np.hypot(found.error, early.error(found.mean))))
+
+    @cached_property
+    def known_returns(self) -> Float[np.ndarray, " distinct"]:
+        known = np.append(self.log.returns[~self.follow_up.lost], self.follow_up.early.reward)
+        return np.unique(known if len(known) else self.log.returns)
 
     def _estimate(self, scores: Scores, basis: Basis, share: float) -> Estimate:
-        found, returns = estimate(scores, units_of(self.log)), np.unique(self.log.returns)
+        found, returns = estimate(scores, units_of(self.log)), self.known_returns
         rounding = _ROUNDING * np.ptp(returns) + _ROUNDING**2 * np.abs(returns).max()
         found = found._replace(error=max(found.error, rounding))
+        overlap = self._model_overlap if basis == "model" else self.overlap(share)
+        effective = max(overlap.effective, 1)
+        found = found._replace(freedom=min(found.freedom, effective, max(overlap.clusters - 1, 1)))
         if basis == "model":
-            return found._replace(freedom=min(found.freedom, max(self._model_ends, 1)))
-        effective = max(self.overlap(share).effective, 1)
+            return found
         # A few patients who all end alike have shown less than their variance of 0 says. This
         # keeps the margin that Wilson's (1927) interval gives to no events.
         least = 2 * share * np.ptp(returns) / effective * (len(returns) <= _FEW_OUTCOMES)
-        return Estimate(found.mean, max(found.error, least), min(found.freedom, effective))
+        return found._replace(error=max(found.error, least))
 
     @cached_property
-    def _model_ends(self) -> float:
-        """The effective number of last steps under the model's weights."""
-        return effective_size(self.scored("model")[0].weight[self.log.last_steps])
+    def _model_overlap(self) -> Overlap:
+        return _counted(self, self.scored("model")[0].weight)
 
     @cached_property
     def model(self) -> Check:
@@ -150,10 +164,10 @@ class HeldOut(Deriving):
             finding = f"{unknown:.0%} of its steps are of kinds too rare to model."
             return Check("model", False, finding)
         scored = self.scored("model")[0]
-        effective = self._model_ends
+        effective = self._model_overlap.effective
         followed = np.flatnonzero(scored.weight)
         followed = followed[:: len(followed) // _MOST_STEPS + 1]
-        if effective < FEWEST_EFFECTIVE:
+        if effective < FEWEST_EFFECTIVE or self._model_overlap.clusters <= FEWEST_CLUSTERS:
             finding = (
                 "Even step by step, too few of the policy's patients are shown to an end "
                 f"(about {effective:.0f}), so no model can stand in."
@@ -179,11 +193,17 @@ class HeldOut(Deriving):
 
 
 def _overlap(held_out: HeldOut, share: float) -> Overlap:
-    weights = held_out.nuisances[0].weights(held_out.advice, share)
-    weights = weights[held_out.log.last_steps][held_out.covered]
-    followed, mean = int((weights > 0).sum()), float(weights.mean())
-    is_usable = not held_out.has_hidden_states
-    return Overlap(len(weights), followed, effective_size(weights), mean, is_usable)
+    return _counted(held_out, held_out.nuisances[0].weights(held_out.advice, share))
+
+
+def _counted(held_out: HeldOut, by_step: PerStep) -> Overlap:
+    log, covered = held_out.log, held_out.covered
+    weights = held_out.nuisances[0].at_ends(by_step)[covered]
+    clusters = np.inf
+    if log.cluster is not None:
+        clusters = effective_size(np.bincount(log.cluster[covered], weights))
+    sizes = len(weights), int((weights > 0).sum()), effective_size(weights), clusters
+    return Overlap(*sizes, float(weights.mean()), not held_out.has_hidden_states)
 
 
 def _scored(held_out: HeldOut, basis: Basis, share: float) -> list[Scored]:

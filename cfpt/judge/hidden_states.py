@@ -95,7 +95,7 @@ class ImputedNuisances(Nuisances):
 
     def modelled(self, advised: Advised) -> Scored:
         (visits, values), paths = self.simulated.under(advised.policy), self.paths
-        observed, q = self.record.observed, np.empty(len(paths.state))
+        observed, q = self.completed.observed, np.empty(len(paths.state))
         for time, steps in enumerate(paths.steps_by_time):
             q[steps] = self.simulated.q(values[time + 1])[paths.state[steps], paths.action[steps]]
         is_seen = (observed > 0) & (paths.next_state != UNKNOWN)

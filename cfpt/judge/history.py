@@ -11,7 +11,7 @@ import numpy as np
 
 from cfpt.data.basis import Basis
 from cfpt.data.splits import units_of
-from cfpt.judge.checks import FALSE_ALARMS, Check, is_clear, telling, term_names
+from cfpt.judge.checks import FALSE_ALARMS, Check, is_clear, telling
 from cfpt.judge.propensity import SLIGHT, Chances, Propensity, forest
 from cfpt.judge.scores import estimate
 from cfpt.randomness import stream
@@ -92,5 +92,5 @@ def _trace(propensity: Propensity, known: Sequence[Chances]) -> Trace:
     is_strong = skill.interval(FALSE_ALARMS).low > SLIGHT or is_clear(linear, _FAINT)
     # However faint, it can stand for much bias, and finding it withholds no verdict.
     is_found = is_strong or linear.interval(FALSE_ALARMS).low > 0
-    terms = telling(error, news, term_names(record)[record.n_now :])
+    terms = telling(error, news, record.names[record.n_now :])
     return Trace(is_strong, is_found, linear.mean, terms)

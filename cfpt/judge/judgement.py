@@ -10,7 +10,11 @@ from cfpt.data import Cohorts
 from cfpt.data.splits import Block, blocks_of, own_source
 from cfpt.judge import hidden_states
 from cfpt.judge.checks import (
+    FEWEST_CLUSTERS,
     Check,
+    check_clusters,
+    check_follow_up,
+    check_randomisation,
     check_size,
     check_unused,
     refuse_unless_random,
@@ -20,7 +24,9 @@ from cfpt.judge.history import trace_in
 from cfpt.judge.nuisances import Advised, Nuisances, nuisances_of, target_nuisances
 from cfpt.judge.propensity import Propensity
 from cfpt.judge.scores import RISK, Estimate, Interval
+from cfpt.judge.second_looks import Look, looks_at, second_looks
 from cfpt.judge.sensitivity import gamma_that_costs, strengths
+from cfpt.judge.textbook import beside_ours, question
 from cfpt.judge.verdict import Judgement, Partial
 from cfpt.policies.base import Policy
 from cfpt.regressors.record import Record
@@ -77,27 +83,41 @@ class Judge:
         basis = _basis_of(held_out, saved)
         checks = [*self.checks, *_overlap_checks(held_out, saved, basis)]
         risk = RISK / rivals
-        practice = float(np.mean([each.practice for each in self.nuisances]))
+        early = held_out.follow_up.early
+        practice = early.overall(np.mean([each.practice for each in self.nuisances]))
         used, both = basis or held_out.best_guess, list(dict.fromkeys([held_out, saved]))
         gain = _spanning([each.gain(used) for each in both], risk)
         value = _spanning([each.value(used) for each in both], risk)
         # The winner's curse, though never so much that an estimate leaves its own interval.
         optimism = min(shrinkage * max(gain.mean, 0), gain.mean - gain.low, value.mean - value.low)
         value, gain = (each._replace(mean=each.mean - optimism) for each in (value, gain))
-        if not (self.is_trusted and basis):
+        partial = None
+        if self.is_trusted and basis != "weights" and (share := held_out.partial_share):
+            partial = Partial(share, _spanning([e.gain("weights", share) for e in both], risk))
+        if self.is_trusted and basis and gain.low > 0:
+            checks = _merged(checks, second_looks(held_out, self._looks, basis, 1, risk))
+        elif partial and partial.gain.low > 0:
+            found = second_looks(held_out, self._looks, "weights", partial.share, risk)
+            checks = _merged(checks, found)
+        if any(not check.passed and check.name != "overlap" for check in checks):
+            partial = None
+        is_believed = all(check.passed for check in checks)
+        if not is_believed:
             # Nothing narrows it down, so the interval is the range of the logged returns.
             value = Interval(value.mean, -np.inf, np.inf)
-            value = self._possible(value, practice, is_bounded=True)
+            value = _possible(value, practice, held_out, is_bounded=True)
             gain = Interval(*(end - practice for end in value))
         gamma = np.nan
         if gain.low > 0 and not self.cohorts.randomised:
             chance, patients = self.nuisances[0].propensity.of_taken, held_out.covered.sum()
-            gamma = gamma_that_costs(held_out.scored(used)[0], chance, patients, gain.low)
-        partial = None
-        if self.is_trusted and basis != "weights" and (share := held_out.partial_share):
-            partial = Partial(share, _spanning([e.gain("weights", share) for e in both], risk))
+            loss = gain.low / early.rest
+            gamma = gamma_that_costs(held_out.scored(used)[0], chance, patients, loss)
         return Judgement(
-            value=self._possible(value, practice),
+            aim=self.cohorts.aim,
+            question=question(self.cohorts),
+            plain=beside_ours(self.cohorts, saved, saved.value(used) if is_believed else None),
+            cautions=[str(each) for each in self.cohorts.cautions if not each.is_fatal],
+            value=_possible(value, practice, held_out),
             practice=practice,
             gain=gain,
             gamma=gamma,
@@ -111,13 +131,28 @@ class Judge:
             optimism=optimism,
         )
 
-    def _possible(self, interval: Interval, practice: float, is_bounded: bool = False) -> Interval:
-        """If only last steps pay, no policy can earn more or less than they do."""
-        target = self.cohorts.target
-        if not is_bounded and np.delete(target.reward, target.last_steps).any():
-            return interval
-        ends = np.append(target.returns, practice)
-        return Interval(*np.clip(interval, ends.min(), ends.max()).tolist())
+    @property
+    def _looks(self) -> list[Look]:
+        return self.cohorts.derive(_looks)
+
+
+def _looks(cohorts: Cohorts) -> list[Look]:
+    return looks_at(cohorts.derive(target_nuisances), cohorts.randomised)
+
+
+def _merged(checks: list[Check], later: list[Check]) -> list[Check]:
+    """A later check replaces one of its name."""
+    return list({check.name: check for check in (*checks, *later)}.values())
+
+
+def _possible(
+    interval: Interval, practice: float, held_out: HeldOut, is_bounded: bool = False
+) -> Interval:
+    """If only last steps pay, no policy can earn more or less than they do."""
+    if not is_bounded and np.delete(held_out.log.reward, held_out.log.last_steps).any():
+        return interval
+    ends = np.append(held_out.known_returns, practice)
+    return Interval(*np.clip(interval, ends.min(), ends.max()).tolist())
 
 
 def _basis_of(held_out: HeldOut, saved: HeldOut) -> Basis | None:
@@ -144,11 +179,15 @@ def _overlap_checks(held_out: HeldOut, saved: HeldOut, basis: Basis | None) -> l
             f" They count as {overlap.effective:,.0f}, and their weights average "
             f"{overlap.mean:.2f} where 1 is expected."
         )
+    if np.isfinite(overlap.clusters):
+        finding += f" Their clusters count as {overlap.clusters:.1f}."
     if basis:
         return [Check("overlap", True, finding), *([held_out.model] if basis == "model" else [])]
     if held_out.nuisances[0].record.goes_on.any() and not held_out.model.passed:
         finding += f" {held_out.model.finding}"
     advice = "Judging it in full needs more patients, fewer decisions or fewer distinct actions."
+    if overlap.followed and overlap.clusters <= FEWEST_CLUSTERS:
+        advice = "One cluster is one observation, so more clusters must have had the advice."
     return [Check("overlap", False, finding, advice)]
 
 
@@ -167,15 +206,19 @@ def judge_of(cohorts: Cohorts) -> Judge:
     nuisances, size = cohorts.derive(target_nuisances), check_size(cohorts.target)
     if not size.passed:
         return Judge(cohorts, [nuisances], [size])
+    checks = [
+        size,
+        *check_clusters(cohorts.target),
+        *check_follow_up(nuisances.record, cohorts.randomised),
+    ]
+    checks += [Check(c.name, False, c.finding, c.advice) for c in cohorts.cautions if c.is_fatal]
     if cohorts.randomised:
         cohorts.derive(check_design)
-        finding = "The state does not predict the action beyond what the design allows."
-        return Judge(cohorts, [nuisances], [size, Check("randomisation", True, finding)])
+        return Judge(cohorts, [nuisances], [*checks, check_randomisation(nuisances.propensity)])
     _log.info("checking the assumptions")
     history, imputed = _on_history(cohorts, nuisances.propensity)
-    return Judge(
-        cohorts, imputed or [nuisances], [size, history, check_unused(nuisances.propensity)]
-    )
+    checks += [history, check_unused(nuisances.propensity)]
+    return Judge(cohorts, imputed or [nuisances], checks)
 
 
 def _on_history(cohorts: Cohorts, target: Propensity) -> tuple[Check, list[Nuisances]]:

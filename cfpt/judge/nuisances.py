@@ -1,6 +1,6 @@
-"""The nuisance models of one log (treatment, censoring and outcome), and the scores they give."""
+"""The nuisance models of one log (treatment, loss and outcome), and the scores they give."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
@@ -14,6 +14,7 @@ from cfpt.judge.outcome import OutcomeModel
 from cfpt.judge.propensity import Propensity
 from cfpt.judge.scores import PerEpisode, PerStep, cumulative, doubly_robust, estimate
 from cfpt.policies.base import Policy
+from cfpt.regressors.loss import Completed
 from cfpt.regressors.record import Record, target_record
 
 Advice = Real[np.ndarray, "steps actions"]  # A policy's chance of each action along the log.
@@ -71,33 +72,42 @@ class Scored(NamedTuple):
 class Nuisances:
     record: Record
     propensity: Propensity
+    # In place of the record's own, to see whether a gain holds on another reading of the log.
+    other_losses: Completed | None = field(default=None, kw_only=True)
+    other_chances: PerStep | None = field(default=None, kw_only=True)
     has_hidden_states: ClassVar[bool] = False
+
+    @property
+    def completed(self) -> Completed:
+        return self.other_losses or self.record.completed
 
     @cached_property
     def practice(self) -> PerEpisode:
         """The logged returns, corrected only for patients who were lost."""
-        record = self.record
-        if (record.observed == 1).all():
-            return record.log.returns
-        values = OutcomeModel(
-            record, [record.terms, self._clock], record.observed, self._penalty
-        ).values
-        return doubly_robust(record.log, 0 * values, record.observed, values, values, share=0)
+        log = self.record.log
+        return self.completed.to_go(log)[log.bounds[:-1]]
 
     def ratio(self, advice: Advice) -> PerStep:
-        return advice[self.record.taken > 0] / self.propensity.of_taken
+        chance = self.propensity.of_taken if self.other_chances is None else self.other_chances
+        return advice[self.record.taken > 0] / chance
 
     def weights(self, advice: Advice, share: float = 1) -> PerStep:
-        """Importance weights, with the advice followed at a random `share` of decisions."""
-        factors = (share * self.ratio(advice) + 1 - share) * self.record.observed
-        return cumulative(self.record.log, factors)
+        """Importance weights, with the advice followed at a random `share` of decisions. A step's
+        makes up for the losses before it."""
+        log = self.record.log
+        stayed = np.where(log.time > 0, np.roll(self.completed.observed, 1), 1)
+        return cumulative(log, (share * self.ratio(advice) + 1 - share) * stayed)
+
+    def at_ends(self, weights: PerStep) -> PerEpisode:
+        """How many patients each stands for once their outcome is known."""
+        return (weights * self.completed.observed)[self.record.log.last_steps]
 
     def weighted(self, advised: Advised, share: float = 1) -> Scored:
         record, ratio = self.record, self.ratio(advised.advice)
         model = self._model(advised, share * ratio + 1 - share)
         values, weights = model.values, self.weights(advised.advice, share)
         followed = values if share == 1 else self._model(advised, ratio).one_step(values)
-        scores = doubly_robust(record.log, ratio, record.observed, followed, values, share)
+        scores = doubly_robust(record.log, self.completed, ratio, followed, share)
         return Scored(scores, weights, values, model.backup(values) - values)
 
     def modelled(self, advised: Advised) -> Scored:
@@ -125,7 +135,7 @@ class Nuisances:
 
     def _model(self, advised: Advised, ratio: PerStep) -> OutcomeModel:
         blocks = [self.record.terms, self._clock, advised.terms]
-        return OutcomeModel(self.record, blocks, ratio * self.record.observed, self._penalty)
+        return OutcomeModel(self.record, self.completed, blocks, ratio, self._penalty)
 
     @cached_property
     def _clock(self) -> Design:

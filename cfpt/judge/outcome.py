@@ -2,9 +2,10 @@
 
 It solves the weighted Bellman equation of V-learning (Luckett et al. 2020), with ridge:
 
-    sum over steps of  weight * x * (R + x' . b - x . b)  =  penalty * b
+    sum over steps of  weight * x * (R + c x' . b - x . b)  =  penalty * b
 
-where x and x' are the terms before and after a step, and the weight is pi(A) / g(A).
+where x and x' are the terms before and after a step, the weight is pi(A) / g(A), and c makes up
+for patients who were lost.
 """
 
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ from jaxtyping import Bool, Float
 from cfpt.data.history import Design
 from cfpt.data.splits import SIXTHS
 from cfpt.judge.scores import PerStep
+from cfpt.regressors.loss import Completed
 from cfpt.regressors.record import Record
 from cfpt.regressors.ridge import in_blocks
 
@@ -26,6 +28,7 @@ Square = Float[np.ndarray, "terms terms"]
 @dataclass(frozen=True, eq=False)
 class OutcomeModel:
     record: Record
+    completed: Completed
     blocks: Sequence[Design]  # The terms, side by side. The first is the constant.
     weight: PerStep
     base_penalty: float
@@ -51,17 +54,21 @@ class OutcomeModel:
     def _weighted(self, rows: np.ndarray) -> Design:
         return self._terms(rows) * self.weight[rows, None].astype("f4")
 
-    def _squares(self, goes_on: Bool[np.ndarray, " steps"]) -> list[Square]:
+    @cached_property
+    def _onward(self) -> PerStep:
+        return self.completed.observed * self.record.goes_on
+
+    def _squares(self, onward: PerStep) -> list[Square]:
         def square(rows: np.ndarray) -> Square:
-            change, going = self._terms(rows), goes_on[rows]
-            change[going] -= self._terms(rows[going] + 1)
+            change, going = self._terms(rows), onward[rows] > 0
+            change[going] -= self._terms(rows[going] + 1) * onward[rows[going], None].astype("f4")
             return (self._weighted(rows).T @ change).astype(float)
 
         return [sum(map(square, own), 0 * self._penalty) for own in self._rows]
 
     @cached_property
     def _bellman(self) -> list[Square]:
-        return self._squares(self.record.goes_on)
+        return self._squares(self._onward)
 
     def _held_out(self, squares: list[Square], outcome: PerStep) -> PerStep:
         moments = [sum(outcome[rows] @ self._weighted(rows) for rows in own) for own in self._rows]
@@ -77,21 +84,21 @@ class OutcomeModel:
     @cached_property
     def _centre(self) -> float:
         """Taken off last rewards and put back, so that rounding does not depend on the coding."""
-        ends = ~self.record.goes_on
-        return float(np.average(self.record.log.reward[ends], weights=self.weight[ends] + 1e-12))
+        log = self.record.log
+        return float(self.completed.to_go(log)[log.bounds[:-1]].mean())
 
     @cached_property
     def values(self) -> PerStep:
         """Each step's, from the other folds' patients."""
-        reward = self.record.log.reward - self._centre * ~self.record.goes_on
+        reward = self.completed.reward - self._centre * (1 - self._onward)
         return self._centre + self._held_out(self._bellman, reward)
 
     def backup(self, values: PerStep) -> PerStep:
-        return self.record.log.reward + np.roll(values, -1) * self.record.goes_on
+        return self.completed.reward + np.roll(values, -1) * self._onward
 
     def one_step(self, values: PerStep) -> PerStep:
         """The value of following the policy at this step, with these values after it."""
-        squares = self._squares(np.zeros(len(values), bool))
+        squares = self._squares(np.zeros(len(values)))
         return values + self._held_out(squares, self.backup(values) - values)
 
     def occupancy(self, episodes: Bool[np.ndarray, " episodes"]) -> tuple[PerStep, float]:
@@ -110,4 +117,4 @@ class OutcomeModel:
             1 + slopes[1:] @ self._penalty[1:, 1:] @ slopes[1:] / (weight @ weight or 1)
         )
         weight *= episodes[log.episode]
-        return weight * episodes.sum() / max(weight[log.last_steps].sum(), 1), float(slack)
+        return weight * episodes.sum() / max(weight @ (1 - self._onward), 1), float(slack)

@@ -9,10 +9,12 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from cfpt.data.deriving import Deriving
 from cfpt.data.encodings import distinct_rows
 from cfpt.data.history import Design
 from cfpt.data.splits import units_of
 from cfpt.judge.scores import Estimate, PerStep, estimate
+from cfpt.regressors.extra_trees import ExtraTrees
 from cfpt.regressors.logistic import held_out_chances
 from cfpt.regressors.record import Record
 from cfpt.regressors.ridge import in_blocks
@@ -28,7 +30,7 @@ SLIGHT = 0.002
 
 
 @dataclass(frozen=True, eq=False)
-class Propensity:
+class Propensity(Deriving):
     record: Record
     state: Int[np.ndarray, " steps"]  # A discrete state, logged or hidden. All 0 if there is none.
 
@@ -108,15 +110,11 @@ def _logistic(record: Record, width: int) -> Chances:
 
 def forest(design: Design, taken: Chances, fold: Int[np.ndarray, " steps"]) -> Chances:
     """Extremely randomised trees' forecast of each fold, from the others."""
-    from sklearn.ensemble import ExtraTreesRegressor
-
     forecast = np.tile(taken.mean(axis=0), (len(taken), 1))
 
     def fill(each: int) -> None:
         rows = np.random.default_rng(each).permutation(np.flatnonzero(fold != each))[:_MOST_ROWS]
-        trees = ExtraTreesRegressor(
-            _TREES, min_samples_leaf=_LEAF, max_features=_SHARE_TRIED, random_state=0
-        )
+        trees = ExtraTrees(_TREES, 0, min_samples_leaf=_LEAF, max_features=_SHARE_TRIED)
         trees.fit(design[rows], taken[rows] if taken.shape[1] > 1 else taken[rows, 0])
         for held in in_blocks(fold == each):
             forecast[held] = trees.predict(design[held]).reshape(-1, taken.shape[1])

@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 from scipy.special import stdtrit
 
 from cfpt.data import Episodes
+from cfpt.regressors.loss import Completed
 
 PerStep = Float[np.ndarray, " steps"]
 PerEpisode = Float[np.ndarray, " episodes"]
@@ -14,25 +15,24 @@ RISK = 0.025  # Of each end of a 95% interval.
 
 
 def doubly_robust(
-    log: Episodes, ratio: PerStep, observed: PerStep, advised: PerStep, usual: PerStep, share: float
+    log: Episodes, completed: Completed, ratio: PerStep, advised: PerStep, share: float = 1
 ) -> PerEpisode:
     """The sequential score of Jiang and Li (2016), Luedtke et al. (2017) and Diaz et al. (2023).
 
     Backwards from Z = 0, with `ratio` pi(A) / g(A) and `advised` the value Q of pi's action:
 
-        Z <- Q + ratio * observed * (R + Z - Q)
+        Z <- Q + ratio * (R + observed * Z - Q)
 
     Its mean is the policy's value if either g or Q is right. Where the advice is followed at a
-    random `share` of decisions, the others take the same update with a ratio of 1 and the value
-    `usual`. So with a share of 0 and nobody lost, Z is the logged return.
+    random `share` of decisions, the others take a ratio of 1. So with a share of 0 and nobody
+    lost, Z is the logged return.
     """
     after = np.zeros(len(ratio) + 1)
     scores = np.empty(len(ratio))
     for time, steps in reversed(list(enumerate(log.steps_by_time))):
-        outcome = log.reward[steps] + after[steps]
-        followed = advised[steps] + ratio[steps] * observed[steps] * (outcome - advised[steps])
-        ignored = usual[steps] + observed[steps] * (outcome - usual[steps])
-        scores[steps] = share * followed + (1 - share) * ignored
+        outcome = completed.reward[steps] + completed.observed[steps] * after[steps]
+        followed = advised[steps] + ratio[steps] * (outcome - advised[steps])
+        scores[steps] = share * followed + (1 - share) * outcome
         if time:
             after[steps - 1] = scores[steps]
     return scores[log.bounds[:-1]]

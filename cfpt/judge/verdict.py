@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from cfpt.data.aim import Aim
 from cfpt.judge.checks import Check
 from cfpt.judge.held_out import Basis, HeldOut
 from cfpt.judge.scores import Interval
@@ -22,6 +23,12 @@ class Partial(NamedTuple):
 
 @dataclass(frozen=True)
 class Judgement:
+    """Its figures are rewards, of which more is better. Its columns and words use the user's."""
+
+    aim: Aim
+    question: str
+    plain: list[str]  # The textbook's answer, and why ours differs.
+    cautions: list[str]
     value: Interval
     practice: float
     gain: Interval
@@ -34,6 +41,10 @@ class Judgement:
     held_out: HeldOut
     risk: float  # That the gain is below its bound.
     optimism: float  # Taken off the estimate, for being the best of several.
+
+    @property
+    def shown_value(self) -> Interval:
+        return Interval(*self.aim.shown_interval(*self.value))
 
     @property
     def has_hidden_states(self) -> bool:
@@ -61,8 +72,8 @@ class Judgement:
     def columns(self) -> dict[str, float | str]:
         share, gain = self.partial or (_NAN, Interval(_NAN, _NAN, _NAN))
         return {
-            **dict(zip(("value", "value_low", "value_high"), self.value, strict=True)),
-            "practice_value": self.practice,
+            **dict(zip(("value", "value_low", "value_high"), self.shown_value, strict=True)),
+            "practice_value": self.aim.shown(self.practice),
             "gain": self.gain.mean,
             "gain_bound": min(self.gain.low, 0) if self.failed else self.gain.low,
             "checks_passed": int(not self.failed),
@@ -78,6 +89,7 @@ class Judgement:
     def report(self) -> dict[str, Any]:
         return {
             "verdict": self.verdict,
+            "question": self.question,
             "headline": self.headline,
             "explanation": self.explanation,
             "checks": [check._asdict() for check in self.checks],
@@ -95,24 +107,27 @@ class Judgement:
 
     @property
     def explanation(self) -> list[str]:
-        return [*self._estimate(), *self._model(), *self._partial()]
+        warnings = [f"Warning: {caution}" for caution in self.cautions]
+        warnings += [
+            f"Warning: {c.finding} {c.advice}" for c in self.checks if c.passed and c.advice
+        ]
+        found = [*self._estimate(), *self.plain, *self._model(), *self._partial()]
+        return [self.question, *warnings, *found]
 
     def _estimate(self) -> list[str]:
-        value, gain = self.value, self.gain
+        value, gain, practice = self.shown_value, self.gain, self.aim.shown(self.practice)
         if self.failed:
             return [
                 *(f"Failed check, {c.name}: {c.finding} {c.advice}" for c in self.failed),
-                f"Current practice is worth {self.practice:+.3f}. The policy's `value` of "
+                f"Current practice is worth {practice:+.3f}. The policy's `value` of "
                 f"{value.mean:+.3f} is a guess: do not rely on it.",
             ]
         estimate = (
             f"Its value is estimated at {value.mean:+.3f} (95% interval {value.low:+.3f} to "
-            f"{value.high:+.3f}), against {self.practice:+.3f} for current practice."
+            f"{value.high:+.3f}), against {practice:+.3f} for current practice."
         )
         if round(self.optimism, 3):
-            estimate += (
-                f" That takes off {self.optimism:.3f} for the luck of picking the best action."
-            )
+            estimate += f" That allows {self.optimism:.3f} for the luck of picking the best action."
         if self.verdict == NO_GAIN:
             reading = "it is worse" if gain.high < 0 else "more episodes would narrow that"
             return [

@@ -27,6 +27,11 @@ def _as_label(value: Any) -> Any:
     return canonical(value) if isinstance(value, str | int | float) else value
 
 
+def _as_labels(value: Any) -> Any:
+    given = value if isinstance(value, list | tuple) else [value]
+    return ["NA" if each is None else each for each in given]
+
+
 def _as_cuts(cuts: tuple[float, ...]) -> tuple[float, ...]:
     if not cuts or list(cuts) != sorted(set(cuts)):
         raise ValueError("not increasing")
@@ -45,6 +50,7 @@ _HASHED = AfterValidator(Hashable)
 Label = Annotated[str, BeforeValidator(_as_label)]
 Names = Annotated[tuple[str, ...] | Literal[False] | None, BeforeValidator(_as_names)]
 _Cuts = Annotated[tuple[float, ...], BeforeValidator(_as_names), AfterValidator(_as_cuts)]
+_Labels = Annotated[tuple[Label, ...], BeforeValidator(_as_labels), Field(min_length=1)]
 _NewLabels = Annotated[dict[Label, Label | None], _HASHED]
 
 
@@ -95,6 +101,7 @@ class Columns(Settings):
     propensity: Names = None
     site: Names = None
     cluster: Names = None
+    count: Names = None
     event: Names = None
     event_time: Names = None
     code: Names = None
@@ -111,6 +118,11 @@ class Layout(Settings):
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
     columns: Columns = Columns()
+    where: Annotated[dict[str, _Labels], _HASHED] | None = Field(
+        None, description="the labels to keep for each column, as in '{PARAMCD:OS}'"
+    )
+    goal: Literal["low", "high"] | None = None
+    randomised: bool = False
     cuts: Annotated[dict[str, _Cuts], _HASHED] | None = Field(
         None, description="rising thresholds for each column, as in '{hr:[60,100]}'"
     )

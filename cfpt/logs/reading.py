@@ -10,7 +10,7 @@ from cfpt.errors import InputError
 from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogTable
 from cfpt.logs.columns.names import REPLACED_BY_EVENT, listed, matching, named
-from cfpt.logs.episodes.steps import read_steps, with_rewards
+from cfpt.logs.episodes.steps import read_steps
 from cfpt.logs.features.profiles import Profile
 from cfpt.logs.features.schemes import choose_scheme
 from cfpt.logs.files.parsing import parse_file
@@ -20,7 +20,13 @@ from cfpt.logs.joining.summary import is_summary, load_summary
 from cfpt.logs.joining.vocabulary import Log, check_features, log_of
 from cfpt.logs.layouts.decisions import decisions_of
 from cfpt.logs.options import Frame, Layout, LogFile
+from cfpt.logs.outcomes.goals import sign_of
 from cfpt.logs.outcomes.kinds import cuts_between
+from cfpt.logs.outcomes.late_starts import question_starts
+from cfpt.logs.outcomes.rewards import follow_rewards
+from cfpt.logs.outcomes.survival import follow_event
+from cfpt.logs.outcomes.visits import decided_once, without_early
+from cfpt.logs.rows.choosing import chosen_rows
 from cfpt.logs.rows.timeline import Timeline, read_timeline
 
 Content = Snapshot | Frame
@@ -47,25 +53,31 @@ def read_logs(
             table = parse_file(content, file, coded, site)
         else:
             table = parse_file(content, file, columns, site)
+        table = chosen_rows(table, layout, site)
         return decisions_of(table, file, layout, site) if layout.window else (table, layout)
 
     summary, read = None, {}
     for site, (file, content) in reversed(files.items()):
         if isinstance(content, Frame) or not is_summary(content):
             table, own = table_of(content, file.model_copy(update={"site": None}))
-            read[site] = with_rewards(read_timeline(table, file, own, site, target_sites))
+            read[site] = read_timeline(table, file, own, site, target_sites)
         elif site == "source":
-            summary = load_summary(content)
+            summary = load_summary(content, layout)
         else:
             raise InputError(
                 f"env.target.path={content.name} is a summary, and the target needs its episodes."
             )
     features = [summary.features] if summary else []
-    features += [[c.name for c in timeline.cells.roles["state"]] for timeline, _ in read.values()]
-    read = {site: (_sharing(read[site][0], features), read[site][1]) for site in sorted(read)}
-    timelines = [timeline for timeline, _ in read.values()]
-    if not timelines:
+    features += [[c.name for c in timeline.cells.roles["state"]] for timeline in read.values()]
+    if not read:
         raise InputError(f"{files['source'][0].path} is a summary already. Give the source's log.")
+    follow = follow_event if layout.columns.event else follow_rewards
+    followed = [without_early(follow(_sharing(read[site], features))) for site in sorted(read)]
+    if not (summary and summary.has_several_decisions):
+        followed = decided_once(followed)
+    for each in followed:
+        question_starts(each)
+    timelines = [each.decisions for each in followed]
     first, last = timelines[0].cells, timelines[-1].cells
     names = [[column.name for column in cells.roles["state"]] for cells in (first, last)]
     check_features(
@@ -75,12 +87,14 @@ def read_logs(
     if summary:
         _check_against(summary, timelines[-1])
     scheme = summary.scheme if summary else choose_scheme(timelines)
-    steps = {site: read_steps(*read[site], scheme) for site in read}
+    steps = {
+        site: read_steps(timelines[i], followed[i], scheme) for i, site in enumerate(sorted(read))
+    }
     if scheme.readings and not summary:
         ends = [
             each.episodes.reward[each.episodes.last_steps[each.ended]] for each in steps.values()
         ]
-        scheme = scheme._replace(end_cuts=cuts_between(np.concatenate(ends)))
+        scheme = scheme._replace(end_cuts=cuts_between(sign_of(layout) * np.concatenate(ends)))
     logs = {site: log_of(each, scheme) for site, each in steps.items()}
     return ({"source": summary} if summary else {}) | logs
 
@@ -152,6 +166,7 @@ def site_sizes(file: LogFile, content: Content, layout: Layout) -> dict[str, int
         table = from_frame(content.table, "the DataFrame", 0)
     else:
         table = parse_file(content, file, layout.columns, "target")
+    table = chosen_rows(table, layout, "target")
     place = named(table.header, layout.columns.site[0], "env.columns.site", table.name)[0]
     codes, names = values.labels(table.columns[place], file.decimal or ".")
     sizes = dict(

@@ -29,13 +29,13 @@ def borrowed_share(
     unusual = record.taken - record.usual
     ours, theirs = ((unusual * values).sum(axis=1) for values in (own, lent))
     rest, step = outcome - (record.usual * own).sum(axis=1) - ours, theirs - ours
-    size = record.observed @ step**2
-    if record.observed @ (theirs * (rest + ours)) < 0:
+    size = step @ step
+    if theirs @ (rest + ours) < 0:
         return 0.0
     if not size:
         return prior
-    share = record.observed @ (step * rest) / size
+    share = step @ rest / size
     unit = units_of(record.log)[record.log.episode]
-    variance = (np.bincount(unit, record.observed * step * (rest - share * step)) ** 2).sum()
+    variance = (np.bincount(unit, step * (rest - share * step)) ** 2).sum()
     doubt = variance / (variance + (size * _PRIOR_SPREAD) ** 2)
     return float(np.clip(share + doubt * (prior - share), 0, 1))

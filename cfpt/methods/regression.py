@@ -94,8 +94,7 @@ class Learned(NamedTuple):
 
 def fitted_q(record: Record, regressor: Any) -> Learned:
     log, regressors = record.log, _regressors(record, regressor)
-    seen_out = np.multiply.reduceat(record.observed, log.bounds[:-1]) + 1e-12
-    values = np.full(record.taken.shape, np.average(log.returns, weights=seen_out))
+    values = np.full(record.taken.shape, record.to_go[log.bounds[:-1]].mean())
     outcome = _returns(record, values, 1)
     fits = {name: each.fit(outcome) for name, each in regressors.items()}
     name = _best(record, outcome, {name: fit.held_out for name, fit in fits.items()})
@@ -111,8 +110,7 @@ def _best(record: Record, outcome: Outcome, values: dict[str, PerAction]) -> str
     log is thin, which that error hardly counts. Deep trees keep what little was seen there and
     never extrapolate (Gordon 1995; Ernst et al. 2005), so they win a close contest."""
     errors = {
-        name: record.observed @ (outcome - each[record.taken > 0]) ** 2
-        for name, each in values.items()
+        name: ((outcome - each[record.taken > 0]) ** 2).sum() for name, each in values.items()
     }
     if "deep trees" in errors and record.log.lengths.mean() > FEW_STEPS:
         errors["deep trees"] /= _CLOSE
@@ -126,7 +124,7 @@ def _regressors(record: Record, given: Any) -> dict[str, Regressor]:
         trees["deep trees"] = EstimatorValues(record, record.n_now)
     n_units = units_of(log).max() + 1
     given = "ridge" if given == "auto" and record.has_only_ids else given
-    if given == "ridge" or n_units < 3 or (record.observed > 0).sum() < _FEWEST_FOR_TREES:
+    if given == "ridge" or n_units < 3 or len(log.state) < _FEWEST_FOR_TREES:
         return {"ridge": RidgeValues(record)}
     if given in ("auto", "trees"):
         return trees if given == "trees" else {"ridge": RidgeValues(record), **trees}
@@ -137,8 +135,8 @@ def _regressors(record: Record, given: Any) -> dict[str, Regressor]:
 def _returns(record: Record, values: PerAction, trust: float) -> Outcome:
     log, allowed = record.log, record.space.allowed(record.space.rows_of(record.log))
     best, taken = np.where(allowed, values, -np.inf).max(axis=1), values[record.taken > 0]
-    best, returns = np.where(allowed.any(axis=1), best, taken), log.reward.astype(float)
+    best, returns = np.where(allowed.any(axis=1), best, taken), record.completed.reward.copy()
     for steps in log.steps_by_time[:0:-1]:
-        surprise = record.observed[steps] * (returns[steps] - taken[steps])
-        returns[steps - 1] += best[steps] + trust * surprise
+        after = best[steps] + trust * (returns[steps] - taken[steps])
+        returns[steps - 1] += record.completed.observed[steps - 1] * after
     return returns

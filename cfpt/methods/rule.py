@@ -111,7 +111,7 @@ def _sample(log: Episodes) -> np.ndarray:
 def _scores(record: Record, fitted: Learned) -> Scores:
     """Q(a) + 1[A = a] / g(A) (G - Q(A)), where G is the return if later steps go as Q advises."""
     values, taken = fitted.held_out, record.taken > 0
-    surprise = (fitted.outcome - values[taken]) * record.observed
+    surprise = fitted.outcome - values[taken]
     scores = values + record.taken * (surprise / record.chance_of_taken)[:, None]
     return _obeying(record.space, record.log, scores - scores.mean(axis=1, keepdims=True))
 

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from cfpt.data import Space
 from cfpt.data.history import Design
 from cfpt.policies.regression import Forest, Linear, demoted, for_each_action, with_action
+from cfpt.regressors.extra_trees import ExtraTrees
 from cfpt.regressors.record import RARE, Record
 from cfpt.regressors.ridge import FOLDS, Ridge, held_out_mean
 from cfpt.threads import side_by_side
@@ -72,9 +73,7 @@ class RidgeValues:
 
     def _by_action(self, width: int) -> Member:
         record, groups = self.record, [np.flatnonzero(each) for each in self.record.taken.T]
-        ridges = [
-            Ridge(record.terms[g, :width], record.fold[g], record.observed[g]) for g in groups
-        ]
+        ridges = [Ridge(record.terms[g, :width], record.fold[g]) for g in groups]
         return lambda rest: np.stack(
             [_all_fits(ridge, rest[rows]) for rows, ridge in zip(groups, ridges, strict=True)], -1
         )
@@ -85,15 +84,14 @@ class RidgeValues:
         effects = np.zeros((FOLDS + 1, terms.shape[1], record.space.n_actions))
         for fold, action in np.ndindex(FOLDS + 1, record.space.n_actions):
             rows = np.flatnonzero((record.fold != fold) & (record.log.action == action))
-            root = np.sqrt(record.observed[rows])
-            effects[fold, :, action] = _stepwise(terms[rows] * root[:, None], rest[rows] * root)
+            effects[fold, :, action] = _stepwise(terms[rows], rest[rows])
         return effects
 
     def _by_dose(self, width: int, curve: Float[np.ndarray, "actions shapes"]) -> Member:
         record = self.record
         unusual = ((record.taken - record.usual) @ curve).astype("f4")
         terms = np.hstack([record.terms[:, :width] * each[:, None] for each in unusual.T])
-        ridge = Ridge(terms, record.fold, record.observed)
+        ridge = Ridge(terms, record.fold)
         return lambda rest: _all_fits(ridge, rest).reshape(FOLDS + 1, -1, width).mT @ curve.T
 
     def _leads(self, effects: Effects) -> PerAction:
@@ -103,23 +101,15 @@ class RidgeValues:
             leads[record.fold == fold] = record.terms[record.fold == fold, : len(own)] @ own
         return leads - (leads * record.usual).sum(axis=1, keepdims=True)
 
-    @cached_property
-    def _main(self) -> Ridge:
-        record = self.record
-        is_whole = (record.observed == 1).all()
-        return record.ridge if is_whole else Ridge(record.terms, record.fold, record.observed)
-
     def fit(self, outcome: Outcome) -> Values:
         from scipy.optimize import nnls
 
-        record, root = self.record, np.sqrt(self.record.observed)
-        # A lost patient's outcome has no weight, and must not move the centre either.
-        outcome = np.where(root > 0, outcome, np.average(outcome, weights=root**2 + 1e-12))
-        expected = held_out_mean(self._main, outcome)
+        record = self.record
+        expected = held_out_mean(record.ridge, outcome)
         rest = outcome - expected
         fits = [member(rest) for member in self._members]
         held_out = np.column_stack([self._leads(each)[record.taken > 0] for each in fits])
-        shares = nnls(held_out * root[:, None], rest * root, maxiter=1000)[0]
+        shares = nnls(held_out, rest, maxiter=1000)[0]
         shares /= max(shares.sum(), 1)
         shares[0] += 1e-3  # With no effect to be seen, the arms' plain means break the tie.
         effects = np.zeros((FOLDS + 1, record.terms.shape[1], record.space.n_actions))
@@ -142,7 +132,7 @@ def _thinness(record: Record) -> Float[np.ndarray, "terms actions"]:
     """1 / sqrt(n g(a | x)) as a function of the terms: the standard error, per unit of noise, that
     an action's mean outcome would have if all patients were like this one."""
     least = RARE * record.taken.mean(axis=0)
-    errors = 1 / np.sqrt(np.maximum(record.observed.sum() * np.maximum(record.usual, least), 1))
+    errors = 1 / np.sqrt(np.maximum(len(record.fold) * np.maximum(record.usual, least), 1))
     slopes = record.ridge.fit(errors - errors.mean(axis=0)).coefficients
     slopes[0] += errors.mean(axis=0)
     return slopes
@@ -188,19 +178,15 @@ class EstimatorValues:
         return np.eye(self.record.space.n_actions) if levels is None else levels
 
     def fit(self, outcome: Outcome) -> Values:
-        from sklearn.utils.validation import has_fit_parameter
-
         record, held_out = self.record, np.empty(self.record.taken.shape)
-        fold, observed, codes = record.fold, record.observed, self._codes
+        fold, codes = record.fold, self._codes
 
         def without(each: int) -> Any:
-            rows = np.flatnonzero((fold != each) & (observed > 0))
+            rows = np.flatnonzero(fold != each)
             rows = np.random.default_rng(each).permutation(rows)[:_MOST_ROWS]
             model = self._unfitted(each)
-            takes_weights = has_fit_parameter(model, "sample_weight")
-            weights = {"sample_weight": observed[rows]} if takes_weights else {}
             inputs = np.hstack([self._design(rows), codes[record.log.action[rows]]], dtype="f4")
-            model.fit(inputs, outcome[rows], **weights)
+            model.fit(inputs, outcome[rows])
             held_out[fold == each] = for_each_action(
                 model.predict, self._design(fold == each), codes
             )
@@ -218,17 +204,16 @@ class EstimatorValues:
 
     def _unfitted(self, fold: int) -> Any:
         from sklearn.base import clone
-        from sklearn.ensemble import ExtraTreesRegressor
 
-        model = self.estimator
+        seed, model = (self.record.seed * FOLDS + fold) % 2**32, self.estimator
         if model is None:
-            model = ExtraTreesRegressor(
+            return ExtraTrees(
                 _TREES_PER_FOLD,
+                seed,
                 min_samples_leaf=self.leaf,
                 max_depth=_DEEPEST,
                 max_features=min(_MOST_TRIED / max(self.width, 1), 1.0),
             )
-        seed = (self.record.seed * FOLDS + fold) % 2**32
         unseeded = (k for k, v in model.get_params().items() if "random_state" in k and v is None)
         return clone(model).set_params(**dict.fromkeys(unseeded, seed))
 
@@ -243,5 +228,5 @@ class EstimatorValues:
             inputs = np.vstack([with_action(design, code) for code in self._codes])
             copy = EstimatorValues(self.record, self.width)._unfitted(0)
             models = [copy.fit(inputs, lead.T.ravel())]
-        trees = [each.tree_ for model in models for each in model.estimators_]
+        trees = [each.tree_ for model in models for each in model.trees]
         return Forest.of(trees, self._codes, self.width)

@@ -1,19 +1,22 @@
 """A log as the rows that regressions are fitted on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from threading import Lock
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from cfpt.data import Cohorts, Episodes, Space
+from cfpt.data import Cohorts, Episodes, FollowUp, Space
 from cfpt.data.basis import Basis
+from cfpt.data.conditions import Condition
 from cfpt.data.deriving import Deriving
 from cfpt.data.history import Design, History
+from cfpt.data.reach import Unfollowed, unfollowed
 from cfpt.data.splits import SIXTHS, dealt
 from cfpt.randomness import stream
-from cfpt.regressors.censoring import observation_weights
+from cfpt.regressors.loss import Completed, completed
+from cfpt.regressors.predictors import Predictors
 from cfpt.regressors.ridge import FOLDS, Fitted, Ridge
 
 # Of an action's overall share: our choice. Fujimoto et al. (2019) likewise set rare ones aside.
@@ -34,7 +37,8 @@ class Record(Deriving):
     @cached_property
     def _expanded(self) -> tuple[Basis, Design]:
         design = self.history.along(self.space, self.log)
-        return Basis.of(design, self.n_now, stream(self.seed, "basis"))
+        order = self.log.steps_of(self.log.order)
+        return Basis.of(design, self.n_now, stream(self.seed, "basis"), order)
 
     @property
     def basis(self) -> Basis:
@@ -53,6 +57,11 @@ class Record(Deriving):
     def n_now(self) -> int:
         """The leading terms of `design` that are the present."""
         return self.history.n_now
+
+    @property
+    def names(self) -> list[str]:
+        """Of the terms of `design`."""
+        return self.history.names([column.name for column in self.space.columns])
 
     @property
     def has_only_ids(self) -> bool:
@@ -106,25 +115,37 @@ class Record(Deriving):
         return np.append(self.log.time[1:] > 0, False)
 
     @cached_property
-    def observed(self) -> Float[np.ndarray, " steps"]:
-        """0 if the patient was lost during the step, and else 1 over the chance of staying."""
-        return observation_weights(self.space, self.log, self.design, self.fold)
+    def follow_up(self) -> FollowUp:
+        return self.log.followed(self.space)
 
     @cached_property
-    def is_seen_out(self) -> Bool[np.ndarray, " steps"]:
-        """Whether this step's patient was followed to the end."""
-        return (self.observed[self.log.last_steps] > 0)[self.log.episode]
+    def unfollowed(self) -> list[Unfollowed]:
+        return unfollowed(self.space, self.log)
+
+    @property
+    def predictors(self) -> Predictors:
+        """Weights cannot make up for a group that nobody was followed in, and would only grow
+        wild at its edge. So its column is left to the forecast of the outcome."""
+        groups = (each.who for each in self.unfollowed if isinstance(each.who, Condition))
+        barred = np.flatnonzero(np.isin(self.history.origins, [each.column for each in groups]))
+        known = self.log, self.follow_up, self.design, self.names, self.fold, self.seed
+        return replace(Predictors.of(*known), barred=barred.tolist())
+
+    @cached_property
+    def completed(self) -> Completed:
+        """The rewards with every loss made good. Whatever is fitted on a record reads these."""
+        if not self.follow_up.lost.any():
+            return Completed(self.log.reward.astype(float), np.ones(len(self.log.reward)))
+        return completed(self.follow_up, self.predictors)
+
+    @cached_property
+    def to_go(self) -> Float[np.ndarray, " steps"]:
+        return self.completed.to_go(self.log)
 
     @cached_property
     def prognosis(self) -> Fitted:
-        """The terms' fit to `surplus`."""
-        return self.ridge.fit(self.surplus)
-
-    @property
-    def surplus(self) -> Float[np.ndarray, " steps"]:
-        """The rest of the logged return, less its mean. 0 for a patient who was lost."""
-        to_go, seen = self.log.to_go, self.is_seen_out
-        return (to_go - (to_go[seen].mean() if seen.any() else 0)) * seen
+        """The terms' fit to the rest of the return, less its mean."""
+        return self.ridge.fit(self.to_go - self.to_go.mean())
 
 
 def record_of(space: Space, log: Episodes, seed: int) -> Record:

@@ -70,9 +70,10 @@ class Document:
         """Text whose lines and indents matter."""
         self._section(title, "", f"<pre>{escape(text)}</pre>")
 
-    def verdict(self, tone: str, headline: str, paragraphs: list[str]) -> None:
+    def verdict(self, tone: str, question: str, headline: str, paragraphs: list[str]) -> None:
         body = "".join(f"<p>{escape(paragraph)}</p>" for paragraph in paragraphs)
-        self._html.append(f'<div class="verdict {tone}"><h2>{escape(headline)}</h2>{body}</div>')
+        opening = f"<p>{escape(question)}</p>" * bool(question) + f"<h2>{escape(headline)}</h2>"
+        self._html.append(f'<div class="verdict {tone}">{opening}{body}</div>')
 
     @contextmanager
     def folded(self, title: str) -> Iterator[None]:

@@ -65,8 +65,15 @@ def _paragraph(design: dict[str, Any], method: str, report: dict[str, Any]) -> l
         (True, "Where several policies were compared, they shared the risk of a false claim."),
         (
             design["censored"],
-            "Censoring was weighted for (Robins and Rotnitzky 1992)"
-            + (", by a Cox model." if design["follow_up"] else "."),
+            "Loss to follow-up was allowed for by a doubly robust transformation (Rubin and van "
+            "der Laan 2007), with a hazard of loss that was free to vary with time and action."
+            if "outcome" in design
+            else "Censoring was weighted for (Robins and Rotnitzky 1992).",
+        ),
+        (
+            design.get("early"),
+            f"{design.get('early', 0):,} patients left before their first action was settled, and "
+            "count alike under every policy (a landmark; Anderson, Cain and Gelber 1983).",
         ),
         (design["clusters"], "Folds and errors kept clusters whole (Liang and Zeger 1986)."),
         (
@@ -93,6 +100,9 @@ def _protocol(design: dict[str, Any], report: dict[str, Any]) -> list[tuple[str,
     if follow_up := design["follow_up"]:
         measure = "mean time" if follow_up["pays_time"] else "share"
         outcome = f"The {measure} free of the event by time {follow_up['until']:g}."
+    if "outcome" in design:
+        better = "Lower" if design["lower_is_better"] else "Higher"
+        outcome = f"The {design['outcome']}. {better} is better."
     assumptions = {
         "The record holds what drove treatment.": not design["randomised"],
         "The advised action had some chance of being given.": True,
@@ -108,7 +118,7 @@ def _protocol(design: dict[str, Any], report: dict[str, Any]) -> list[tuple[str,
             "Assignment",
             f"{'Randomised' if design['randomised'] else 'As observed'}. Adjusted for {columns}.",
         ),
-        ("Follow-up", f"From the first logged decision. {design['censored']:,} were censored."),
+        ("Follow-up", f"From the first logged decision. {design['censored']:,} were lost."),
         ("Outcome", outcome),
         ("Contrast", "The difference in that outcome if every patient followed the policy."),
         ("Assumptions", " ".join(text for text, applies in assumptions.items() if applies)),

@@ -22,7 +22,9 @@ _BAR = 0.4
 
 
 def draw(report: Report, page: Document, remarks: Sequence[str] = ()) -> None:
-    page.verdict(_TONES[report["verdict"]], report["headline"], [*remarks, *report["explanation"]])
+    question = report.get("question", "")
+    paragraphs = [each for each in (*remarks, *report["explanation"]) if each != question]
+    page.verdict(_TONES[report["verdict"]], question, report["headline"], paragraphs)
     for section in (
         _advice,
         _survival,

@@ -40,7 +40,7 @@ def draw(report: dict[str, Any], page: Document) -> None:
         )
         differing = [r["action"] for r in responses if r["difference"][1] * r["difference"][2] > 0]
         caption = (
-            "What giving an action once adds to the outcome, against the other actions and for "
+            "What giving an action once gains, against the other actions and for "
             "like patients. The differences' intervals hold together. "
         ) + (
             f"The response to {', '.join(differing)} differs."

@@ -15,6 +15,7 @@ columns:
   propensity: null
   site: null
   cluster: null   # such as the clinic, if its patients were treated alike; never guessed
+  count: null     # how many patients each row stands for
   event: null        # in place of a reward: whether the patient had the event
   event_time: null   # and when, or when they were last seen
   code: null         # in a table of events
@@ -22,6 +23,8 @@ columns:
   continuous: null   # state or action columns to read as measurements
   discrete: null     # and those to read as labels
   ignore: null       # columns recorded after the decision, which the checks must not see
+where: null          # the rows to keep, as '{PARAMCD:OS}'
+goal: null           # low or high; unset, it is high for a reward and low for an event
 follow_up: null      # until when the event counts, such as 1826 or 28d
 survival: share      # the share free of the event by then; or time, the mean time free of it
 window: null         # for a table of events, the time between decisions, such as 4h

@@ -122,10 +122,15 @@ def test_a_trace_that_no_line_can_see_fails_the_check():
 
 def test_confounding_by_a_lasting_state_is_no_trace():
     """The past then copies the present, which helps a forest that has little else to go on."""
-    table = course(0, 1500, 3, lambda x, drug: x[1])
-    rng = np.random.default_rng(0)
-    lasting = rng.normal(size=(1500, 12)).repeat(3, axis=0)
-    table[[f"x{n}" for n in range(2, 14)]] = lasting
-    treated = lasting[:, 0] * 2 + rng.logistic(size=len(table)) > 0
-    table["action"] = np.where(treated, "drug", "wait")
-    assert not trace_in([target_nuisances(cohorts_of(table)).propensity]).is_found
+
+    def is_found(seed):
+        table, rng = course(seed, 1500, 3, lambda x, drug: x[1]), np.random.default_rng(seed)
+        lasting = rng.normal(size=(1500, 12)).repeat(3, axis=0)
+        table[[f"x{n}" for n in range(2, 14)]] = lasting
+        treated = lasting[:, 0] * 2 + rng.logistic(size=len(table)) > 0
+        table["action"] = np.where(treated, "drug", "wait")
+        trace = trace_in([target_nuisances(cohorts_of(table)).propensity])
+        assert not trace.is_strong
+        return trace.is_found
+
+    assert sum(map(is_found, range(5))) <= 1

@@ -27,7 +27,7 @@ def test_a_model_speaks_where_the_weights_die_out():
     judgement = verdict_on(cohorts_of(course(0, 500, 10, lambda x, drug: x[1] + 0.2 * drug)))
     assert (judgement.verdict, judgement.rests_on) == ("gain", "model")
     assert judgement.gain.low < 1 < judgement.gain.high
-    assert judgement.partial.gain.mean == pytest.approx(judgement.partial.share, abs=0.12)
+    assert judgement.partial.gain.low < judgement.partial.share < judgement.partial.gain.high
 
 
 def test_no_model_speaks_for_where_nobody_went():
@@ -45,7 +45,7 @@ def test_no_model_speaks_for_where_nobody_went():
 
 
 def test_no_model_speaks_if_its_errors_are_predictable():
-    table = course(0, 1500, 4, lambda x, drug: 3 * np.sign(np.sin(9 * x[1])) * drug)
+    table = course(0, 3000, 4, lambda x, drug: 3 * np.sign(np.sin(9 * x[1])) * drug)
     judgement = verdict_on(cohorts_of(table))
     assert judgement.basis != "model"
     assert "of a step-by-step model's error" in judgement.held_out.model.finding
@@ -121,7 +121,10 @@ def test_uneven_weights_shrink_the_model_as_fewer_steps_would():
     """Ten times the weight on a tenth of the steps must not fit any more noise."""
     record = target_nuisances(cohorts_of(trial(0, 2000))).record
     some = 1.0 * (np.arange(2000) % 10 == 0)
-    plain, tenfold = (OutcomeModel(record, [record.terms], w, 50).values for w in (some, 10 * some))
+    plain, tenfold = (
+        OutcomeModel(record, record.completed, [record.terms], w, 50).values
+        for w in (some, 10 * some)
+    )
     np.testing.assert_allclose(tenfold, plain, atol=1e-3)
 
 

@@ -12,6 +12,7 @@ from cfpt.judge.nuisances import Scored, target_nuisances
 from cfpt.judge.scores import Estimate, doubly_robust, estimate
 from cfpt.judge.sensitivity import gamma_that_costs, losses, strength
 from cfpt.methods.constant import sound_arms
+from cfpt.regressors.loss import Completed
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -66,14 +67,15 @@ def test_two_steps_are_doubly_robust(share, wrong):
     ]
     ratio = log.action / np.array([0.5 if wrong == "chances" else given[s] for s in log.state])
     values = np.array([pays[s, 1] if s else first[1] for s in log.state]) + 7 * (wrong == "values")
-    scores = doubly_robust(log, ratio, np.ones(16), values, np.zeros(16), share)
+    scores = doubly_robust(log, Completed(log.reward, np.ones(16)), ratio, values, share)
     assert chance @ scores == pytest.approx(sum(mixed(0, a) * first[a] for a in (0, 1)))
 
 
 def test_with_no_advice_followed_the_score_is_the_logged_return():
     log = episodes_of([(0, 0, 1, 0), (0, 1, 2, 1)], [(0, 1, 5, 1)])
     noise = np.array([3.0, -1, 2])
-    assert doubly_robust(log, noise, np.ones(3), noise, noise, share=0) == pytest.approx([3, 5])
+    complete = Completed(log.reward, np.ones(3))
+    assert doubly_robust(log, complete, noise, noise, share=0) == pytest.approx([3, 5])
 
 
 def test_errors_count_draws_and_unequal_clusters():

@@ -166,8 +166,7 @@ def test_cut_episodes_are_weighted_for():
     scores = cfpt.fit(
         World(step_rewards=True, cut=0.2, **SMALL), "random", evaluation=FOLDED
     ).scores
-    assert scores["wis_high"] < scores["true_reward"]
-    assert "do not rely on wis" in scores["note"]
+    assert scores["wis_low"] < scores["true_reward"] < scores["wis_high"]
     assert scores["value_low"] < scores["true_reward"] < scores["value_high"]
     weighted, logged = (
         scores[name] - scores["behavior_reward"] for name in ("practice_value", "observed_reward")

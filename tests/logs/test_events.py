@@ -76,7 +76,8 @@ def test_events_become_decisions(form, tmp_path):
     assert read.previous_drug.tolist() == list("0300040")
     assert read.reward.tolist() == [0, 0, 0, 0, 0, 1, 0]
     assert read.cut.tolist() == [False] * 6 + [True]
-    assert env.task(0).cohorts.target.follow_up.stop.tolist() == [4, 8, 10, 4, 8, 12, 2]
+    # The later windows' last doses came 1 into them, and only then is their action in force.
+    assert env.task(0).cohorts.target.follow_up.stop.tolist() == [5, 9, 10, 5, 9, 12, 2]
     said = env.describe()
     assert "1 events, 1 censored, 1 reached" in said
     assert "state hr, 4 events: 4 were the last value" in said
@@ -107,7 +108,7 @@ def test_labels_are_actions_and_bare_events_are_counted():
 
 def test_a_reward_in_each_window_leaves_the_lost_cut_off():
     read = decisions(logs(columns=REWARDED | {"reward": "fall"}, rewards={1: -1}))
-    assert read.reward.tolist() == [0, 0, 0, 0, -2, 0, -1]
+    assert read.reward.tolist() == [0, 0, 0, 0, -2, 0, 0]
     assert read.cut.tolist() == [False] * 6 + [True]
 
 

@@ -212,5 +212,5 @@ def test_the_stroke_trial(name):
     for country in ("UK", "ITAL"):
         codes = trial["OCCODE"][trial["COUNTRY"] == country]
         good = codes[codes.between(1, 4)] > 2
-        assert f"{len(good):,} actions, mean return {np.mean(good):.4g}," in understood
+        assert f"{len(codes):,} actions, mean return {np.mean(good):.4g}," in understood
     assert "4 distinct actions (N|N, N|Y, Y|N, Y|Y)" in understood

@@ -92,13 +92,13 @@ def test_outcome_codes(read):
     refused(read(event, rewards={0: 1}), "row 6, column r: env.rewards has no entry for '1'")
     refused(read(log("s,a,r", "a,x,0 b,x,1 b,x,1"), rewards={0: 1, 1: -1}), "changes later")
     trial = read(log("s,a,r", "a,x,home", "a,y,lost", "a,y,"), rewards={"home": 2, "lost": None})
-    assert returns(trial) == [2]
-    assert "ignored: 2 rows with no outcome" in trial.describe()
+    assert trial.task(0).cohorts.target.follow_up.lost.tolist() == [False, True, True]
+    assert "mean return 2," in trial.describe()
 
 
 def test_a_reward_for_dying_is_pointed_out(read):
     env = read(log("s,a,died", "a,x,0", "a,y,1"), columns={"reward": "died"})
-    assert "Warning: the policy will seek a HIGH died" in env.describe()
+    assert "Warning: The policy will seek a HIGH died" in env.describe()
 
 
 def test_the_order_of_steps(read):

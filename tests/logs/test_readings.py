@@ -73,6 +73,7 @@ def tenths(rng, size):
         ({"temp": normal, "ward_id": whole(100, 140)}, {}, ["temp"]),
         (dict.fromkeys("xyz", tenths), {}, ["x", "y", "z"]),
         ({"x": whole(0, 3), "y": whole(0, 3)}, {"continuous": "y"}, ["y"]),
+        ({"age": whole(30, 83)}, {}, ["age"]),
         ({"cell": whole(100, 300)}, {}, None),
         ({"row": whole(0, 30), "sex": whole(0, 2)}, {}, None),
         ({"hr": whole(50, 150), "sex": whole(0, 2)}, {"discrete": "hr"}, None),

@@ -40,14 +40,13 @@ def target(env):
 def test_a_row_per_patient(read):
     env = read(PATIENTS, columns=COLUMNS, follow_up=10)
     log = target(env)
-    assert log.reward.tolist() == [0, 0, 0, 1, 1, 0]
-    assert log.follow_up.event.tolist() == [True, False, True, False, False, True]
-    assert log.follow_up.stop.tolist() == [4, 6, 10, 10, 10, 0]
-    assert (log.next_state == UNKNOWN).tolist() == [False, True, False, False, False, False]
+    assert log.reward.tolist() == [0, 0, 0, 1, 1, 0, 0]
+    assert log.follow_up.event.tolist() == [True, False, True, False, False, True, False]
+    assert log.follow_up.stop.tolist() == [4, 6, 10, 10, 10, 0, 0]
+    assert np.flatnonzero(log.next_state == UNKNOWN).tolist() == [1, 6]
     assert not log.unused
     said = env.describe()
-    assert "3 events, 1 censored, 2 reached 10" in said
-    assert "1 patients not followed" in said
+    assert "3 events, 2 censored, 2 reached 10" in said
     assert "mean return" not in said
 
 
@@ -80,7 +79,7 @@ def test_a_treatment_that_never_changes_is_one_decision(read, later):
     assert log.readings.tolist() == [[60, 0], [70, 1]]
     assert log.follow_up.step.tolist() == [0, 0, 0, 1]
     assert log.follow_up.stop.tolist() == [2, 5, 8, 4]
-    assert log.follow_up.recorded.tolist() == [[60, 1, 0], [60, 1, 0], [80, 1, 0], [70, 0, 1]]
+    assert log.follow_up.recorded.tolist() == [[60], [60], [80], [70]]
     assert "it is one decision" in env.describe()
 
 

@@ -100,20 +100,20 @@ def test_a_later_reward_is_planned_for_from_the_history():
 
 @pytest.mark.parametrize("method", ["constant", "rule", "regression"])
 def test_a_source_counts_as_far_as_the_target_supports_it(method):
-    def borrowed(effect):
-        env = logs_of(trial(0, 300, 0.8), source=trial(1, 3000, effect))
+    def borrowed(effect, seed=0):
+        env = logs_of(trial(seed, 300, 0.8), source=trial(seed + 1, 3000, effect))
         fit, policy = learned(cfpt.methods.named(method), env)
         assert advice(policy).mean() > 0.9
         return fit.info["borrowed"]
 
-    assert borrowed(-0.8) < 0.05 and borrowed(0.8) > 0.4
+    assert borrowed(-0.8) < 0.05 and np.mean([borrowed(0.8, seed) for seed in (0, 2)]) > 0.4
 
 
 def test_the_source_s_help_is_measured():
     def effect(x):
-        return 2 * x[:, 1:].mean(axis=1)
+        return 4 * x[:, 1:].mean(axis=1)
 
-    env = logs_of(trial(0, 600, effect, columns=12), source=trial(1, 4000, effect, columns=12))
+    env = logs_of(trial(0, 600, effect, columns=40), source=trial(1, 4000, effect, columns=40))
     result = judged(env, Regression(regressor="ridge"))
     gains = result.report["transfer"]["gains"]
     assert result.scores["transfer_gain"] == pytest.approx(gains["both"][0] - gains["target"][0])

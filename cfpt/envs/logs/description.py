@@ -8,11 +8,16 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from cfpt.data import Counts, Episodes, Space
+from cfpt.data.follow_up import End
 from cfpt.data.outcomes import BAD, GOOD, NEITHER, outcomes
+from cfpt.data.plain import logged_mean
+from cfpt.data.reach import unfollowed
 from cfpt.envs.task import Task
 from cfpt.logs.columns.names import listed
 from cfpt.logs.joining.twins import summarises
 from cfpt.logs.joining.vocabulary import Log
+from cfpt.logs.outcomes.kinds import MOST_VALUES
+from cfpt.policies.shortfalls import shortfalls
 
 _MOST_NAMED, _MOST_COLUMNS = 8, 30
 
@@ -27,18 +32,13 @@ def describe_log(log: Log, site: str, data: Episodes | Counts, task: Task) -> li
     sizes = f"  {states}, {len(own)} distinct actions ({listed(own, _MOST_NAMED)})"
     if log.steps is None or isinstance(data, Counts):
         return [f"{site.title()}: {log.name}, a summary of {log.n_episodes:,} episodes", sizes]
-    ends = Counter(outcomes(data, space, task.good_end, NEITHER).tolist())
     columns = ", ".join(f"{role}={'+'.join(names)}" for role, names in log.steps.columns.items())
     findings = log.steps.findings
     ignored = [f"{count:,} {what}" for what, count in findings.ignored.items() if count]
-    mean = f"mean return {data.returns.mean():.4g}, "
-    ended = f"{ends[GOOD]:,} good ends, {ends[BAD]:,} bad ends, {ends[NEITHER]:,} cut off"
-    if data.follow_up:  # With censoring, the mean return is not the survival.
-        mean, aim = "", "mean time" if data.follow_up.pays_time else "share"
-        ended = (
-            f"{ends[BAD]:,} events, {ends[NEITHER]:,} censored, {ends[GOOD]:,} reached "
-            f"{log.steps.until} without one; a policy's value is the {aim} free of the event"
-        )
+    spells = log.steps.spells
+    mean = (
+        "" if spells.aim.is_timed else f"mean return {spells.aim.shown(logged_mean(spells)):.4g}, "
+    )
     return [
         f"{site.title()}: {log.name}",
         *(f"  {note}" for note in findings.notes),
@@ -49,11 +49,31 @@ def describe_log(log: Log, site: str, data: Episodes | Counts, task: Task) -> li
         sizes,
         *_gaps(data, space),
         *([] if data.cluster is None else [f"  {data.cluster.max() + 1:,} clusters"]),
-        f"  outcomes: {ended}",
+        f"  outcomes: {_outcomes(data, task)}",
         f"  ignored: {', '.join(ignored) or 'nothing'}",
         *(f"  guessed: {guess}" for guess in findings.guesses),
-        *(f"  Warning: {warning}" for warning in findings.warnings),
+        *(f"  Warning: {warning}" for warning in (*findings.warnings, *findings.cautions)),
     ]
+
+
+def _outcomes(data: Episodes, task: Task) -> str:
+    spells = data.followed(task.cohorts.space)
+    aim, ends = spells.aim, np.bincount(spells.end, minlength=len(End))
+    wanted = "low" if aim.lower_is_better else "high"
+    if aim.is_timed:
+        early = np.isfinite(spells.early.event_time).sum()
+        return (
+            f"{ends[End.EVENT] + early:,} events, {ends[End.LOST]:,} censored, "
+            + f"{ends[End.FREE]:,} became free of it, " * bool(ends[End.FREE])
+            + f"{ends[End.COMPLETED]:,} reached {aim.time_text(aim.until)} without one; a policy's "
+            f"value is the {aim.in_words}, and it seeks a {wanted} one"
+        )
+    kinds = Counter(outcomes(data, task.cohorts.space, task.good_end, NEITHER).tolist())
+    ended = f"{kinds[GOOD]:,} good ends, {kinds[BAD]:,} bad ends"
+    is_measure = aim.measure == "last" or data.lengths.max() == 1
+    if is_measure and len(np.unique(spells.returns[~spells.lost])) > MOST_VALUES:
+        ended = f"{kinds[GOOD] + kinds[BAD]:,} ended"
+    return f"{ended}, {kinds[NEITHER]:,} cut off; the policy seeks a {wanted} {aim.name} (env.goal)"
 
 
 def _gaps(data: Episodes, space: Space) -> list[str]:
@@ -84,7 +104,7 @@ def describe_pair(source: Log | None, target: Log, task: Task) -> list[str]:
     propensities = "estimated" if steps.propensity is None else "logged"
     lines.append(
         f"Horizon {space.horizon} steps. An action with no data counts as reward "
-        f"{space.worst_reward:g}. Propensities are {propensities}."
+        f"{cohorts.aim.shown(space.worst_reward):g}. Propensities are {propensities}."
     )
     if source:
         warnings += [*_shared_episodes(task), *_other_scales(task)]
@@ -96,15 +116,19 @@ def describe_pair(source: Log | None, target: Log, task: Task) -> list[str]:
         warnings.append(
             "most target states occur once or twice. Coarser states would give more support."
         )
-    stops_early = (steps.lengths < space.horizon) & (
-        outcomes(steps, space, task.good_end, NEITHER) == NEITHER
-    )
-    if stops_early.any() and not steps.follow_up:
-        warnings.append(
-            f"{stops_early.sum():,} target episodes are cut off before the horizon. The mean "
-            "return and both WIS estimates count only their logged rewards. If they ended, add a "
-            "terminal column or set env.ending=early."
-        )
+    spells = steps.followed(space)
+    if spells.lost.any() and not spells.aim.is_timed:
+        cut = (spells.end == End.CUT).sum() * (spells.aim.measure == "sum")
+        warnings += [
+            f"{spells.lost.sum():,} target episodes have no outcome, and are read as lost."
+        ] * (not cut)
+        warnings += [
+            f"{cut:,} target episodes are cut off before the horizon, and are read as lost. The "
+            "mean return counts only their logged rewards. If they ended, add a terminal column or "
+            "set env.ending=early."
+        ] * bool(cut)
+    if short := unfollowed(space, steps):
+        warnings.append(" ".join(shortfalls(short, space, spells.aim)))
     return lines + [f"Warning: {warning}" for warning in warnings]
 
 

@@ -48,7 +48,6 @@ class Logs(Layout, Environment):
     target: File = LogFile()
     horizon: Count | None = None
     worst_reward: float | None = None
-    randomised: bool = False
     forbid: Annotated[str | None, BeforeValidator(lambda given: given and str(given))] = None
 
     def task(self, seed: int) -> Task:
@@ -137,7 +136,9 @@ def _read(env: Logs, files: Files, *digests: str) -> _Read:
     task = _task(logs.get("source"), logs["target"], env)
     cohorts, forbidden = task.cohorts, read_table(env.forbid, "env.forbid") if env.forbid else None
     space = with_bans(cohorts.space, cohorts.target, forbidden, str(env.forbid))
-    cohorts = replace(cohorts, space=space, randomised=env.randomised, twins=_twins(cohorts, files))
+    cohorts = replace(
+        cohorts, space=space, randomised=env.randomised, twins=_twins(cohorts, files, env)
+    )
     task, lines = replace(task, cohorts=cohorts), [] if "source" in logs else ["Source: none"]
     for site in logs:
         lines += describe_log(logs[site], site, getattr(cohorts, site), task)
@@ -147,13 +148,15 @@ def _read(env: Logs, files: Files, *digests: str) -> _Read:
     return _Read(task, "\n".join(lines + described(space, cohorts.target)))
 
 
-def _twins(cohorts: Cohorts, files: Files) -> Int[np.ndarray, " source_episodes"] | None:
+def _twins(cohorts: Cohorts, files: Files, env: Logs) -> Int[np.ndarray, " source_episodes"] | None:
     if not isinstance(cohorts.source, Episodes) or not len(cohorts.source):
         return None
     (_, first, own), (_, second, other) = files
     is_same = first.site == second.site is None and first.sheet == second.sheet
     if is_same and isinstance(own, Snapshot) and own.digest == getattr(other, "digest", None):
         return np.arange(len(cohorts.source))
+    if env.columns.count:  # Tables of counts have the same rows, whoever they count.
+        return None
     twins = find_twins(cohorts.source, cohorts.target)
     return twins if (twins >= 0).any() else None
 
@@ -165,8 +168,10 @@ def _task(source: Log | None, target: Log, env: Logs) -> Task:
             f"env.horizon={env.horizon} is not allowed: use {space.horizon} (the longest target "
             f"episode) to {_LONGEST:,}."
         )
-    worst = space.worst_reward if env.worst_reward is None else env.worst_reward
+    aim = second.followed(space).aim
+    worst = space.worst_reward if env.worst_reward is None else aim.shown(env.worst_reward)
     horizon, name = env.horizon or space.horizon, target.features[0]
     space = replace(space, horizon=horizon, worst_reward=worst, state_name=name)
-    cohorts = Cohorts(space, first, second)
-    return Task(cohorts, good_ends(cohorts.source_counts + second.counts, space))
+    cautions = tuple(target.steps.findings.cautions) if target.steps else ()
+    cohorts = Cohorts(space, first, second, cautions=cautions)
+    return Task(cohorts, good_ends(cohorts.source_counts + second.counts, space, aim))

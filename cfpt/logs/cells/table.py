@@ -96,6 +96,8 @@ class LogTable:
     empty_rows: int = 0
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()  # What was passed over, and how events were used.
+    # What a layout worked out for each row, under roles in brackets that no user can name.
+    derived: dict[str, list[LogColumn]] = field(default_factory=dict)
 
     @property
     def header(self) -> list[str]:

@@ -38,6 +38,7 @@ _GUESSES = {
     "propensity": ("propensity actionprob actionprobability behaviorprob behaviourprob",),
     "site": ("site siteid hospital hospitalid center centre",),
     "cluster": (),
+    "count": (),
     "event": (),
     "event_time": (),
     "code": ("code",),
@@ -65,9 +66,12 @@ def plain(name: str) -> str:
     return re.sub(r"[\W_]+", "", name)
 
 
+def words_of(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", name).casefold()
+
+
 def names_an_id(name: str) -> bool:
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()
-    is_coded = re.search(r"(^|[\W_])(id|code|cluster|state)$", words)
+    is_coded = re.search(r"\b(id|code|cluster|state)$", words_of(name))
     return bool(is_coded) or plain(name) in " ".join(_GUESSES["state"]).split()
 
 
@@ -86,7 +90,7 @@ def locate(
 ) -> dict[str, list[int]]:
     """The positions of each role's columns. An optional role that is absent is left out."""
     found: dict[str, list[int]] = {}
-    required: tuple[str, ...] = REQUIRED
+    required: tuple[str, ...] = REQUIRED[bool(columns.count) :]  # A table of counts has no ids.
     if columns.event:  # The event says how each episode ends, and a row may be a patient.
         skipped, required = (*skipped, *REPLACED_BY_EVENT), ("state", "action")
     roles = [role for role in _GUESSES if role not in (*skipped, "code", "value")]

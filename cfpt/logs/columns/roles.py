@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from cfpt.data.aim import Caution
 from cfpt.errors import InputError
 from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn, LogTable, Positions, RowMask
@@ -18,6 +19,7 @@ class Findings:
 
     guesses: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    cautions: list[Caution] = field(default_factory=list)  # Warnings for the verdict too.
     notes: list[str] = field(default_factory=list)
     ignored: Counter[str] = field(default_factory=Counter)
 
@@ -68,9 +70,7 @@ def cells_of(
     table: LogTable, file: LogFile, layout: Layout, site: str, has_sites: bool
 ) -> LogCells:
     header, columns = table.header, layout.columns
-    for role in (
-        ("propensity", "cluster") if site == "source" else ()
-    ):  # Only the target needs them.
+    for role in ("propensity", "cluster", "count") * (site == "source"):  # It may lack them.
         if not all(matching(header, name) for name in getattr(columns, role) or ()):
             columns = columns.model_copy(update={role: False})
     places = locate(header, columns, table.name, skipped=() if has_sites else ("site",))
@@ -81,12 +81,13 @@ def cells_of(
         for column in group:
             values.refuse_errors(column)
     taken = {place for group in places.values() for place in group}
+    ignored: set[int] = set()
     for name in columns.ignore or ():
         if site == "target" or matching(header, name):
-            taken |= {
+            ignored |= {
                 *(matching(header, name) or named(header, name, "env.columns.ignore", table.name))
             }
-    unused = [c for place, c in enumerate(relabelled) if place not in taken and c.name]
+    unused = [c for place, c in enumerate(relabelled) if place not in taken | ignored and c.name]
     findings.ignored["empty rows"] = table.empty_rows
     if guessed := [role for role in roles if getattr(columns, role) is None]:
         findings.guesses.append(f"found by name: {', '.join(guessed)} (env.columns.ROLE=NAME)")
@@ -95,6 +96,11 @@ def cells_of(
     if doubtful and not file.decimal:
         values.refuse_doubtful(doubtful, site)
     usual = values.usual_mark(table.delimiter)
+    roles |= {
+        "(ignored)": [relabelled[place] for place in sorted(ignored - taken)],
+        **table.derived,
+    }
+    unused += roles.pop("(unused)", [])
     return LogCells(
         table.name, site, file, layout, roles, unused, findings, usual, file.decimal or shown
     )

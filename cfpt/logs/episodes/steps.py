@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Int
 
-from cfpt.data import Dose, Episodes
+from cfpt.data import UNKNOWN, Dose, Episodes
+from cfpt.data.follow_up import End, FollowUp
 from cfpt.errors import InputError
 from cfpt.logs import limits
 from cfpt.logs.cells import values
@@ -17,12 +18,9 @@ from cfpt.logs.features.profiles import measurements
 from cfpt.logs.features.schemes import Scheme
 from cfpt.logs.features.states import discrete_states, raw_states
 from cfpt.logs.features.unused import unused_levels
-from cfpt.logs.outcomes import endings
-from cfpt.logs.outcomes.rewards import LoggedRewards, read_rewards
-from cfpt.logs.outcomes.spells import spells_of, survival_rewards
-from cfpt.logs.outcomes.survival import follow
+from cfpt.logs.outcomes.endings import with_endings
+from cfpt.logs.outcomes.visits import Followed, spells_of
 from cfpt.logs.rows.timeline import Episodic, Timeline
-from cfpt.logs.spans import Span
 
 
 @dataclass(frozen=True)
@@ -31,52 +29,51 @@ class Steps:
 
     name: str
     episodes: Episodes
-    ended: Episodic
+    spells: FollowUp
     states: list[tuple[str, ...]]
     actions: list[str]
     columns: dict[str, list[str]]
     unused: list[str]
     findings: Findings
-    until: Span | None
+
+    @property
+    def ended(self) -> Episodic:
+        return self.spells.end < End.LASTED
 
 
-def with_rewards(timeline: Timeline) -> tuple[Timeline, LoggedRewards]:
-    """A single decision with no outcome teaches nothing, and is left out."""
-    if "event" in timeline.cells.roles:
-        timeline, followed = follow(timeline)
-        ended = followed.event | followed.reached
-        return timeline, LoggedRewards(survival_rewards(timeline, followed), ended, followed)
-    censored, findings = endings.censored(timeline), timeline.cells.findings
-    rewards = read_rewards(timeline, censored)
-    if rewards.has_outcome is None or (kept := rewards.has_outcome | censored).all():
-        return timeline, rewards
-    if not rewards.has_outcome.any():
-        raise InputError(f"{timeline.cells.name} has no outcome at all. Check env.columns.reward.")
-    if timeline.lengths.max() > 1:
-        findings.warnings.append(f"{(~kept).sum():,} episodes have no outcome: read as cut off.")
-        return timeline, rewards
-    findings.ignored["rows with no outcome"] = int((~kept).sum())
-    return timeline.only(kept), LoggedRewards(rewards.by_step[kept], rewards.has_outcome[kept])
-
-
-def read_steps(timeline: Timeline, rewards: LoggedRewards, scheme: Scheme) -> Steps:
-    cells, followed = timeline.cells, rewards.followed
+def read_steps(timeline: Timeline, followed: Followed, scheme: Scheme) -> Steps:
+    """`timeline` holds the decisions among the followed visits."""
+    cells = timeline.cells
     action, actions = _actions(timeline, scheme.doses)
     states = raw_states(timeline, scheme.readings) if scheme.readings else discrete_states(timeline)
     episodes = Episodes(
         states.state,
         action,
-        rewards.by_step,
+        followed.spells.reward,
         states.next_state,
         timeline.bounds,
         ids=timeline.ids,
         readings=states.readings,
         final_readings=states.final_readings,
         unused=unused_levels(timeline),
-        cluster=read_clusters(timeline),
-        follow_up=followed and spells_of(timeline, followed, scheme.readings),
+        cluster=read_clusters(timeline, action),
     )
-    columns = {role: [column.name for column in group] for role, group in cells.roles.items()}
+    if not followed.spells.aim.is_timed:
+        by_visit = episodes if followed.decides.all() else _without_states(followed)
+        followed = followed._replace(spells=with_endings(followed, by_visit))
+    spells, next_state = spells_of(followed, scheme.readings), states.next_state.copy()
+    if not followed.decides.all():  # The one decision's outcome is known once all visits are over.
+        spells = replace(spells, end=np.where(spells.end == End.LASTED, End.COMPLETED, spells.end))
+    is_unseen = spells.lost & ((spells.end != End.CUT) | (not followed.decides.all()))
+    next_state[timeline.last[is_unseen | spells.aim.is_timed]] = UNKNOWN
+    episodes = replace(
+        episodes,
+        reward=np.bincount(spells.step, spells.reward),
+        next_state=next_state,
+        follow_up=spells,
+    )
+    roles = ((role, group) for role, group in cells.roles.items() if not role.startswith("("))
+    columns = {role: [column.name for column in group] for role, group in roles}
     is_grouped = scheme.doses is not None or any(
         matching(columns["action"], name) and len(set(new.values())) < len(new)
         for name, new in (cells.layout.relabel or {}).items()
@@ -84,14 +81,18 @@ def read_steps(timeline: Timeline, rewards: LoggedRewards, scheme: Scheme) -> St
     return Steps(
         cells.name,
         replace(episodes, propensity=read_propensities(timeline, episodes, actions, is_grouped)),
-        endings.find_endings(timeline, episodes, rewards.has_outcome),
+        spells,
         states.names,
         actions,
         columns,
-        [column.name for column in cells.unused],
+        [column.name for column in cells.unused if not cells.layout.window],
         cells.findings,
-        followed.until if followed else None,
     )
+
+
+def _without_states(followed: Followed) -> Episodes:
+    spells, none = followed.spells, np.zeros(len(followed.decides), int)
+    return Episodes(none, none, spells.reward, none, spells.bounds, readings=none[:, None] * 0.0)
 
 
 def _actions(

@@ -1,5 +1,6 @@
 """What a state or action column holds, over the steps of every log at hand."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,11 +10,13 @@ import pandas as pd
 
 from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn, RowMask
-from cfpt.logs.columns.names import matching, names_an_id
+from cfpt.logs.columns.names import matching, names_an_id, words_of
 from cfpt.logs.columns.roles import LogCells
 from cfpt.logs.rows.timeline import Timeline
 
 FEW, MANY = 8, 20  # Distinct values.
+_OF_AMOUNTS = re.compile(r"\b(age|years?|months|weeks|days|score|count)\b")
+_OF_LABELS = re.compile(r"\b(cell|node|site|ward|unit|clinic|hospital|cent(er|re)|group|no|nr)$")
 _GAPS = r"^(\.|-+|\?|None|none|na|missing)$"
 
 
@@ -96,3 +99,11 @@ class Profile:
         """Whether it runs 0, 1, 2 and so on, as numbered levels do and a heart rate does not."""
         distinct = self.distinct
         return not self.fractions and -1 <= distinct[0] <= 1 and distinct[-1] < 1.5 * len(distinct)
+
+    def is_amount(self, is_single: bool) -> bool:
+        """Whether whole numbers measure something. Over several decisions they may be the ids of a
+        simulator's states, which count from 0 or leave wide gaps."""
+        is_dense = np.ptp(self.distinct) < 2 * len(self.distinct) and self.distinct[0] > 1
+        is_named = bool(_OF_AMOUNTS.search(words_of(self.name)))
+        is_label = self.counts_levels or _OF_LABELS.search(words_of(self.name))
+        return is_named or (not is_label and bool(is_single or is_dense))

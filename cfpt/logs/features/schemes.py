@@ -112,6 +112,9 @@ def _is_too_fine(states: list[Profile], varied: list[Profile]) -> bool:
         return False
     steps, distinct = _sizes(states)
     many = [each for each in varied if len(each.distinct) > MANY]
+    is_single = all(timeline.lengths.max() == 1 for timeline in states[0].timelines)
+    if (is_single or len(states) == 1) and any(each.is_amount(is_single) for each in varied):
+        return True
     if len(states) == 1:
         return bool(many) and steps >= 200 and distinct > 0.9 * steps
     needed = [
@@ -128,6 +131,10 @@ def _levels(profile: Profile) -> tuple[str, ...]:
 
 def _categorical(profile: Profile) -> Reading:
     levels = _levels(profile)
+    cells = profile.timelines[-1].cells
+    if not levels and not values.is_blank(profile.columns[-1], cells.decimal).all():
+        cells.findings.warnings.append(f"{profile.name} is never known before a decision.")
+        return Reading(profile.name)
     if not levels:
         raise InputError(f"Column {profile.name} is empty. Leave it out of env.columns.state.")
     fix = "Group them with env.relabel, or leave it out of env.columns.state."

@@ -18,7 +18,7 @@ _VERSIONED = {
 }
 _DOCUMENTS = re.compile(
     r"(?i)(^|/)(read_?me|licen[cs]e|copying|notice|change(log|s)|citation|(sha\d*|md5)sums?)"
-    r"(\.\w+)?$|\.(md|rst|pdf|docx?|rtf|html?|png|jpe?g)$"
+    r"(\.\w+)?$|\.(md|rst|pdf|docx?|rtf|html?|png|jpe?g)$|(^|/)(metadata|dataset)\.json$"
 )
 
 

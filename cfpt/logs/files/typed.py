@@ -14,6 +14,7 @@ from cfpt.errors import InputError
 from cfpt.logs import limits
 from cfpt.logs.cells.table import LogTable, log_table
 from cfpt.logs.columns.names import listed
+from cfpt.logs.files.standards import as_episode, without_metadata
 
 _LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
 _LONGEST_LIST = 1000
@@ -23,6 +24,7 @@ _UNCONVERTED = (pa.ArrowException, TypeError, ValueError, OverflowError)
 def from_parquet(parts: dict[str, bytes], name: str, counted: str) -> LogTable:
     from pyarrow import parquet
 
+    parts = without_metadata(parts)
     try:
         files = {part: parquet.ParquetFile(pa.BufferReader(data)) for part, data in parts.items()}
         rows = sum(file.metadata.num_rows for file in files.values())
@@ -32,7 +34,8 @@ def from_parquet(parts: dict[str, bytes], name: str, counted: str) -> LogTable:
         size = sum(group.total_byte_size for group in groups)
         limits.check(f"{name}, unpacked,", "bytes", size, "Drop unused columns.")
         tables = [
-            _with_partitions(files[part].read(), part) for part in sorted(files, key=_counted)
+            as_episode(_with_partitions(files[part].read(), part), part)
+            for part in sorted(files, key=_counted)
         ]
         if len({frozenset(table.column_names) for table in tables}) > 1:
             raise InputError(

@@ -2,14 +2,18 @@
 
 import io
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Bool
 
 from cfpt.data import Cohorts, Counts
 from cfpt.logs.features.schemes import Scheme
 from cfpt.logs.files.snapshots import Snapshot
 from cfpt.logs.joining.vocabulary import Log, State, ordered_states
+from cfpt.logs.options import Layout
+from cfpt.logs.outcomes.goals import sign_of
 from cfpt.storage.files import PathLike, load_archive, save_archive
 from cfpt.storage.spaces import space_from_json, space_to_json
 
@@ -36,12 +40,15 @@ def save_summary(path: PathLike, log: Log, cohorts: Cohorts) -> None:
 
     space, planning, counts = cohorts.space, Planning(), cohorts.target.counts
     (solution,) = solve([cohorts], "target", planning)
+    worst = log.worst_reward
+    if cohorts.aim.sign < 0:
+        counts, worst = _reversed(counts, space.terminal, cohorts.aim.measure == "share")
     header = {
         "features": log.features,
         "states": ordered_states([log]),
         "actions": space.action_labels,
         "episodes": log.n_episodes,
-        "worst_reward": log.worst_reward,
+        "worst_reward": worst,
         "discount": planning.discount,
         "policy": {
             space.state_labels[state]: space.action_labels[solution.actions[state]]
@@ -55,19 +62,34 @@ def save_summary(path: PathLike, log: Log, cohorts: Cohorts) -> None:
     save_archive(path, FORMAT, VERSION if has_scheme else 1, header, arrays)
 
 
-def load_summary(content: Snapshot) -> Log:
+def _reversed(
+    counts: Counts, terminal: Bool[np.ndarray, " states"], is_share: bool
+) -> tuple[Counts, float]:
+    """Under the opposite goal, with the worst reward. A summary always holds the usual goal's."""
+    ends = counts.count * np.isin(counts.next_state, np.flatnonzero(terminal))
+    reward = is_share * ends - counts.reward_sum
+    return replace(counts, reward_sum=reward), float((reward / counts.count).min(initial=0))
+
+
+def load_summary(content: Snapshot, layout: Layout) -> Log:
     header, arrays = load_archive(content.name, FORMAT, VERSION, content=content.parts[""])
     scheme = Scheme()
     if "space" in header:
         space, cuts = space_from_json(header["space"]), header["end_cuts"]
         scheme = Scheme(space.readings, space.doses, cuts and tuple(cuts), space.encoding)
+    states = [State(kind, tuple(values)) for kind, values in header["states"]]
+    counts, worst = Counts(*(arrays[name] for name in _COLUMNS)), header["worst_reward"]
+    if sign_of(layout) < 0:
+        terminal = np.array([state.kind != "live" for state in states])
+        is_share = bool(layout.columns.event) and layout.survival == "share"
+        counts, worst = _reversed(counts, terminal, is_share)
     return Log(
         name=content.name,
         features=header["features"],
-        states=[State(kind, tuple(values)) for kind, values in header["states"]],
+        states=states,
         actions=header["actions"],
-        data=Counts(*(arrays[name] for name in _COLUMNS)),
+        data=counts,
         n_episodes=header["episodes"],
-        worst_reward=header["worst_reward"],
+        worst_reward=worst,
         scheme=scheme,
     )

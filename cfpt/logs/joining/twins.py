@@ -2,6 +2,7 @@
 
 Short episodes match by chance, and hospitals reuse ids. So a match counts only where chance does
 not explain it: the ids agree as well, one log contains the other, or the episode is too rare.
+A copy may have been rounded or edited, so near matches are looked for too.
 """
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from cfpt.data import Counts, Episodes
+from cfpt.logs.joining.near_twins import near_twins, on_one_grid
 
 Kinds = Int[np.ndarray, " episodes"]  # Equal for episodes with equal steps.
 _LOG_ODDS = 9  # Chance must be about this many factors of e less likely.
@@ -18,25 +20,44 @@ _RAREST_MOVE = 0.003
 
 def find_twins(source: Episodes, target: Episodes) -> Int[np.ndarray, " source_episodes"]:
     """For each source episode, the target episode that is the same stay, or -1."""
-    columns = _columns(source, target)
+    twins = _exact(source, target, _columns(source, target))
+    if (twins >= 0).sum() < min(len(source), len(target)):
+        twins = np.where(twins < 0, near_twins(source, target), twins)
+    if (twins < 0).all() and source.ids and target.ids:
+        # Under the same ids, actions and rewards are enough, whatever became of the state.
+        kinds = _kinds(source, target, _columns(source, target)[:2])[0]
+        twins = _by_place(kinds[: len(source)], kinds[len(source) :], _namesakes(source, target))
+    return twins
+
+
+def _namesakes(source: Episodes, target: Episodes) -> Kinds:
+    return pd.Index(target.ids, object).get_indexer(pd.Index(source.ids, object))
+
+
+def _kinds(
+    source: Episodes, target: Episodes, columns: list[np.ndarray]
+) -> tuple[Kinds, np.ndarray]:
+    """Of both logs' episodes, with a token for each step."""
     token = np.zeros(len(columns[0]), np.uint64)
     for column in columns:
         token = pd.util.hash_array(token + pd.util.hash_array(column))
-    lengths, time = (np.append(getattr(source, n), getattr(target, n)) for n in ("lengths", "time"))
-    starts = np.cumsum(lengths) - lengths
-    kinds = pd.factorize(
-        np.add.reduceat(pd.util.hash_array(token + time.astype(np.uint64)), starts)
-    )[0]
+    time = np.append(source.time, target.time)
+    tokens = pd.util.hash_array(token + time.astype(np.uint64))
+    return pd.factorize(np.add.reduceat(tokens, np.flatnonzero(time == 0)))[0], token
+
+
+def _exact(source: Episodes, target: Episodes, columns: list[np.ndarray]) -> Kinds:
+    (kinds, token), time = _kinds(source, target, columns), np.append(source.time, target.time)
+    starts = np.flatnonzero(time == 0)
     first, second = kinds[: len(source)], kinds[len(source) :]
     counts = np.array([np.bincount(each, minlength=kinds.max() + 1) for each in (first, second)])
     twins = np.full(len(source), -1)
     if not counts.min(axis=0).any():
         return twins
     if source.ids and target.ids:
-        namesake = pd.Index(target.ids, object).get_indexer(pd.Index(source.ids, object))
-        twins = _by_place(first, second, namesake, counts)
+        twins = _by_place(first, second, _namesakes(source, target))
     if (twins < 0).all() and len(source) == len(target):
-        twins = _by_place(first, second, np.arange(len(source)), counts)
+        twins = _by_place(first, second, np.arange(len(source)))
     if (twins >= 0).sum() == min(len(source), len(target)):
         return twins
     if is_contained(counts[0], counts[1]) or is_contained(counts[1], counts[0]):
@@ -54,14 +75,20 @@ def _columns(source: Episodes, target: Episodes) -> list[np.ndarray]:
     columns = [np.append(getattr(source, name), getattr(target, name)) for name in names]
     if source.readings is not None and target.readings is not None:
         columns[2:] = np.concatenate([source.readings, target.readings], dtype=np.float32).T
+    if (first := source.follow_up) and (second := target.follow_up) and first.aim.is_timed:
+        ends = (np.bincount(each.step, each.stop - each.start) for each in (first, second))
+        columns.append(np.concatenate(list(ends)))
+    rounded = [1, *range(3 if source.readings is None else 2, len(columns))]
+    for place in rounded:
+        columns[place] = on_one_grid(columns[place], len(source.state))
     return [np.nan_to_num(column.astype(np.float32) + 0, nan=np.inf) for column in columns]
 
 
-def _by_place(first: Kinds, second: Kinds, partner: Kinds, counts: np.ndarray) -> Kinds:
+def _by_place(first: Kinds, second: Kinds, partner: Kinds) -> Kinds:
     """Pairs that an id or a position suggests, if far more of them match than would by chance."""
     offered = partner >= 0
     matches = offered & (first == second[partner])
-    chance = counts[1][first[offered]] / len(second)
+    chance = np.bincount(second, minlength=first.max() + 1)[first[offered]] / len(second)
     found, expected, pairs = matches.sum(), chance.sum(), len(chance)
     if found <= 2 * expected and found < pairs:
         return np.full(len(first), -1)

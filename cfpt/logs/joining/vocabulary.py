@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from cfpt.data import UNKNOWN, Counts, Episodes, Features, Space
+from cfpt.data.aim import Aim
 from cfpt.data.encoded import encoded_log, encoded_space
 from cfpt.data.labels import natural_order
 from cfpt.errors import InputError
@@ -43,6 +44,11 @@ class Log:
     scheme: Scheme
     steps: Steps | None = field(default=None, repr=False)
 
+    @property
+    def has_several_decisions(self) -> bool:
+        is_live = [state.kind == "live" for state in self.states]
+        return bool(np.append(is_live, True)[np.minimum(self.data.next_state, len(is_live))].any())
+
 
 def log_of(steps: Steps, scheme: Scheme) -> Log:
     episodes = steps.episodes
@@ -55,9 +61,9 @@ def log_of(steps: Steps, scheme: Scheme) -> Log:
             states[end] = states[end]._replace(kind="terminal")
     else:
         # Episodes end where others go on, or no final state is shown: the ending is its own state.
-        names, which = kinds_of_ending(episodes.reward[last], scheme.end_cuts)
-        if episodes.follow_up:
-            names, which = [_FREE, _EVENT], episodes.follow_up.event[steps.ended].astype(int)
+        names, which = [_FREE, _EVENT], steps.spells.event[steps.ended].astype(int)
+        if not (aim := steps.spells.aim).is_timed:
+            names, which = kinds_of_ending(aim.shown(episodes.reward[last]), scheme.end_cuts)
         next_state[last] = len(states) + which
         states += [State("outcome", (name,)) for name in names]
     if (next_state == UNKNOWN).all():
@@ -169,10 +175,10 @@ def _renumbered(log: Log, states: list[State], actions: list[str]) -> Episodes |
     return replace(data, state=moves[0], action=moves[1], next_state=moves[2])
 
 
-def good_ends(counts: Counts, space: Space) -> Bool[np.ndarray, " states"]:
+def good_ends(counts: Counts, space: Space, aim: Aim) -> Bool[np.ndarray, " states"]:
     """Terminal states whose mean reward is in the upper half of the range of such means."""
     if {_FREE, _EVENT} & {*space.state_labels}:
-        return np.array(space.state_labels) == _FREE
+        return np.array(space.state_labels) == (_FREE if aim.sign > 0 else _EVENT)
     entries = np.bincount(counts.next_state, counts.count, space.n_states)
     reward = np.bincount(counts.next_state, counts.reward_sum, space.n_states) / np.maximum(
         entries, 1

@@ -11,11 +11,14 @@ from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn, LogTable
 from cfpt.logs.columns.names import listed, matching, plain
 from cfpt.logs.layouts.events import EventTable, Series, read_events
-from cfpt.logs.layouts.stays import rewarded, stays_of, survival
+from cfpt.logs.layouts.spare import spare_columns
+from cfpt.logs.layouts.stay_outcomes import rewarded, survival
+from cfpt.logs.layouts.stays import stays_of
 from cfpt.logs.layouts.windows import Windows, action_columns, fact_column, state_columns
 from cfpt.logs.options import Columns, Layout, LogFile
+from cfpt.logs.spans import Span
 
-_WITHOUT_MEANING = ("next_state", "censored", "propensity", "event_time")
+_WITHOUT_MEANING = ("next_state", "censored", "propensity", "event_time", "count")
 _MOST_LISTED = 30
 
 
@@ -26,14 +29,20 @@ def decisions_of(
     _check_keys(events)
     read = (f"{role}={'+'.join(c.name for c in group)}" for role, group in events.roles.items())
     notes, warnings = [f"{len(events.time):,} events: {', '.join(read)}"], list(table.warnings)
-    taken = [column.name for group in events.roles.values() for column in group]
-    if others := [name for name in table.header if name and name not in taken]:
+    if others := [column.name for column in events.others]:
         notes.append(f"not used: {listed(others, _MOST_LISTED)}")
-    stays = stays_of(events, notes)
+    actions = [events.series(name, "env.columns.action") for name in given.action or ()]
+    stays = stays_of(events, actions, notes)
 
     def note(role: str, series: Series, use: str) -> None:
         untimed = f" and {series.untimed:,} left out for having no time" * bool(series.untimed)
         notes.append(f"{role} {series.name}, {len(series):,} events{untimed}: {use}")
+        if series.unread:
+            warnings.append(
+                f"{series.name} has text among its numbers, which is left out: "
+                f"{listed(series.unread, 8)}. Give each a number, as in "
+                f'"env.relabel={{{series.name}:{{TEXT:NUMBER}}}}".'
+            )
 
     role = "event" if given.event else "reward"
     series = events.series(getattr(given, role)[0], f"env.columns.{role}")
@@ -44,22 +53,36 @@ def decisions_of(
     limits.check(table.name, "cells", len(windows.patient) * width, "Use a longer env.window.")
 
     roles = {role: [column] for role, column in outcome.roles.items()}
-    roles |= {"state": [], "action": [], "time": [stays.clock("(start)", windows, windows.elapsed)]}
+    settled, start = windows.landmarks, windows.elapsed
+    assert settled is not None
+    if given.event:
+        start = start + settled[np.round(start / stays.width.length).astype(int)] * (start > 0)
+    roles |= {"state": [], "action": [], "time": [stays.clock("(start)", windows, start)]}
+    if settled.any():
+        first, last = (
+            Span(round(t / stays.width.scale, 3), stays.width.unit)
+            for t in (settled[0], settled.max())
+        )
+        notes.append(
+            f"a window's action counts once it is settled, {first} into the first and up to {last} "
+            "into the others; a record that ends sooner belongs to the window before"
+        )
+    if (outcome.early & (windows.counts > 0)).any():
+        roles["(early)"] = [windows.column("(early)", outcome.early[windows.patient] * 1)]
     ages, previous = [], []
-    for name in given.action or ():
-        series = events.series(name, "env.columns.action")
-        (column, *earlier), use = action_columns(windows, series, _how(layout, name))
+    for series in actions:
+        (column, *earlier), use = action_columns(windows, series, _how(layout, series.name))
         roles["action"].append(column)
         previous += earlier
         note("action", series, use)
     for name in given.state or ():
         series = events.series(name, "env.columns.state")
-        is_taken = matching([*(given.action or ()), *(given.reward or ())], name)
+        is_taken = matching([*(given.action or ()), *(given.reward or given.event or ())], name)
         if series.is_fact and is_taken:
             raise InputError(f"{name} has no time, so it cannot be in env.columns.state as well.")
         columns, use = state_columns(windows, series, f"last_{name}" if is_taken else name)
         roles["state"] += columns
-        ages += [column.name for column in columns[1:]]
+        ages += columns[1:]
         if ties := windows.n_ties(series):
             use += f"; {ties:,} at a decision's very time count as after it"
         note("state", series, use)
@@ -67,14 +90,27 @@ def decisions_of(
     roles |= _about_patients(events, windows)
     notes += _passed_over(events, windows, warnings)
 
+    derived = {role: roles.pop(role) for role in list(roles) if role.startswith("(")}
+    derived["(made)"] = [*ages, *previous]
+    if site == "target":
+        derived["(unused)"] = spare_columns(events, windows, actions, warnings)
     names = {role: tuple(column.name for column in group) for role, group in roles.items()}
     absent: dict[str, Any] = dict.fromkeys((*_WITHOUT_MEANING, "terminal", "site"), False)
-    told = {"continuous": (*(given.continuous or ()), *ages), "discrete": given.discrete}
-    settled = {"columns": Columns(**absent | names | told), "relabel": None, "padding": False}
+    told = {
+        "continuous": (*(given.continuous or ()), *(age.name for age in ages)),
+        "discrete": given.discrete,
+    }
+    read_as = {"columns": Columns(**absent | names | told), "relabel": None, "padding": False}
     made = list({column.name: column for group in roles.values() for column in group}.values())
     return (
-        replace(table, columns=made, warnings=tuple(warnings), notes=(*table.notes, *notes)),
-        layout.model_copy(update=settled | outcome.settings),
+        replace(
+            table,
+            columns=made,
+            warnings=tuple(warnings),
+            notes=(*table.notes, *notes),
+            derived=derived,
+        ),
+        layout.model_copy(update=read_as | outcome.settings),
     )
 
 
@@ -124,26 +160,20 @@ def _about_patients(events: EventTable, windows: Windows) -> dict[str, list[LogC
 
 
 def _passed_over(events: EventTable, windows: Windows, warnings: list[str]) -> list[str]:
-    layout, given = events.layout, events.layout.columns
-    roles = ("state", "action", "reward", "event", "terminal", "site", "cluster")
-    named = [name for role in roles for name in getattr(given, role) or ()]
+    layout, named = events.layout, events.named
     header = [column.name for group in events.roles.values() for column in group]
     for name in layout.relabel or ():
         if events.site == "target" and not matching([*named, *header], name):
             warnings.append(f"env.relabel changes nothing, as {name} is not used.")
-    named += [layout.start] if isinstance(layout.start, str) else []
-    used = {place for name in named for place in events.places(name)}
     spellings = {plain(name): name for name in named}
-    for place, name in enumerate(events.code.names):
-        if place not in used and (usual := spellings.get(plain(name))):
+    for name in (events.code.names[place] for place in events.unused):
+        if usual := spellings.get(plain(name)):
             warnings.append(
                 f"the code {name!r} is not read as {usual}. If they are one, merge them with "
                 f"env.relabel under the column {events.roles['code'][0].name}."
             )
     counts = np.bincount(events.code.codes)
-    unused = [
-        f"{events.code.names[i]} ({counts[i]:,})" for i in np.argsort(-counts) if i not in used
-    ]
+    unused = [f"{events.code.names[i]} ({counts[i]:,})" for i in events.unused]
     notes = [f"codes that only show that the patient was seen: {listed(unused, _MOST_LISTED)}"]
     idle = np.count_nonzero(windows.counts == 0)
     return notes * bool(unused) + [f"{idle:,} patients have no decision, and are left out"] * bool(

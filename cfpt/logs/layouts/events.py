@@ -5,12 +5,14 @@ from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from jaxtyping import Float, Int
 
 from cfpt.errors import InputError
 from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn, LogTable, Positions, RowMask
 from cfpt.logs.cells.times import Kind, exact_times, holds_dates, is_time_of_day
+from cfpt.logs.columns.happenings import FREE
 from cfpt.logs.columns.names import listed, locate_events, matching
 from cfpt.logs.options import Layout, LogFile
 from cfpt.settings import suggest
@@ -28,6 +30,7 @@ class Series:
     value: LogColumn
     decimal: str
     untimed: int = 0  # Left out of a code whose other events have times.
+    unread: tuple[str, ...] = ()  # Texts among its numbers, which are left out.
 
     def __len__(self) -> int:
         return len(self.time)
@@ -73,11 +76,25 @@ class EventTable:
     time: Float[np.ndarray, " rows"]
     kind: Kind
     code: values.Labels
+    others: list[LogColumn]  # Columns without a role.
 
     @cached_property
     def examples(self) -> Int[np.ndarray, " patients"]:
         """A row of each patient's."""
         return values.examples(self.patient)
+
+    @cached_property
+    def named(self) -> list[str]:
+        """The codes that the user gave a role."""
+        roles = ("state", "action", "reward", "event", "terminal", "site", "cluster")
+        named = [name for role in roles for name in getattr(self.layout.columns, role) or ()]
+        return [*named, self.layout.start] if isinstance(self.layout.start, str) else named
+
+    @cached_property
+    def unused(self) -> list[int]:
+        """The other codes, the commonest first."""
+        used = {place for name in (*self.named, FREE) for place in self.places(name)}
+        return [i for i in np.argsort(-np.bincount(self.code.codes)).tolist() if i not in used]
 
     def places(self, name: str) -> list[int]:
         """The code of this name, or failing that those that start with it."""
@@ -99,15 +116,29 @@ class EventTable:
         timed = rows[~np.isnan(self.time[rows])]
         untimed = len(rows) - len(timed) if len(timed) else 0
         rows = timed[np.argsort(self.time[timed], kind="stable")] if len(timed) else rows
-        value = self._value(name, rows, places)
+        value, is_stray = self._with_texts(self._value(name, rows, places), rows)
         decimal, doubtful = values.decimal_mark([value], self.delimiter)
         if doubtful and not self.file.decimal:
             values.refuse_doubtful(doubtful, self.site)
         decimal = self.file.decimal or decimal or values.usual_mark(self.delimiter)
         for code, new in (self.layout.relabel or {}).items():
             value = values.relabelled(value, new, decimal) if matching([name], code) else value
-        time = np.nan_to_num(self.time[rows], nan=-np.inf)
-        return Series(name, self.patient[rows], time, value, decimal, untimed)
+        time, unread = np.nan_to_num(self.time[rows], nan=-np.inf), list[str]()
+        if is_stray.any() and (is_stray := is_stray & np.isinf(values.parse(value, decimal))).any():
+            unread = value.take(np.flatnonzero(is_stray)).texts
+            value = value.take(np.where(is_stray, -1, np.arange(len(rows))))
+        return Series(name, self.patient[rows], time, value, decimal, untimed, tuple(unread))
+
+    def _with_texts(self, value: LogColumn, rows: Positions) -> tuple[LogColumn, RowMask]:
+        """A number's gap takes the text beside it, such as `>20`. Also gives where it did."""
+        is_stray = np.zeros(len(rows), bool)
+        for column in self.roles.get("value", ())[1:]:
+            if (is_blank := values.is_blank(value, ".")).any() and not is_blank.all():
+                text = column.take(np.where(is_blank, rows, -1))
+                if (is_stray := ~values.is_blank(text, ".")).any():
+                    cells = pc.if_else(is_stray, text.as_text, value.as_text)
+                    value = replace(value, cells=cells, has_numbers=not value.is_text)
+        return value, is_stray
 
     def _value(self, name: str, rows: Positions, places: list[int]) -> LogColumn:
         """From the first column that has any. Without one, the rest of the code is the value."""
@@ -157,6 +188,8 @@ def read_events(table: LogTable, file: LogFile, layout: Layout, site: str) -> Ev
     time, kind = exact_times(roles["time"], file.decimal or shown or decimal, file.dayfirst, site)
     if np.isnan(time).all():
         raise InputError(f"{table.name} has no event with a time. Check env.columns.time.")
+    taken = {place for group in places.values() for place in group}
+    others = [each for place, each in enumerate(columns) if place not in taken and each.name]
     return EventTable(
-        table.name, site, file, layout, table.delimiter, roles, patient, time, kind, code
+        table.name, site, file, layout, table.delimiter, roles, patient, time, kind, code, others
     )

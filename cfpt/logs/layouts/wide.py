@@ -18,7 +18,7 @@ from cfpt.logs.columns.names import listed, matching
 from cfpt.logs.columns.roles import LogCells
 from cfpt.logs.options import Layout
 
-_STAGED_ROLES = ("state", "action", "reward", "terminal", "censored", "propensity")
+_STAGED_ROLES = ("state", "action", "reward", "terminal", "censored", "propensity", "time")
 _STAGE, _PATIENT = "(stage)", "(row)"
 _MOST_LEVELS = 8
 _MOST_REMEMBERED = 3  # With more earlier stages, nearly every patient's history is their own.
@@ -44,10 +44,11 @@ def _is_pattern(name: str, table: LogTable) -> bool:
 
 def lengthen(table: LogTable, layout: Layout) -> tuple[LogTable, Layout, list[Earlier]]:
     given = layout.columns
-    if given.event:
+    began = next((name for name in given.time or () if _is_pattern(name, table)), None)
+    if given.event and not began:
         raise InputError(
-            f"{table.name}: a wide table does not say when each stage began, which the time to an "
-            "event needs. Give a row per visit, with its time."
+            f"{table.name}: the time to an event needs the time at which each stage began. Give a "
+            "column for each, as in 'env.columns.time=T*'."
         )
     names = [name for role in _STAGED_ROLES for name in getattr(given, role) or ()]
     places = {name: _stages(name, table, layout) for name in names if _is_pattern(name, table)}
@@ -81,12 +82,14 @@ def lengthen(table: LogTable, layout: Layout) -> tuple[LogTable, Layout, list[Ea
         made.append(LogColumn(table.name, _PATIENT, pa.array(numbers), numbers))
         roles["episode"] = (_PATIENT,)
     settled: dict = {"columns": given.model_copy(update=roles)}
-    defaults = {"padding": False, "ending": "terminal"}
-    if not any(name in places for name in given.reward or ()):
+    defaults: dict = {"padding": False}
+    if not any(name in places for name in given.reward or ()) and not given.event:
         defaults["reward_per"] = "episode"
     settled |= {key: value for key, value in defaults.items() if getattr(layout, key) == "auto"}
     table = replace(table, warnings=(*table.warnings, *_early(table, layout, stages, history)))
-    return replace(table, columns=made + fixed), layout.model_copy(update=settled), history
+    derived = {"(stage)": made[:1], "(began)": [each for each in made if each.name == began]}
+    table = replace(table, columns=[c for c in made if c.name != began] + fixed, derived=derived)
+    return table, layout.model_copy(update=settled), history
 
 
 def _history(
@@ -162,6 +165,8 @@ def with_stages(cells: LogCells, history: list[Earlier]) -> LogCells:
     for role in ("terminal", "censored"):
         if role in cells.roles and "*" not in (column := cells.roles[role][0]).name:
             cells = cells.with_role(role, column.take(np.where(is_last, rows, -1)))
+    if "event" in cells.roles:
+        cells = cells.with_role("time", *cells.roles["(began)"])
     cells.findings.guesses.append(
         f"a wide table: each row is a patient, with up to {len(stage.texts)} stages (env.stages); "
         f"the state includes {listed(['the stage', *(each.name for each in history)])}"

@@ -32,6 +32,7 @@ class Windows:
     stop: PerPatient  # Later events are not used.
     counts: Int[np.ndarray, " patients"]
     row_numbers: Int[np.ndarray, " patients"]
+    landmarks: Float[np.ndarray, " windows"] | None = None  # When each one's action is settled.
 
     @cached_property
     def patient(self) -> Int[np.ndarray, " decisions"]:
@@ -77,6 +78,14 @@ class Windows:
             (slot >= 0) & (slot <= counts) & (counts > 0) & (series.time <= self.stop[patient])
         )
         return np.where(is_used, self._first[patient] + slot, -1).astype(int)
+
+    def places(self, series: Series, slots: Positions) -> tuple[Positions, PerEvent]:
+        """For the events in a decision's own window: its number from 0, and the time into it."""
+        is_inside = slots > self._first[series.patient]
+        patient = series.patient[is_inside]
+        window = slots[is_inside] - self._first[patient] - 1
+        offset = series.time[is_inside] - self.start[patient] - window * self.width.length
+        return window, np.where(offset < ROUNDING * self.width.length, 0, offset)
 
     def totals(self, slots: Positions, amounts: PerEvent | None = None) -> PerSlot:
         return np.bincount(slots + 1, amounts, self._size + 1)[1:].astype(float)

@@ -1,14 +1,21 @@
-"""Decide which episodes ended and which were cut off."""
+"""Decide which episodes ended, and which were cut off or lost."""
+
+import re
+from dataclasses import replace
 
 import numpy as np
 
 from cfpt.data import UNKNOWN, Episodes
+from cfpt.data.follow_up import Doubt, End, FollowUp
 from cfpt.errors import InputError
 from cfpt.logs.cells import values
 from cfpt.logs.columns.names import plain
+from cfpt.logs.outcomes.visits import Followed
 from cfpt.logs.rows.timeline import Episodic, Timeline
 
 _BY_CHANCE = 0.01
+_MANY_LAST = 0.2  # If this share of episodes are the longest, the study has a fixed length.
+_OF_VISITS = re.compile(r"visit|stage|wave|cycle|timepoint|week|month|year")
 _KEYS = "env.columns.terminal, or env.ending"
 
 
@@ -51,33 +58,113 @@ def censored(timeline: Timeline) -> Episodic:
     return cut
 
 
-def find_endings(timeline: Timeline, episodes: Episodes, has_outcome: Episodic | None) -> Episodic:
-    cells, rule = timeline.cells, timeline.cells.layout.ending
-    if "event" in cells.roles and has_outcome is not None:
-        return has_outcome
-    possible = ~censored(timeline) if has_outcome is None else ~censored(timeline) & has_outcome
+def with_endings(followed: Followed, episodes: Episodes) -> FollowUp:
+    """For rewards. `episodes` has a step for each visit."""
+    visits, spells, has_outcome = followed.visits, followed.spells, followed.has_outcome
+    cells, is_short = visits.cells, visits.lengths < visits.lengths.max()
+    ended, assumed = _ended(followed, episodes)
+    accrues, doubts = bool(np.delete(spells.reward, spells.last).any()), list[Doubt]()
+    cut = censored(visits)
+    unknown = cut if has_outcome is None else cut | ~has_outcome
+    if (assumed := assumed & ~spells.lost & ~unknown).any():
+        is_lost, doubts = _settled(followed, assumed, accrues)
+        ended = (ended | ~is_short) & ~assumed if is_lost else ended | assumed
+    elif accrues and _is_scheduled(followed) and not _is_told(visits):
+        ended = ended | ~is_short
+    end = np.where(ended & ~unknown, End.COMPLETED, np.where(is_short, End.CUT, End.LASTED))
+    # An outcome that was due and is missing is a loss. The limit of a simulator's time is none.
+    is_limit = cut & _names_a_limit(visits)
+    if has_outcome is None:
+        is_limit |= accrues or np.mean(end[~is_short] == End.COMPLETED) < 0.5 < is_short[~cut].sum()
+    is_due = ~is_short | ended & ~cut & _is_told(visits)
+    end = np.where(
+        spells.lost, End.LOST, np.where(unknown & is_due & ~is_limit, End.UNRECORDED, end)
+    )
+    unsure = (end == End.CUT) & unknown & ~cut
+    if unsure.any() and (is_short & (end == End.COMPLETED)).any() and not _is_told(visits):
+        reading = "the short records without an outcome had in fact ended"
+        advice = "Say how they ended with env.columns.terminal or env.columns.censored."
+        doubts += [Doubt(unsure, End.UNRECORDED, reading, advice)] * (not _is_scheduled(followed))
+    if (end >= End.LOST).all():
+        raise InputError(f"{cells.name} has no outcome at all. Check env.columns.reward.")
+    spells = replace(spells, end=end, doubts=tuple(doubts))
+    return replace(
+        spells, reward=np.where(spells.ending(End.LOST, End.UNRECORDED), 0, spells.reward)
+    )
+
+
+def _is_told(visits: Timeline) -> bool:
+    return "terminal" in visits.cells.roles or visits.cells.layout.ending != "auto"
+
+
+def _names_a_limit(visits: Timeline) -> bool:
+    columns = visits.cells.roles.get("censored", ())
+    return any(re.match("trunc|time|episodeterminals", plain(c.name)) for c in columns)
+
+
+def _is_scheduled(followed: Followed) -> bool:
+    """Whether the rows are a study's planned visits, which a patient may stop coming to."""
+    roles = followed.visits.cells.roles
+    is_named = any(_OF_VISITS.search(plain(column.name)) for column in roles.get("time", ()))
+    return is_named or not followed.decides.all()
+
+
+def _ended(followed: Followed, episodes: Episodes) -> tuple[Episodic, Episodic]:
+    """Who ended, if they have an outcome; and of whom that can only be assumed."""
+    timeline, cells = followed.visits, followed.visits.cells
+    nobody, rule = np.zeros(len(episodes), bool), cells.layout.ending
     if "terminal" in cells.roles:
-        return flagged(timeline, "terminal") & possible
+        return flagged(timeline, "terminal"), nobody
     if rule != "auto":
         rewarded = episodes.reward[episodes.last_steps] != 0
         early = episodes.lengths < (episodes.lengths.max() + (episodes.lengths.max() == 1))
-        ended = {"terminal": True, "rewarded": rewarded, "early": early, "cut": False}[rule]
-        return ended & possible
-    if has_outcome is not None or "censored" in cells.roles:
-        why = "is not censored" if has_outcome is None else "has an outcome"
-        cells.findings.guesses.append(f"an episode ended if it {why} ({_KEYS})")
-        return possible
-    return _inferred(timeline, episodes)
+        ended = {"terminal": ~nobody, "rewarded": rewarded, "early": early, "cut": nobody}[rule]
+        return ended, nobody
+    if followed.has_outcome is None and "censored" not in cells.roles:
+        return _inferred(timeline, episodes)
+    why = "is not censored" if followed.has_outcome is None else "has an outcome"
+    cells.findings.guesses.append(f"an episode ended if it {why} ({_KEYS})")
+    if followed.may_go_on is None or "censored" in cells.roles:
+        return ~nobody, nobody
+    is_short = episodes.lengths < episodes.lengths.max()
+    return ~nobody, followed.may_go_on & is_short & (np.mean(~is_short) > _MANY_LAST)
 
 
-def _inferred(timeline: Timeline, episodes: Episodes) -> Episodic:
+def _settled(followed: Followed, assumed: Episodic, accrues: bool) -> tuple[bool, list[Doubt]]:
+    """Whether records that just stop are read as lost, and if not, whether that is in doubt."""
+    visits, others = followed.visits, followed.spells.returns[~assumed & ~followed.spells.lost]
+    # If all others end alike, stopping early must be the outcome itself.
+    could_be_lost = len(others) > 0 and np.ptp(others) > 1e-9
+    could_be_lost &= accrues or np.mean(visits.lengths == visits.lengths.max()) > _MANY_LAST
+    has_status = followed.may_go_on is not None and visits.cells.layout.rewards is not None
+    is_lost = could_be_lost and (accrues or has_status) and _is_scheduled(followed)
+    reading = (
+        "lost. If they ended, add a terminal column or set env.ending=terminal."
+        if is_lost
+        else "ended, on their logged reward. If they were cut, add a terminal column or set "
+        f"env.ending={'cut' if accrues else 'rewarded'}."
+    )
+    visits.cells.findings.warnings.append(
+        f"nothing shows whether {assumed.sum():,} episodes ended or were cut off; they are read as "
+        + reading
+    )
+    doubt = Doubt(
+        assumed,
+        End.CUT,
+        f"the {assumed.sum():,} records that stop early were lost",
+        "If they ended, set env.ending=terminal. If not, flag them in env.columns.censored.",
+    )
+    return bool(is_lost), [doubt] * bool(could_be_lost and not is_lost)
+
+
+def _inferred(timeline: Timeline, episodes: Episodes) -> tuple[Episodic, Episodic]:
     findings, last = timeline.cells.findings, episodes.last_steps
     reward, end = episodes.reward[last], episodes.next_state[last]
     if episodes.readings is not None:
         end = np.full(len(end), UNKNOWN)  # Readings cannot show that a state is final.
     if episodes.lengths.max() == 1 and (end == UNKNOWN).all():
         findings.guesses.append(f"each episode ended after its one decision ({_KEYS})")
-        return np.ones(len(last), bool)
+        return np.ones(len(last), bool), np.zeros(len(last), bool)
     is_short = episodes.lengths < episodes.lengths.max()
     early = is_short | (episodes.lengths.max() == 1)
 
@@ -108,17 +195,10 @@ def _inferred(timeline: Timeline, episodes: Episodes) -> Episodic:
     findings.guesses.append(
         f"with no terminal column, a last reward or final state unlike the rest is an end ({_KEYS})"
     )
-    assumed = ~ended & (end == UNKNOWN) & early
-    if shows_both or not assumed.any():
-        return ended
-    if (~is_short).sum() == 1:  # One longest episode is no sign of a time limit.
+    assumed = ~ended & (end == UNKNOWN) & early & (not shows_both)
+    if assumed.any() and (~is_short).sum() == 1:  # One longest episode is no sign of a time limit.
         assumed = ~ended & (end == UNKNOWN)
-    findings.warnings.append(
-        f"nothing shows whether {assumed.sum():,} episodes ended or were cut off; they are read as "
-        "ended, on their logged reward. If they were cut, add a terminal column or set "
-        "env.ending=rewarded."
-    )
-    return ended | assumed
+    return ended, assumed
 
 
 def _refuse_last_moves(timeline: Timeline, episodes: Episodes, doubtful: Episodic) -> None:

@@ -8,14 +8,14 @@ from jaxtyping import Float, Int
 from cfpt.data.labels import canonical
 
 LastRewards = Float[np.ndarray, " ended"]
-_MOST_VALUES, _MOST_GAPS = 6, 3
+MOST_VALUES, _MOST_GAPS = 6, 3
 _WIDE_GAP = 0.15  # Of the range, with zero in it.
 
 
 def cuts_between(rewards: LastRewards) -> tuple[float, ...] | None:
     """Where wide gaps part the rewards, as a bonus or a penalty does. None if they are few."""
     distinct = np.unique(rewards)
-    if len(distinct) <= _MOST_VALUES:
+    if len(distinct) <= MOST_VALUES:
         return None
     gaps, span = np.diff(distinct), np.ptp(np.append(distinct, 0))
     wide = sorted(i for i in np.argsort(-gaps)[:_MOST_GAPS] if gaps[i] > _WIDE_GAP * span)
@@ -41,7 +41,7 @@ def kinds_of_ending(
     rewards: LastRewards, cuts: tuple[float, ...] | None
 ) -> tuple[list[str], Int[np.ndarray, " ended"]]:
     distinct, which = np.unique(rewards, return_inverse=True)
-    if cuts is None and len(distinct) <= _MOST_VALUES:
+    if cuts is None and len(distinct) <= MOST_VALUES:
         return [f"end, reward {canonical(reward)}" for reward in distinct], which
     texts = list(map(canonical, cuts or (0,)))
     between = (f"{low} to {high}" for low, high in pairwise(texts))

@@ -1,19 +1,22 @@
 """Rewards as people record them: one per step, or one outcome per episode, perhaps as a code."""
 
-import re
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from cfpt.data.aim import Aim
+from cfpt.data.follow_up import End, by_visit
 from cfpt.data.labels import canonical
+from cfpt.errors import InputError
 from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn
-from cfpt.logs.columns.names import listed, plain
-from cfpt.logs.outcomes.survival import Followed
+from cfpt.logs.columns.names import listed
+from cfpt.logs.outcomes.endings import censored
+from cfpt.logs.outcomes.goals import question_reward_goal, sign_of
+from cfpt.logs.outcomes.visits import Followed, with_idle_rows
 from cfpt.logs.rows.timeline import Episodic, Timeline
 
-_BAD_EVENTS = re.compile(r"died|death|dead|mortality|expire")
 _FLAG_NAMES = {"true": "1", "false": "0", "1": "true", "0": "false"}
 _ASK = (
     "If it is one outcome per episode, set env.reward_per=episode; if each step earns it, "
@@ -21,37 +24,79 @@ _ASK = (
 )
 
 
-class LoggedRewards(NamedTuple):
-    by_step: Float[np.ndarray, " steps"]
-    has_outcome: Episodic | None  # None unless each episode has one outcome at most.
-    followed: Followed | None = None
-
-
-def read_rewards(timeline: Timeline, censored: Episodic) -> LoggedRewards:
-    cells = timeline.cells
-    column, per = cells.roles["reward"][0], cells.layout.reward_per
+def follow_rewards(timeline: Timeline) -> Followed:
+    """A patient is lost where their reward is first missing. Other ends need the states."""
+    visits = with_idle_rows(timeline) if _pays_later(timeline) else timeline
+    cells, column = visits.cells, visits.cells.roles["reward"][0]
+    per, has_outcome, may_go_on = cells.layout.reward_per, None, None
     if cells.layout.rewards is not None:
-        logged, outcome = _from_codes(timeline, column)
+        logged, outcome = _from_codes(visits, column)
     else:
-        logged = _from_numbers(timeline, column)
-        outcome = _only_value(timeline, column, logged) if per == "episode" else None
+        logged = _from_numbers(visits, column)
+        outcome = _only_value(visits, column, logged) if per == "episode" else None
+    own = logged[visits.steps]
+    inner, missing = np.delete(own, visits.last), np.zeros(len(own), bool)
+    if np.isnan(logged).all():
+        raise InputError(f"{cells.name} has no outcome at all. Check env.columns.reward.")
     if outcome is not None:
-        by_step = np.zeros(len(timeline.steps))
+        reward, has_outcome = np.zeros(len(own)), ~np.isnan(outcome)
         # What a censored patient's cell says was only true so far.
-        by_step[timeline.last] = np.where(censored, 0, np.nan_to_num(outcome))
-        return LoggedRewards(by_step, ~np.isnan(outcome))
-    empty = np.isnan(logged[timeline.steps])
-    if per == "auto" and empty.any() and np.delete(empty, timeline.last).all():
-        return _on_last_rows(timeline, column, logged)
-    column.refuse(
-        np.isnan(logged) & timeline.acting,
-        "the reward is missing. Write 0 if there was none, as "
-        f"'env.relabel={{{column.name}:{{NA:0}}}}' does; for one outcome per episode, set "
-        "env.reward_per=episode.",
+        reward[visits.last] = np.where(censored(visits), 0, np.nan_to_num(outcome))
+        is_running = (np.abs(own - outcome[visits.episode]) > 0).any()
+        if is_running and np.isnan(inner).mean() < 0.5:
+            missing[visits.last] = ~has_outcome & np.isnan(own[visits.last])
+            may_go_on = np.isin(outcome, inner)
+    else:
+        if per == "auto" and np.isnan(own).any() and np.isnan(inner).all():
+            has_outcome = _on_last_rows(visits, column, logged)
+        else:
+            missing = _missing(visits, column, logged)
+        if per == "auto" and has_outcome is None:
+            _refuse_repeats(visits, column, logged)
+        reward = _with_final_rows(visits, column, logged)
+    earlier = missing.cumsum() - missing
+    kept = earlier == earlier[visits.bounds[:-1]][visits.episode]
+    cells.findings.ignored["visits after a missing reward"] = int((~kept).sum())
+    end = np.where(np.logical_or.reduceat(missing, visits.bounds[:-1]), End.LOST, End.COMPLETED)
+    aim = Aim(column.name, "sum" if has_outcome is None else "last", sign_of(cells.layout))
+    visits = visits.keeping(kept)
+    spells = replace(by_visit(visits.bounds, aim.sign * reward[kept] + 0, end), aim=aim)
+    if (is_known := ~spells.lost if has_outcome is None else has_outcome).any():
+        question_reward_goal(cells, spells.returns[is_known])
+    return Followed(visits, timeline.acting[visits.steps], spells, has_outcome, may_go_on)
+
+
+def _pays_later(timeline: Timeline) -> bool:
+    """Whether outcomes stand on later visits without an action, as in REDCap's exports."""
+    cells, column = timeline.cells, timeline.cells.roles["reward"][0]
+    if not len(timeline.padding) or not cells.blank("action")[timeline.padding].all():
+        return False
+    is_blank = values.is_blank(column, cells.decimal)
+    is_paid = ~values.is_blank(column, cells.decimal, timeline.marker)
+    is_paid &= values.parse(column, cells.decimal) != 0
+    return bool(
+        is_paid[timeline.padding].any() and is_blank[timeline.steps[timeline.bounds[:-1]]].all()
     )
-    if per == "auto":
-        _refuse_repeats(timeline, column, logged)
-    return LoggedRewards(_with_final_rows(timeline, column, logged), None)
+
+
+def _missing(
+    timeline: Timeline, column: LogColumn, logged: values.Numbers
+) -> Bool[np.ndarray, " steps"]:
+    """An early visit at which nobody has a reward, such as the baseline, pays none."""
+    empty = np.isnan(logged[timeline.steps])
+    visit = np.arange(len(empty)) - timeline.bounds[timeline.episode]
+    is_paid = np.bincount(visit, ~empty) > 0
+    empty &= is_paid[visit] | (visit > np.flatnonzero(is_paid).max(initial=0))
+    if timeline.cells.layout.reward_per == "auto":
+        is_gap = empty & np.roll(~np.isnan(logged[timeline.steps]) & (visit > 0), -1)
+        column.refuse(
+            timeline.mask(timeline.steps[is_gap]),
+            "the reward is missing. Write 0 if there was none, as "
+            f"'env.relabel={{{column.name}:{{NA:0}}}}' does. If it is unknown, env.reward_per=step "
+            "reads the patient as lost from there. For one outcome per episode, set "
+            "env.reward_per=episode.",
+        )
+    return empty
 
 
 def _from_numbers(timeline: Timeline, column: LogColumn) -> values.Numbers:
@@ -59,11 +104,6 @@ def _from_numbers(timeline: Timeline, column: LogColumn) -> values.Numbers:
     used = timeline.mask(timeline.steps, timeline.final[timeline.final >= 0], timeline.padding)
     fix = "Correct the cell, or give each outcome its reward: 'env.rewards={dead:-1,home:1}'."
     logged = values.numbers(column, cells.decimal, used, fix)
-    if _BAD_EVENTS.search(plain(column.name)) and not (logged < 0).any():
-        cells.findings.warnings.append(
-            f"the policy will seek a HIGH {column.name}. If 1 is a death, set "
-            "'env.rewards={0:1,1:-1}'."
-        )
     if column.stored:
         cells.findings.warnings.append(
             f"the codes behind {column.name}'s labels are the rewards. env.rewards sets others."
@@ -139,7 +179,7 @@ def _only_value(timeline: Timeline, column: LogColumn, logged: values.Numbers) -
     return outcome
 
 
-def _on_last_rows(timeline: Timeline, column: LogColumn, logged: values.Numbers) -> LoggedRewards:
+def _on_last_rows(timeline: Timeline, column: LogColumn, logged: values.Numbers) -> Episodic:
     last = timeline.steps[timeline.last]
     has_outcome = ~np.isnan(logged[last]) | (timeline.final >= 0) & ~np.isnan(
         logged[timeline.final]
@@ -155,12 +195,12 @@ def _on_last_rows(timeline: Timeline, column: LogColumn, logged: values.Numbers)
         f"{column.name} is one outcome per episode, on its last row; an empty one is unknown "
         f"('env.relabel={{{column.name}:{{NA:0}}}}' makes it 0)"
     )
-    return LoggedRewards(_with_final_rows(timeline, column, logged), has_outcome)
+    return has_outcome
 
 
 def _refuse_repeats(timeline: Timeline, column: LogColumn, logged: values.Numbers) -> None:
     own, starts = logged[timeline.steps], timeline.bounds[:-1]
-    high, low = np.maximum.reduceat(own, starts), np.minimum.reduceat(own, starts)
+    high, low = (np.nan_to_num(each.reduceat(own, starts)) for each in (np.fmax, np.fmin))
     several = timeline.lengths > 1
     earning = several & ((high != 0) | (low != 0))
     repeats = earning & (high == low)

@@ -1,115 +1,121 @@
-"""Time to an event: when each patient had it or was last seen, and the visits before that."""
+"""Time to an event: when each patient had it, became free of it or was last seen."""
 
+import re
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
+from cfpt.data.aim import Aim, Caution
+from cfpt.data.follow_up import Doubt, End, FollowUp, PerPatient
 from cfpt.errors import InputError
 from cfpt.logs.cells import values
-from cfpt.logs.cells.table import Positions, RowMask
 from cfpt.logs.cells.times import exact_times
-from cfpt.logs.columns.happenings import happenings
+from cfpt.logs.columns.happenings import Happenings, happenings
+from cfpt.logs.columns.names import listed, words_of
 from cfpt.logs.columns.roles import LogCells
+from cfpt.logs.outcomes.goals import DEATH, question_event_goal, sign_of
+from cfpt.logs.outcomes.visits import Followed, with_idle_rows
+from cfpt.logs.rows.choosing import refuse_stacked
 from cfpt.logs.rows.ordering import counts_steps
 from cfpt.logs.rows.timeline import Episodic, Timeline
 from cfpt.logs.spans import Span, span_of, supported
 
 _FEWEST_REACHING = 10
+_MOST_DOUBTED = 4  # Codes that are each read another way on their own: a budget of time.
 VisitTimes = Float[np.ndarray, " visits"]
 
 
-class Followed(NamedTuple):
-    """The visits before each patient's end, in order. Times count from their first."""
-
-    rows: Positions
-    step: Int[np.ndarray, " visits"]  # The decision in force.
-    start: VisitTimes
-    stop: VisitTimes
-    event: Episodic
-    reached: Episodic
-    until: Span
-
-
-class _Visits(NamedTuple):
-    rows: Positions
-    episode: Int[np.ndarray, " visits"]
-    first: Int[np.ndarray, " episodes"]
-
-    @property
-    def follows(self) -> RowMask:
-        """Whether the visit before is the same patient's."""
-        return np.diff(self.episode, prepend=-1) == 0
-
-    def most(self, of: VisitTimes) -> Float[np.ndarray, " episodes"]:
-        return np.fmax.reduceat(of, self.first)
-
-    def least(self, of: VisitTimes) -> Float[np.ndarray, " episodes"]:
-        return np.fmin.reduceat(of, self.first)
-
-
-def follow(timeline: Timeline) -> tuple[Timeline, Followed]:
-    """The timeline keeps only the decisions that were made during follow-up."""
-    cells = timeline.cells
-    visits = _visits(timeline)
-    start, stop, unit = _clocks(cells, visits)
-    end, event = _ends(cells, visits, start, stop)
-    if np.mean(end < 0) > 0.5 or ((end < 0).any() and "time" not in cells.roles):
+def follow_event(timeline: Timeline) -> Followed:
+    """Only the visits during follow-up are kept. Times count from each patient's first."""
+    visits, cells = with_idle_rows(timeline), timeline.cells
+    flag, episode = cells.roles["event"][0], visits.episode
+    start, stop, unit = _clocks(visits)
+    codes = happenings(flag, cells.layout, cells.decimal, cells.findings.guesses)
+    time, end = _ends(visits, codes, start, stop)
+    if np.mean(time < 0) > 0.5 or ((time < 0).any() and "time" not in cells.roles):
         raise cells.roles["event_time"][0].error(
-            visits.rows[visits.first[end < 0][0]],
+            visits.steps[visits.last[time < 0][0]],
             "{} is before the patient's first decision. Give both times on the same clock.",
         )
-    until = _until(cells, end, event, unit)
-    # An event on the day of the first decision still counts, as it does for Kaplan and Meier.
-    kept = (end > 0) | (end == 0) & event
-    event = event & (end <= until.amount)
-    reached = ~event & (end >= until.amount)
-    is_late = start >= end[visits.episode]
-    end = np.minimum(end, until.amount)
-    during = kept[visits.episode] & ((start < end[visits.episode]) | ~visits.follows)
+    until = _until(cells, time, end, unit)
+    left = time
+    if "(left)" in cells.roles:
+        left = exact_times(cells.roles["(left)"], ".", None, cells.site)[0][
+            visits.steps[visits.last]
+        ]
+        left = np.fmin(time, left / until.scale)
+    # An event at the very end still counts, as it does for Kaplan and Meier.
+    is_past = (time > until.amount) | (time == until.amount) & (end != End.EVENT)
+    end = np.where(is_past, np.where(left < until.amount, End.FREE, End.COMPLETED), end)
+    left, kept = np.minimum(left, until.amount), time >= 0
+    # A lost patient's last visit may be why they were lost.
+    is_parting = (start == left[episode]) & (end == End.LOST)[episode] & _follows(visits)
+    during = kept[episode] & ((start < left[episode]) | is_parting | ~_follows(visits))
+    dropped, is_late = kept[episode] & ~during, start >= time[episode]
     ignored = cells.findings.ignored
     ignored["patients not followed after their first decision"] = int((~kept).sum())
-    dropped = kept[visits.episode] & ~during
     ignored["visits at or after the event or censoring"] = int((dropped & is_late).sum())
     ignored["visits at or after env.follow_up"] = int((dropped & ~is_late).sum())
 
-    rows, episode, start = visits.rows[during], visits.episode[during], start[during]
-    is_first = ~visits.follows[during]
-    decides = _decisions(timeline, rows, is_first)
-    stop = np.where(np.roll(is_first, -1), end[episode], np.roll(start, -1))
-    step, timeline = np.cumsum(decides) - 1, timeline.only(kept)
-    timeline = replace(
-        timeline,
-        steps=rows[decides],
-        bounds=np.append(step[is_first], decides.sum()),
-        final=np.full(kept.sum(), -1),
-        shows_final=np.zeros(kept.sum(), bool),
+    unclear = {
+        code: ((_most(visits, rows[visits.steps] * 1.0) > 0) & (end == End.LOST))[kept]
+        for code, rows in codes.unclear.items()
+    }
+    visits, start = visits.keeping(during), start[during]
+    stop = np.roll(start, -1)
+    stop[visits.last] = left[kept]
+    stop = np.where(is_parting[during], np.nextafter(stop, np.inf), stop)
+    aim = Aim(flag.name, cells.layout.survival, sign_of(cells.layout), *until)
+    step = np.arange(len(start), dtype=np.int32)
+    spells = FollowUp(visits.bounds, step, start, stop, 0 * stop, end[kept], aim, time[kept])
+    question_event_goal(cells)
+    spells = replace(spells, doubts=_doubts(cells, unclear)).paid()
+    return Followed(visits, timeline.acting[visits.steps], spells)
+
+
+def _follows(visits: Timeline) -> np.ndarray:
+    """Whether the visit before is the same patient's."""
+    return np.diff(visits.episode, prepend=-1) == 0
+
+
+def _most(visits: Timeline, of: VisitTimes) -> PerPatient:
+    return np.fmax.reduceat(of, visits.bounds[:-1])
+
+
+def _least(visits: Timeline, of: VisitTimes) -> PerPatient:
+    return np.fmin.reduceat(of, visits.bounds[:-1])
+
+
+def _doubts(cells: LogCells, unclear: dict[str, Episodic]) -> tuple[Doubt, ...]:
+    """A code that is not mapped is read as a loss, and a gain must hold without that guess."""
+    names = sorted(
+        (code for code in unclear if unclear[code].any()), key=lambda c: -unclear[c].sum()
     )
-    return timeline, Followed(rows, step, start, stop, event[kept], reached[kept], until)
+    if not names:
+        return ()
+    column = cells.roles.get("(code)", cells.roles["event"])[0].name
+    advice = (
+        f"In env.relabel, under {column}, make each such code free if the event can no longer "
+        f"happen, or else lost, as in '{{{column}:{{{names[0]}:free}}}}'."
+    )
+    everyone = np.any([unclear[code] for code in names], axis=0)
+    finding = f"{everyone.sum():,} patients whose {column} is {listed(names, 8)} are read as lost."
+    cells.findings.cautions.append(Caution("endings", finding, advice))
+    groups = {code: unclear[code] for code in names[:_MOST_DOUBTED]} | {listed(names, 8): everyone}
+    doubts = [
+        Doubt(who, End.FREE, f"{c} means free of the event", advice) for c, who in groups.items()
+    ]
+    fatal = [code for code in names[:_MOST_DOUBTED] if re.search(DEATH, words_of(code))]
+    if sign_of(cells.layout) > 0:  # Nobody would call it a gain to die before the event.
+        doubts += [Doubt(unclear[c], End.EVENT, f"{c} counts as the event", advice) for c in fatal]
+    return tuple(doubts)
 
 
-def _visits(timeline: Timeline) -> _Visits:
-    """The steps, and the rows without an action that come after them."""
-    cells = timeline.cells
-    idle = np.append(timeline.final[timeline.final >= 0], timeline.padding)
-    rows, episode = timeline.steps, timeline.episode
-    if len(idle):
-        patient = values.combine(
-            [values.labels(c, cells.decimal).codes for c in cells.roles["episode"]]
-        )
-        place = np.full(patient.max() + 1, -1)
-        place[patient[rows]] = episode
-        rows, episode = np.append(rows, idle), np.append(episode, place[patient[idle]])
-        order = np.argsort(episode, kind="stable")
-        rows, episode = rows[order], episode[order]
-        cells.findings.ignored["padding rows"] = 0
-    return _Visits(rows, episode, np.flatnonzero(np.diff(episode, prepend=-1)))
-
-
-def _clocks(cells: LogCells, visits: _Visits) -> tuple[VisitTimes, VisitTimes, str]:
+def _clocks(visits: Timeline) -> tuple[VisitTimes, VisitTimes, str]:
     """Each visit's time and its event time, since the first visit, and their unit if known."""
-    column, rows = cells.roles["event_time"][0], visits.rows
+    cells = visits.cells
+    column, rows = cells.roles["event_time"][0], visits.steps
     stop, kind = exact_times([column], cells.decimal, cells.file.dayfirst, cells.site)
     given = span_of(cells.layout.follow_up or 1)
     if kind == "number" and given.unit:
@@ -119,10 +125,10 @@ def _clocks(cells: LogCells, visits: _Visits) -> tuple[VisitTimes, VisitTimes, s
         )
     unit = "" if kind == "number" else given.unit or "d"
     stop = stop[rows] / Span(1, unit).scale
-    is_single = len(rows) == len(visits.first)
+    is_single = len(rows) == len(visits.ids)
     is_named = bool(cells.layout.columns.time)
     if "time" not in cells.roles or (is_single and not is_named and kind != "date"):
-        return _without_clock(cells, visits, stop, kind == "date"), stop, unit
+        return _without_clock(visits, stop, kind == "date"), stop, unit
     clock = cells.roles["time"][0]
     start, own = exact_times(cells.roles["time"], cells.decimal, cells.file.dayfirst, cells.site)
     if own != kind and own != "date":
@@ -131,7 +137,7 @@ def _clocks(cells: LogCells, visits: _Visits) -> tuple[VisitTimes, VisitTimes, s
             "on the same clock."
         )
     start = start[rows]
-    origin = start[visits.first][visits.episode]
+    origin = start[visits.bounds[:-1]][visits.episode]
     if (
         own == "number"
         and not is_named
@@ -152,12 +158,14 @@ def _clocks(cells: LogCells, visits: _Visits) -> tuple[VisitTimes, VisitTimes, s
     return np.round((start - origin) / scale, 9), stop, unit
 
 
-def _without_clock(cells: LogCells, visits: _Visits, stop: VisitTimes, is_date: bool) -> VisitTimes:
+def _without_clock(visits: Timeline, stop: VisitTimes, is_date: bool) -> VisitTimes:
     """Each row starts where the one before it stopped."""
-    name, follows = cells.roles["event_time"][0].name, visits.follows
+    cells, follows = visits.cells, _follows(visits)
+    name = cells.roles["event_time"][0].name
     start = np.where(follows, np.roll(stop, 1), 0)
     is_chained = cells.layout.columns.time is False and (stop > start)[follows].all()
     if is_date or (follows.any() and not is_chained):
+        refuse_stacked(cells, is_stuck=True)
         raise InputError(
             f"{cells.name}: nothing says when each row's decision was made. Name the column of "
             f"visit or start times, on the same clock as {name}, with env.columns.time."
@@ -166,33 +174,42 @@ def _without_clock(cells: LogCells, visits: _Visits, stop: VisitTimes, is_date: 
 
 
 def _ends(
-    cells: LogCells, visits: _Visits, start: VisitTimes, stop: VisitTimes
-) -> tuple[Float[np.ndarray, " episodes"], Episodic]:
-    """When each patient had the event or was last seen, and whether they had it."""
-    flag, time = cells.roles["event"][0], cells.roles["event_time"][0]
-    rows, episode, first = visits
-    happened = happenings(flag, cells.layout, cells.decimal, cells.findings.guesses)[rows]
+    visits: Timeline, codes: Happenings, start: VisitTimes, stop: VisitTimes
+) -> tuple[PerPatient, np.ndarray]:
+    """When each patient's record ends, and how."""
+    cells, rows, episode, follows = visits.cells, visits.steps, visits.episode, _follows(visits)
+    flag, time, first = cells.roles["event"][0], cells.roles["event_time"][0], visits.bounds[:-1]
     is_blank = values.is_blank(flag, cells.decimal)[rows]
-    if (unknown := visits.least(is_blank * 1.0) > 0).any():
+    if (unknown := _least(visits, is_blank * 1.0) > 0).any():
         raise flag.error(
             rows[first[unknown][0]],
             "nothing says whether the patient had the event. If an empty cell means no, set "
-            f"'env.relabel={{{flag.name}:{{NA:0}}}}'.",
+            f"'env.relabel={{{flag.name}:{{NA:0}}}}'; if it means unknown, write lost for that 0.",
         )
-    end, event = visits.most(stop), visits.most(happened * 1.0) > 0
+    happened, freed = codes.event[rows], codes.free[rows]
+    event, free = (_most(visits, each * 1.0) > 0 for each in (happened, freed))
+    end, how = _most(visits, stop), np.select([event, free], [End.EVENT, End.FREE], End.LOST)
     if np.isnan(end).any():
+        until, is_number = (
+            cells.layout.follow_up,
+            not np.isinf(values.parse(time, cells.decimal)).any(),
+        )
+        value = f"{until:g}" if is_number and isinstance(until, float) else "THAT_TIME"
+        key = f"'env.relabel={{{time.name}:{{NA:{value}}}}}'"
         raise time.error(
             rows[first[np.isnan(end)][0]],
-            "the time is missing. A patient without the event needs the time when last seen.",
+            "the time is missing. A patient without the event needs the time when last seen."
+            + f" If all of them were followed to the end, set {key}."
+            * (not (np.isnan(end) & event).any()),
         )
-    varies = visits.least(stop) < end
+    varies = _least(visits, stop) < end
     if not varies.any():
-        if (start > end[episode]).sum() > max(visits.follows.sum() / 2, _FEWEST_REACHING):
+        if (start > end[episode]).sum() > max(follows.sum() / 2, _FEWEST_REACHING):
             cells.findings.warnings.append(
                 f"most visits come after {time.name}. Check that both times have the same unit."
             )
-        return end, event
-    later, stopped = start[1:], np.where(visits.follows[1:], stop[:-1], np.nan)
+        return end, how
+    later, stopped = start[1:], np.where(follows[1:], stop[:-1], np.nan)
     if (overlaps := stopped > later).any():
         raise time.error(
             rows[:-1][overlaps][0],
@@ -204,27 +221,27 @@ def _ends(
             f"{gaps.sum():,} rows stop before the patient's next one starts. The patient is taken "
             "to be free of the event in between, on the same treatment."
         )
-    if (happened == event[episode]).all():  # A fact about the patient, copied to each row.
-        return end, event
-    return np.fmin(end, visits.least(np.where(happened, stop, np.nan))), event
+    if (happened == event[episode]).all() and (freed == free[episode]).all():
+        return end, how  # A fact about the patient, copied to each row.
+    when, spared = (_least(visits, np.where(each, stop, np.nan)) for each in (happened, freed))
+    return np.fmin(end, np.fmin(when, spared)), np.where(spared < when, End.FREE, how)
 
 
-def _until(
-    cells: LogCells, end: Float[np.ndarray, " episodes"], event: Episodic, unit: str
-) -> Span:
+def _until(cells: LogCells, end: PerPatient, how: np.ndarray, unit: str) -> Span:
+    event, is_complete = how == End.EVENT, (how != End.LOST).all()
     if cells.layout.follow_up is None:
         raise InputError(
             f"{cells.name}: say until when the event counts. A quarter of the patients were "
             f"followed long enough for env.follow_up={supported(end, unit)}."
         )
     until = Span(span_of(cells.layout.follow_up).amount, unit)
-    reaching = (end >= until.amount).sum()
-    if not reaching and not event.all():
+    reaching = ((end >= until.amount) | (how == End.FREE)).sum()
+    if not reaching and not is_complete:
         raise InputError(
             f"{cells.name}: nobody was followed for {until}; the longest is {end.max():g}{unit}. "
             f"The data support env.follow_up={supported(end, unit)}."
         )
-    if reaching < min(_FEWEST_REACHING, len(end) / 4) and not event.all():
+    if reaching < min(_FEWEST_REACHING, len(end) / 4) and not is_complete:
         cells.findings.warnings.append(
             f"only {reaching} patients were followed for {until}. The data support "
             f"env.follow_up={supported(end, unit)}."
@@ -232,17 +249,3 @@ def _until(
     if not (event & (end <= until.amount)).any():
         cells.findings.warnings.append(f"nobody has the event by {until}. Check env.columns.event.")
     return until
-
-
-def _decisions(timeline: Timeline, rows: Positions, is_first: RowMask) -> RowMask:
-    """A treatment that never changes was chosen once, however often it was written down."""
-    cells, acts = timeline.cells, timeline.acting[rows]
-    action = values.combine([values.labels(c, cells.decimal).codes for c in cells.roles["action"]])
-    changes = (np.diff(action[rows[acts]], prepend=-1) != 0) & ~is_first[acts]
-    if changes.any() or is_first.all():
-        return acts
-    cells.findings.guesses.append(
-        "no patient's action ever changes, so it is one decision, on the first visit's state; the "
-        f"{(~is_first).sum():,} later visits only help to explain censoring"
-    )
-    return is_first

@@ -10,6 +10,7 @@ from cfpt.logs.cells.table import LogColumn, RowMask
 from cfpt.logs.cells.times import joint_times
 from cfpt.logs.columns.names import names_an_id, plain
 from cfpt.logs.columns.roles import LogCells
+from cfpt.logs.rows.choosing import OF_COUNTS
 from cfpt.logs.rows.ordering import STARTS
 
 _OF_VISITS = (*STARTS, "visit", "day", "week", "month")
@@ -26,7 +27,7 @@ def with_episodes(cells: LogCells) -> LogCells:
             signs[f"after a {roles[role][0].name} flag"] = cells.flags(role, ~idle)[:-1] & ~idle[1:]
     if "next_state" in roles:
         signs["where the state is not the last row's next state"] = _breaks(cells) & ~idle[1:]
-    if "time" in roles:
+    if "time" in roles and ("event" not in roles or _counts_visits(cells)):
         signs[f"where {roles['time'][0].name} starts again"] = _resets(cells, idle, not signs)
     elif signs and idle.any():
         signs["after a row with no action"] = idle[:-1] & ~idle[1:]
@@ -46,20 +47,42 @@ def with_episodes(cells: LogCells) -> LogCells:
 def refuse_repeated_patients(cells: LogCells) -> None:
     """With a time to an event and no id, each row is a patient unless a column says otherwise."""
     timed = [c for c in (*cells.unused, *cells.roles["state"]) if plain(c.name) in _OF_VISITS]
-    signs = [*cells.roles.get("time", ()), *timed]
+    has_visits = "time" in cells.roles and (_counts_visits(cells) or _chains_rows(cells))
+    signs = [*cells.roles["time"], *timed] if has_visits else timed
     signs += [column for column in cells.unused if _groups_rows(column, cells)]
     if signs:
         raise InputError(
             f"{cells.name}: column {signs[0].name} suggests that patients have several rows. Name "
             "their id with env.columns.episode; if each row is a patient, set "
-            "env.columns.episode=false env.columns.time=false."
+            "env.columns.episode=false"
+            + " env.columns.time=false" * ("time" not in cells.roles or _counts_visits(cells))
+            + "."
         )
+
+
+def _counts_visits(cells: LogCells) -> bool:
+    """Whether the time returns to a common start, as a time of entry does not."""
+    (time, *_), kind = joint_times(cells.roles["time"], cells.decimal, cells.file.dayfirst)
+    restarts = time[1:][time[1:] <= time[:-1]]
+    return bool(
+        kind != "date"
+        and np.ptp(time) != 0
+        and 2 * (restarts == np.nanmin(time)).sum() > len(restarts)
+    )
+
+
+def _chains_rows(cells: LogCells) -> bool:
+    """Whether rows start where the one before stopped, or share its end more than by chance."""
+    start, stop = (cells.roles[role][0] for role in ("time", "event_time"))
+    is_chained = values.places_in(stop.texts, start.texts)[start.codes[1:]] == stop.codes[:-1]
+    chance = ((np.bincount(stop.codes) / len(cells)) ** 2).sum()
+    return (is_chained | (np.diff(stop.codes) == 0)).sum() > (chance + 0.25) * len(cells)
 
 
 def _groups_rows(column: LogColumn, cells: LogCells) -> bool:
     """Whether it repeats as an id would: in runs, or with one event time for each value."""
     codes, size = column.codes, len(column.distinct)
-    if not 1 < size < len(codes):
+    if not 1 < size < len(codes) or OF_COUNTS.fullmatch(plain(column.name)):
         return False
     runs = np.count_nonzero(np.diff(codes)) + 1
     with_times = values.combine([codes, cells.roles["event_time"][0].codes]).max() + 1

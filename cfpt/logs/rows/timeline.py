@@ -14,6 +14,7 @@ from cfpt.logs.columns.names import matching
 from cfpt.logs.columns.roles import LogCells, at_sites, cells_of
 from cfpt.logs.layouts import wide
 from cfpt.logs.options import Layout, LogFile
+from cfpt.logs.rows.choosing import counted, refuse_stacked
 from cfpt.logs.rows.ordering import Clock, EpisodeCodes, check_order, in_order, read_clock
 from cfpt.logs.rows.padding import find_marker, parts_of, state_marker
 from cfpt.logs.rows.splitting import refuse_repeated_patients, with_episodes
@@ -64,14 +65,25 @@ class Timeline:
     def mask(self, *positions: Positions) -> RowMask:
         return mask(len(self.cells), *positions)
 
-    def only(self, kept: Episodic) -> "Timeline":
+    def keeping(self, kept: Bool[np.ndarray, " steps"]) -> "Timeline":
+        """An episode that loses its last step loses its final state too."""
+        if kept.all():
+            return self
+        lengths = np.bincount(self.episode[kept], minlength=len(self.ids))
+        has_steps, is_whole = lengths > 0, kept[self.last]
+        cells = self.cells
+        if not is_whole[has_steps].all():
+            cells = replace(
+                cells, roles={r: c for r, c in cells.roles.items() if r != "next_state"}
+            )
         return replace(
             self,
-            steps=self.steps[kept[self.episode]],
-            bounds=np.append(0, np.cumsum(self.lengths[kept])),
-            final=self.final[kept],
-            shows_final=self.shows_final[kept],
-            ids=tuple(np.array(self.ids, object)[kept]),
+            cells=cells,
+            steps=self.steps[kept],
+            bounds=np.append(0, np.cumsum(lengths[has_steps])),
+            final=np.where(is_whole, self.final, -1)[has_steps],
+            shows_final=(self.shows_final & is_whole)[has_steps],
+            ids=self.ids if has_steps.all() else tuple(np.array(self.ids, object)[has_steps]),
         )
 
 
@@ -94,12 +106,13 @@ def read_timeline(
     if history is not None:
         cells = wide.with_stages(cells, history)
     if "episode" not in cells.roles:
-        if layout.columns.episode is None:
+        if layout.columns.episode is None and "count" not in cells.roles:
             refuse_repeated_patients(cells)
         cells = with_episodes(cells)
     if "site" in cells.roles:
         cells = at_sites(cells, target_sites)
-    return _arrange(cells)
+    refuse_stacked(cells)
+    return _arrange(counted(cells))
 
 
 def _refuse_totals(first: LogColumn) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from cfpt.data.aim import Aim
 from cfpt.models.base import SOURCE, TARGET
 from cfpt.models.classes.model import LatentModel
 from cfpt.models.classes.selection import Candidate
@@ -68,7 +69,7 @@ def hidden_message(model: HiddenModel, sites: list[int]) -> str:
 
 
 def hidden_states(
-    model: HiddenModel, q: Float[np.ndarray, "regimens fits states actions"]
+    model: HiddenModel, q: Float[np.ndarray, "regimens fits states actions"], aim: Aim
 ) -> pd.DataFrame:
     """A row per hidden state, the target's commonest first, from one draw of the logged paths.
 
@@ -104,7 +105,7 @@ def hidden_states(
     for number, label in enumerate(np.array(space.state_labels)[space.terminal], 1):
         columns[f"share ending in {label}"] = by_state(ending == number).mean().round(2)
     to_come = reward[::-1].groupby(episode[::-1]).cumsum()[::-1]
-    columns["mean reward to come"] = by_state(to_come).mean().round(3)
+    columns["mean reward to come"] = aim.shown(by_state(to_come).mean().round(3))
     readings = {
         column.reading.name: by_state(visits.readings[steps, column.place]).agg(_typical, column)
         for column in sorted(chain.form.binned + chain.form.scored, key=lambda each: each.place)

@@ -59,7 +59,7 @@ class Latent(Method):
         if is_one_step:
             fit = self._on_one_step(cohorts, logs, weights)
         elif isinstance(model, HiddenModel):
-            fit = self._on_hidden_states(model, logs, stream(cohorts.seed, "latent trial"))
+            fit = self._on_hidden_states(model, logs, cohorts)
         else:
             fit = self.on_classes(model, logs)
         # Folds share the source, so a model of the held-out episodes alone must leave it out.
@@ -89,7 +89,8 @@ class Latent(Method):
         fit = Fit(policy, dict(info), message=describe.class_message(model, list(logs)))
         return _with_classes(fit, logs, shares, model.mixture.explain(model.events)[0])
 
-    def _on_hidden_states(self, model: HiddenModel, logs: Logs, rng: np.random.Generator) -> Fit:
+    def _on_hidden_states(self, model: HiddenModel, logs: Logs, cohorts: Cohorts) -> Fit:
+        rng = stream(cohorts.seed, "latent trial")
         policy = tracking_policy(model, self.caution, self.planning, self.belief, rng)
         chain = model.fits[0]
         fit = Fit(
@@ -99,7 +100,7 @@ class Latent(Method):
                 "factored": int(chain.form.name == "levels"),
                 "hidden_states": chain.form.n_states,
             },
-            tables={"hidden_states": describe.hidden_states(model, policy.q)},
+            tables={"hidden_states": describe.hidden_states(model, policy.q, cohorts.aim)},
             message=describe.hidden_message(model, list(logs)),
         )
         if chain.form.name == "profiles":

@@ -20,7 +20,12 @@ def view(metrics: Collection[str] = _SCORES, swept: Sequence[str] = (), command:
     columns = [f"metrics.`{name}`" for name in scores]
     columns += [f"params.`{key}`" for key in dict.fromkeys(["baseline", *swept])]
     columns += ["tags.`verdict`"] * ("verdict" in metrics)
-    state = {"selectedColumns": columns, "orderByKey": f"metrics.`{score}`", "orderByAsc": False}
+    is_rising = "lower_is_better" in metrics
+    state = {
+        "selectedColumns": columns,
+        "orderByKey": f"metrics.`{score}`",
+        "orderByAsc": is_rising,
+    }
     if swept:
         chart = {
             "uuid": "cfpt-parallel",

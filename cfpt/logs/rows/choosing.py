@@ -1,0 +1,98 @@
+"""Which rows of a table count, and for how many patients."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from cfpt.data.aim import Caution
+from cfpt.errors import InputError
+from cfpt.logs import limits
+from cfpt.logs.cells import values
+from cfpt.logs.cells.table import LogColumn, LogTable
+from cfpt.logs.columns.names import listed, matching, named, plain
+from cfpt.logs.columns.roles import LogCells
+from cfpt.logs.options import Layout
+
+OF_COUNTS = re.compile(r"freq(uency)?|counts?|cnt|n|(n|num|number|numberof)?(patients|cases|obs)")
+_OF_ENDPOINTS = re.compile(r"param(cd|n|eter)?|\w\wtestcd|endpoint|etype|(event|outcome)type")
+_MOST_ENDPOINTS = 20
+
+
+def chosen_rows(table: LogTable, layout: Layout, site: str) -> LogTable:
+    """Those that `env.where` names. A source need not have its columns."""
+    for name, wanted in (layout.where or {}).items():
+        if site == "source" and not matching(table.header, name):
+            continue
+        column = table.columns[named(table.header, name, "env.where", table.name)[0]]
+        codes, names = values.labels(column, values.usual_mark(table.delimiter))
+        names += ["NA"] * bool((codes < 0).any())
+        absent = [label for label in wanted if label not in names]
+        if len(absent) == len(wanted) or (absent and site == "target"):
+            raise InputError(
+                f"env.where: no row of {table.name} has {column.name} {absent[0]}. It has "
+                f"{listed(names, 20)}."
+            )
+        rows = np.flatnonzero(np.isin(names, wanted)[codes])
+        note = f"{len(rows):,} of {len(codes):,} rows have {column.name} {listed(wanted, 8)}"
+        columns = [each.take(rows) for each in table.columns]
+        table = replace(table, columns=columns, notes=(*table.notes, f"{note} (env.where)"))
+    return table
+
+
+def refuse_stacked(cells: LogCells, is_stuck: bool = False) -> None:
+    """A patient's rows may be several outcomes. Once the reader `is_stuck`, any name will do."""
+    suspects = [c for c in cells.unused if _OF_ENDPOINTS.fullmatch(plain(c.name))]
+    others = [c for c in cells.unused if is_stuck and c not in suspects]
+    for column in (c for c in suspects + others if 1 < len(c.distinct) <= _MOST_ENDPOINTS):
+        episode = values.combine([each.codes for each in cells.roles["episode"]])
+        pairs = values.combine([episode, column.codes]).max() + 1
+        is_text = np.isinf(values.parse(column, cells.decimal)).all()
+        if pairs > episode.max() + 1 and (
+            column in suspects or (is_text and pairs == len(episode))
+        ):
+            names = values.labels(column, cells.decimal).names
+            raise InputError(
+                f"{cells.name}: each patient has a row for several values of {column.name} "
+                f"({listed(names, 8)}). If those are different outcomes, choose one, as in "
+                f"'env.where={{{column.name}:{names[0]}}}'. If not, set "
+                f"env.columns.ignore={column.name}."
+            )
+
+
+def counted(cells: LogCells) -> LogCells:
+    """Each episode as often as `env.columns.count` says."""
+    if "count" not in cells.roles:
+        _question_counts(cells)
+        return cells
+    column = cells.roles["count"][0]
+    count = values.parse(column, cells.decimal)
+    is_whole = np.isfinite(count) & (count >= 0) & (count == np.round(count))
+    column.refuse(~is_whole, "{} is not a number of patients. Give a whole number from 0.")
+    episode = values.combine([each.codes for each in cells.roles["episode"]])
+    column.refuse(
+        count != count[values.examples(episode)][episode],
+        "{} is not the count on the episode's other rows. Give them all the same.",
+    )
+    limits.check(f"{cells.name}, by {column.name},", "rows", int(count.sum()), limits.FEWER_ROWS)
+    if not count.any():
+        raise InputError(f"{cells.name}: {column.name} is 0 in every row. Check env.columns.count.")
+    rows = np.repeat(np.arange(len(count)), count.astype(int))
+    copy = np.arange(len(rows)) - (count.cumsum() - count).astype(int)[rows] + 1
+    order = np.argsort(copy, kind="stable")
+    cells.findings.notes.append(f"each of the {len(count):,} rows counts {column.name} times")
+    cells = cells.take(rows[order])
+    copies = LogColumn(cells.name, "(copy)", pa.array(copy[order]), column.row_numbers[rows[order]])
+    return cells.with_role("episode", *cells.roles["episode"], copies)
+
+
+def _question_counts(cells: LogCells) -> None:
+    for column in cells.unused:
+        if OF_COUNTS.fullmatch(plain(column.name)):
+            count = values.parse(column, cells.decimal)
+            is_whole = (np.isfinite(count) & (count >= 0) & (count == np.round(count))).all()
+            if is_whole and count.max() > 1 and (np.diff(count) != 1).any():
+                finding = f"Each row is read as one patient, although there is a {column.name}."
+                advice = f"If it counts patients, set env.columns.count={column.name}."
+                cells.findings.cautions.append(Caution("count", finding, advice))

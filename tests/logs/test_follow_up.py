@@ -1,0 +1,160 @@
+"""How each record ends, what was asked, and which rows count."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import judged, logs_of, trial
+
+from cfpt import InputError, Logs
+from cfpt.data.follow_up import End
+
+
+def ends(env):
+    return [End(end).name for end in env.task(0).cohorts.target.follow_up.end]
+
+
+def visits(*rewards, time="step"):
+    rows = [
+        (who, step, "s", (who + step) % 2, reward)
+        for who, own in enumerate(rewards)
+        for step, reward in enumerate(own)
+    ]
+    return pd.DataFrame(rows, columns=["id", time, "state", "action", "reward"])
+
+
+def test_a_blank_outcome_is_a_loss():
+    env = Logs(target=visits([None, 5], [None, 7], [None, None], [None]))
+    assert ends(env) == ["COMPLETED", "COMPLETED", "UNRECORDED", "CUT"]
+    assert "mean return 6," in env.describe()
+
+
+def test_a_patient_is_lost_at_the_first_blank_of_their_rewards():
+    table = visits([1, 2, 3], [2, 2, 1], [4, None, None], time="visit")
+    assert ends(Logs(target=table)) == ["COMPLETED", "COMPLETED", "LOST"]
+    table.loc[8, "reward"] = 1
+    with pytest.raises(InputError, match="reward_per=step reads the patient as lost"):
+        Logs(target=table).describe()
+    assert Logs(target=table, reward_per="step").task(0).cohorts.target.returns.tolist() == [
+        6,
+        5,
+        4,
+    ]
+
+
+def test_a_patient_who_stops_coming_to_visits_is_lost():
+    rewards = [1, 2, 3], [2, 2, 1], [2, 1]
+    assert ends(Logs(target=visits(*rewards, time="visit")))[2] == "CUT"
+    assert ends(Logs(target=visits(*rewards, time="visit"), ending="terminal"))[2] == "COMPLETED"
+    (doubt,) = Logs(target=visits(*rewards)).task(0).cohorts.target.follow_up.doubts
+    assert (doubt.patients.tolist(), doubt.end) == ([False, False, True], End.CUT)
+
+
+def test_a_running_status_is_not_carried_forward():
+    table = visits([0, 0, 0], [0, 0, 1], [0, 1], [0, 0], [0, 0, 0], time="visit")
+    assert ends(Logs(target=table, rewards={0: 1, 1: 0}))[2:4] == ["COMPLETED", "CUT"]
+
+
+def test_a_trial_s_visits_are_one_decision():
+    table = trial(0, 120, 1).assign(patient=np.arange(120) // 4)
+    table["action"] = table["patient"] % 2
+    log = logs_of(table, randomised=True).task(0).cohorts.target
+    assert log.reward == pytest.approx(table.groupby("patient")["reward"].sum())
+
+
+def test_outcomes_on_later_rows_without_an_action(read):
+    text = "id,s,a,r\n1,x,0,\n1,,,\n1,,,1\n2,y,1,\n2,,,\n2,,,0\n3,y,1,\n3,,,\n"
+    assert ends(read(text)) == ["COMPLETED", "COMPLETED", "UNRECORDED"]
+    assert read(text).task(0).cohorts.target.reward.tolist() == [1, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("name", "warns"),
+    [("painScore", True), ("total_cost", True), ("pain_relief", False), ("spain", False)],
+)
+def test_a_name_that_suggests_the_other_goal_is_questioned(name, warns):
+    table, columns = trial(0, 50).rename(columns={"reward": name}), {"reward": name}
+    assert ("env.goal=low" in logs_of(table, columns=columns).describe()) == warns
+    assert "env.goal=low" not in logs_of(table, columns=columns, goal="high").describe()
+
+
+def test_a_wanted_event():
+    table = trial(0, 1000)
+    table = table.assign(
+        recovered=True, days=np.exp(table.pop("reward") - (table["action"] == "drug"))
+    )
+    keys = {"columns": {"event": "recovered", "event_time": "days"}, "follow_up": 1}
+    assert "seek to PREVENT recovered" in logs_of(table, **keys).describe()
+    result, treated = judged(logs_of(table, goal="high", **keys)), table.query("action == 'drug'")
+    assert result.scores["value"] == pytest.approx(np.mean(treated["days"] <= 1), abs=0.02)
+    assert "for 1,000 patients, which choice of drug or wait" in result.report["question"]
+    assert "highest share with the event (recovered) by time 1" in result.report["question"]
+    sooner = judged(logs_of(table, goal="high", survival="time", **keys)).scores
+    assert sooner["value"] == pytest.approx(treated["days"].clip(upper=1).mean(), abs=0.02)
+    assert sooner["gain"] == pytest.approx(sooner["practice_value"] - sooner["value"])
+
+
+@pytest.mark.parametrize("exported", ["low", None])
+def test_a_summary_serves_either_goal(exported, tmp_path):
+    table = visits([1, 2], [0, 4], [3, 1])
+    Logs(source=table, ending="terminal", goal=exported).export_source(tmp_path / "s.npz")
+    for goal, total in (("low", -11), ("high", 11)):
+        env = Logs(source=tmp_path / "s.npz", target=table, ending="terminal", goal=goal)
+        assert env.task(0).cohorts.source.reward_sum.sum() == total
+
+
+def test_stacked_endpoints_are_named_and_where_chooses(read):
+    text = "id,s,a,PARAMCD,t1,d\n1,x,0,OS,9,0\n1,x,0,PFS,2,1\n2,y,1,OS,4,1\n2,y,1,PFS,4,1\n"
+    keys = {"columns": {"event": "d", "event_time": "t1"}, "follow_up": 5}
+    for name in ("PARAMCD", "kind"):
+        with pytest.raises(InputError, match=f"env.where={{{name}:OS}}"):
+            ends(read(text.replace("PARAMCD", name), **keys))
+    assert ends(read(text, where={"PARAMCD": "OS"}, **keys)) == ["COMPLETED", "EVENT"]
+    with pytest.raises(InputError, match=r"has PARAMCD DFS\. It has OS, PFS"):
+        ends(read(text, where={"PARAMCD": "DFS"}, **keys))
+
+
+def test_dates_of_entry_need_no_id(read):
+    text = "s,a,entry,last,d\nx,0,2021-03-01,2021-03-09,1\ny,1,2020-01-01,2021-01-01,0\n"
+    columns = {"event": "d", "event_time": "last", "time": "entry"}
+    assert ends(read(text, columns=columns, follow_up=30)) == ["EVENT", "COMPLETED"]
+
+
+@pytest.mark.parametrize("count", ["1.5", "-1", "", "many"])
+def test_a_count_is_a_whole_number(read, count):
+    with pytest.raises(InputError, match=r"row 3.*not a number of patients"):
+        read(f"s,a,r,n\nx,0,1,2\nx,1,0,{count}\n", columns={"count": "n"}).describe()
+
+
+def test_a_meds_root_with_dated_deaths_and_texts(tmp_path):
+    rows = [
+        (1, "2150-03-01 07:00", "lactate", 2.0, None),
+        (1, "2150-03-01 08:00", "ADMISSION", None, None),
+        (1, "2150-03-01 08:00", "abx", 1.0, None),
+        (1, "2150-03-01 15:00", "note", None, None),
+        (1, "2150-03-01 00:00", "MEDS_DEATH", None, None),
+        (2, "2150-03-02 07:00", "lactate", None, ">20"),
+        (2, "2150-03-02 08:00", "ADMISSION", None, None),
+        (2, "2150-03-09 08:00", "note", None, None),
+    ]
+    table = pd.DataFrame(
+        rows, columns=["subject_id", "time", "code", "numeric_value", "text_value"]
+    )
+    for folder, part in (("data/train", table), ("metadata", table[["code"]])):
+        (tmp_path / folder).mkdir(parents=True)
+        part.to_parquet(tmp_path / folder / "0.parquet")
+    keys = {"target": tmp_path, "window": "1d", "follow_up": "1d", "start": "ADMISSION"}
+    keys["columns"] = {"state": "lactate", "action": "abx", "event": "MEDS_DEATH"}
+    assert Logs(**keys).task(0).cohorts.target.follow_up.stop == pytest.approx([7 / 24, 1])
+    assert "left out: >20" in Logs(**keys).describe()
+    assert "missing: " not in Logs(**keys, relabel={"lactate": {">20": 20}}).describe()
+
+
+def test_minari_s_last_rows_are_final_states(tmp_path):
+    for episode, states in enumerate([[0, 1, 9], [0, 9]]):
+        (tmp_path / str(episode)).mkdir()
+        is_last = np.arange(len(states)) == len(states) - 2
+        table = pd.DataFrame({"observations": states, "actions": 0, "rewards": 1.0 * is_last})
+        table.assign(terminations=is_last, truncations=False).to_parquet(
+            tmp_path / f"{episode}/part-0.parquet"
+        )
+    assert "2 episodes, 3 actions, mean return 1," in Logs(target=tmp_path).describe()
