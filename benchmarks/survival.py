@@ -1,52 +1,57 @@
-"""The judge under censoring, beside Kaplan and Meier's estimate from lifelines.
+"""The time and memory of `select` on a large survival log, beside another checkout's.
 
-    python benchmarks/survival.py [RUNS]
-
-Half of 4,000 patients are ill and have events four times as fast. The drug halves the rate.
+python benchmarks/survival.py OTHER_CHECKOUT [PATIENTS ...]
 """
 
+import os
+import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from lifelines import KaplanMeierFitter
-from pool import QUICK, rows_of, show
 
-import cfpt
-
-SIZE = 4000
-FREE = {"drug": np.exp([-0.2, -0.8]).mean(), "wait": np.exp([-0.4, -1.6]).mean()}
-LOSSES = {"independent": 0.3, "the ill are lost": 2.5}  # Their rate. The others' is 0.3.
+HERE = Path(__file__).resolve().parents[1]
+COLUMNS = [f"x{n}" for n in range(8)]
+REPEATS = 2
 
 
-def outcome(kind: str, seed: int) -> dict:
-    rng = np.random.default_rng(seed)
-    ill, drug = rng.random((2, SIZE)) < 0.5
-    event = rng.exponential(1 / (np.where(ill, 1.6, 0.4) * np.where(drug, 0.5, 1)))
-    lost = rng.exponential(1 / np.where(ill, LOSSES[kind], 0.3))
-    table = pd.DataFrame({"ill": ill, "age": rng.normal(size=SIZE), "died": event <= lost})
-    table = table.assign(action=np.where(drug, "drug", "wait"), days=np.minimum(event, lost))
-    columns = {"state": ["ill", "age"], "event": "died", "event_time": "days"}
-    env = cfpt.Logs(target=table, columns=columns, follow_up=1)
-    result = cfpt.fit(
-        env,
-        "constant",
-        seed=seed,
-        evaluation=QUICK,
-    )
-    scores, truth = result.scores, np.mean([*FREE.values()])
-    textbook = KaplanMeierFitter().fit(table["days"], table["died"]).predict(1)
-    value = FREE[result.policy.recommend({"ill": True})]
-    return {
-        "log": kind,
-        "Kaplan-Meier's bias": textbook - truth,
-        "our bias": scores["practice_value"] - truth,
-        "our error": abs(scores["practice_value"] - truth),
-        "our gap to it": abs(scores["practice_value"] - textbook),
-        "covered": scores["value_low"] <= value <= scores["value_high"],
-    }
+def cohort(size: int) -> pd.DataFrame:
+    """The ill die sooner and are lost sooner, and the drug helps."""
+    rng = np.random.default_rng(0)
+    x, drug = rng.normal(size=(size, len(COLUMNS))).round(2), rng.random(size) < 0.5
+    death = rng.exponential(600 * np.exp(0.2 * drug - 0.5 * x[:, 0]))
+    lost = rng.exponential(1200 * np.exp(-0.3 * x[:, 0]))
+    table = pd.DataFrame(x, columns=COLUMNS).assign(action=1 * drug, died=1 * (death <= lost))
+    return table.assign(days=np.ceil(np.minimum(death, lost)))
+
+
+def cost(checkout: Path, log: Path) -> tuple[float, float]:
+    """CPU seconds and peak gigabytes."""
+    keys = f"""env=logs experiment=select tracking.enabled=false env.target.path={log}
+        env.columns.state=[{",".join(COLUMNS)}] env.columns.event=died env.columns.event_time=days
+        env.follow_up=365"""
+    with tempfile.TemporaryDirectory() as folder:
+        command, variables = [sys.executable, "-m", "cfpt"], {"PYTHONPATH": str(checkout)}
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        run = subprocess.Popen(
+            command + keys.split(), cwd=folder, env=os.environ | variables, **quiet
+        )
+        _, status, used = os.wait4(run.pid, 0)
+    if status:
+        sys.exit(f"The run in {checkout} failed.")
+    return used.ru_utime + used.ru_stime, used.ru_maxrss / 2**20
 
 
 if __name__ == "__main__":
-    runs = int(sys.argv[1]) if sys.argv[1:] else 50
-    show(rows_of(outcome, ((kind, seed) for kind in LOSSES for seed in range(runs))))
+    other = Path(sys.argv[1]).resolve()
+    for size in map(int, sys.argv[2:] or [30_000, 300_000]):
+        with tempfile.TemporaryDirectory() as folder:
+            cohort(size).to_csv(log := Path(folder, "log.csv"), index=False)
+            runs = [[cost(each, log) for each in (HERE, other)] for _ in range(REPEATS)]
+        ours, theirs = np.min(runs, axis=0)
+        print(
+            f"{size:,} patients: {ours[0]:.1f} s against {theirs[0]:.1f}, and {ours[1]:.2f} GB "
+            f"against {theirs[1]:.2f}; ratios {(ours / theirs).round(2)}"
+        )

@@ -12,7 +12,7 @@ from cfpt.evaluation.subgroups import subgroups
 from cfpt.evaluation.survival import survival_curves
 from cfpt.judge.held_out import SHARES, HeldOut, lead_of
 from cfpt.judge.nuisances import Advice
-from cfpt.judge.scores import RISK, PerStep
+from cfpt.judge.scores import PerStep, risk_among
 from cfpt.judge.textbook import plain_answer
 from cfpt.judge.verdict import NO_GAIN, Judgement
 from cfpt.methods.constant import sound_arms
@@ -137,7 +137,7 @@ def _arms(cohorts: Cohorts) -> list[dict[str, Any]]:
         {
             "action": cohorts.space.action_labels[action],
             "followed": arm.overlap().followed,
-            "gain": arm.gain("weights").interval(RISK / len(arms)),
+            "gain": arm.gain("weights").interval(risk_among(len(arms))),
         }
         for action, arm in arms.items()
     ]

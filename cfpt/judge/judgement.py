@@ -72,17 +72,16 @@ class Judge:
         return HeldOut(self.nuisances, parts)
 
     def judge(
-        self, held_out: HeldOut, saved: HeldOut, rivals: int = 1, shrinkage: float = 0
+        self, held_out: HeldOut, saved: HeldOut, risk: float = RISK, shrinkage: float = 0
     ) -> Judgement:
         """`saved` is the policy itself on everyone, and `held_out` is too if it saw nobody.
 
         The held-out policies learned from less, and the saved one is flattered by patients that it
         saw, so its value lies between. The interval spans both, and the estimate is the held-out
-        one. The best of several `rivals` is partly luck, so they share the lower end's risk.
+        one. The best of several policies is partly luck, so its lower end takes a smaller `risk`.
         """
         basis = _basis_of(held_out, saved)
         checks = [*self.checks, *_overlap_checks(held_out, saved, basis)]
-        risk = RISK / rivals
         early = held_out.follow_up.early
         practice = early.overall(np.mean([each.practice for each in self.nuisances]))
         used, both = basis or held_out.best_guess, list(dict.fromkeys([held_out, saved]))

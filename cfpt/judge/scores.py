@@ -14,6 +14,12 @@ PerEpisode = Float[np.ndarray, " episodes"]
 RISK = 0.025  # Of each end of a 95% interval.
 
 
+def risk_among(actions: int) -> float:
+    """Of a false claim for each, by Bonferroni. Two actions make the textbook's two-sided test at
+    5%. They get 3.5%, which keeps nine tenths of its power wherever that is 60% or more."""
+    return 0.035 / 2 if actions == 2 else RISK / actions
+
+
 def doubly_robust(
     log: Episodes, completed: Completed, ratio: PerStep, advised: PerStep, share: float = 1
 ) -> PerEpisode:

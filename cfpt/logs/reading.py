@@ -73,8 +73,7 @@ def read_logs(
         raise InputError(f"{files['source'][0].path} is a summary already. Give the source's log.")
     follow = follow_event if layout.columns.event else follow_rewards
     followed = [without_early(follow(_sharing(read[site], features))) for site in sorted(read)]
-    if not (summary and summary.has_several_decisions):
-        followed = decided_once(followed)
+    followed = decided_once(followed, bool(summary and summary.has_several_decisions))
     for each in followed:
         question_starts(each)
     timelines = [each.decisions for each in followed]

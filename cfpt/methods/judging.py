@@ -7,6 +7,7 @@ from functools import cached_property
 from cfpt.data import Cohorts
 from cfpt.judge.held_out import HeldOut
 from cfpt.judge.judgement import Judge, blocks_to_judge, judge_of
+from cfpt.judge.scores import RISK, risk_among
 from cfpt.judge.verdict import Judgement
 from cfpt.methods.base import Fit, Method, Weights
 from cfpt.methods.fitting import acting_on, fit_all
@@ -58,11 +59,13 @@ class MethodFits:
     def held_out(self) -> HeldOut:
         return self.online if parts_to_judge(self.method, self.cohorts) else self.saved
 
-    def rivals(self, learners: int) -> int:
-        """How many policies share the risk of a false claim."""
-        return self.fit_on(self.cohorts).chosen_among if self.method.is_fixed else learners
+    def risk(self, learners: int) -> float:
+        """Of a false claim. A method's own policies share one, and so do the `learners`."""
+        if self.method.is_fixed:
+            return risk_among(self.fit_on(self.cohorts).chosen_among)
+        return RISK / learners
 
     def judgement(self, learners: int = 1) -> Judgement:
         fit = self.fit_on(self.cohorts)
         judge = self.judge.with_checks(fit.checks)
-        return judge.judge(self.held_out, self.saved, self.rivals(learners), fit.shrinkage)
+        return judge.judge(self.held_out, self.saved, self.risk(learners), fit.shrinkage)

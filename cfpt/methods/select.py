@@ -147,7 +147,7 @@ def _fit_side_by_side(candidates: dict[str, MethodFits]) -> None:
 
 def _table(candidates: dict[str, MethodFits], learners: int) -> pd.DataFrame:
     def row(name: str) -> dict[str, Any]:
-        held_out, risk = candidates[name].held_out, RISK / candidates[name].rivals(learners)
+        held_out, risk = candidates[name].held_out, candidates[name].risk(learners)
         gain = held_out.gain(held_out.best_guess)
         return {
             "candidate": name,

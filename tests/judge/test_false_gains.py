@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from support import judged, logs_of, trial
+from support import judged, logs_of, trial, verdict_on
 
 from cfpt import Logs
 from cfpt.methods.regression import Regression
@@ -169,6 +169,8 @@ def test_one_clinic_is_one_observation():
         action=table["clinic"] == 0, reward=table["reward"] + (table["clinic"] == 0)
     )
     assert "clusters" in failed(judged(logs_of(table, columns={"cluster": "clinic"})))
+    cohorts = logs_of(table, columns={"cluster": "clinic"}).task(0).cohorts
+    assert not verdict_on(cohorts, action=1).held_out.overlap().is_sound
     halves = logs_of(table.assign(action=table["clinic"] < 10), randomised=True)
     assert "env.columns.cluster=clinic" in failed(judged(halves))["clusters"]
 

@@ -71,12 +71,16 @@ def _is_start(column: LogColumn, followed: Followed, action: np.ndarray) -> bool
             return False
         with suppress(InputError):
             time = read_times(column, cells.decimal, cells.file.dayfirst).readings[0][rows]
+            for entry in cells.roles.get("time", ())[:1]:
+                time = (
+                    time - read_times(entry, cells.decimal, cells.file.dayfirst).readings[0][rows]
+                )
     elif "event_time" in cells.roles:
         end = values.parse(cells.roles["event_time"][0], cells.decimal)[rows]
     # The untreated may have an empty cell, a filler such as 0 or 9999, or their own end.
     distinct, counts = np.unique(time, return_counts=True)
     filler = distinct[counts.argmax()] if counts.max() > len(time) / _FEWEST else np.nan
-    has = np.isfinite(time) & (time != filler) & (time != end)
+    has = np.isfinite(time) & (time != filler) & (time != 0) & (time != end)
     shares = (np.bincount(action, has) / np.maximum(np.bincount(action), 1))[action]
     if has.sum() < _FEWEST or shares.min() > 1 - _NEARLY_ALL or shares.max() < 0.5:
         return False

@@ -90,23 +90,31 @@ def without_early(followed: Followed) -> Followed:
     )
 
 
-def decided_once(logs: list[Followed]) -> list[Followed]:
+def decided_once(logs: list[Followed], source_goes_on: bool) -> list[Followed]:
     """A treatment that never changes was chosen once, however often it was written down. So was
-    one after which everyone gets the same."""
+    one after which everyone gets the same. The target comes last, and a source follows its lead."""
+    target, are_once = logs[-1], list(map(_is_chosen_once, logs))
     later = sum(len(log.decides) - len(log.visits.ids) for log in logs)
-    is_few = later < (1 if logs[0].spells.aim.is_timed else _FEWEST_REPEATS)
-    if is_few or not all(map(_is_chosen_once, logs)):
+    is_trial = target.spells.aim.is_timed or target.visits.cells.layout.randomised
+    is_clear = later >= _FEWEST_REPEATS and all(are_once) and not source_goes_on
+    if not (are_once[-1] and (is_trial or is_clear)):
         return logs
-    for log in logs:
+    return [_at_first(log) if once else log for log, once in zip(logs, are_once, strict=True)]
+
+
+def _at_first(log: Followed) -> Followed:
+    if later := len(log.decides) - len(log.visits.ids):
         log.visits.cells.findings.guesses.append(
             "no later action is a new choice, so it is one decision, on the first visit's state; "
-            f"there are {len(log.decides) - len(log.visits.ids):,} later visits"
+            f"there are {later:,} later visits"
         )
-    return [log._replace(decides=log.spells.visit == 0) for log in logs]
+    return log._replace(decides=log.spells.visit == 0)
 
 
 def _is_chosen_once(log: Followed) -> bool:
     visits, cells = log.visits, log.visits.cells
+    if len(visits.steps) == len(visits.ids):
+        return True
     codes = [values.labels(column, cells.decimal).codes for column in cells.roles["action"]]
     action = values.combine(codes)[visits.steps]
     first, is_later = action[visits.bounds[:-1]], log.decides & (log.spells.visit > 0)
