@@ -17,6 +17,7 @@ from incomplete_logs import (
     GAP,
     TRIALS,
     Patients,
+    Seed,
     Trial,
     admitted,
     expected,
@@ -94,7 +95,7 @@ def textbook(trial: Trial, who: Patients) -> bool:
     return bool(means[0] - means[1] > 1.96 * np.sqrt(sum(variances)))
 
 
-def outcome(trial: Trial, layout: str, seed: int) -> dict:
+def outcome(trial: Trial, layout: str, seed: Seed) -> dict:
     result = cfpt.fit(logs(trial, layout, seed), "select", evaluation=QUICK)
     scores, gain = result.scores, result.fit.choice.judgement.gain
     return trial._asdict() | {
@@ -117,6 +118,8 @@ def main(what: str, seeds: range) -> None:
     else:
         trials = [trial._replace(has_effect=what == "same") for trial in TRIALS]
         jobs = [(t, layout, seed) for t in trials for layout in t.layouts for seed in seeds]
+    if what == "idle":  # Each cell gets patients of its own.
+        jobs = [(t, layout, (seed, t.layouts.index(layout))) for t, layout, seed in jobs]
     rows = rows_of(outcome, jobs)
     if what == "same":
         gaps = rows.groupby([*by, "seed"])[["gain", "estimate", "error"]].agg(

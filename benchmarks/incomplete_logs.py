@@ -15,6 +15,7 @@ import cfpt
 GAP, END = 6, 12
 LAYOUTS = ("rows", "visits", "spells", "wide", "events")
 LOSSES = ("none", "random", "arm", "time", "column", "closing", "competing")
+Seed = int | tuple[int, int]
 ARMS = np.array(["placebo", "drug"])
 
 
@@ -75,8 +76,8 @@ def _first(by_month: np.ndarray, threshold: np.ndarray) -> np.ndarray:
     return np.where(months < END, months.round(3).clip(0.001), np.inf)
 
 
-def patients(trial: Trial, seed: int, size: int = 800) -> Patients:
-    rng = np.random.default_rng([seed, TRIALS.index(trial._replace(has_effect=False))])
+def patients(trial: Trial, seed: Seed, size: int = 800) -> Patients:
+    rng = np.random.default_rng([*np.ravel(seed), TRIALS.index(trial._replace(has_effect=False))])
     age, risk, drug = admitted(trial, size, rng)
     month, (fate, leaving, going) = (
         np.arange(END) + np.zeros((size, 1)),
@@ -168,5 +169,5 @@ def _as_events(trial: Trial, who: Patients, both: pd.DataFrame, visits: pd.DataF
     return keys | {"target": table, "columns": columns}
 
 
-def logs(trial: Trial, layout: str, seed: int, size: int = 800) -> cfpt.Logs:
+def logs(trial: Trial, layout: str, seed: Seed, size: int = 800) -> cfpt.Logs:
     return cfpt.Logs(**keys_for(trial, layout, patients(trial, seed, size)))

@@ -83,7 +83,7 @@ def _estimates(part: PartResults, report: dict[str, Any], page: Page) -> None:
         for score, name in style.SCORE_NAMES.items()
         if score in rows and (score == "wis" or pd.notna(first[score]))
     ]
-    practice = f"The log's mean return is {first['observed_reward']:+.3f}."
+    practice = f"With no model of who was lost, it is {first['observed_reward']:+.3f}."
     lines.append(
         {
             "Estimate": "Current practice",

@@ -91,8 +91,11 @@ class Episodes:
         """By content, so that random draws of patients do not depend on the order of a file."""
         first, rank = self.bounds[:-1], np.zeros(len(self), int)
         seen = self.state[first, None] if self.readings is None else self.readings[first]
-        time = self.lengths if self.follow_up is None else self.follow_up.last_seen
-        for key in (*seen.T, self.action[first], time, self.returns):
+        spells = self.follow_up
+        ends = (
+            (spells.last_seen, spells.lost, spells.end == End.FREE) if spells else (self.lengths,)
+        )
+        for key in (*seen.T, self.action[first], *ends, self.returns):
             if rank.max(initial=0) + 1 < len(self):
                 rank = np.unique_inverse(rank * len(self) + np.unique(key, return_inverse=True)[1])[
                     1

@@ -1,5 +1,6 @@
 """When each patient was at risk, and how their record ends. Every layout is read into this."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
@@ -74,6 +75,8 @@ class FollowUp:
     event_time: PerPatient | None = None
     # What changed between decisions, with a column per level of a category. NaN is a gap.
     recorded: Float[np.ndarray, "spells columns"] | None = None
+    # The same for the columns outside the state, each as a few levels. Only the checks read them.
+    unused: Mapping[str, Int[np.ndarray, " spells"]] = field(default_factory=dict)
     early: Early = field(default_factory=Early)
     doubts: tuple[Doubt, ...] = ()
 
@@ -151,6 +154,7 @@ class FollowUp:
             end=self.end[episodes],
             event_time=None if self.event_time is None else self.event_time[episodes],
             recorded=None if self.recorded is None else self.recorded[spells],
+            unused={name: levels[spells] for name, levels in self.unused.items()},
             doubts=tuple(each._replace(patients=each.patients[episodes]) for each in self.doubts),
         )
 

@@ -25,4 +25,9 @@ def survival_curves(held_out: HeldOut, basis: Basis | None) -> dict[str, Any] | 
         return 1 - np.bincount(times.searchsorted(when), weight, _POINTS + 1)[:_POINTS].cumsum()
 
     policy = curve(1, held_out.covered) if basis == "weights" else None
-    return {"times": times, "practice": curve(0, np.ones(len(spells.end))), "policy": policy}
+    return {
+        "times": times,
+        "practice": curve(0, np.ones(len(spells.end))),
+        "policy": policy,
+        "is_wanted": spells.aim.sign < 0,
+    }

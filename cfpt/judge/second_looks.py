@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Bool, Int
 from scipy.special import chdtrc
 
-from cfpt.data.follow_up import End, PerPatient
+from cfpt.data.follow_up import End
 from cfpt.judge.checks import FALSE_ALARMS, Check, ignoring, predicting
 from cfpt.judge.held_out import FEWEST_EFFECTIVE, Basis, HeldOut
 from cfpt.judge.nuisances import Nuisances
 from cfpt.judge.propensity import Propensity
 from cfpt.judge.scores import PerStep
+from cfpt.regressors.hazards import PerSpell
 from cfpt.regressors.loss import Completed, completed
 from cfpt.regressors.record import Record
 
@@ -92,22 +93,27 @@ def _by_causes_of_loss(record: Record) -> Iterator[Look]:
     log, spells = record.log, record.follow_up
     if not (lost := spells.lost).any():
         return
-    first, finished = log.bounds[:-1], np.isin(spells.end, (End.COMPLETED, End.LASTED))
-    found = []
-    for name, by_step in log.unused.items():
-        levels = by_step[first]
+    patient, leaves = spells.episode, spells.ending(End.LOST, End.CUT, End.UNRECORDED)
+    finished, found = np.isin(spells.end, (End.COMPLETED, End.LASTED))[patient], []
+    stratum = log.action[spells.step] * (spells.visit.max() + 1) + spells.visit
+    columns = {name: levels[spells.step] for name, levels in log.unused.items()}
+    # What stands beside an outcome was not known before it.
+    is_beside = spells.ending(End.COMPLETED, End.LOST, End.UNRECORDED) & (spells.visit > 0)
+    for name, levels in spells.unused.items():
+        columns[name] = np.where(is_beside & (not spells.aim.is_timed), np.roll(levels, 1), levels)
+    for name, levels in columns.items():
         # A level that nobody finishes in only restates how the record ended.
         is_closed = np.bincount(levels, finished) == 0
         if (np.bincount(levels)[is_closed] >= FEWEST_EFFECTIVE).any():
             continue
         chance = max(
-            _chance_alone(lost * 1.0, levels, log.action[first], lost | ~lost),
-            _chance_alone(spells.returns, levels, log.action[first], ~lost),
+            _chance_alone(leaves * 1.0, levels, stratum, leaves | ~leaves),
+            _chance_alone(spells.returns[patient], levels, stratum, ~lost[patient]),
         )
         if chance < FALSE_ALARMS:
             found.append((chance, name))
     for _, name in sorted(found)[:_MOST_COLUMNS]:
-        levels = log.unused[name][spells.step]
+        levels = columns[name]
         table = np.column_stack([levels, np.eye(levels.max() + 1, dtype="f4")[levels]])
         yield Look(
             "loss",
@@ -119,10 +125,10 @@ def _by_causes_of_loss(record: Record) -> Iterator[Look]:
 
 
 def _chance_alone(
-    values: PerPatient,
-    levels: Int[np.ndarray, " episodes"],
-    arm: Int[np.ndarray, " episodes"],
-    among: Bool[np.ndarray, " episodes"],
+    values: PerSpell,
+    levels: Int[np.ndarray, " spells"],
+    arm: Int[np.ndarray, " spells"],
+    among: Bool[np.ndarray, " spells"],
 ) -> float:
     """That the levels' means would differ so much within the arms, by an analysis of variance."""
     values, arm = values[among], np.unique_inverse(arm[among])[1]

@@ -58,7 +58,9 @@ def beside_ours(cohorts: Cohorts, saved: HeldOut, value: Estimate | None) -> lis
     plain, is_single = cohorts.derive(plain_answer), cohorts.target.lengths.max() == 1
     largest = sorted(plain["arms"], key=lambda arm: -arm["patients"])[:_MOST_NAMED]
     arms = ", ".join(
-        f"{arm['action']} " + ("unknown" if np.isnan(arm["value"]) else f"{arm['value']:+.3f}")
+        f"{arm['action']} "
+        + ("unknown" if np.isnan(arm["value"]) else f"{arm['value']:+.3f}")
+        + f" ({arm['lost'] / arm['patients']:.0%} lost)" * bool(arm["lost"])
         for arm in plain["arms"]
         if arm in largest
     )

@@ -24,6 +24,7 @@ from cfpt.logs.outcomes.goals import sign_of
 from cfpt.logs.outcomes.kinds import cuts_between
 from cfpt.logs.outcomes.late_starts import question_starts
 from cfpt.logs.outcomes.rewards import follow_rewards
+from cfpt.logs.outcomes.schedules import without_extra_visits
 from cfpt.logs.outcomes.survival import follow_event
 from cfpt.logs.outcomes.visits import decided_once, without_early
 from cfpt.logs.rows.choosing import chosen_rows
@@ -74,6 +75,7 @@ def read_logs(
     follow = follow_event if layout.columns.event else follow_rewards
     followed = [without_early(follow(_sharing(read[site], features))) for site in sorted(read)]
     followed = decided_once(followed, bool(summary and summary.has_several_decisions))
+    followed = list(map(without_extra_visits, followed))
     for each in followed:
         question_starts(each)
     timelines = [each.decisions for each in followed]

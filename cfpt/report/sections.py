@@ -83,14 +83,19 @@ def _advice(report: Report, page: Document) -> None:
 def _survival(report: Report, page: Document) -> None:
     if not (curves := report.get("survival")):
         return
+    is_wanted = curves.get("is_wanted")
     figure, ((axes,),) = panels(1, 1, 5.5, 3.2)
     for name, label, color in (
         ("practice", "Current practice", PRACTICE),
         ("policy", "Policy", POLICY),
     ):
         if curves[name] is not None:
-            axes.step(curves["times"], curves[name], where="post", color=color, label=label)
-    axes.set(xlabel="Time since the first decision", ylabel="Share free of the event")
+            shares = 1 - np.array(curves[name]) if is_wanted else curves[name]
+            axes.step(curves["times"], shares, where="post", color=color, label=label)
+    axes.set(
+        xlabel="Time since the first decision",
+        ylabel=f"Share {'with' if is_wanted else 'free of'} the event",
+    )
     axes.legend()
     caption = "Weighted for censoring" + (
         ". Too few patients followed the policy to draw its curve."
@@ -107,7 +112,7 @@ def _arms(report: Report, page: Document) -> None:
         rows = [(f"{arm['action']} (n = {arm['followed']:,})", arm["gain"], POLICY) for arm in arms]
         caption = (
             "Each action given at every decision to all who may have it; n patients were treated "
-            "so. The intervals hold together 95% of the time."
+            "so and not lost. The intervals hold together 95% of the time."
         )
         page.figure(
             "arms", forest_plot(rows, "Gain over current practice"), "Gain by action", caption

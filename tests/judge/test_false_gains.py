@@ -191,3 +191,62 @@ def test_changed_copies_are_found_in_the_source(changed):
     assert logs_of(target, changed(others)).task(0).cohorts.twins is None
     with warnings.catch_warnings(action="error"):
         assert judged(env, Regression(regressor="trees")).scores["verdict"] == "no gain shown"
+
+
+@pytest.mark.parametrize("role", ["unused", "time"])
+def test_a_date_is_tested_and_can_join_the_state(role):
+    table = trial(0, 1500, lean=2).assign(patient=range(1500))
+    table["came"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(
+        (400 * table.pop("x0")).round(), "D"
+    )
+    columns = {"time": "came"} if role == "time" else {}
+    assert "came" in failed(judged(logs_of(table, columns=columns)))["unused columns"]
+    scores = judged(logs_of(table, columns=columns | {"state": ["came", "x1"]})).scores
+    assert scores["verdict"] == "no gain shown"
+
+
+def test_a_later_reading_may_explain_the_loss():
+    table, rng = people()
+    interim = rng.normal(size=2000)
+    stays = (interim > 0) | (table["action"] == "wait") | (rng.random(2000) < 0.3)
+    later = table[["patient"]].assign(interim=interim)
+    last = table[["patient"]].assign(reward=interim + rng.normal(size=2000))[stays]
+    visits = pd.concat([table, later, last]).sort_values("patient", kind="stable")
+    assert "interim" in failed(judged(logs_of(visits, randomised=True)))["loss"]
+    scores = judged(logs_of(visits, columns={"state": ["x0", "interim"]}, randomised=True)).scores
+    assert scores["practice_value"] == pytest.approx(0, abs=0.08)
+
+
+def test_a_code_for_a_missing_outcome():
+    table = trial(0)
+    table.loc[(table["action"] == "drug") & (table.index % 5 == 0), "reward"] = 999
+    table, columns = table.rename(columns={"reward": "y"}), {"reward": "y"}
+    assert "{y:{999:null}}" in failed(judged(logs_of(table, columns=columns)))["outcome codes"]
+    for meaning, verdict in ((None, "no gain shown"), (999, "gain")):
+        env = logs_of(table, columns=columns, relabel={"y": {999: meaning}})
+        assert judged(env).scores["verdict"] == verdict
+
+
+def test_deaths_from_a_registry_beside_rare_visits():
+    table, rng = people()
+    death = rng.exponential(200, 2000)
+    seen = [
+        table.assign(time=day, code="visit")[
+            (death > day) & ((table["action"] == "drug") | (rng.random(2000) < 0.3))
+        ]
+        for day in range(15, 105, 15)
+    ]
+    facts = [table.assign(code=code, value=table[code]) for code in ("x0", "action")]
+    events = pd.concat(
+        [
+            *facts,
+            *seen,
+            table.assign(time=0, code="visit"),
+            table.assign(time=death, code="died")[death < 100],
+        ]
+    )
+    columns = {"state": "x0", "action": "action", "event": "died"}
+    env = Logs(
+        target=events.drop(columns=["x0", "action"]), columns=columns, window=90, follow_up=90
+    )
+    assert "end_of_follow_up" in failed(judged(env))["endings"]

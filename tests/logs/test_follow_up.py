@@ -158,3 +158,46 @@ def test_minari_s_last_rows_are_final_states(tmp_path):
             tmp_path / f"{episode}/part-0.parquet"
         )
     assert "2 episodes, 3 actions, mean return 1," in Logs(target=tmp_path).describe()
+
+
+def test_one_extra_visit_does_not_make_the_others_short():
+    rewards = [[1, 2, who] for who in range(20)] + [[1, 2, 3, 4], [2, 1]]
+    assert ends(Logs(target=visits(*rewards, time="visit"))) == ["COMPLETED"] * 21 + ["CUT"]
+
+
+def test_a_missed_follow_up_after_a_baseline_score(read):
+    assert ends(read("id,s,a,r\n1,x,0,5\n1,,,4\n2,y,1,6\n2,,,6\n3,y,1,5\n"))[2] == "CUT"
+
+
+def test_a_record_that_stops_within_a_window_is_lost():
+    rows = [
+        (who, day, "pain", 3 + who)
+        for who, last in enumerate([27, 27, 27, 6])
+        for day in range(6, last + 1, 7)
+    ]
+    rows += [(who, None, code, who % 2) for who in range(4) for code in ("sex", "arm")]
+    table = pd.DataFrame(rows, columns=["id", "time", "code", "value"])
+    columns = {"state": "sex", "action": "arm", "reward": "pain"}
+    assert ends(Logs(target=table, columns=columns, window=28, follow_up=28))[2:] == [
+        "COMPLETED",
+        "LOST",
+    ]
+
+
+def test_a_survivor_of_a_hospital_stay_may_have_gone_home(read):
+    text, columns = (
+        "s,a,hospital_death,los\nx,0,1,2\nx,1,0,3\nx,1,0,9\n",
+        {"event": "hospital_death", "event_time": "los"},
+    )
+    assert "{hospital_death:{0:free}}" in read(text, columns=columns, follow_up=7).describe()
+    told = read(text, columns=columns, follow_up=7, relabel={"hospital_death": {0: "free"}})
+    assert ends(told) == ["EVENT", "FREE", "COMPLETED"]
+
+
+def test_a_wide_table_with_one_arm(read):
+    rows = "".join(f"x,{who % 2},1,{who},2\n" for who in range(12))
+    env = read(
+        f"s,arm,y1,y2,y3\n{rows}x,1,1,,\n", columns={"state": "s", "action": "arm", "reward": "y*"}
+    )
+    assert ends(env)[-2:] == ["COMPLETED", "LOST"]
+    assert env.task(0).cohorts.target.reward[:3].tolist() == [3, 4, 5]

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ _DURATION = (
     r"[+-]?\d+(\.\d+)? ?(days?|d|hours?|hrs?|h|minutes?|mins?|seconds?|s)\b.*"
     r"|\d+:\d\d(:\d\d(\.\d+)?)?( ?[AaPp][Mm])?|P[\dT][\d.DTHMS]+"
 )
-_BLOCK, _DAY = 100_000, 86_400
+_BLOCK, _DAY, _FEW_DATES = 100_000, 86_400, 20
 _CLOCKS = (
     "",
     " %H:%M",
@@ -116,6 +117,15 @@ def holds_dates(column: LogColumn, decimal: str) -> bool:
     with suppress(InputError):
         return read_times(some, decimal, None).kind == "date"
     return False
+
+
+def in_years(column: LogColumn, decimal: str, dayfirst: bool | None) -> LogColumn:
+    """Many dates are a measurement: the year, with its fraction. Other columns stay as they are."""
+    if len(values.sample(column).distinct) > _FEW_DATES and holds_dates(column, decimal):
+        with suppress(InputError):
+            years = 1970 + read_times(column, decimal, dayfirst).readings[0] / (365.25 * _DAY)
+            return replace(column, cells=pa.array(years.round(4), from_pandas=True), stored=None)
+    return column
 
 
 def is_time_of_day(column: LogColumn, decimal: str) -> bool:

@@ -9,6 +9,7 @@ from cfpt.data.aim import Caution
 from cfpt.errors import InputError
 from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn, LogTable, Positions, RowMask
+from cfpt.logs.cells.times import in_years
 from cfpt.logs.columns.names import listed, locate, matching, named
 from cfpt.logs.options import Layout, LogFile
 
@@ -96,7 +97,13 @@ def cells_of(
     if doubtful and not file.decimal:
         values.refuse_doubtful(doubtful, site)
     usual = values.usual_mark(table.delimiter)
+    years = [in_years(column, usual, file.dayfirst) for column in roles["state"]]
+    if dated := [
+        new.name for new, old in zip(years, roles["state"], strict=True) if new is not old
+    ]:
+        findings.guesses.append(f"the dates of {listed(dated)} are read as years, as in 2020.5")
     roles |= {
+        "state": years,
         "(ignored)": [relabelled[place] for place in sorted(ignored - taken)],
         **table.derived,
     }

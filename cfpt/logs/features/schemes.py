@@ -132,7 +132,9 @@ def _levels(profile: Profile) -> tuple[str, ...]:
 def _categorical(profile: Profile) -> Reading:
     levels = _levels(profile)
     cells = profile.timelines[-1].cells
-    if not levels and not values.is_blank(profile.columns[-1], cells.decimal).all():
+    if not levels and (
+        cells.layout.window or not values.is_blank(profile.columns[-1], cells.decimal).all()
+    ):
         cells.findings.warnings.append(f"{profile.name} is never known before a decision.")
         return Reading(profile.name)
     if not levels:

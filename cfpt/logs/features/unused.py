@@ -5,21 +5,37 @@ from jaxtyping import Int
 
 from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn
-from cfpt.logs.columns.names import names_an_id
+from cfpt.logs.cells.times import in_years
+from cfpt.logs.columns.names import matching, names_an_id
 from cfpt.logs.rows.timeline import Timeline
 
 _BINS, _COMMONEST = 8, 20
 Binned = Int[np.ndarray, " steps"]
 
 
-def unused_levels(timeline: Timeline) -> dict[str, Binned]:
+def unused_levels(timeline: Timeline, carried: bool = False) -> dict[str, Binned]:
+    """If `carried`, a gap takes the patient's last value."""
     found: dict[str, Binned] = {}
-    for column in timeline.cells.unused:
-        levels = _levels(column, timeline)
+    cells, is_first = timeline.cells, np.diff(timeline.episode, prepend=-1) != 0
+    for column in (*cells.unused, *_entry(timeline)):
+        levels = _levels(in_years(column, cells.decimal, cells.file.dayfirst), timeline)
+        if levels is not None and carried:
+            is_known = ~values.is_blank(column, cells.decimal)[timeline.steps] | is_first
+            levels = levels[np.maximum.accumulate(np.where(is_known, np.arange(len(levels)), 0))]
         if levels is not None and (is_used := np.bincount(levels) > 0).sum() > 1:
             name = column.name if column.name not in found else f"{column.name} ({len(found)})"
             found[name] = (np.cumsum(is_used) - 1).astype(np.int32)[levels]
     return found
+
+
+def _entry(timeline: Timeline) -> list[LogColumn]:
+    """When each patient came, since both treatment and outcomes change over the years."""
+    cells = timeline.cells
+    known = [*(cells.layout.columns.ignore or ()), *(each.name for each in cells.roles["state"])]
+    first = np.full(len(cells), -1)
+    first[timeline.steps] = timeline.steps[timeline.bounds[:-1]][timeline.episode]
+    clocks = (c for c in cells.roles.get("time", ())[:1] if not matching(known, c.name))
+    return [clock.take(first) for clock in clocks if np.ptp(clock.codes[first[timeline.steps]])]
 
 
 def _levels(column: LogColumn, timeline: Timeline) -> Binned | None:
@@ -32,7 +48,11 @@ def _levels(column: LogColumn, timeline: Timeline) -> Binned | None:
     is_varied = np.count_nonzero(counts) > _COMMONEST
     is_named_id = names_an_id(column.name)
     if len(given) and np.isfinite(given).mean() > 0.9 and not (is_varied and is_named_id):
-        is_counter = is_varied and (np.diff(given[np.isfinite(given)]) >= 1).all()
+        is_counter = (
+            is_varied
+            and not (given[np.isfinite(given)] % 1).any()
+            and (np.diff(given[np.isfinite(given)]) >= 1).all()
+        )
         return None if is_counter else _binned(values.parse(column, decimal)[timeline.steps], given)
     if is_varied and (counts[:_COMMONEST].sum() < 0.1 * len(given) or counts[0] <= 2):
         return None

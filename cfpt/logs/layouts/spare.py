@@ -21,9 +21,10 @@ def spare_columns(
 ) -> list[LogColumn]:
     """Each as it stood when the first patient was treated, so that none is an effect."""
     given, names = events.layout.columns, events.code.names
+    clock = events.roles["time"][0]
     ignored = {place for name in given.ignore or () for place in events.places(name)}
     for name in given.ignore or () if events.site == "target" else ():
-        if not matching([column.name for column in events.others], name):
+        if not matching([column.name for column in (*events.others, clock)], name):
             events.series(name, "env.columns.ignore")
     offsets = [windows.places(each, windows.slots(each))[1] for each in actions if not each.is_fact]
     lead = min((each.min() for each in offsets if len(each)), default=0)
@@ -41,6 +42,10 @@ def spare_columns(
         if not any(matching([column.name], name) for name in given.ignore or ())
         and (column.codes == column.codes[events.examples][events.patient]).all()
     ]
+    if np.nanmax(windows.start) > np.nanmin(windows.start) and not matching(
+        given.ignore or (), clock.name
+    ):
+        found.append(windows.column(clock.name, windows.start[windows.patient]))
     codes = [names[place] for place in events.unused if place not in ignored]
     most = min(_MOST_CODES, max(_MOST_CELLS // len(rows), _FEWEST_CODES))
     if codes[most:]:

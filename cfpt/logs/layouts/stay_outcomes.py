@@ -29,6 +29,8 @@ def survival(stays: Stays, series: Series, notes: list[str], warnings: list[str]
     """A patient is followed to their last event, or throughout if they have the terminal code."""
     events, left = stays.events, stays.left
     series, (how, coded) = with_clock(events, series, notes), _closing_codes(stays)
+    is_closed = how != ""
+    how[~is_closed] = LOST
     if not series.only_happens:
         found = happenings(series.value, events.layout, series.decimal, notes)
         left = np.fmin(left, first_of(events, series.take(np.flatnonzero(found.free)), stays.start))
@@ -58,7 +60,9 @@ def survival(stays: Stays, series: Series, notes: list[str], warnings: list[str]
             f"{before:,} patients have {series.name} only before their decisions start, and are "
             "read as not having it. Check its times and env.start."
         )
+    is_open = ~ended & (end - stays.start < stays.until) & ~is_closed & (windows.counts > 0)
     roles = {
+        "(open)": windows.column("(open)", is_open[windows.patient] * 1),
         "event": windows.column(series.name, how[windows.patient]),
         "event_time": stays.clock("(end)", windows, (end - stays.start)[windows.patient]),
         "(left)": stays.clock("(left)", windows, (stop - stays.start)[windows.patient]),
@@ -78,7 +82,7 @@ def _closing_codes(stays: Stays) -> tuple[np.ndarray, LogColumn]:
     ]
     rows, how = (
         np.flatnonzero(events.rows_of(closing) & is_last),
-        np.full(len(stays.seen), LOST, object),
+        np.full(len(stays.seen), "", object),
     )
     how[events.patient[rows]] = np.array(events.code.names, object)[codes[rows]]
     return how, events.roles["code"][0]
@@ -141,7 +145,7 @@ def _per_window(stays: Stays, series: Series) -> Outcome:
         series = series.take(np.flatnonzero(~series.is_blank))
     slots, own = windows.slots(series, late=True), windows.before + 1
     reward = windows.totals(slots, _earned(series, layout.rewards, slots >= 0))[own]
-    is_empty = windows.totals(slots)[own] == 0
+    is_empty = (given := windows.totals(slots)[own]) == 0
     use = f"{windows.n_inside(slots, 1):,} in a window, summed as its reward; no event is "
     if is_due := _is_due(stays, series, is_empty[~windows.is_last]):
         is_closing = windows.is_last & has_left[windows.patient]
@@ -155,12 +159,25 @@ def _per_window(stays: Stays, series: Series) -> Outcome:
         roles["terminal"] = _flags(windows, ended := has_left | (windows.counts == most))
         if not is_due:  # Nobody watched the rest of that window.
             reward[windows.is_last & ~ended[windows.patient]] = np.nan
+        is_thin = given < np.median(given) if is_due else True
+        reward[windows.is_last & is_thin & _stops_sooner(stays, windows)[windows.patient]] = np.nan
         use += ". A record that stops early is lost (env.columns.terminal, env.ending)"
     roles["reward"] = windows.column(series.name, reward)
     settings: dict[str, Any] = {"reward_per": "step", "rewards": None, "follow_up": None}
     if layout.rewards and layout.goal is None:
         settings["goal"] = "high"  # The user has said what each value is worth.
     return Outcome(windows, roles, settings, use, has_left & _is_early(stays, windows, stop, False))
+
+
+def _stops_sooner(stays: Stays, windows: Windows) -> Patients:
+    """Those last seen earlier in their last window than a point at which many records end."""
+    into = (
+        ((stays.seen - stays.start) / stays.width.length - windows.counts + 1).clip(max=1).round(6)
+    )
+    is_open = np.isnan(stays.left) & (windows.counts > 0)
+    own = into[is_open & (windows.counts == windows.counts.max())]
+    usual = np.quantile(own, _MOSTLY, method="lower") if len(own) else 0
+    return is_open & (into < usual) & ((own == usual).sum() > (1 - _MOSTLY) * len(own))
 
 
 def _is_due(stays: Stays, series: Series, is_empty: np.ndarray) -> bool:

@@ -61,6 +61,9 @@ class Stays(NamedTuple):
         names = (*(given.state or ()), *(given.action or ()))
         rows = events.rows_of([place for name in names for place in events.places(name)])
         read = each_patient(events, np.fmax, events.patient[rows], events.time[rows])
+        given_at = (each.time - self.start[each.patient] for each in self.actions)
+        if not any((time >= self.width.length).any() for time in given_at):
+            read = stop  # No later window has an action that could be missing.
         at_last = np.floor((np.minimum(read, stop) - self.start) / self.width.length + ROUNDING) + 1
         before = np.ceil((stop - self.start) / self.width.length - ROUNDING)
         return np.where(ended, before, np.fmax(before, at_last))

@@ -35,7 +35,11 @@ class Earlier(NamedTuple):
 
 
 def is_wide(table: LogTable, layout: Layout) -> bool:
-    return any(_is_pattern(name, table) for name in layout.columns.action or ())
+    return any(_is_pattern(name, table) for name in _staged(layout))
+
+
+def _staged(layout: Layout) -> tuple[str, ...]:
+    return (*(layout.columns.action or ()), *(layout.columns.reward or ()))
 
 
 def _is_pattern(name: str, table: LogTable) -> bool:
@@ -53,6 +57,7 @@ def lengthen(table: LogTable, layout: Layout) -> tuple[LogTable, Layout, list[Ea
     names = [name for role in _STAGED_ROLES for name in getattr(given, role) or ()]
     places = {name: _stages(name, table, layout) for name in names if _is_pattern(name, table)}
     acted = {stage for name in given.action or () for stage in places.get(name, ())}
+    acted = acted or {stage for name in given.reward or () for stage in places.get(name, ())}
     stages = list(layout.stages or sorted(acted, key=int))
     size = len(table.columns[0].cells)
     patient, stage = np.divmod(np.arange(size * len(stages)), len(stages))

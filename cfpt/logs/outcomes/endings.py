@@ -10,12 +10,11 @@ from cfpt.data.follow_up import Doubt, End, FollowUp
 from cfpt.errors import InputError
 from cfpt.logs.cells import values
 from cfpt.logs.columns.names import plain
+from cfpt.logs.outcomes.schedules import is_scheduled, planned_length
 from cfpt.logs.outcomes.visits import Followed
 from cfpt.logs.rows.timeline import Episodic, Timeline
 
 _BY_CHANCE = 0.01
-_MANY_LAST = 0.2  # If this share of episodes are the longest, the study has a fixed length.
-_OF_VISITS = re.compile(r"visit|stage|wave|cycle|timepoint|week|month|year")
 _KEYS = "env.columns.terminal, or env.ending"
 
 
@@ -61,7 +60,10 @@ def censored(timeline: Timeline) -> Episodic:
 def with_endings(followed: Followed, episodes: Episodes) -> FollowUp:
     """For rewards. `episodes` has a step for each visit."""
     visits, spells, has_outcome = followed.visits, followed.spells, followed.has_outcome
-    cells, is_short = visits.cells, visits.lengths < visits.lengths.max()
+    cells, is_short = (
+        visits.cells,
+        visits.lengths < (planned_length(visits) or visits.lengths.max()),
+    )
     ended, assumed = _ended(followed, episodes)
     accrues, doubts = bool(np.delete(spells.reward, spells.last).any()), list[Doubt]()
     cut = censored(visits)
@@ -69,7 +71,7 @@ def with_endings(followed: Followed, episodes: Episodes) -> FollowUp:
     if (assumed := assumed & ~spells.lost & ~unknown).any():
         is_lost, doubts = _settled(followed, assumed, accrues)
         ended = (ended | ~is_short) & ~assumed if is_lost else ended | assumed
-    elif accrues and _is_scheduled(followed) and not _is_told(visits):
+    elif accrues and is_scheduled(followed) and not _is_told(visits):
         ended = ended | ~is_short
     end = np.where(ended & ~unknown, End.COMPLETED, np.where(is_short, End.CUT, End.LASTED))
     # An outcome that was due and is missing is a loss. The limit of a simulator's time is none.
@@ -84,7 +86,7 @@ def with_endings(followed: Followed, episodes: Episodes) -> FollowUp:
     if unsure.any() and (is_short & (end == End.COMPLETED)).any() and not _is_told(visits):
         reading = "the short records without an outcome had in fact ended"
         advice = "Say how they ended with env.columns.terminal or env.columns.censored."
-        doubts += [Doubt(unsure, End.UNRECORDED, reading, advice)] * (not _is_scheduled(followed))
+        doubts += [Doubt(unsure, End.UNRECORDED, reading, advice)] * (not is_scheduled(followed))
     if (end >= End.LOST).all():
         raise InputError(f"{cells.name} has no outcome at all. Check env.columns.reward.")
     spells = replace(spells, end=end, doubts=tuple(doubts))
@@ -100,13 +102,6 @@ def _is_told(visits: Timeline) -> bool:
 def _names_a_limit(visits: Timeline) -> bool:
     columns = visits.cells.roles.get("censored", ())
     return any(re.match("trunc|time|episodeterminals", plain(c.name)) for c in columns)
-
-
-def _is_scheduled(followed: Followed) -> bool:
-    """Whether the rows are a study's planned visits, which a patient may stop coming to."""
-    roles = followed.visits.cells.roles
-    is_named = any(_OF_VISITS.search(plain(column.name)) for column in roles.get("time", ()))
-    return is_named or not followed.decides.all()
 
 
 def _ended(followed: Followed, episodes: Episodes) -> tuple[Episodic, Episodic]:
@@ -126,8 +121,7 @@ def _ended(followed: Followed, episodes: Episodes) -> tuple[Episodic, Episodic]:
     cells.findings.guesses.append(f"an episode ended if it {why} ({_KEYS})")
     if followed.may_go_on is None or "censored" in cells.roles:
         return ~nobody, nobody
-    is_short = episodes.lengths < episodes.lengths.max()
-    return ~nobody, followed.may_go_on & is_short & (np.mean(~is_short) > _MANY_LAST)
+    return ~nobody, followed.may_go_on & (episodes.lengths < (planned_length(timeline) or 0))
 
 
 def _settled(followed: Followed, assumed: Episodic, accrues: bool) -> tuple[bool, list[Doubt]]:
@@ -135,9 +129,10 @@ def _settled(followed: Followed, assumed: Episodic, accrues: bool) -> tuple[bool
     visits, others = followed.visits, followed.spells.returns[~assumed & ~followed.spells.lost]
     # If all others end alike, stopping early must be the outcome itself.
     could_be_lost = len(others) > 0 and np.ptp(others) > 1e-9
-    could_be_lost &= accrues or np.mean(visits.lengths == visits.lengths.max()) > _MANY_LAST
+    could_be_lost &= accrues or bool(planned_length(visits))
     has_status = followed.may_go_on is not None and visits.cells.layout.rewards is not None
-    is_lost = could_be_lost and (accrues or has_status) and _is_scheduled(followed)
+    is_lost = could_be_lost and (accrues or has_status) and is_scheduled(followed)
+    could_be_lost |= accrues and is_scheduled(followed) and np.ptp(followed.spells.reward) > 0
     reading = (
         "lost. If they ended, add a terminal column or set env.ending=terminal."
         if is_lost

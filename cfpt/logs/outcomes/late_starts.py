@@ -15,6 +15,7 @@ from cfpt.logs.outcomes.visits import Followed
 from cfpt.logs.spans import supported
 
 _OF_TIME = re.compile(r"\b(day|date|dt\b|time|start|wait|delay|hour|week|month|onset|when)")
+_OF_LENGTHS = re.compile(r"\b(duration|length|(per|times|(days|hours|weeks|months) (on|of))\b)")
 _FEWEST = 10
 _NEARLY_ALL = 0.9
 
@@ -85,8 +86,8 @@ def _is_start(column: LogColumn, followed: Followed, action: np.ndarray) -> bool
     if has.sum() < _FEWEST or shares.min() > 1 - _NEARLY_ALL or shares.max() < 0.5:
         return False
     time, end = time[has], end[has]
-    if is_date or np.mean(time > end) > 1 - _NEARLY_ALL:
-        return is_date
+    words = words_of(column.name)
+    is_named = _OF_TIME.search(words) and not _OF_LENGTHS.search(words)
     by_chance = np.sort(end).searchsorted(time).sum() / len(time)
     is_bounded = by_chance > max(_FEWEST / 2, 10 * (time > end).sum())
-    return bool(np.ptp(time) and (is_bounded or _OF_TIME.search(words_of(column.name))))
+    return bool(np.ptp(time) and (is_date or is_bounded or is_named))

@@ -1,22 +1,25 @@
 """Rewards as people record them: one per step, or one outcome per episode, perhaps as a code."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cfpt.data.aim import Aim
+from cfpt.data.aim import Aim, Caution
 from cfpt.data.follow_up import End, by_visit
 from cfpt.data.labels import canonical
 from cfpt.errors import InputError
 from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn
-from cfpt.logs.columns.names import listed
+from cfpt.logs.columns.names import listed, matching, plain
+from cfpt.logs.columns.roles import LogCells
 from cfpt.logs.outcomes.endings import censored
 from cfpt.logs.outcomes.goals import question_reward_goal, sign_of
 from cfpt.logs.outcomes.visits import Followed, with_idle_rows
 from cfpt.logs.rows.timeline import Episodic, Timeline
 
+_FILLERS = (8, 9, 77, 88, 97, 98, 99, 777, 888, 998, 999, 9998, 9999, 99999)
 _FLAG_NAMES = {"true": "1", "false": "0", "1": "true", "0": "false"}
 _ASK = (
     "If it is one outcome per episode, set env.reward_per=episode; if each step earns it, "
@@ -63,19 +66,51 @@ def follow_rewards(timeline: Timeline) -> Followed:
     spells = replace(by_visit(visits.bounds, aim.sign * reward[kept] + 0, end), aim=aim)
     if (is_known := ~spells.lost if has_outcome is None else has_outcome).any():
         question_reward_goal(cells, spells.returns[is_known])
+    if not cells.layout.rewards and (has_outcome is not None or not np.ptp(visits.lengths)):
+        _question_fillers(cells, reward[kept])
     return Followed(visits, timeline.acting[visits.steps], spells, has_outcome, may_go_on)
+
+
+def _question_fillers(cells: LogCells, rewards: Float[np.ndarray, " steps"]) -> None:
+    """A code for a missing outcome, such as 999, lies far from the real ones."""
+    name, (distinct, counts) = cells.roles["reward"][0].name, np.unique(rewards, return_counts=True)
+    told = {
+        old
+        for key, new in (cells.layout.relabel or {}).items()
+        if matching([name], key)
+        for old in new
+    }
+    is_code = np.isin(np.abs(distinct), _FILLERS) & (counts > 1)
+    if len(real := distinct[~is_code]) < 2 or re.match(r"rew|r$", plain(name)):
+        return
+    gaps = np.maximum(distinct - real.max(), real.min() - distinct)
+    for code in (c for c in map(canonical, distinct[gaps > np.ptp(real)]) if c not in told):
+        finding = f"{name} is sometimes {code}, far from its other values."
+        advice = (
+            f"If that means missing, set 'env.relabel={{{name}:{{{code}:null}}}}'. If it is real, "
+            f"write {code} in place of that null."
+        )
+        cells.findings.cautions.append(Caution("outcome codes", finding, advice, True))
 
 
 def _pays_later(timeline: Timeline) -> bool:
     """Whether outcomes stand on later visits without an action, as in REDCap's exports."""
-    cells, column = timeline.cells, timeline.cells.roles["reward"][0]
-    if not len(timeline.padding) or not cells.blank("action")[timeline.padding].all():
+    cells, column, finals = timeline.cells, timeline.cells.roles["reward"][0], timeline.final
+    if (finals < 0).all() or not cells.blank("action")[finals[finals >= 0]].all():
         return False
     is_blank = values.is_blank(column, cells.decimal)
     is_paid = ~values.is_blank(column, cells.decimal, timeline.marker)
     is_paid &= values.parse(column, cells.decimal) != 0
+    first, is_single = timeline.steps[timeline.bounds[:-1]], timeline.lengths.max() == 1
+    if is_paid[timeline.padding].any():
+        return bool((is_single and is_paid[first].any()) or is_blank[first].all())
+    # A baseline and one later visit, which some patients lack.
+    is_partial = is_paid[finals[finals >= 0]].any() and ((finals < 0) | is_blank[finals]).any()
     return bool(
-        is_paid[timeline.padding].any() and is_blank[timeline.steps[timeline.bounds[:-1]]].all()
+        is_single
+        and is_partial
+        and is_paid[first].any()
+        and not {"terminal", "censored"} & {*cells.roles}
     )
 
 
@@ -223,7 +258,7 @@ def _with_final_rows(
     column.refuse(
         timeline.mask(timeline.padding) & (logged != 0),
         "a padding row has the reward {}. Move it to the last action's row or the final "
-        "state's, or set it to 0.",
+        "state's, or set it to 0. If the row is a later visit, fill in its action.",
     )
     finals, closed = timeline.final[timeline.final >= 0], timeline.last[timeline.final >= 0]
     reward, final = logged[timeline.steps], logged[finals]

@@ -11,7 +11,7 @@ from cfpt.data.follow_up import Doubt, End, FollowUp, PerPatient
 from cfpt.errors import InputError
 from cfpt.logs.cells import values
 from cfpt.logs.cells.times import exact_times
-from cfpt.logs.columns.happenings import Happenings, happenings
+from cfpt.logs.columns.happenings import LOST, Happenings, happenings
 from cfpt.logs.columns.names import listed, words_of
 from cfpt.logs.columns.roles import LogCells
 from cfpt.logs.outcomes.goals import DEATH, question_event_goal, sign_of
@@ -21,7 +21,8 @@ from cfpt.logs.rows.ordering import counts_steps
 from cfpt.logs.rows.timeline import Episodic, Timeline
 from cfpt.logs.spans import Span, span_of, supported
 
-_FEWEST_REACHING = 10
+_FEWEST_REACHING, _MANY_OPEN = 10, 0.1
+_OF_A_STAY = re.compile(r"hospital|inpatient|\b(icu|los|stay|disch)")
 _MOST_DOUBTED = 4  # Codes that are each read another way on their own: a budget of time.
 VisitTimes = Float[np.ndarray, " visits"]
 
@@ -32,6 +33,8 @@ def follow_event(timeline: Timeline) -> Followed:
     flag, episode = cells.roles["event"][0], visits.episode
     start, stop, unit = _clocks(visits)
     codes = happenings(flag, cells.layout, cells.decimal, cells.findings.guesses)
+    if _OF_A_STAY.search(words_of(f"{flag.name} {cells.roles['event_time'][0].name}")):
+        codes = _with_discharges(cells, codes)
     time, end = _ends(visits, codes, start, stop)
     if np.mean(time < 0) > 0.5 or ((time < 0).any() and "time" not in cells.roles):
         raise cells.roles["event_time"][0].error(
@@ -70,8 +73,35 @@ def follow_event(timeline: Timeline) -> Followed:
     step = np.arange(len(start), dtype=np.int32)
     spells = FollowUp(visits.bounds, step, start, stop, 0 * stop, end[kept], aim, time[kept])
     question_event_goal(cells)
-    spells = replace(spells, doubts=_doubts(cells, unclear)).paid()
+    spells = replace(spells, doubts=_doubts(cells, unclear) + _last_contacts(visits)).paid()
     return Followed(visits, timeline.acting[visits.steps], spells)
+
+
+def _with_discharges(cells: LogCells, codes: Happenings) -> Happenings:
+    """For death in hospital, a flag's no may mean that the patient left alive."""
+    flag = cells.roles["event"][0]
+    if not re.search(DEATH, words_of(flag.name)) or codes.free.any() or cells.layout.window:
+        return codes
+    places, names = values.labels(flag, cells.decimal)
+    others = {name: (places == i) & ~codes.event for i, name in enumerate(names) if name != LOST}
+    return codes._replace(unclear=others)
+
+
+def _last_contacts(visits: Timeline) -> tuple[Doubt, ...]:
+    """In a table of events, a record may stop without any code that closes it."""
+    if "(open)" not in visits.cells.roles:
+        return ()
+    is_open = values.parse(visits.cells.roles["(open)"][0], ".")[visits.steps[visits.last]] > 0
+    if is_open.mean() < _MANY_OPEN:
+        return ()
+    finding = f"{is_open.sum():,} records have no closing code, and are lost at their last event."
+    advice = (
+        "Give each an event such as end_of_follow_up on the last day that the event would have "
+        "been known, which for a registry is its closing date."
+    )
+    visits.cells.findings.cautions.append(Caution("last contact", finding, advice))
+    reading = "the event would have been known after a patient's last contact"
+    return (Doubt(is_open, End.FREE, reading, advice),)
 
 
 def _follows(visits: Timeline) -> np.ndarray:
@@ -184,7 +214,8 @@ def _ends(
         raise flag.error(
             rows[first[unknown][0]],
             "nothing says whether the patient had the event. If an empty cell means no, set "
-            f"'env.relabel={{{flag.name}:{{NA:0}}}}'; if it means unknown, write lost for that 0.",
+            f"'env.relabel={{{flag.name}:{{NA:0}}}}'. If it means unknown, relabel it "
+            "as lost instead.",
         )
     happened, freed = codes.event[rows], codes.free[rows]
     event, free = (_most(visits, each * 1.0) > 0 for each in (happened, freed))

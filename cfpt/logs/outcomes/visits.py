@@ -13,6 +13,7 @@ from cfpt.data.plain import shares_of
 from cfpt.errors import InputError
 from cfpt.logs.cells import values
 from cfpt.logs.features.profiles import FEW, Profile, measurements
+from cfpt.logs.features.unused import unused_levels
 from cfpt.logs.rows.timeline import Episodic, Timeline
 
 _MOST_LEVELS = 50  # Rarer levels have too few patients to say anything about loss.
@@ -139,9 +140,23 @@ def spells_of(followed: Followed, readings: tuple[Reading, ...] | None) -> Follo
         for place, column in enumerate(visits.cells.roles["state"])
         if column.name not in made
     )
-    changing = [each for each in tables if np.nan_to_num(np.diff(each, axis=0))[~decides[1:]].any()]
-    if changing:
-        return replace(spells, recorded=np.hstack(changing, dtype=float))
+    changing = [
+        each
+        for each in tables
+        if np.diff(np.nan_to_num(each, nan=1e30), axis=0)[~decides[1:]].any()
+    ]
+    unused = {
+        name: levels
+        for name, levels in (
+            unused_levels(visits, True) if visits.cells.site == "target" else {}
+        ).items()
+        if np.diff(levels)[~decides[1:]].any()
+        and values.combine([spells.visit, levels]).max() > spells.visit.max()
+    }
+    if changing or unused:
+        return replace(
+            spells, recorded=np.hstack(changing, dtype=float) if changing else None, unused=unused
+        )
     return _without_idle_visits(spells, decides)
 
 

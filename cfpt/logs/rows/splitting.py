@@ -46,7 +46,11 @@ def with_episodes(cells: LogCells) -> LogCells:
 
 def refuse_repeated_patients(cells: LogCells) -> None:
     """With a time to an event and no id, each row is a patient unless a column says otherwise."""
-    timed = [c for c in (*cells.unused, *cells.roles["state"]) if plain(c.name) in _OF_VISITS]
+    timed = [
+        c
+        for c in (*cells.unused, *cells.roles["state"])
+        if plain(c.name) in _OF_VISITS and not _is_entry(c, cells)
+    ]
     has_visits = "time" in cells.roles and (_counts_visits(cells) or _chains_rows(cells))
     signs = [*cells.roles["time"], *timed] if has_visits else timed
     signs += [column for column in cells.unused if _groups_rows(column, cells)]
@@ -58,6 +62,12 @@ def refuse_repeated_patients(cells: LogCells) -> None:
             + " env.columns.time=false" * ("time" not in cells.roles or _counts_visits(cells))
             + "."
         )
+
+
+def _is_entry(column: LogColumn, cells: LogCells) -> bool:
+    """Starts that seldom repeat are when each patient came."""
+    is_spread = np.bincount(column.codes).max() < len(cells) / 10
+    return plain(column.name) == "entry" and bool(is_spread)
 
 
 def _counts_visits(cells: LogCells) -> bool:
