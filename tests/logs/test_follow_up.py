@@ -195,7 +195,7 @@ def test_a_survivor_of_a_hospital_stay_may_have_gone_home(read):
 
 
 def test_a_wide_table_with_one_arm(read):
-    rows = "".join(f"x,{who % 2},1,{who},2\n" for who in range(12))
+    rows = "".join(f"x,{who % 2},1,{who},2\n" for who in range(60))
     env = read(
         f"s,arm,y1,y2,y3\n{rows}x,1,1,,\n", columns={"state": "s", "action": "arm", "reward": "y*"}
     )

@@ -18,7 +18,7 @@ from cfpt.logs.rows.timeline import Episodic, Timeline
 
 _MOST_LEVELS = 50  # Rarer levels have too few patients to say anything about loss.
 _MANY_EARLY = 0.05
-_FEWEST_REPEATS = 20  # With fewer, an action may have stayed the same by chance.
+_FEWEST_REPEATS = 50  # Of patients. Among fewer, an action may have stayed the same by chance.
 
 
 class Followed(NamedTuple):
@@ -95,9 +95,11 @@ def decided_once(logs: list[Followed], source_goes_on: bool) -> list[Followed]:
     """A treatment that never changes was chosen once, however often it was written down. So was
     one after which everyone gets the same. The target comes last, and a source follows its lead."""
     target, are_once = logs[-1], list(map(_is_chosen_once, logs))
-    later = sum(len(log.decides) - len(log.visits.ids) for log in logs)
     is_trial = target.spells.aim.is_timed or target.visits.cells.layout.randomised
-    is_clear = later >= _FEWEST_REPEATS and all(are_once) and not source_goes_on
+    # Final states belong to a simulator's steps, where the same action may be chosen again.
+    has_finals = any(log.visits.shows_final.any() or log.visits.shows_next.any() for log in logs)
+    repeats = sum(np.count_nonzero(log.visits.lengths > 1) for log in logs)
+    is_clear = repeats >= _FEWEST_REPEATS and all(are_once) and not (source_goes_on or has_finals)
     if not (are_once[-1] and (is_trial or is_clear)):
         return logs
     return [_at_first(log) if once else log for log, once in zip(logs, are_once, strict=True)]
