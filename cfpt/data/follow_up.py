@@ -125,9 +125,11 @@ class FollowUp:
         return flags
 
     def paid(self) -> "FollowUp":
-        """With the rewards that follow from an event's times."""
+        """With the rewards that follow from how the records end."""
         if not self.aim.is_timed:
-            return self
+            # A lost patient's last status was no outcome, but a cut one's last reward was earned.
+            unpaid = (End.LOST, End.UNRECORDED, *[End.CUT] * (self.aim.measure == "last"))
+            return replace(self, reward=np.where(self.ending(*unpaid), 0, self.reward))
         if self.aim.measure == "time":
             reward = self.stop - self.start
             reward[self.last] = self.free_until - self.start[self.last]

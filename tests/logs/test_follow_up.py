@@ -51,7 +51,10 @@ def test_a_patient_who_stops_coming_to_visits_is_lost():
 
 def test_a_running_status_is_not_carried_forward():
     table = visits([0, 0, 0], [0, 0, 1], [0, 1], [0, 0], [0, 0, 0], time="visit")
-    assert ends(Logs(target=table, rewards={0: 1, 1: 0}))[2:4] == ["COMPLETED", "CUT"]
+    env = Logs(target=table, rewards={0: 1, 1: 0})
+    assert ends(env)[2:4] == ["COMPLETED", "CUT"]
+    assert env.task(0).cohorts.target.returns.tolist() == [1, 0, 0, 0, 1]
+    assert ends(Logs(target=table, goal="low")) == ends(env)
 
 
 def test_a_trial_s_visits_are_one_decision():

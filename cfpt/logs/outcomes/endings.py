@@ -89,10 +89,7 @@ def with_endings(followed: Followed, episodes: Episodes) -> FollowUp:
         doubts += [Doubt(unsure, End.UNRECORDED, reading, advice)] * (not is_scheduled(followed))
     if (end >= End.LOST).all():
         raise InputError(f"{cells.name} has no outcome at all. Check env.columns.reward.")
-    spells = replace(spells, end=end, doubts=tuple(doubts))
-    return replace(
-        spells, reward=np.where(spells.ending(End.LOST, End.UNRECORDED), 0, spells.reward)
-    )
+    return replace(spells, end=end, doubts=tuple(doubts)).paid()
 
 
 def _is_told(visits: Timeline) -> bool:
@@ -130,8 +127,8 @@ def _settled(followed: Followed, assumed: Episodic, accrues: bool) -> tuple[bool
     # If all others end alike, stopping early must be the outcome itself.
     could_be_lost = len(others) > 0 and np.ptp(others) > 1e-9
     could_be_lost &= accrues or bool(planned_length(visits))
-    has_status = followed.may_go_on is not None and visits.cells.layout.rewards is not None
-    is_lost = could_be_lost and (accrues or has_status) and is_scheduled(followed)
+    is_lost = could_be_lost and is_scheduled(followed)
+    is_lost = is_lost and (accrues or _is_unfinished(followed, assumed))
     could_be_lost |= accrues and is_scheduled(followed) and np.ptp(followed.spells.reward) > 0
     reading = (
         "lost. If they ended, add a terminal column or set env.ending=terminal."
@@ -150,6 +147,15 @@ def _settled(followed: Followed, assumed: Episodic, accrues: bool) -> tuple[bool
         "If they ended, set env.ending=terminal. If not, flag them in env.columns.censored.",
     )
     return bool(is_lost), [doubt] * bool(could_be_lost and not is_lost)
+
+
+def _is_unfinished(followed: Followed, assumed: Episodic) -> bool:
+    """Whether the last status of these records says only that nothing had happened yet. It does if
+    other records stop early with another, or if no full record ends with it."""
+    visits, returns = followed.visits, followed.spells.returns
+    is_short = visits.lengths < (planned_length(visits) or 0)
+    is_unusual = not np.isin(returns[~is_short], returns[assumed]).any()
+    return bool(is_unusual or (is_short & ~assumed & ~followed.spells.lost).any())
 
 
 def _inferred(timeline: Timeline, episodes: Episodes) -> tuple[Episodic, Episodic]:
