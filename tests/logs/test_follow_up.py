@@ -204,3 +204,29 @@ def test_a_wide_table_with_one_arm(read):
     )
     assert ends(env)[-2:] == ["COMPLETED", "LOST"]
     assert env.task(0).cohorts.target.reward[:3].tolist() == [3, 4, 5]
+
+
+def test_a_final_state_may_hold_the_last_reward():
+    rows = []
+    for patient in range(12):
+        rows += [(patient, 0, "ill", patient % 2, 1), (patient, 1, "ill", 0, None)]
+        rows += [(patient, 2, "end", None, patient % 3 if patient else None)]
+    table = pd.DataFrame(rows, columns=["id", "time", "state", "action", "reward"])
+    log = Logs(target=table, reward_per="step").task(0).cohorts.target
+    assert log.follow_up.lost.tolist() == [True] + [False] * 11
+    assert log.returns[1:].tolist() == [1 + patient % 3 for patient in range(1, 12)]
+
+
+def test_counted_patients_are_twins_only_beyond_chance():
+    rng = np.random.default_rng(0)
+
+    def twins(source, target):
+        columns = {"episode": False, "state": ["x"], "action": "arm", "count": "n"}
+        return Logs(source=source, target=target, columns=columns).task(0).cohorts.twins
+
+    each = pd.DataFrame({"x": rng.normal(size=400), "arm": rng.choice(["a", "b"], 400)})
+    each = each.assign(reward=rng.normal(size=400), n=1)
+    assert (twins(each, each[:200]) >= 0).sum() == 200
+    cells = pd.MultiIndex.from_product([list("pqrstuvw"), ["a", "b"], [0, 1]])
+    cells = cells.to_frame(False, ["x", "arm", "reward"])
+    assert twins(*(cells.assign(n=rng.multinomial(300, [1 / 32] * 32)) for _ in range(2))) is None

@@ -155,9 +155,8 @@ def _twins(cohorts: Cohorts, files: Files, env: Logs) -> Int[np.ndarray, " sourc
     is_same = first.site == second.site is None and first.sheet == second.sheet
     if is_same and isinstance(own, Snapshot) and own.digest == getattr(other, "digest", None):
         return np.arange(len(cohorts.source))
-    if env.columns.count:  # Tables of counts have the same rows, whoever they count.
-        return None
-    twins = find_twins(cohorts.source, cohorts.target)
+    # Tables of counts have the same rows in the same order, whoever they count.
+    twins = find_twins(cohorts.source, cohorts.target, by_place=not env.columns.count)
     return twins if (twins >= 0).any() else None
 
 

@@ -18,14 +18,18 @@ _FEWEST_TO_ESTIMATE = 3
 _RAREST_MOVE = 0.003
 
 
-def find_twins(source: Episodes, target: Episodes) -> Int[np.ndarray, " source_episodes"]:
-    """For each source episode, the target episode that is the same stay, or -1."""
-    twins = _exact(source, target, _columns(source, target))
+def find_twins(
+    source: Episodes, target: Episodes, by_place: bool = True
+) -> Int[np.ndarray, " source_episodes"]:
+    """For each source episode, the target episode that is the same stay, or -1. Without
+    `by_place`, equal ids and equal positions are no evidence."""
+    columns = _columns(source, target)
+    twins = _exact(source, target, columns, by_place)
     if (twins >= 0).sum() < min(len(source), len(target)):
         twins = np.where(twins < 0, near_twins(source, target), twins)
-    if (twins < 0).all() and source.ids and target.ids:
+    if by_place and (twins < 0).all() and source.ids and target.ids:
         # Under the same ids, actions and rewards are enough, whatever became of the state.
-        kinds = _kinds(source, target, _columns(source, target)[:2])[0]
+        kinds = _kinds(source, target, columns[:2])[0]
         twins = _by_place(kinds[: len(source)], kinds[len(source) :], _namesakes(source, target))
     return twins
 
@@ -46,7 +50,7 @@ def _kinds(
     return pd.factorize(np.add.reduceat(tokens, np.flatnonzero(time == 0)))[0], token
 
 
-def _exact(source: Episodes, target: Episodes, columns: list[np.ndarray]) -> Kinds:
+def _exact(source: Episodes, target: Episodes, columns: list[np.ndarray], by_place: bool) -> Kinds:
     (kinds, token), time = _kinds(source, target, columns), np.append(source.time, target.time)
     starts = np.flatnonzero(time == 0)
     first, second = kinds[: len(source)], kinds[len(source) :]
@@ -54,9 +58,9 @@ def _exact(source: Episodes, target: Episodes, columns: list[np.ndarray]) -> Kin
     twins = np.full(len(source), -1)
     if not counts.min(axis=0).any():
         return twins
-    if source.ids and target.ids:
+    if by_place and source.ids and target.ids:
         twins = _by_place(first, second, _namesakes(source, target))
-    if (twins < 0).all() and len(source) == len(target):
+    if by_place and (twins < 0).all() and len(source) == len(target):
         twins = _by_place(first, second, np.arange(len(source)))
     if (twins >= 0).sum() == min(len(source), len(target)):
         return twins

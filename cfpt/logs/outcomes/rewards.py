@@ -117,8 +117,12 @@ def _pays_later(timeline: Timeline) -> bool:
 def _missing(
     timeline: Timeline, column: LogColumn, logged: values.Numbers
 ) -> Bool[np.ndarray, " steps"]:
-    """An early visit at which nobody has a reward, such as the baseline, pays none."""
+    """An early visit at which nobody has a reward, such as the baseline, pays none. Where final
+    states pay, they may hold the last action's reward."""
     empty = np.isnan(logged[timeline.steps])
+    final = np.where(timeline.final >= 0, logged[timeline.final], np.nan)
+    if timeline.cells.layout.final_reward != "ignore" and np.nan_to_num(final).any():
+        empty[timeline.last] &= np.isnan(final)
     visit = np.arange(len(empty)) - timeline.bounds[timeline.episode]
     is_paid = np.bincount(visit, ~empty) > 0
     empty &= is_paid[visit] | (visit > np.flatnonzero(is_paid).max(initial=0))

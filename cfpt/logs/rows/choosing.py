@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
+from jaxtyping import Bool
 
 from cfpt.data.aim import Caution
 from cfpt.errors import InputError
@@ -45,8 +46,11 @@ def refuse_stacked(cells: LogCells, is_stuck: bool = False) -> None:
     """A patient's rows may be several outcomes. Once the reader `is_stuck`, any name will do."""
     suspects = [c for c in cells.unused if _OF_ENDPOINTS.fullmatch(plain(c.name))]
     others = [c for c in cells.unused if is_stuck and c not in suspects]
-    for column in (c for c in suspects + others if 1 < len(c.distinct) <= _MOST_ENDPOINTS):
-        episode = values.combine([each.codes for each in cells.roles["episode"]])
+    columns = [c for c in suspects + others if 1 < len(c.distinct) <= _MOST_ENDPOINTS]
+    if not columns:
+        return
+    episode = values.combine([each.codes for each in cells.roles["episode"]])
+    for column in columns:
         pairs = values.combine([episode, column.codes]).max() + 1
         is_text = np.isinf(values.parse(column, cells.decimal)).all()
         if pairs > episode.max() + 1 and (
@@ -68,8 +72,7 @@ def counted(cells: LogCells) -> LogCells:
         return cells
     column = cells.roles["count"][0]
     count = values.parse(column, cells.decimal)
-    is_whole = np.isfinite(count) & (count >= 0) & (count == np.round(count))
-    column.refuse(~is_whole, "{} is not a number of patients. Give a whole number from 0.")
+    column.refuse(~_is_whole(count), "{} is not a number of patients. Give a whole number from 0.")
     episode = values.combine([each.codes for each in cells.roles["episode"]])
     column.refuse(
         count != count[values.examples(episode)][episode],
@@ -87,12 +90,15 @@ def counted(cells: LogCells) -> LogCells:
     return cells.with_role("episode", *cells.roles["episode"], copies)
 
 
+def _is_whole(count: values.Numbers) -> Bool[np.ndarray, " rows"]:
+    return np.isfinite(count) & (count >= 0) & (count == np.round(count))
+
+
 def _question_counts(cells: LogCells) -> None:
     for column in cells.unused:
         if OF_COUNTS.fullmatch(plain(column.name)):
             count = values.parse(column, cells.decimal)
-            is_whole = (np.isfinite(count) & (count >= 0) & (count == np.round(count))).all()
-            if is_whole and count.max() > 1 and (np.diff(count) != 1).any():
+            if _is_whole(count).all() and count.max() > 1 and (np.diff(count) != 1).any():
                 finding = f"Each row is read as one patient, although there is a {column.name}."
                 advice = f"If it counts patients, set env.columns.count={column.name}."
                 cells.findings.cautions.append(Caution("count", finding, advice))
