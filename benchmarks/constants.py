@@ -26,7 +26,7 @@ CHOICES = {
     "judge.hidden_states": "_MOST_DRIVEN",
     "judge.history": "_FAINT _MOST_LEFT",
     "judge.propensity": "SLIGHT",
-    "methods.regression": "_LAMBDA _LEAF _CLOSE~ FEW_STEPS",
+    "regressors.fitted_q": "_LAMBDA _LEAF _CLOSE~ FEW_STEPS",
     "methods.select": "_MOSTLY~",
     "regressors.action_values": "_CAUTION",
     "regressors.decision_list": "_WORTHWHILE",

@@ -10,6 +10,7 @@ from cfpt.data.aim import Aim, Caution
 from cfpt.data.counts import Counts
 from cfpt.data.deriving import Deriving, T
 from cfpt.data.episodes import Episodes
+from cfpt.data.sites import SiteSummary
 from cfpt.data.spaces import Space
 from cfpt.errors import InputError
 
@@ -31,6 +32,8 @@ class Cohorts(Deriving):
     twins: Int[np.ndarray, " source_episodes"] | None = None
     randomised: bool = False  # The user's word that the target's actions were assigned at random.
     cautions: tuple[Caution, ...] = ()
+    summaries: tuple[SiteSummary, ...] = ()  # Of source sites whose rows are not in `source`.
+    spread: float | None = None  # The user's word on how much an effect differs between sites.
 
     @property
     def aim(self) -> Aim:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 
 from cfpt.data.counts import Counts
 from cfpt.data.follow_up import End, FollowUp, by_visit
@@ -37,6 +37,9 @@ class Episodes:
     # Episodes with the same number, such as one clinic's, are held out and counted together.
     cluster: Int[np.ndarray, " episodes"] | None = None
     follow_up: FollowUp | None = None  # From the reader. Get it through `followed`.
+    site: Shaped[np.ndarray, " episodes"] | None = (
+        None  # Each one's hospital, if there are several.
+    )
 
     @staticmethod
     def none() -> "Episodes":
@@ -143,6 +146,7 @@ class Episodes:
             {name: levels[steps] for name, levels in self.unused.items()},
             None if self.cluster is None else self.cluster[episodes],
             self.follow_up and self.follow_up.take(episodes),
+            None if self.site is None else self.site[episodes],
         )
 
     @cached_property

@@ -101,6 +101,14 @@ class FollowUp:
         return self.end >= End.LOST
 
     @property
+    def is_pending(self) -> bool:
+        """Whether it is too early to say anything: nobody has been followed to the end yet."""
+        if not self.aim.is_timed:
+            return bool(self.lost.all())
+        is_over = np.isin(self.end, (End.COMPLETED, End.FREE)).any()
+        return not is_over and self.last_seen[self.lost].max(initial=-1) >= self.last_seen.max()
+
+    @property
     def returns(self) -> PerPatient:
         """A lost patient's holds only what they earned before."""
         return np.add.reduceat(self.reward, self.bounds[:-1])

@@ -17,10 +17,10 @@ from cfpt.data.spaces import Space
 Design = Float[np.ndarray, "rows terms"]
 Memory = Float[np.ndarray, "patients memory"]
 
-_TAIL = 0.005  # Measurements are clipped at these quantiles, so that a typo has no leverage.
+TAIL = 0.005  # Measurements are clipped at these quantiles, so that a typo has no leverage.
 # Budgets of time and memory: terms of the state, those with a past, and cells of a design.
 _MOST_TERMS, _MOST_REMEMBERED, _MOST_CELLS = 1_000, 48, 16_000_000
-_MEASURED, _GAP = -1, -2
+MEASURED, GAP = -1, -2
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +45,12 @@ class History:
                 seen = np.flatnonzero(counts)[-1 if np.count_nonzero(counts) == 2 else 0 :]
                 terms += [(-counts[level], place, level, 0, 1, 0, 1) for level in seen]
             elif len(known) and np.ptp(known):
-                ends = np.quantile(known, [_TAIL, 1 - _TAIL])
+                ends = np.quantile(known, [TAIL, 1 - TAIL])
                 ends = ends if np.ptp(ends) else np.array([known.min(), known.max()])
                 kept = known.clip(*ends)
-                terms.append((-np.inf, place, _MEASURED, *ends, kept.mean(), kept.std()))
+                terms.append((-np.inf, place, MEASURED, *ends, kept.mean(), kept.std()))
             if 0 < len(known) < len(values):
-                terms.append((len(known) - len(values), place, _GAP, 0, 1, 0, 1))
+                terms.append((len(known) - len(values), place, GAP, 0, 1, 0, 1))
         # A level that everyone has says nothing, and would make a layout's own columns matter.
         terms = [term for term in terms if term[0] != -len(rows)] or terms
         budget = max(_MOST_CELLS // len(rows), 8)
@@ -83,7 +83,7 @@ class History:
 
     @property
     def measured(self) -> Int[np.ndarray, " measurements"]:
-        return np.flatnonzero(self.level == _MEASURED)
+        return np.flatnonzero(self.level == MEASURED)
 
     @property
     def memory_size(self) -> int:
@@ -161,7 +161,7 @@ class History:
 
     def _terms(self, known: Rows, rows: Rows) -> Design:
         terms = (known[:, self.column] == self.level).astype(np.float32)
-        gap, measured = self.level == _GAP, self.level == _MEASURED
+        gap, measured = self.level == GAP, self.level == MEASURED
         terms[:, gap] = np.isnan(rows[:, self.column[gap]])
         values = known[:, self.column[measured]].clip(*self.limits[:, measured])
         terms[:, measured] = np.nan_to_num((values - self.centre[measured]) / self.scale[measured])

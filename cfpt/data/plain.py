@@ -38,6 +38,6 @@ def plain_value(spells: FollowUp) -> float:
 def logged_mean(spells: FollowUp) -> float:
     """A cut episode's summed rewards are a logged return. A missing outcome is none."""
     if spells.aim.measure != "sum":
-        return plain_value(spells)
+        return np.nan if spells.is_pending else plain_value(spells)
     is_logged = spells.last_seen == spells.stop[spells.last]
     return spells.early.overall(spells.returns[is_logged].mean()) if is_logged.any() else np.nan

@@ -46,9 +46,14 @@ def blocks_of(cohorts: Cohorts) -> list[Block]:
     """The target in a random order, cut at sixths. The first part is only learned from, and is
     smaller where a source can make up for it."""
     sixth = dealt(cohorts.target, cohorts.seed, SIXTHS)
-    edges = (1, 3, SIXTHS) if len(cohorts.derive(own_source)) >= len(sixth) else (2, 4, SIXTHS)
+    edges = (1, 3, SIXTHS) if has_larger_source(cohorts) else (2, 4, SIXTHS)
     blocks = ((start, (sixth >= start) & (sixth < end)) for start, end in pairwise(edges))
     return [Block(_part(cohorts, sixth < start), own) for start, own in blocks if own.any()]
+
+
+def has_larger_source(cohorts: Cohorts) -> bool:
+    summarised = sum(each.evidence.patients for each in cohorts.summaries)
+    return len(cohorts.derive(own_source)) + summarised >= len(cohorts.target)
 
 
 def blocks_as_folds(cohorts: Cohorts) -> tuple[Cohorts, list[Fold]]:
@@ -63,7 +68,7 @@ def blocks_as_folds(cohorts: Cohorts) -> tuple[Cohorts, list[Fold]]:
 
 
 def without_source(cohorts: Cohorts) -> Cohorts:
-    return replace(cohorts, source=Episodes.none(), twins=None)
+    return replace(cohorts, source=Episodes.none(), twins=None, summaries=())
 
 
 def units_of(log: Episodes) -> Int[np.ndarray, " episodes"]:

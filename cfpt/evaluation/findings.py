@@ -22,7 +22,6 @@ from cfpt.policies.bans import described
 from cfpt.policies.guideline import in_words
 from cfpt.policies.restricted import restricted
 from cfpt.policies.rules import RulePolicy
-from cfpt.regressors.record import target_record
 
 _POWER = 0.8  # As trials are usually planned.
 
@@ -114,7 +113,7 @@ def _design(cohorts: Cohorts, held_out: HeldOut) -> dict[str, Any]:
         "follow_up": {"until": aim.until, "pays_time": aim.measure == "time"}
         if aim.is_timed
         else None,
-        "has_source": cohorts.has_source,
+        "has_source": cohorts.has_source or bool(cohorts.summaries),
     }
 
 
@@ -132,7 +131,7 @@ def _overlap(cohorts: Cohorts, saved: HeldOut) -> dict[str, Any]:
 
 def _arms(cohorts: Cohorts) -> list[dict[str, Any]]:
     """The intervals hold together (Bonferroni)."""
-    arms = cohorts.derive(target_record).derive(sound_arms)
+    arms = cohorts.derive(sound_arms)
     return [
         {
             "action": cohorts.space.action_labels[action],

@@ -8,6 +8,7 @@ from cfpt.data import Cohorts, Episodes
 from cfpt.data.plain import logged_mean
 from cfpt.data.splits import Fold, blocks_as_folds, folds_of
 from cfpt.envs.task import Task
+from cfpt.evaluation.borrowing import Borrowing, borrowing
 from cfpt.evaluation.doubts import doubt_notes, doubts
 from cfpt.evaluation.findings import findings
 from cfpt.evaluation.off_policy import counterfactuals_of, estimate_value
@@ -65,6 +66,7 @@ class Scoring:
             **({"lower_is_better": 1} if aim.lower_is_better else {}),
             **(self._judgement.columns() if self._judgement else {}),
             **transfer_columns(self._transfer),
+            **(self._borrowing.columns() if self._borrowing else {}),
             **estimates,
             "note": "; ".join(notes),
         }
@@ -79,6 +81,7 @@ class Scoring:
             "method": name_of(self.method),
             "doubts": self._doubts,
             "transfer": self._transfer,
+            "borrowing": self._borrowing and self._borrowing.report(),
             "borrowed": self.fit.info.get("borrowed"),
         }
 
@@ -91,6 +94,10 @@ class Scoring:
     @cached_property
     def _transfer(self) -> dict[str, Any] | None:
         return transfer(self.candidate) if self._judgement else None
+
+    @cached_property
+    def _borrowing(self) -> Borrowing | None:
+        return borrowing(self.candidate) if self._judgement else None
 
     @cached_property
     def _doubts(self) -> dict[str, str]:
@@ -116,9 +123,8 @@ class Scoring:
             scored, folds = self.cohorts.derive(blocks_as_folds)
         fits = [self.candidate.fit_on(fold.training) for fold in folds]
         target, record = self.cohorts.target, self.cohorts.derive(target_record)
-        steps = (
-            slice(None) if scored is self.cohorts else self.candidate.online.covered[target.episode]
-        )
+        is_whole = scored is self.cohorts
+        steps = slice(None) if is_whole else self.candidate.in_blocks.covered[target.episode]
         observed = record.completed.observed[steps]
         if self._needs_states:
             scored = encoded_like(scored, encoded(self.cohorts).space)

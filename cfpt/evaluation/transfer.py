@@ -16,7 +16,7 @@ from cfpt.methods.planners import PolicyIteration
 def transfer(candidate: MethodFits) -> dict[str, Any] | None:
     """None where there is no source, nothing was learned, or no estimate can be believed."""
     cohorts, judge, method = candidate.cohorts, candidate.judge, candidate.method
-    if not (cohorts.has_source and judge.is_trusted and method.learns):
+    if not ((cohorts.has_source or cohorts.summaries) and judge.is_trusted and method.learns):
         return None
     # The paper's methods are nothing without a source, and their own baselines stand in.
     if not _can_run(method, judge.blocks[0].earlier.derive(without_source)):
@@ -24,10 +24,10 @@ def transfer(candidate: MethodFits) -> dict[str, Any] | None:
     weights = Weights(**candidate.weights.used_by(method))
     alike = method, weights, candidate.is_certain
     alone = cohorts.derive(_target_alone, *alike)
-    basis, share = _common_basis([alone, candidate.online])
+    basis, share = _common_basis([alone, candidate.in_blocks])
     if basis is None:
         return {"share": None}
-    three = {"target": alone, "both": candidate.online}
+    three = {"target": alone, "both": candidate.in_blocks}
     source_alone = cohorts.derive(_source_alone, *alike)
     if source_alone and _bears(source_alone, basis, share):
         three = {"target": alone, "source": source_alone} | three
@@ -37,7 +37,7 @@ def transfer(candidate: MethodFits) -> dict[str, Any] | None:
         "method": "scratch and blind" if method is not candidate.method else None,
         "gains": {name: each.gain(basis, share).interval() for name, each in three.items()},
         "leads": {
-            name: lead_of(candidate.online, each, basis, share).interval()
+            name: lead_of(candidate.in_blocks, each, basis, share).interval()
             for name, each in three.items()
             if name != "both"
         },
@@ -89,6 +89,9 @@ def _as_target(cohorts: Cohorts) -> Cohorts:
 def _source_alone(
     cohorts: Cohorts, method: Method, weights: Weights, is_certain: bool
 ) -> HeldOut | None:
+    judge = cohorts.derive(judge_of)
+    if policy := method.in_advance(cohorts, weights):
+        return judge.online([policy] * len(judge.blocks))
     if not isinstance(cohorts.source, Episodes):
         method, part = PolicyIteration(data="source", **_planning(method)), cohorts
     elif len(cohorts.derive(own_source)):
@@ -96,5 +99,4 @@ def _source_alone(
     else:
         return None
     policy = MethodFits(method, weights, cohorts, is_certain).policy_on(part)
-    judge = cohorts.derive(judge_of)
     return judge.online([policy] * len(judge.blocks))

@@ -121,6 +121,9 @@ def check_follow_up(record: Record, randomised: bool) -> list[Check]:
     spells, name = record.follow_up, "follow-up"
     if not spells.lost.any():
         return []
+    if spells.is_pending:
+        finding = "No patient has been followed to the end yet."
+        return [Check(name, False, finding, "Run it again later, or ask about an earlier time.")]
     finding = f"{spells.lost.sum():,} of {len(spells.end):,} patients were lost."
     if causes := record.completed.loss_by:
         finding += f" That is predicted by {', '.join(causes[:_MOST_NAMED])}, and allowed for."

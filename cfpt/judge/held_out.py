@@ -30,6 +30,7 @@ FEWEST_EFFECTIVE = 20  # Below this, the normal approximation is not to be trust
 _AMPLE = 0.1  # Of the patients scored. With a smaller effective share, the weights are dying out.
 _LEAST_MEAN = 0.9  # Honest weights average 1.
 _MOST_UNMODELLED = 0.1  # Of steps: as much as the weights may lose.
+_SLIGHT_UNTRIED = 0.01  # Of decisions. A value is only guessed where the advice was never tried.
 _FEW_OUTCOMES = 5  # A binary or short ordinal outcome.
 _SLIGHT_MISFIT = 0.02  # Our choice. Every model is slightly wrong, and a large log can show it.
 _ROUNDING = 1e-6  # Of single precision, which must never pass for a gain.
@@ -45,7 +46,8 @@ class Overlap(NamedTuple):
     effective: float  # Kish's effective sample size.
     clusters: float  # The same for whole clusters. Infinite without any.
     mean: float
-    is_usable: bool  # Not where the clinicians acted on hidden states, which the weights lack.
+    # Not where the clinicians acted on hidden states, or never took an action that is advised.
+    is_usable: bool
 
     @property
     def is_sound(self) -> bool:
@@ -88,6 +90,10 @@ class HeldOut(Deriving):
         for part in self.parts[1:]:
             advice = np.where(part.episodes[self.log.episode, None], part.advice, advice)
         return advice
+
+    def opened_by(self, policy: Policy) -> "HeldOut":
+        """With the other patients scored too, by a policy that saw none of the target."""
+        return HeldOut(self.nuisances, [Advised(policy, self.log, ~self.covered), *self.parts])
 
     def overlap(self, share: float = 1) -> Overlap:
         return self.derive(_overlap, share)
@@ -203,7 +209,10 @@ def _counted(held_out: HeldOut, by_step: PerStep) -> Overlap:
     if log.cluster is not None:
         clusters = effective_size(np.bincount(log.cluster[covered], weights))
     sizes = len(weights), int((weights > 0).sum()), effective_size(weights), clusters
-    return Overlap(*sizes, float(weights.mean()), not held_out.has_hidden_states)
+    is_new = ~held_out.nuisances[0].record.taken.any(axis=0)
+    untried = held_out.advice[covered[log.episode]][:, is_new].sum(axis=1).mean()
+    is_usable = not held_out.has_hidden_states and untried <= _SLIGHT_UNTRIED
+    return Overlap(*sizes, float(weights.mean()), bool(is_usable))
 
 
 def _scored(held_out: HeldOut, basis: Basis, share: float) -> list[Scored]:

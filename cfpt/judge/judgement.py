@@ -101,7 +101,10 @@ class Judge:
         if any(not check.passed and check.name != "overlap" for check in checks):
             partial = None
         is_believed = all(check.passed for check in checks)
-        if not is_believed:
+        if held_out.follow_up.is_pending:
+            value = gain = Interval(np.nan, np.nan, np.nan)
+            practice = np.nan
+        elif not is_believed:
             # Nothing narrows it down, so the interval is the range of the logged returns.
             value = Interval(value.mean, -np.inf, np.inf)
             value = _possible(value, practice, held_out, is_bounded=True)

@@ -1,19 +1,21 @@
 """The nuisance models of one log (treatment, loss and outcome), and the scores they give."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
+from cfpt.borrowing.sources import sources_of
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.history import Design
-from cfpt.data.splits import units_of
+from cfpt.data.splits import has_larger_source, units_of
 from cfpt.judge.outcome import OutcomeModel
 from cfpt.judge.propensity import Propensity
 from cfpt.judge.scores import PerEpisode, PerStep, cumulative, doubly_robust, estimate
 from cfpt.policies.base import Policy
+from cfpt.regressors.fitted_q import FEW_STEPS
 from cfpt.regressors.loss import Completed
 from cfpt.regressors.record import Record, target_record
 
@@ -75,6 +77,8 @@ class Nuisances:
     # In place of the record's own, to see whether a gain holds on another reading of the log.
     other_losses: Completed | None = field(default=None, kw_only=True)
     other_chances: PerStep | None = field(default=None, kw_only=True)
+    # Other hospitals' forecast of the outcome, as one more term (Schuler et al. 2022).
+    prognosis: PerStep | None = field(default=None, kw_only=True)
     has_hidden_states: ClassVar[bool] = False
 
     @property
@@ -134,8 +138,15 @@ class Nuisances:
         return max(record.history.share_unknown(record.space.rows_of(log)), 1 - shown)
 
     def _model(self, advised: Advised, ratio: PerStep) -> OutcomeModel:
-        blocks = [self.record.terms, self._clock, advised.terms]
+        blocks = [self.record.terms, self._clock, advised.terms, self._lent]
         return OutcomeModel(self.record, self.completed, blocks, ratio, self._penalty)
+
+    @cached_property
+    def _lent(self) -> Design:
+        if self.prognosis is None or not np.ptp(self.prognosis):
+            return np.empty((len(self.record.fold), 0), "f4")
+        centred = self.prognosis - self.prognosis.mean()
+        return (_UNSHRUNK * centred / centred.std())[:, None].astype("f4")
 
     @cached_property
     def _clock(self) -> Design:
@@ -158,4 +169,8 @@ def nuisances_of(record: Record) -> Nuisances:
 
 def target_nuisances(cohorts: Cohorts) -> Nuisances:
     """Of the target as it was logged. Get it through `cohorts.derive`."""
-    return cohorts.derive(target_record).derive(nuisances_of)
+    own, sources = cohorts.derive(target_record).derive(nuisances_of), sources_of(cohorts)
+    # Over many steps a forecast under their practice says little of a policy's value.
+    if not sources or not has_larger_source(cohorts) or cohorts.target.lengths.max() > FEW_STEPS:
+        return own
+    return replace(own, prognosis=sources.prognosis(cohorts.target))

@@ -37,9 +37,8 @@ class OutcomeModel:
     def _penalty(self) -> Square:
         """Uneven weights are as noisy as fewer steps. The intercept is free."""
         noise = self.weight @ self.weight / max(self.weight.sum(), 1e-9)
-        diagonal = np.full(
-            sum(block.shape[1] for block in self.blocks), self.base_penalty * max(noise, 1)
-        )
+        size = sum(block.shape[1] for block in self.blocks)
+        diagonal = np.full(size, self.base_penalty * max(noise, 1), float)
         diagonal[0] = 1e-9
         return np.diag(diagonal)
 

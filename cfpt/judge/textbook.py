@@ -56,6 +56,8 @@ def plain_answer(cohorts: Cohorts) -> dict[str, Any]:
 def beside_ours(cohorts: Cohorts, saved: HeldOut, value: Estimate | None) -> list[str]:
     """`value` is the saved policy's before any shrinking, if it can be believed."""
     plain, is_single = cohorts.derive(plain_answer), cohorts.target.lengths.max() == 1
+    if saved.follow_up.is_pending:
+        return []
     largest = sorted(plain["arms"], key=lambda arm: -arm["patients"])[:_MOST_NAMED]
     arms = ", ".join(
         f"{arm['action']} "

@@ -1,6 +1,7 @@
 """What the judge found, as result columns and in words."""
 
 from dataclasses import dataclass
+from math import isnan
 from typing import Any, NamedTuple
 
 from cfpt.data.aim import Aim
@@ -116,6 +117,8 @@ class Judgement:
 
     def _estimate(self) -> list[str]:
         value, gain, practice = self.shown_value, self.gain, self.aim.shown(self.practice)
+        if self.failed and isnan(practice):
+            return ["No patient has been followed to the end yet, so this log gives no estimate."]
         if self.failed:
             return [
                 *(f"Failed check, {c.name}: {c.finding} {c.advice}" for c in self.failed),

@@ -66,6 +66,8 @@ class LogFile(Settings):
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     dayfirst: bool | None = None
+    # Not a key: the files after the first, where `path` is a list.
+    more: tuple[InstanceOf["LogFile"], ...] = Field(default=(), exclude=True)
 
     @property
     def is_given(self) -> bool:
@@ -73,10 +75,16 @@ class LogFile(Settings):
 
 
 def _as_file(value: Any) -> Any:
-    """A path or a DataFrame, alone or as the `path` among a file's settings."""
-    if value is None or isinstance(value, str | os.PathLike | pd.DataFrame):
+    """A path or a DataFrame, alone or as the `path` among a file's settings; or a list of such."""
+    if value is None or isinstance(value, str | os.PathLike | pd.DataFrame | list | tuple):
         value = {"path": value}
     path = value.get("path") if isinstance(value, dict) else None
+    if isinstance(path, list | tuple):
+        first, *more = (
+            _as_file(value | (each if isinstance(each, dict) else {"path": each}))
+            for each in path or [None]
+        )
+        return first | {"more": tuple(LogFile(**each) for each in more)}
     if isinstance(path, pd.DataFrame):
         return value | {"path": None, "frame": Frame(path.copy())}
     return value | {"path": os.fspath(path)} if isinstance(path, os.PathLike) else value

@@ -16,6 +16,7 @@ from cfpt.logs.features.schemes import choose_scheme
 from cfpt.logs.files.parsing import parse_file
 from cfpt.logs.files.snapshots import Snapshot
 from cfpt.logs.files.typed import from_frame
+from cfpt.logs.joining.several import common_scheme, without_counts
 from cfpt.logs.joining.summary import is_summary, load_summary
 from cfpt.logs.joining.vocabulary import Log, check_features, log_of
 from cfpt.logs.layouts.decisions import decisions_of
@@ -36,7 +37,7 @@ Content = Snapshot | Frame
 def read_logs(
     files: dict[str, tuple[LogFile, Content]], layout: Layout, target_sites: tuple[str, ...]
 ) -> dict[str, Log]:
-    """`files` has "source", "target" or both, in that order."""
+    """`files` has any of "source", "source 2" and so on, and then "target"."""
 
     _check_keys(layout)
 
@@ -45,7 +46,7 @@ def read_logs(
         columns = layout.columns
         if isinstance(content, Frame):
             is_shared = all(each is content for _, each in files.values())
-            name = "the DataFrame" if is_shared else f"the {site} DataFrame"
+            name = "the DataFrame" if is_shared else f"the {key} DataFrame"
             table = from_frame(
                 content.table, name, 0, counted="events" if layout.window else "rows"
             )
@@ -57,47 +58,53 @@ def read_logs(
         table = chosen_rows(table, layout, site)
         return decisions_of(table, file, layout, site) if layout.window else (table, layout)
 
-    summary, read = None, {}
-    for site, (file, content) in reversed(files.items()):
+    summaries, read = {}, {}
+    for key, (file, content) in reversed(files.items()):
+        site = key.split()[0]
         if isinstance(content, Frame) or not is_summary(content):
             table, own = table_of(content, file.model_copy(update={"site": None}))
-            read[site] = read_timeline(table, file, own, site, target_sites)
+            read[key] = read_timeline(table, file, own, site, target_sites)
         elif site == "source":
-            summary = load_summary(content, layout)
+            summaries[key] = load_summary(content, layout)
         else:
             raise InputError(
                 f"env.target.path={content.name} is a summary, and the target needs its episodes."
             )
-    features = [summary.features] if summary else []
-    features += [[c.name for c in timeline.cells.roles["state"]] for timeline in read.values()]
     if not read:
         raise InputError(f"{files['source'][0].path} is a summary already. Give the source's log.")
+    keys, shared = [key for key in files if key in read], list(summaries.values())[::-1]
+    features = [each.features for each in shared]
+    features += [[c.name for c in timeline.cells.roles["state"]] for timeline in read.values()]
+    if len(files) > 1:
+        read["target"] = replace(read["target"], cells=replace(read["target"].cells, may_wait=True))
     follow = follow_event if layout.columns.event else follow_rewards
-    followed = [without_early(follow(_sharing(read[site], features))) for site in sorted(read)]
-    followed = decided_once(followed, bool(summary and summary.has_several_decisions))
+    followed = [without_early(follow(_sharing(read[key], features))) for key in keys]
+    followed = decided_once(followed, any(each.has_several_decisions for each in shared))
     followed = list(map(without_extra_visits, followed))
     for each in followed:
         question_starts(each)
     timelines = [each.decisions for each in followed]
-    first, last = timelines[0].cells, timelines[-1].cells
-    names = [[column.name for column in cells.roles["state"]] for cells in (first, last)]
-    check_features(
-        (summary.name if summary else first.name, last.name),
-        (summary.features if summary else names[0], names[1]),
-    )
-    if summary:
-        _check_against(summary, timelines[-1])
-    scheme = summary.scheme if summary else choose_scheme(timelines)
-    steps = {
-        site: read_steps(timelines[i], followed[i], scheme) for i, site in enumerate(sorted(read))
-    }
-    if scheme.readings and not summary:
+    *others, (name, names) = [(each.name, each.features) for each in shared] + [
+        (t.cells.name, [column.name for column in t.cells.roles["state"]]) for t in timelines
+    ]
+    for other, theirs in others:
+        check_features((other, name), (theirs, names))
+    is_lone = len(shared) == len(timelines) == 1
+    if is_lone:
+        _check_against(shared[0], timelines[-1])
+        scheme = shared[0].scheme
+    else:
+        scheme = common_scheme(shared, timelines) if shared else choose_scheme(timelines)
+        if scheme.readings or len(timelines) > 1:
+            summaries = {key: without_counts(each) for key, each in summaries.items()}
+    steps = {key: read_steps(timelines[i], followed[i], scheme) for i, key in enumerate(keys)}
+    if scheme.readings and not is_lone:
         ends = [
             each.episodes.reward[each.episodes.last_steps[each.ended]] for each in steps.values()
         ]
         scheme = scheme._replace(end_cuts=cuts_between(sign_of(layout) * np.concatenate(ends)))
-    logs = {site: log_of(each, scheme) for site, each in steps.items()}
-    return ({"source": summary} if summary else {}) | logs
+    logs = summaries | {key: log_of(each, scheme) for key, each in steps.items()}
+    return {key: logs[key] for key in files}
 
 
 def _check_keys(layout: Layout) -> None:

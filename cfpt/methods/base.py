@@ -115,6 +115,10 @@ class Method(Settings):
         """Must equal fitting each job alone."""
         return [self.fit(*job) for job in jobs]
 
+    def in_advance(self, cohorts: Cohorts, weights: Weights) -> Policy | None:
+        """A policy that reads no target patient's outcome, if the method can give one."""
+        return None
+
     def usable(self, cohorts: Cohorts) -> Cohorts:
         """The part of the logs to fit and score on."""
         return cohorts

@@ -5,41 +5,78 @@ from typing import ClassVar
 
 import numpy as np
 
+from cfpt.borrowing.posterior import Posterior, before_outcomes
 from cfpt.data import Cohorts, Episodes, Space
 from cfpt.judge.held_out import HeldOut, fixed
 from cfpt.judge.nuisances import Nuisances, nuisances_of, target_nuisances
 from cfpt.judge.scores import Estimate
-from cfpt.methods.base import Fit, Method, Weights
-from cfpt.methods.borrowing import source_record
-from cfpt.policies.restricted import restricted
+from cfpt.methods.base import Fit, Weights
+from cfpt.methods.borrower import Borrower
+from cfpt.policies.restricted import restricted, within
 from cfpt.policies.rules import Row, RulePolicy
-from cfpt.regressors.record import Record
+from cfpt.regressors.record import Record, target_record
 
 
-class Constant(Method):
-    """Each action is valued by its doubly robust score, in each hospital."""
+class Constant(Borrower):
+    """Each action is valued by its doubly robust score or, with sources, by its expected gain."""
 
-    takes_readings: ClassVar[bool] = True
     is_fixed: ClassVar[bool] = True
 
-    use_source: bool = True
+    def alone(self, cohorts: Cohorts, weights: Weights) -> Fit:
+        record = cohorts.derive(target_record)
+        gains = cohorts.derive(_gains)
+        mean, error, _ = np.nan_to_num(np.array(list(gains.values())).T, posinf=0)
+        # Over many steps the errors differ manyfold, and the best estimate is mostly the noisiest.
+        action = list(gains)[np.argmax(mean - error * record.goes_on.any())]
+        return _fit(cohorts, action, len(gains), _shrinkage(list(gains.values())))
 
-    def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:
-        space, nuisances = cohorts.space, cohorts.derive(target_nuisances)
-        gains = nuisances.record.derive(_gains)
-        merit, borrowed = _merits(gains, nuisances), 0.0
-        if self.use_source and (source := source_record(cohorts)):
-            theirs = {a: arm.gain("weights") for a, arm in source.derive(sound_arms).items()}
-            merit, borrowed = _pooled(gains, theirs, nuisances)
-        rules = [one_action(space, cohorts.target, action) for action in gains]
-        rule = rules[int(np.argmax(merit))]
-        return Fit(
-            rule.simplest(),
-            {"borrowed": borrowed},
-            rule=rule,
-            chosen_among=len(rules),
-            shrinkage=_shrinkage(list(gains.values())),
-        )
+    def following(self, posterior: Posterior, cohorts: Cohorts, weights: Weights) -> Fit:
+        action, prior = _best(posterior), cohorts.derive(before_outcomes, self.flexible)
+        if prior and action == _best(prior):  # It was named in advance.
+            return _fit(cohorts, action)
+        gains = cohorts.derive(_gains)
+        return _fit(cohorts, action, len({*gains, action}), _shrinkage(list(gains.values())))
+
+
+def _fit(cohorts: Cohorts, action: int, chosen_among: int = 1, shrinkage: float = 0) -> Fit:
+    rule = one_action(cohorts.space, cohorts.target, action)
+    return Fit(rule.simplest(), rule=rule, chosen_among=chosen_among, shrinkage=shrinkage)
+
+
+def _best(posterior: Posterior) -> int:
+    space, log = posterior.record.space, posterior.record.log
+    if posterior.record.goes_on.any() and (merits := _over_several(posterior)):
+        return max(merits, key=merits.__getitem__)
+    allowed = space.allowed(space.rows_of(log))
+
+    def gain(action: int) -> float:
+        advice = within(np.eye(space.n_actions)[[action]], allowed, space)
+        return posterior.gain(advice).mean
+
+    is_open = posterior.tried & allowed.any(axis=0)
+    return max(np.flatnonzero(is_open).tolist() or [int(allowed.any(axis=0).argmax())], key=gain)
+
+
+def _over_several(posterior: Posterior) -> dict[int, float]:
+    """An action given throughout is not the sum of its effects, so each hospital scores it whole.
+    Like sites count by their precision, and each estimate is less a standard error."""
+
+    def merits(record: Record) -> dict[int, tuple[float, float]]:
+        gains = {a: arm.gain("weights") for a, arm in record.derive(_sound_in).items()}
+        return {a: (each.mean - each.error, each.error**2) for a, each in gains.items()}
+
+    if not (alike := posterior.alike) and not posterior.effects.chance_of(-1) > 0.5:
+        return {}
+    ours = merits(posterior.record) if posterior.evidence else {}
+    found = {action: merit for action, (merit, _) in ours.items()}
+    for chance, record in alike:
+        for action, (merit, variance) in merits(record).items():
+            if action in ours:
+                own, noise = ours[action]
+                found[action] += chance * noise / (noise + variance + 1e-300) * (merit - own)
+            elif chance > 0.5:
+                found[action] = merit
+    return found
 
 
 def one_action(space: Space, log: Episodes, action: int) -> RulePolicy:
@@ -47,47 +84,32 @@ def one_action(space: Space, log: Episodes, action: int) -> RulePolicy:
     return rule.with_bans_spelt_out(log)
 
 
-def sound_arms(record: Record) -> dict[int, HeldOut]:
-    """Those that enough patients had throughout. Get them through `record.derive`."""
-    return {action: arm for action, arm in _arms(record) if arm.overlap().is_sound}
+def sound_arms(cohorts: Cohorts) -> dict[int, HeldOut]:
+    """Those that enough patients had throughout. Get them through `cohorts.derive`."""
+    return _sound(cohorts.derive(target_nuisances))
 
 
-def _arms(record: Record) -> Iterator[tuple[int, HeldOut]]:
+def _sound_in(record: Record) -> dict[int, HeldOut]:
+    return _sound(record.derive(nuisances_of))
+
+
+def _sound(nuisances: Nuisances) -> dict[int, HeldOut]:
+    return {action: arm for action, arm in _arms(nuisances) if arm.overlap().is_sound}
+
+
+def _arms(nuisances: Nuisances) -> Iterator[tuple[int, HeldOut]]:
     """Each logged action for all, unless it is forbidden to all."""
-    space, log, nuisances = record.space, record.log, record.derive(nuisances_of)
+    space, log = nuisances.record.space, nuisances.record.log
     is_open = space.allowed(space.rows_of(log)).sum(axis=0) > 0
     for action in [a for a in np.unique(log.action).tolist() if is_open[a]] or [is_open.argmax()]:
         policy = restricted(one_action(space, log, action).simplest(), space)
         yield int(action), fixed([nuisances], policy)
 
 
-def _gains(record: Record) -> dict[int, Estimate]:
+def _gains(cohorts: Cohorts) -> dict[int, Estimate]:
     """An action that too few patients had throughout competes only if all are like that."""
-    arms = record.derive(sound_arms).items() or _arms(record)
+    arms = cohorts.derive(sound_arms).items() or _arms(cohorts.derive(target_nuisances))
     return {action: arm.gain(arm.best_guess) for action, arm in arms}
-
-
-def _merits(gains: dict[int, Estimate], nuisances: Nuisances) -> np.ndarray:
-    """Over many steps the errors differ manyfold, and the best estimate is mostly the noisiest."""
-    mean, error, _ = np.nan_to_num(np.array(list(gains.values())).T, posinf=0)
-    return mean - error * nuisances.record.goes_on.any()
-
-
-def _pooled(
-    ours: dict[int, Estimate], theirs: dict[int, Estimate], nuisances: Nuisances
-) -> tuple[np.ndarray, float]:
-    """A random-effects mean for the target (DerSimonian and Laird 1986): the more the hospitals'
-    effects differ beyond chance, the less the source counts."""
-    shared, merit = [action for action in ours if action in theirs], _merits(ours, nuisances)
-    own, lent = (np.array([each[a] for a in shared]).reshape(-1, 3) for each in (ours, theirs))
-    if len(shared) < 2 or not np.isfinite([own, lent]).all():
-        return merit, 0.0
-    gap = lent[:, 0] - own[:, 0]
-    gap -= gap.mean()
-    noise = own[:, 1] ** 2 + lent[:, 1] ** 2 + 1e-300
-    share = own[:, 1] ** 2 / (noise + max(np.mean(gap**2 - noise), 0))
-    merit[[list(ours).index(action) for action in shared]] += share * gap
-    return merit, float(share.mean())
 
 
 def _shrinkage(gains: list[Estimate]) -> float:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from cfpt.data import Cohorts
+from cfpt.data.splits import has_larger_source
 from cfpt.judge.held_out import HeldOut
 from cfpt.judge.judgement import Judge, blocks_to_judge, judge_of
 from cfpt.judge.scores import RISK, risk_among
@@ -29,6 +30,8 @@ class MethodFits:
     cohorts: Cohorts
     is_certain: bool = False  # Whether a policy that mixes actions gives way to its likeliest.
     fits: dict[Cohorts, Fit] = field(default_factory=dict)
+    # What is scored in place of the method's own earlier policies: the opening, then each block's.
+    earlier: Sequence[Policy] | None = None
 
     @property
     def judge(self) -> Judge:
@@ -45,11 +48,25 @@ class MethodFits:
 
     @property
     def by_block(self) -> Sequence[Policy]:
+        if self.earlier:
+            return self.earlier[bool(self.opening) :]
         return [self.policy_on(block.earlier) for block in self.judge.blocks]
 
     @cached_property
-    def online(self) -> HeldOut:
+    def opening(self) -> Policy | None:
+        """For the patients before the first block, whom only the sources can advise."""
+        if not (self.judge.blocks and has_larger_source(self.cohorts)):
+            return None
+        own = self.method.in_advance(self.cohorts, self.weights)
+        return self.earlier[0] if own and self.earlier else own
+
+    @cached_property
+    def in_blocks(self) -> HeldOut:
         return self.judge.online(self.by_block)
+
+    @cached_property
+    def online(self) -> HeldOut:
+        return self.in_blocks.opened_by(self.opening) if self.opening else self.in_blocks
 
     @cached_property
     def saved(self) -> HeldOut:

@@ -1,142 +1,41 @@
-"""Fitted Q-iteration on the readings, the step and the history. It needs no states.
+"""The action of highest fitted value, from the readings, the step and the history."""
 
-Each round regresses Peng and Williams's (1996) lambda-return on the record and the action:
-
-    G[t] = R[t] + max Q[t + 1] + lambda (G[t + 1] - Q[t + 1](A[t + 1]))
-
-The first round regresses the logged return, so it is one step of improvement on practice.
-"""
-
-import pkgutil
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Annotated, Any, ClassVar, NamedTuple
+from typing import Annotated, Any
 
-import numpy as np
 from pydantic import AfterValidator, PlainSerializer
 
+from cfpt.borrowing.posterior import Posterior
 from cfpt.data import Cohorts
-from cfpt.data.splits import units_of
-from cfpt.errors import InputError
-from cfpt.methods.base import Fit, Method, Weights
-from cfpt.methods.borrowing import borrowed_share, source_record
-from cfpt.policies.regression import HospitalValues, RegressionPolicy
-from cfpt.regressors.action_values import (
-    EstimatorValues,
-    Outcome,
-    PerAction,
-    Regressor,
-    RidgeValues,
-)
-from cfpt.regressors.record import Record, target_record
+from cfpt.methods.base import Fit, Weights
+from cfpt.methods.borrower import Borrower
+from cfpt.policies.regression import RegressionPolicy
+from cfpt.regressors.fitted_q import estimator_from, fitted_q
+from cfpt.regressors.record import target_record
 from cfpt.settings import Hashable
-
-_ROUNDS = 3  # A budget of time. The lambda-return carries effects further than the rounds do.
-_FEWEST_FOR_TREES = 30  # Steps, so that every fold has some.
-# The rest are our choices, which benchmarks/constants.py halves and doubles.
-_LAMBDA = 0.5  # Midway between trusting the fitted values and trusting the noisy logged return.
-FEW_STEPS = 3  # Where a staged trial ends and a course of care begins.
-_LEAF = 20  # Between the deep trees' 2 and a line. Held-out error chooses among the three.
-# On pure noise, deep trees err about a quarter more than the best. Half of that is a close contest.
-_CLOSE = 1.125
-
-
-def _estimator(given: Any) -> Any:
-    """From a scikit-learn regressor, its dotted name, or its settings with a `_target_`."""
-    settings = dict(given) if isinstance(given, Mapping) else {"_target_": given}
-    found = settings.pop("_target_", None)
-    try:
-        found = pkgutil.resolve_name(found)(**settings) if isinstance(found, str) else found
-    except Exception as error:  # Importing runs the user's module.
-        raise InputError(
-            f"{given} cannot be made ({error}). Use auto, ridge, trees, or a regressor's full "
-            "name, such as sklearn.linear_model.Lasso."
-        ) from None
-    if not all(hasattr(found, name) for name in ("fit", "predict", "get_params")):
-        raise InputError(f"{given} is not a scikit-learn regressor. Give one, or auto.")
-    return found
 
 
 def _checked(given: Any) -> Any:
     if not isinstance(given, str) or given not in ("auto", "ridge", "trees"):
-        _estimator(given)
+        estimator_from(given)
     return Hashable(given) if isinstance(given, Mapping) else given
 
 
-class Regression(Method):
-    """Each hospital gets its own fit, and the target's patients decide how the two are mixed."""
-
-    takes_readings: ClassVar[bool] = True
+class Regression(Borrower):
+    """Fitted Q-iteration. With sources, their fit is one of the terms of the posterior."""
 
     regressor: Annotated[Any, AfterValidator(_checked), PlainSerializer(lambda x: x)] = "auto"
-    use_source: bool = True
 
-    def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:
-        space, record = cohorts.space, cohorts.derive(target_record)
-        own = record.derive(fitted_q, self.regressor)
-        parts, share, message = [own.part], 0.0, f"The target's values are fitted by {own.name}."
-        if self.use_source and (source := source_record(cohorts)):
-            theirs = source.derive(fitted_q, self.regressor)
-            lent = theirs.part.along(space, record.log)
-            share = borrowed_share(record, own.outcome, own.held_out, lent, source)
-            parts = [replace(own.part, weight=1 - share), replace(theirs.part, weight=share)]
-            message += f" The source's, by {theirs.name}, count for {share:.0%}."
-        policy = RegressionPolicy(space, tuple(part for part in parts if part.weight > 0))
-        return Fit(policy, {"regressor": own.name, "borrowed": share}, message=message)
+    @property
+    def flexible(self) -> Any:
+        return self.regressor
 
+    def alone(self, cohorts: Cohorts, weights: Weights) -> Fit:
+        own = cohorts.derive(target_record).derive(fitted_q, self.regressor)
+        policy = RegressionPolicy(cohorts.space, (own.part,))
+        message = f"The target's values are fitted by {own.name}."
+        return Fit(policy, {"regressor": own.name}, message=message)
 
-class Learned(NamedTuple):
-    name: str
-    part: HospitalValues
-    outcome: Outcome  # What the last round regressed.
-    held_out: PerAction
-
-
-def fitted_q(record: Record, regressor: Any) -> Learned:
-    log, regressors = record.log, _regressors(record, regressor)
-    values = np.full(record.taken.shape, record.to_go[log.bounds[:-1]].mean())
-    outcome = _returns(record, values, 1)
-    fits = {name: each.fit(outcome) for name, each in regressors.items()}
-    name = _best(record, outcome, {name: fit.held_out for name, fit in fits.items()})
-    fit = fits[name]
-    for _ in range(1, min(_ROUNDS, log.lengths.max())):
-        outcome = _returns(record, fit.held_out, _LAMBDA)
-        fit = regressors[name].fit(outcome)
-    return Learned(name, HospitalValues(record.history, fit.stored()), outcome, fit.held_out)
-
-
-def _best(record: Record, outcome: Outcome, values: dict[str, PerAction]) -> str:
-    """The regressor of least held-out error. Over many steps a policy moves patients to where the
-    log is thin, which that error hardly counts. Deep trees keep what little was seen there and
-    never extrapolate (Gordon 1995; Ernst et al. 2005), so they win a close contest."""
-    errors = {
-        name: ((outcome - each[record.taken > 0]) ** 2).sum() for name, each in values.items()
-    }
-    if "deep trees" in errors and record.log.lengths.mean() > FEW_STEPS:
-        errors["deep trees"] /= _CLOSE
-    return min(errors, key=errors.__getitem__)
-
-
-def _regressors(record: Record, given: Any) -> dict[str, Regressor]:
-    width, log = record.design.shape[1], record.log
-    trees: dict[str, Regressor] = {"trees": EstimatorValues(record, width, leaf=_LEAF)}
-    if log.lengths.max() > 1:
-        trees["deep trees"] = EstimatorValues(record, record.n_now)
-    n_units = units_of(log).max() + 1
-    given = "ridge" if given == "auto" and record.has_only_ids else given
-    if given == "ridge" or n_units < 3 or len(log.state) < _FEWEST_FOR_TREES:
-        return {"ridge": RidgeValues(record)}
-    if given in ("auto", "trees"):
-        return trees if given == "trees" else {"ridge": RidgeValues(record), **trees}
-    estimator = _estimator(given)
-    return {type(estimator).__name__: EstimatorValues(record, width, estimator)}
-
-
-def _returns(record: Record, values: PerAction, trust: float) -> Outcome:
-    log, allowed = record.log, record.space.allowed(record.space.rows_of(record.log))
-    best, taken = np.where(allowed, values, -np.inf).max(axis=1), values[record.taken > 0]
-    best, returns = np.where(allowed.any(axis=1), best, taken), record.completed.reward.copy()
-    for steps in log.steps_by_time[:0:-1]:
-        after = best[steps] + trust * (returns[steps] - taken[steps])
-        returns[steps - 1] += record.completed.observed[steps - 1] * after
-    return returns
+    def following(self, posterior: Posterior, cohorts: Cohorts, weights: Weights) -> Fit:
+        name = posterior.own.fitted.name if posterior.own else posterior.lent.regressor
+        return Fit(posterior.policy, {"regressor": name})

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, field_validator
 
+from cfpt.borrowing.sources import sources_of
 from cfpt.core.options import Planning
 from cfpt.data import Cohorts, Episodes
 from cfpt.errors import InputError
@@ -18,19 +19,21 @@ from cfpt.judge.judgement import judge_of
 from cfpt.judge.scores import RISK
 from cfpt.methods.base import Choice, Fit, Method, Weights
 from cfpt.methods.constant import Constant
+from cfpt.methods.expected import as_chosen, expected_gains, may_expect, posterior_for, simplest
 from cfpt.methods.fitting import as_seen
 from cfpt.methods.judging import MethodFits
 from cfpt.methods.latent import Latent
 from cfpt.methods.registry import named
-from cfpt.methods.regression import FEW_STEPS
 from cfpt.methods.rule import Rule
 from cfpt.policies.base import Policy
+from cfpt.regressors.fitted_q import FEW_STEPS
 from cfpt.regressors.record import Record, target_record
 from cfpt.regressors.ridge import Ridge, held_out_mean
 from cfpt.settings import Count
 from cfpt.threads import side_by_side
 
 CANDIDATES = ("constant", "rule", "regression", "latent", "bc_greedy", "pessimistic")
+_BORROWERS = CANDIDATES[:3]
 _IMITATION = "bc_greedy"
 _MOSTLY = 0.75  # Our choice. It only decides whether a slow candidate is tried.
 
@@ -53,10 +56,11 @@ class Select(Method):
         return tuple(dict.fromkeys(candidates))
 
     def check(self, cohorts: Cohorts) -> None:
-        if len(cohorts.target) < FEWEST_EPISODES:
+        if len(cohorts.target) < FEWEST_EPISODES and not sources_of(cohorts):
             raise InputError(
                 f"choosing from the logs needs {FEWEST_EPISODES} target episodes or more, "
-                f"and there are {len(cohorts.target)}. Choose a method yourself."
+                f"and there are {len(cohorts.target)}. Give another hospital's log or a new "
+                "summary as the source, or choose a method yourself."
             )
         if self.candidates != CANDIDATES:
             self._applicable(cohorts)
@@ -66,19 +70,30 @@ class Select(Method):
             return MethodFits(method.settled(cohorts), weights, cohorts, is_certain=True)
 
         is_trusted = cohorts.derive(judge_of).is_trusted
+        is_advised = is_trusted or bool(sources_of(cohorts) and may_expect(cohorts))
         imitation = {_IMITATION: parsed(_IMITATION, self.planning)}
-        offered = self._applicable(cohorts) if is_trusted else imitation
+        offered = self._applicable(cohorts) if is_advised else imitation
         candidates = {name: candidate(*each) for name, each in offered.items()}
         logging.getLogger("cfpt").info("fitting %d candidates", len(candidates))
         _fit_side_by_side(candidates)
         learners = max(sum(not each.method.is_fixed for each in candidates.values()), 1)
-        table = _table(candidates, learners)
-        name = _choice(candidates, table.set_index("candidate"))
+        if may_expect(cohorts) and posterior_for(candidates, cohorts):
+            gains, learners = expected_gains(candidates, cohorts), 1
+            name = simplest(candidates, gains)
+            candidates[name] = as_chosen(candidates, name)
+            table = _table(candidates, learners)
+            table["expected_gain"] = [each.mean for each in gains.values()]
+            reason = ", by its expected gain"
+        else:
+            table, name, reason = _table(candidates, learners), next(iter(candidates)), ""
+            if is_trusted:
+                name = _choice(candidates, table.set_index("candidate"))
         chosen = candidates[name]
         fit, judgement = chosen.fit_on(cohorts), chosen.judgement(learners)
-        message = f"select chose {name}" + ", its best guess" * (judgement.gain.low <= 0) + "."
+        message = f"select chose {name}{reason or ', its best guess' * (judgement.gain.low <= 0)}."
         if not is_trusted:
             table["bound"] = np.nan
+        if not is_advised:
             message = (
                 "select saved an imitation of current practice (bc_greedy, the clinicians' usual "
                 "action in each state), because a check failed."
@@ -88,7 +103,7 @@ class Select(Method):
             return [each.policy_on(cohorts) for each in candidates.values()]
 
         table = table.sort_values("candidate", key=lambda names: names != name, kind="stable")
-        info: dict[str, Any] = {"selected": name, "imitation": int(not is_trusted)}
+        info: dict[str, Any] = {"selected": name, "imitation": int(not is_advised)}
         return replace(
             fit,
             info=fit.info | info | judgement.columns(),
@@ -116,13 +131,24 @@ def _suited(cohorts: Cohorts) -> list[str]:
     """Tables need states of the user's own, and a regression more of them than an id. Hidden states
     need some steps to show in, and describe badly a patient whose measurements move smoothly."""
     longest, unsuited = cohorts.target.lengths.max(), set[str]()
+    judge, record = cohorts.derive(judge_of), cohorts.derive(target_record)
+    if (sources := sources_of(cohorts)) and may_expect(cohorts):
+        is_larger = len(sources.log) >= len(cohorts.target)
+        record = sources.record if sources.record and is_larger else record
+        longest = max(longest, sources.log.lengths.max(initial=0))
+        if longest == 1 or (longest <= FEW_STEPS and not record.has_only_ids):
+            return list(_BORROWERS)
+        if is_larger and cohorts.space.readings and _is_smooth(record):
+            return ["regression"]  # A small target could not show what the sources know.
+        if not judge.is_trusted:  # Nothing can be compared, so take what suits such logs best.
+            return ["latent" if sources.record else "regression"]
     if not isinstance(cohorts.source, Episodes):
-        return [*CANDIDATES, "pooled"]  # Only tables can use a summary.
+        return [*CANDIDATES, "pooled"]  # Tables use a summary's counts.
     if cohorts.space.readings or longest == 1:
-        may_hide = longest >= FEW_STEPS and not _is_smooth(cohorts.derive(target_record))
-        needs_latent = may_hide or cohorts.derive(judge_of).has_hidden_states
+        may_hide = longest >= FEW_STEPS and not _is_smooth(record)
+        needs_latent = may_hide or judge.has_hidden_states
         unsuited = {"bc_greedy", "pessimistic"} | (set() if needs_latent else {"latent"})
-    elif cohorts.derive(target_record).has_only_ids:
+    elif record.has_only_ids:
         unsuited = {"regression"}
     return [name for name in CANDIDATES if name not in unsuited]
 

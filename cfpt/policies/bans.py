@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from cfpt.data import Episodes, Space
+from cfpt.data import Counts, Episodes, Space
 from cfpt.data.conditions import Ban, Condition, Group, both, members, roundest
 from cfpt.data.encodings import Rows
 from cfpt.data.splits import units_of
@@ -24,10 +24,17 @@ from cfpt.policies.rules import Row, RulePolicy
 
 _CHANCE = 1e-3  # Of finding any group in a log that has none.
 _MOST_LEVELS, _MOST_STEPS, _MOST_PER_ACTION, _MOST_PAIRED = 20, 200_000, 8, 200  # Budgets of time.
+_FEWEST_TO_FIND = 100  # Steps with an action. With fewer, only a large group could be found.
 _NOTES = ("note", "notes", "reason", "comment", "why")
 
 
-def with_bans(space: Space, log: Episodes, table: pd.DataFrame | None, name: str) -> Space:
+def with_bans(
+    space: Space,
+    log: Episodes,
+    table: pd.DataFrame | None,
+    name: str,
+    source: Episodes | Counts | None = None,
+) -> Space:
     rows = space.rows_of(log)
     given = () if table is None else tuple(_given(unguarded(table), space, name))
     usual = tuple(np.bincount(log.action, minlength=space.n_actions).tolist())
@@ -37,6 +44,8 @@ def with_bans(space: Space, log: Episodes, table: pd.DataFrame | None, name: str
             "reading as inside a ban. Leave every patient an action."
         )
     bans = (*given, *_found(space, log, rows, given))
+    if isinstance(source, Episodes) and len(source):
+        bans += tuple(_found_elsewhere(space, log, source, bans))
     return replace(space, bans=bans, usual=usual) if bans else space
 
 
@@ -110,6 +119,18 @@ def _found(space: Space, log: Episodes, rows: Rows, given: tuple[Ban, ...]) -> I
                 continue
             left &= ~inside
             yield Ban(group, action, is_found=True)
+
+
+def _found_elsewhere(
+    space: Space, log: Episodes, source: Episodes, known: tuple[Ban, ...]
+) -> Iterator[Ban]:
+    """A target that hardly gave an action cannot show who must not get it, and the source can."""
+    is_rare = np.bincount(log.action, minlength=space.n_actions) < _FEWEST_TO_FIND
+    if is_rare[source.action].any():
+        for ban in _found(space, source, space.rows_of(source), known):
+            given = log.action[members(ban.group, space.rows_of(log))]
+            if is_rare[ban.action] and ban.action not in given:
+                yield ban
 
 
 def _without(

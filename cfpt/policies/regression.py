@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from cfpt.data import Episodes, Space
 from cfpt.data.basis import Basis
+from cfpt.data.encodings import Rows
 from cfpt.data.history import Design, History, Memory
 from cfpt.policies.base import Policy, Seen
 
@@ -133,6 +134,11 @@ class RegressionPolicy(Policy):
         for part, own in self._with_memories(memory):
             total += part.weight * part.values(part.history.design(own, rows))
         return total
+
+    def on_admission(self, rows: Rows) -> PerAction:
+        """The values for new patients with these state columns."""
+        designs = (part.history.design(part.history.begin(rows), rows) for part in self.parts)
+        return np.sum([p.weight * p.values(d) for p, d in zip(self.parts, designs, strict=True)], 0)
 
     def act(self, memory: Memory, states: Seen) -> PerAction:
         allowed = self.space.allowed(self.space.rows(states))

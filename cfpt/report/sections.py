@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfpt.report import protocol, transfer
+from cfpt.report import borrowing, protocol, transfer
 from cfpt.report.document import Document
 from cfpt.report.figures import MARKED, POLICY, PRACTICE, forest_plot, in_text, panels, shortened
 
@@ -26,7 +26,9 @@ def draw(report: Report, page: Document, remarks: Sequence[str] = ()) -> None:
     paragraphs = [each for each in (*remarks, *report["explanation"]) if each != question]
     page.verdict(_TONES[report["verdict"]], question, report["headline"], paragraphs)
     for section in (
+        borrowing.draw_claim,
         _advice,
+        borrowing.draw_sites,
         _survival,
         _arms,
         _subgroups,

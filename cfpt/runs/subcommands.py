@@ -43,6 +43,9 @@ def dispatch(arguments: list[str]) -> None:
     command.add_argument("log")
     command.add_argument("summary", help="the file to write, such as source.npz")
     command.add_argument("overrides", nargs="*", help="as for env=logs: env.columns.state=[hr,bp]")
+    command.add_argument(
+        "--fewest", type=int, default=5, help="the fewest patients behind any count or fit (5)"
+    )
     command.set_defaults(run=_export)
 
     command = subparsers.add_parser("example", description="Write two small simulated logs.")
@@ -67,7 +70,7 @@ def dispatch(arguments: list[str]) -> None:
         hydra_app.main(arguments)
 
 
-def _log_settings(overrides: list[str], **paths: str) -> dict[str, Any]:
+def _log_settings(overrides: list[str], **paths: Any) -> dict[str, Any]:
     from cfpt.runs.config.hydra_app import env_config
 
     settings = env_config(["env=logs", *overrides])
@@ -80,9 +83,9 @@ def _check(given: Namespace) -> None:
     from cfpt.runs.config.shell_words import OVERRIDE
 
     files = [word for word in given.more if os.path.exists(word) or not OVERRIDE.fullmatch(word)]
-    if len(files) > 1:
-        raise InputError(f"{files[1]} is a third log. Give LOG, perhaps SOURCE_LOG, and key=value.")
-    paths = dict(zip(("target", "source"), (given.log, *files), strict=False))
+    paths = {"target": given.log} | (
+        {"source": files[0] if len(files) == 1 else files} if files else {}
+    )
     settings = _log_settings([word for word in given.more if word not in files], **paths)
     from cfpt.envs.logs.check import check_logs
     from cfpt.settings import SettingError
@@ -116,10 +119,7 @@ def _export(given: Namespace) -> None:
     from cfpt.settings import build
 
     settings = _log_settings(given.overrides, source=given.log)
-    print(build("env", Logs, settings).export_source(given.summary))
-    print(
-        f"Summary: {given.summary}. It holds no episodes, but a count of 1 is one patient's step."
-    )
+    print(build("env", Logs, settings).export_source(given.summary, given.fewest))
 
 
 def _example(given: Namespace) -> None:

@@ -31,7 +31,8 @@ def describe_log(log: Log, site: str, data: Episodes | Counts, task: Task) -> li
     own = [label for label in space.action_labels if label in log.actions]
     sizes = f"  {states}, {len(own)} distinct actions ({listed(own, _MOST_NAMED)})"
     if log.steps is None or isinstance(data, Counts):
-        return [f"{site.title()}: {log.name}, a summary of {log.n_episodes:,} episodes", sizes]
+        opening = f"{site.title()}: {log.name}, a summary of {log.n_episodes:,} episodes"
+        return [opening, *[sizes] * bool(log.states), *_uses(log, data)]
     columns = ", ".join(f"{role}={'+'.join(names)}" for role, names in log.steps.columns.items())
     findings = log.steps.findings
     ignored = [f"{count:,} {what}" for what, count in findings.ignored.items() if count]
@@ -48,12 +49,28 @@ def describe_log(log: Log, site: str, data: Episodes | Counts, task: Task) -> li
         f"{data.lengths.min()} to {data.lengths.max()} steps long",
         sizes,
         *_gaps(data, space),
+        *([] if data.site is None else [f"  {len(set(data.site)):,} sites, kept apart"]),
         *([] if data.cluster is None else [f"  {data.cluster.max() + 1:,} clusters"]),
         f"  outcomes: {_outcomes(data, task)}",
         f"  ignored: {', '.join(ignored) or 'nothing'}",
         *(f"  guessed: {guess}" for guess in findings.guesses),
         *(f"  Warning: {warning}" for warning in (*findings.warnings, *findings.cautions)),
     ]
+
+
+def _uses(summary: Log, counts: Episodes | Counts) -> Iterator[str]:
+    if not summary.sites:
+        yield (
+            "  Warning: it holds no evidence on effects, so constant, rule and regression cannot "
+            "use it. If an earlier release wrote it, have it exported again."
+        )
+    if not len(counts.state):
+        yield "  it has no counts that the tabular methods can use here"
+    elif summary.left_out:
+        yield (
+            f"  Warning: its counts leave out rare transitions, {summary.left_out:.0%} of all "
+            "steps. The tabular methods will take those never to happen."
+        )
 
 
 def _outcomes(data: Episodes, task: Task) -> str:
@@ -84,12 +101,12 @@ def _gaps(data: Episodes, space: Space) -> list[str]:
     return [f"  missing: {listed(worst, _MOST_NAMED)}"]
 
 
-def describe_pair(source: Log | None, target: Log, task: Task) -> list[str]:
+def describe_pair(sources: list[Log], target: Log, task: Task) -> list[str]:
     cohorts = task.cohorts
     space, steps = cohorts.space, cohorts.target
     has_states = space.readings is None or space.encoding is not None
     lines, warnings = [], []
-    if source and has_states:
+    if cohorts.has_source and has_states:
         visits = cohorts.source_counts.pair_counts(space)
         states = (visits.sum(axis=1) > 0)[steps.state].mean()
         pairs = (visits > 0)[steps.state, steps.action].mean()
@@ -106,9 +123,9 @@ def describe_pair(source: Log | None, target: Log, task: Task) -> list[str]:
         f"Horizon {space.horizon} steps. An action with no data counts as reward "
         f"{cohorts.aim.shown(space.worst_reward):g}. Propensities are {propensities}."
     )
-    if source:
+    if sources:
         warnings += [*_shared_episodes(task), *_other_scales(task)]
-        if lone := sorted(set(source.actions) ^ set(target.actions)):
+        if lone := sorted({a for each in sources for a in each.actions} ^ set(target.actions)):
             warnings.append(f"only one of the logs has the actions {listed(lone, _MOST_NAMED)}.")
     for column, levels in _levels(space, target):
         warnings += _respellings(column, levels)

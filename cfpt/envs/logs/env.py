@@ -9,16 +9,17 @@ from typing import Annotated, NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, Field
 
-from cfpt.data import Cohorts, Episodes
+from cfpt.data import Cohorts, Counts, Episodes
 from cfpt.envs.base import Environment
 from cfpt.envs.logs.description import describe_log, describe_pair
 from cfpt.envs.task import Task
 from cfpt.errors import InputError
 from cfpt.logs.files import read_table
 from cfpt.logs.files.snapshots import Snapshot, snapshot
-from cfpt.logs.joining.summary import is_summary, save_summary
+from cfpt.logs.joining.several import refuse_mismatch, together
+from cfpt.logs.joining.summary import is_summary
 from cfpt.logs.joining.twins import find_twins
 from cfpt.logs.joining.vocabulary import Log, good_ends, join
 from cfpt.logs.limits import LIMITS
@@ -29,6 +30,7 @@ from cfpt.policies.bans import described, with_bans
 from cfpt.settings import Count
 from cfpt.storage.files import PathLike
 
+FEWEST_PATIENTS = 5  # A common threshold for disclosure.
 _LONGEST = LIMITS["steps in one episode"]
 Files = tuple[tuple[str, LogFile, Content], ...]
 
@@ -39,7 +41,8 @@ class _Read(NamedTuple):
 
 
 class Logs(Layout, Environment):
-    """`source` and `target` are each a path, a DataFrame, or a `LogFile`'s settings.
+    """`source` and `target` are each a path, a DataFrame, or a `LogFile`'s settings. `source` may
+    be a list of such.
 
     The seed changes the folds and the counterfactual noise, never the data.
     """
@@ -48,6 +51,7 @@ class Logs(Layout, Environment):
     target: File = LogFile()
     horizon: Count | None = None
     worst_reward: float | None = None
+    spread: float | None = Field(None, gt=0, description="a number above 0, in the outcome's units")
     forbid: Annotated[str | None, BeforeValidator(lambda given: given and str(given))] = None
 
     def task(self, seed: int) -> Task:
@@ -69,23 +73,23 @@ class Logs(Layout, Environment):
         content = self._contents()[self.target.frame or self.target.path]
         return site_sizes(self.target, content, self)
 
-    def export_source(self, path: PathLike) -> str:
-        """Save the source log's shareable summary. Returns what was understood of the log."""
+    def export_source(self, path: PathLike, fewest: int = FEWEST_PATIENTS) -> str:
+        """Save the source log's shareable summary, in which nothing rests on under `fewest`
+        patients. Returns what was understood of the log, and what was left out."""
+        from cfpt.envs.logs.export import export  # Slow to import.
+
+        if not isinstance(fewest, int) or fewest < 1:
+            raise InputError(f"fewest={fewest} is not allowed: use a whole number, 1 or more.")
         if Path(path).exists() and not is_summary(snapshot(str(path), "summary")):
             raise InputError(f"{path} exists and is not a summary. Choose another name.")
         file = self._files().get("source") if self.target.is_given else self.source
-        if file is None or not file.is_given:
-            raise InputError("env.source.path is not set. Give the source hospital's log.")
+        if file is None or not file.is_given or file.more:
+            raise InputError("env.source.path is not set to one file. Give one source's log.")
         files = {"source": (file, _content(file, "source"))}
         log = read_logs(files, self, self.target.site or ())["source"]
-        task = _task(None, log, self)
-        cohorts = task.cohorts
-        if cohorts.space.readings:
-            from cfpt.models.encoding import encoded
-
-            cohorts = encoded(cohorts)
-        save_summary(path, log, cohorts)
-        return "\n".join(describe_log(log, "source", task.cohorts.target, task))
+        task = _task([], log, self)[0]
+        lines = describe_log(log, "source", task.cohorts.target, task)
+        return "\n".join(lines + export(path, log, task.cohorts, fewest))
 
     @cached_property
     def _hashed(self) -> dict[str | Frame | None, Content]:
@@ -98,11 +102,16 @@ class Logs(Layout, Environment):
         source, target = self.source, self.target
         if not target.is_given:
             raise InputError("env.target.path is not set. Give the target hospital's log.")
+        if target.more:
+            raise InputError(
+                "env.target.path is a list. Give one file; only the source has several."
+            )
         if source.site is False or not (source.is_given or source.site or target.site):
             return {"target": target}
         if not source.is_given:  # The other sites of the target's table.
             source = target.model_copy(update={"site": source.site})
-        return {"source": source, "target": target}
+        more = {f"source {place}": each for place, each in enumerate(source.more, start=2)}
+        return {"source": source, **more, "target": target}
 
     def _contents(self) -> dict[str | Frame | None, Content]:
         """By path or frame, so that a file that holds both logs is read once."""
@@ -119,7 +128,7 @@ class Logs(Layout, Environment):
 
 
 def _content(file: LogFile, site: str) -> Content:
-    return file.frame or snapshot(file.path or "", f"env.{site}.path")
+    return file.frame or snapshot(file.path or "", f"env.{site.split()[0]}.path")
 
 
 def _digest(content: Content) -> str:
@@ -133,35 +142,58 @@ def _digest(content: Content) -> str:
 def _read(env: Logs, files: Files, *digests: str) -> _Read:
     """The reader's own copies of the logs are several times their size, so they are not kept."""
     logs = read_logs({site: (f, content) for site, f, content in files}, env, env.target.site or ())
-    task = _task(logs.get("source"), logs["target"], env)
+    *sources, target = logs.values()
+    task, parts = _task(sources, target, env)
     cohorts, forbidden = task.cohorts, read_table(env.forbid, "env.forbid") if env.forbid else None
-    space = with_bans(cohorts.space, cohorts.target, forbidden, str(env.forbid))
-    cohorts = replace(
-        cohorts, space=space, randomised=env.randomised, twins=_twins(cohorts, files, env)
-    )
-    task, lines = replace(task, cohorts=cohorts), [] if "source" in logs else ["Source: none"]
-    for site in logs:
-        lines += describe_log(logs[site], site, getattr(cohorts, site), task)
-    lines += describe_pair(logs.get("source"), logs["target"], task)
-    logs.clear()
+    _refuse_repeats(files)
+    for source, own in zip(sources, parts, strict=True):
+        if (
+            len(sources) > 1 or source.sites
+        ):  # One log's mismatch is a warning, as in past releases.
+            refuse_mismatch(source, own, target, cohorts.target, cohorts.space)
+    space = with_bans(cohorts.space, cohorts.target, forbidden, str(env.forbid), cohorts.source)
+    twins = _twins(cohorts, parts, files, env)
+    cohorts = replace(cohorts, space=space, randomised=env.randomised, twins=twins)
+    task, lines = replace(task, cohorts=cohorts), [] if sources else ["Source: none"]
+    for (site, log), own in zip(logs.items(), [*parts, cohorts.target], strict=True):
+        lines += describe_log(log, site, own, task)
+    lines += describe_pair(sources, target, task)
+    del logs, sources, target, parts
     release_freed()
     return _Read(task, "\n".join(lines + described(space, cohorts.target)))
 
 
-def _twins(cohorts: Cohorts, files: Files, env: Logs) -> Int[np.ndarray, " source_episodes"] | None:
+def _refuse_repeats(files: Files) -> None:
+    seen: dict[tuple, str] = {}
+    for site, file, content in files[:-1] if len(files) > 2 else ():
+        name, identity = file.path or site, (_digest(content), file.sheet, file.site)
+        if identity in seen:
+            raise InputError(f"{name} holds the same as {seen[identity]}. List each source once.")
+        seen[identity] = name
+
+
+def _twins(
+    cohorts: Cohorts, parts: list[Episodes | Counts], files: Files, env: Logs
+) -> Int[np.ndarray, " source_episodes"] | None:
     if not isinstance(cohorts.source, Episodes) or not len(cohorts.source):
         return None
-    (_, first, own), (_, second, other) = files
-    is_same = first.site == second.site is None and first.sheet == second.sheet
-    if is_same and isinstance(own, Snapshot) and own.digest == getattr(other, "digest", None):
-        return np.arange(len(cohorts.source))
-    # Tables of counts have the same rows in the same order, whoever they count.
-    twins = find_twins(cohorts.source, cohorts.target, by_place=not env.columns.count)
+    _, second, other = files[-1]
+
+    def twins_in(log: Episodes, first: LogFile, own: Content) -> Int[np.ndarray, " episodes"]:
+        is_same = first.site == second.site is None and first.sheet == second.sheet
+        if is_same and isinstance(own, Snapshot) and own.digest == getattr(other, "digest", None):
+            return np.arange(len(log))
+        # Tables of counts have the same rows in the same order, whoever they count.
+        return find_twins(log, cohorts.target, by_place=not env.columns.count)
+
+    pairs = zip(parts, files, strict=False)
+    twins = np.concatenate([twins_in(e, *file[1:]) for e, file in pairs if isinstance(e, Episodes)])
     return twins if (twins >= 0).any() else None
 
 
-def _task(source: Log | None, target: Log, env: Logs) -> Task:
-    space, first, second = join(source, target)
+def _task(sources: list[Log], target: Log, env: Logs) -> tuple[Task, list[Episodes | Counts]]:
+    """With each source's own data."""
+    space, parts, second = join(sources, target)
     if env.horizon is not None and not space.horizon <= env.horizon <= _LONGEST:
         raise InputError(
             f"env.horizon={env.horizon} is not allowed: use {space.horizon} (the longest target "
@@ -172,5 +204,9 @@ def _task(source: Log | None, target: Log, env: Logs) -> Task:
     horizon, name = env.horizon or space.horizon, target.features[0]
     space = replace(space, horizon=horizon, worst_reward=worst, state_name=name)
     cautions = tuple(target.steps.findings.cautions) if target.steps else ()
-    cohorts = Cohorts(space, first, second, cautions=cautions)
-    return Task(cohorts, good_ends(cohorts.source_counts + second.counts, space, aim))
+    summaries = tuple(site for each in sources for site in each.sites)
+    first = together(sources, parts)
+    cohorts = Cohorts(
+        space, first, second, cautions=cautions, summaries=summaries, spread=env.spread
+    )
+    return Task(cohorts, good_ends(cohorts.source_counts + second.counts, space, aim)), parts

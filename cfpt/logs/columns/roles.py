@@ -37,6 +37,7 @@ class LogCells:
     usual_decimal: str
     shown_decimal: str | None  # What the user said, or the rewards and times show.
     implied: tuple[str, ...] = ()  # State columns that the reader added unasked.
+    may_wait: bool = False  # For every outcome, as a target that has a source may.
 
     def __len__(self) -> int:
         return len(self.roles["action"][0].cells)

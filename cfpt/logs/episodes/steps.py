@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Int, Shaped
 
 from cfpt.data import UNKNOWN, Dose, Episodes
 from cfpt.data.follow_up import End, FollowUp
@@ -35,6 +35,7 @@ class Steps:
     columns: dict[str, list[str]]
     unused: list[str]
     findings: Findings
+    may_wait: bool
 
     @property
     def ended(self) -> Episodic:
@@ -57,6 +58,7 @@ def read_steps(timeline: Timeline, followed: Followed, scheme: Scheme) -> Steps:
         final_readings=states.final_readings,
         unused=unused_levels(timeline),
         cluster=read_clusters(timeline, action),
+        site=_sites(timeline),
     )
     if not followed.spells.aim.is_timed:
         by_visit = episodes if followed.decides.all() else _without_states(followed)
@@ -87,7 +89,16 @@ def read_steps(timeline: Timeline, followed: Followed, scheme: Scheme) -> Steps:
         columns,
         [column.name for column in cells.unused if not cells.layout.window],
         cells.findings,
+        cells.may_wait,
     )
+
+
+def _sites(timeline: Timeline) -> Shaped[np.ndarray, " episodes"] | None:
+    cells = timeline.cells
+    if cells.site == "target" or "site" not in cells.roles:
+        return None
+    codes, names = values.labels(cells.roles["site"][0], cells.decimal)
+    return np.array(names, object)[codes[timeline.steps[timeline.bounds[:-1]]]]
 
 
 def _without_states(followed: Followed) -> Episodes:

@@ -1,14 +1,18 @@
-"""What a source hospital shares: transition counts and its policy, with no episode rows."""
+"""What a source hospital shares: counts, its policy, and its evidence on the actions' effects."""
 
 import io
 import zipfile
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
 
 from cfpt.data import Cohorts, Counts
+from cfpt.data.aim import Aim
+from cfpt.data.sites import Evidence, Marginal, SiteSummary
+from cfpt.errors import InputError
 from cfpt.logs.features.schemes import Scheme
 from cfpt.logs.files.snapshots import Snapshot
 from cfpt.logs.joining.vocabulary import Log, State, ordered_states
@@ -17,7 +21,7 @@ from cfpt.logs.outcomes.goals import sign_of
 from cfpt.storage.files import PathLike, load_archive, save_archive
 from cfpt.storage.spaces import space_from_json, space_to_json
 
-FORMAT, VERSION = "cfpt source summary", 2
+FORMAT, VERSION = "cfpt source summary", 3
 _COLUMNS = ("state", "action", "next_state", "count", "reward_sum")
 
 
@@ -29,8 +33,8 @@ def is_summary(content: Snapshot) -> bool:
         return Path(content.name).suffix == ".npz"
 
 
-def save_summary(path: PathLike, log: Log, cohorts: Cohorts) -> None:
-    """`cohorts` has the log as its target, encoded if it is raw.
+def save_summary(path: PathLike, log: Log, cohorts: Cohorts, left_out: float) -> None:
+    """`cohorts` has the counts to share as its source, over encoded states if the log is raw.
 
     The policy is for the recipient to read. Fitting plans it again from the counts, under the
     run's own settings.
@@ -38,28 +42,58 @@ def save_summary(path: PathLike, log: Log, cohorts: Cohorts) -> None:
     from cfpt.core.options import Planning
     from cfpt.core.solving import solve
 
-    space, planning, counts = cohorts.space, Planning(), cohorts.target.counts
-    (solution,) = solve([cohorts], "target", planning)
-    worst = log.worst_reward
+    space, planning, counts = cohorts.space, Planning(), cohorts.source_counts
+    states, worst, policy = ordered_states([log]), log.worst_reward, {}
+    if len(counts.state):
+        (solution,) = solve([cohorts], "source", planning)
+        for state in np.unique(counts.state):
+            policy[space.state_labels[state]] = space.action_labels[solution.actions[state]]
     if cohorts.aim.sign < 0:
         counts, worst = _reversed(counts, space.terminal, cohorts.aim.measure == "share")
+    if left_out and not space.readings:  # A rare state's label would describe its patient.
+        used, places = np.unique_inverse([counts.state, counts.next_state])
+        states = [states[state] for state in used]
+        counts = replace(counts, state=places[0], next_state=places[1])
     header = {
         "features": log.features,
-        "states": ordered_states([log]),
+        "states": states,
         "actions": space.action_labels,
         "episodes": log.n_episodes,
+        "several_decisions": log.has_several_decisions,
+        "left_out": left_out,
         "worst_reward": worst,
         "discount": planning.discount,
-        "policy": {
-            space.state_labels[state]: space.action_labels[solution.actions[state]]
-            for state in np.flatnonzero(~space.terminal)
-        },
+        "policy": policy,
+        "sites": list(map(_to_json, log.sites)),
     }
-    # A summary of discrete labels stays at version 1, which every release opens.
-    if has_scheme := bool(space.readings or space.doses):
-        header |= {"space": space_to_json(space), "end_cuts": log.scheme.end_cuts}
-    arrays = {name: getattr(counts, name) for name in _COLUMNS}
-    save_archive(path, FORMAT, VERSION if has_scheme else 1, header, arrays)
+    if space.readings or space.doses:
+        shown = space if space.readings else replace(space, state_labels=(), features=None)
+        shown = replace(shown, worst_reward=worst, bans=(), usual=())
+        header |= {"space": space_to_json(shown), "end_cuts": log.scheme.end_cuts}
+    save_archive(path, FORMAT, VERSION, header, {name: getattr(counts, name) for name in _COLUMNS})
+
+
+def _to_json(site: SiteSummary) -> dict[str, Any]:
+    def plain(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        return {k: v.tolist() if isinstance(v, np.ndarray | np.generic) else v for k, v in pairs}
+
+    return asdict(site, dict_factory=plain)
+
+
+def _from_json(stored: dict[str, Any], file: str, sign: int) -> SiteSummary:
+    """Under the goal with this sign."""
+    aim, evidence = Aim(**stored["aim"]), stored["evidence"]
+    turn = sign * aim.sign
+    sums = {"gram": np.array(evidence["gram"]), "moment": turn * np.array(evidence["moment"])}
+    return SiteSummary(
+        f"{Path(file).name} {stored['name']}".strip(),
+        aim,
+        tuple(Marginal(**column) for column in stored["columns"]),
+        tuple(stored["actions"]),
+        np.array(stored["terms"]),
+        Evidence(**evidence | sums),
+        turn * np.array(stored["prognosis"]),
+    )
 
 
 def _reversed(
@@ -73,6 +107,13 @@ def _reversed(
 
 def load_summary(content: Snapshot, layout: Layout) -> Log:
     header, arrays = load_archive(content.name, FORMAT, VERSION, content=content.parts[""])
+    try:
+        return _log_of(content.name, header, arrays, layout)
+    except (KeyError, TypeError):
+        raise InputError(f"{content.name} lacks part of a summary. Export it again.") from None
+
+
+def _log_of(name: str, header: dict[str, Any], arrays: dict[str, Any], layout: Layout) -> Log:
     scheme = Scheme()
     if "space" in header:
         space, cuts = space_from_json(header["space"]), header["end_cuts"]
@@ -84,7 +125,7 @@ def load_summary(content: Snapshot, layout: Layout) -> Log:
         is_share = bool(layout.columns.event) and layout.survival == "share"
         counts, worst = _reversed(counts, terminal, is_share)
     return Log(
-        name=content.name,
+        name=name,
         features=header["features"],
         states=states,
         actions=header["actions"],
@@ -92,4 +133,7 @@ def load_summary(content: Snapshot, layout: Layout) -> Log:
         n_episodes=header["episodes"],
         worst_reward=worst,
         scheme=scheme,
+        sites=tuple(_from_json(each, name, sign_of(layout)) for each in header.get("sites", ())),
+        left_out=header.get("left_out", 0),
+        is_sequential=header.get("several_decisions", False),
     )

@@ -11,6 +11,7 @@ from cfpt.data import UNKNOWN, Counts, Episodes, Features, Space
 from cfpt.data.aim import Aim
 from cfpt.data.encoded import encoded_log, encoded_space
 from cfpt.data.labels import natural_order
+from cfpt.data.sites import SiteSummary
 from cfpt.errors import InputError
 from cfpt.logs import limits
 from cfpt.logs.cells.values import places_in
@@ -43,9 +44,15 @@ class Log:
     worst_reward: float
     scheme: Scheme
     steps: Steps | None = field(default=None, repr=False)
+    # Of a summary: its evidence, the share of steps that its counts lack, and what they may hide.
+    sites: tuple[SiteSummary, ...] = ()
+    left_out: float = 0
+    is_sequential: bool = False
 
     @property
     def has_several_decisions(self) -> bool:
+        if self.is_sequential:
+            return True
         is_live = [state.kind == "live" for state in self.states]
         return bool(np.append(is_live, True)[np.minimum(self.data.next_state, len(is_live))].any())
 
@@ -66,7 +73,7 @@ def log_of(steps: Steps, scheme: Scheme) -> Log:
             names, which = kinds_of_ending(aim.shown(episodes.reward[last]), scheme.end_cuts)
         next_state[last] = len(states) + which
         states += [State("outcome", (name,)) for name in names]
-    if (next_state == UNKNOWN).all():
+    if (next_state == UNKNOWN).all() and not steps.may_wait:
         raise InputError(
             f"{steps.name} shows no transition: each episode is one step that was cut off. "
             "Check env.columns.episode and env.columns.terminal."
@@ -95,9 +102,9 @@ def check_features(names: tuple[str, str], features: tuple[list[str], list[str]]
         )
 
 
-def join(source: Log | None, target: Log) -> tuple[Space, Episodes | Counts, Episodes]:
-    """The shared space, and both logs renumbered into it."""
-    logs, scheme = [source, target] if source else [target], target.scheme
+def join(sources: list[Log], target: Log) -> tuple[Space, list[Episodes | Counts], Episodes]:
+    """The shared space, and every log renumbered into it."""
+    logs, scheme = [*sources, target], target.scheme
     states = ordered_states(logs)
     actions = sorted({a for log in logs for a in log.actions}, key=partial(_action_order, scheme))
     both, fix = "The two logs' vocabulary", "Use coarser states or actions."
@@ -120,7 +127,7 @@ def join(source: Log | None, target: Log) -> tuple[Space, Episodes | Counts, Epi
     if scheme.encoding:
         raw, space = space, encoded_space(space, scheme.encoding)
         second = encoded_log(second, raw, space)
-    return space, _renumbered(source, states, actions) if source else Episodes.none(), second
+    return space, [_renumbered(each, states, actions) for each in sources], second
 
 
 def ordered_states(logs: list[Log]) -> list[State]:

@@ -87,7 +87,7 @@ def with_endings(followed: Followed, episodes: Episodes) -> FollowUp:
         reading = "the short records without an outcome had in fact ended"
         advice = "Say how they ended with env.columns.terminal or env.columns.censored."
         doubts += [Doubt(unsure, End.UNRECORDED, reading, advice)] * (not is_scheduled(followed))
-    if (end >= End.LOST).all():
+    if (end >= End.LOST).all() and not cells.may_wait:
         raise InputError(f"{cells.name} has no outcome at all. Check env.columns.reward.")
     return replace(spells, end=end, doubts=tuple(doubts)).paid()
 

@@ -40,7 +40,9 @@ def follow_rewards(timeline: Timeline) -> Followed:
     own = logged[visits.steps]
     inner, missing = np.delete(own, visits.last), np.zeros(len(own), bool)
     if np.isnan(logged).all():
-        raise InputError(f"{cells.name} has no outcome at all. Check env.columns.reward.")
+        if not cells.may_wait:
+            raise InputError(f"{cells.name} has no outcome at all. Check env.columns.reward.")
+        outcome = np.full(len(visits.ids), np.nan)
     if outcome is not None:
         reward, has_outcome = np.zeros(len(own)), ~np.isnan(outcome)
         # What a censored patient's cell says was only true so far.

@@ -267,7 +267,7 @@ def _until(cells: LogCells, end: PerPatient, how: np.ndarray, unit: str) -> Span
         )
     until = Span(span_of(cells.layout.follow_up).amount, unit)
     reaching = ((end >= until.amount) | (how == End.FREE)).sum()
-    if not reaching and not is_complete:
+    if not reaching and not is_complete and not cells.may_wait:
         raise InputError(
             f"{cells.name}: nobody was followed for {until}; the longest is {end.max():g}{unit}. "
             f"The data support env.follow_up={supported(end, unit)}."

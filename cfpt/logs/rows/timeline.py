@@ -99,7 +99,7 @@ def read_timeline(
         has_sites = bool(named or file.site)
     else:  # A source's own file need not have the column.
         is_absent = named and not matching(table.header, named[0])
-        has_sites = bool(file.site or (target_sites and not is_absent))
+        has_sites = bool(file.site or ((target_sites or named) and not is_absent))
     cells = cells_of(table, file, layout, site, has_sites)
     if file.site and "site" not in cells.roles:
         raise InputError(f"env.{site}.site needs a column of sites. Name it with env.columns.site.")

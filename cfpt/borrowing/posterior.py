@@ -1,0 +1,222 @@
+"""The target's effects, given every site's patients."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from cfpt.borrowing.evidence import Residuals, informative
+from cfpt.borrowing.prior import Likelihood, Mixture, Vector
+from cfpt.borrowing.sources import Lent, lent_by, record_at, sources_of
+from cfpt.data import Cohorts
+from cfpt.data.sites import Evidence
+from cfpt.data.splits import units_of
+from cfpt.policies.regression import HospitalValues, RegressionPolicy
+from cfpt.policies.rules import known_along
+from cfpt.regressors.action_values import PerAction
+from cfpt.regressors.fitted_q import FEW_STEPS, Learned, fitted_q, returns_under
+from cfpt.regressors.record import Record, target_record
+
+_FEWEST_FOR_OWN = 40  # Patients with an outcome, for a flexible fit to the target alone.
+_RISK = 0.025
+
+
+class Expected(NamedTuple):
+    """A posterior mean, and its 95% credible interval."""
+
+    mean: float
+    low: float
+    high: float
+
+
+class Own(NamedTuple):
+    """A flexible fit to the target alone, and how far it replaces the posterior's values."""
+
+    fitted: Learned
+    share: float
+    error: float
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    lent: Lent
+    record: Record
+    effects: Mixture
+    evidence: Evidence | None = None  # The target's. None before its outcomes are read.
+    own: Own | None = None
+
+    @cached_property
+    def claimed(self) -> Mixture:
+        """The claims assume that the target is like other sites, as far as its patients allow."""
+        return self.effects.unless_shown_unlike()
+
+    @cached_property
+    def terms(self) -> Float[np.ndarray, "steps terms"]:
+        return self.lent.sources.terms.at(known_along(self.record.space, self.record.log))
+
+    @cached_property
+    def shape(self) -> PerAction | None:
+        if not (shape := self.lent.shape):
+            return None
+        return shape.of(shape.fitted.along(self.record.space, self.record.log), self.terms)
+
+    @cached_property
+    def values(self) -> PerAction:
+        """The posterior mean at each of the target's steps, without its own flexible fit."""
+        slopes, weight = self._coefficients
+        return self.terms @ slopes + (0 if self.shape is None else weight * self.shape)
+
+    @cached_property
+    def tried(self) -> Bool[np.ndarray, " actions"]:
+        return self.lent.sources.tried | self.record.taken.any(axis=0)
+
+    @property
+    def is_long(self) -> bool:
+        """Over many decisions, effects that add up step by step are too rough to give a gain."""
+        logs = self.record.log, self.lent.sources.log
+        return max(log.lengths.max(initial=0) for log in logs) > FEW_STEPS
+
+    @property
+    def alike(self) -> list[tuple[float, Record]]:
+        """The rows of each group of sites that the target may belong to, with that chance."""
+        sources, found = self.lent.sources, []
+        for group, sites in enumerate(self.lent.prior.groups):
+            chance = self.effects.chance_of(group)
+            if chance > _RISK and (record := sources.derive(record_at, tuple(sites.tolist()))):
+                found.append((chance, record))
+        return found
+
+    @cached_property
+    def policy(self) -> RegressionPolicy:
+        is_fitted = self.is_long and self.lent.sources.record
+        parts = self._mixed_fits() if is_fitted else self._mean_values()
+        return RegressionPolicy(self.record.space, tuple(part for part in parts if part.weight))
+
+    def _mixed_fits(self) -> list[HospitalValues]:
+        """Followed for many steps, a line leads patients out of the data. So the posterior only
+        says whose flexible fit counts, and like sites count by their patients."""
+        own, parts = len(self.record.log) * bool(self.evidence), []
+        for chance, record in self.alike:
+            weight = chance * len(record.log) / (len(record.log) + own)
+            parts.append(replace(record.derive(fitted_q, self.lent.asked).part, weight=weight))
+        if not (own or parts):
+            return self._mean_values()
+        if own:
+            rest = 1 - sum(part.weight for part in parts)
+            parts.append(replace(self.record.derive(fitted_q, self.lent.asked).part, weight=rest))
+        return parts
+
+    def _mean_values(self) -> list[HospitalValues]:
+        (slopes, weight), shape = self._coefficients, self.lent.shape
+        share, parts = self.own.share if self.own else 0, list[HospitalValues]()
+        if shape:
+            slopes = slopes - weight / shape.size * shape.explained
+            parts.append(replace(shape.fitted, weight=(1 - share) * weight / shape.size))
+        parts.append(self.lent.sources.terms.as_values(slopes, 1 - share))
+        if self.own:
+            parts.append(replace(self.own.fitted.part, weight=share))
+        return parts
+
+    def gain(self, advice: PerAction) -> Expected:
+        """Over the actions that the target's patients had. Over several decisions it adds up what
+        each would gain, which is right only for advice that is close to `policy`'s."""
+        log, change = self.record.log, advice - self.record.taken
+        each, noise = (change * self.values).sum(axis=1), 0.0
+        linear = each.sum() / len(log)
+        if self.own:
+            step = (change * (self.own.fitted.held_out - self.values)).sum(axis=1)
+            each, noise = (
+                each + self.own.share * step,
+                (self.own.error * step.sum() / len(log)) ** 2,
+            )
+        each = np.bincount(log.episode, each)
+        # The target's patients are themselves a sample of those to come.
+        totals = np.bincount(units_of(log), each - each.mean())
+        noise += (totals**2).sum() / len(log) ** 2 * len(totals) / max(len(totals) - 1, 1)
+        # A few who all had the same action do not show that all will: two more had any action.
+        noise += 2 * self.values.var(axis=1).sum() / len(log) ** 3
+        direction, rest = self.direction(change), self.record.follow_up.early.rest
+        ends = (self.claimed.quantile(direction, p, noise) for p in (_RISK, 1 - _RISK))
+        return Expected(*(rest * float(x + each.mean() - linear) for x in (linear, *ends)))
+
+    def direction(self, change: PerAction) -> Vector:
+        """Times the effects, it is what these changes of action gain per patient."""
+        direction = ((change @ self.lent.sources.codes).T @ self.terms).ravel()
+        if self.shape is not None:
+            direction = np.append(direction, (change * self.shape).sum())
+        return self.lent.deviation * direction / len(self.record.log)
+
+    @property
+    def likelihood(self) -> Likelihood | None:
+        return self.lent.likelihood(self.evidence) if self.evidence else None
+
+    @cached_property
+    def worth(self) -> float:
+        """How many more target patients, split evenly between the actions, would make the average
+        effects as precise without the sources (Pennello and Thompson 2008)."""
+        record, codes = self.record, self.lent.sources.codes
+        alone, n_actions = self.effects.of_group(-1), len(codes)
+        directions = [self.direction(np.broadcast_to(c, record.taken.shape)) for c in codes.T]
+        ours, theirs = (sum(map(each.variance, directions)) for each in (self.claimed, alone))
+        steps = len(record.fold) / len(record.log)
+        noise = self.lent.noise_of(self.evidence or self.lent.sites[0].evidence)
+        per_patient = noise * n_actions * steps * (codes**2).sum()
+        worth = per_patient * (1 / ours - 1 / theirs) * (1 - (self.own.share if self.own else 0))
+        return float(np.clip(worth, 0, self.lent.sources.patients))
+
+    @property
+    def borrowed(self) -> float:
+        return self.worth / (self.worth + len(self.record.log))
+
+    @cached_property
+    def _coefficients(self) -> tuple[Float[np.ndarray, "terms actions"], float]:
+        mean, codes = self.lent.deviation * self.claimed.mean, self.lent.sources.codes
+        slopes = mean[: codes.shape[1] * self.terms.shape[1]].reshape(codes.shape[1], -1).T
+        return slopes @ codes.T, float(mean[-1])
+
+
+def before_outcomes(cohorts: Cohorts, regressor: Any = "auto") -> Posterior | None:
+    """From the sources alone. Get it through `cohorts.derive`."""
+    if (sources := sources_of(cohorts)) is None:
+        return None
+    lent = sources.derive(lent_by, regressor)
+    return Posterior(lent, cohorts.derive(target_record), lent.prior.mixture)
+
+
+def posterior_of(cohorts: Cohorts, regressor: Any = "auto") -> Posterior | None:
+    """None without a source. Get it through `cohorts.derive`."""
+    if (prior := cohorts.derive(before_outcomes, regressor)) is None:
+        return None
+    record, sources, found = prior.record, prior.lent.sources, prior
+    if not (rows := informative(record)).any():
+        return prior
+    controls = sources.prognosis(record.log)[:, None]
+    # Earlier decisions are valued by the later ones, which the target may correct.
+    for _ in range(1 + record.goes_on.any()):
+        residuals = Residuals(record, returns_under(record, found.values, 1), rows, controls)
+        design = residuals.design(prior.terms, sources.codes)
+        if prior.shape is not None:
+            design = np.hstack([design, residuals.lead(prior.shape)])
+        evidence = residuals.evidence(design)
+        effects = prior.effects.given(prior.lent.likelihood(evidence))
+        found = replace(prior, effects=effects, evidence=evidence)
+    if evidence.patients < _FEWEST_FOR_OWN or not evidence.freedom:
+        return found
+    return replace(found, own=_own(found, residuals, record.derive(fitted_q, regressor)))
+
+
+def _own(posterior: Posterior, residuals: Residuals, fitted: Learned) -> Own | None:
+    """A large target may show what the terms and the sources lack. Its share is that which best
+    predicts held-out outcomes, by Breiman's (1995) garrote at Schwarz's threshold."""
+    assert posterior.evidence
+    step = residuals.lead(fitted.held_out - posterior.values)[:, 0]
+    rest = residuals.rest - residuals.lead(posterior.values)[:, 0]
+    if not (size := step @ step):
+        return None
+    share, error = step @ rest / size, np.sqrt(posterior.lent.noise_of(posterior.evidence) / size)
+    least = np.log(posterior.evidence.patients) * error**2
+    if share <= np.sqrt(least):
+        return None
+    return Own(fitted, float(min(share - least / share, 1)), float(error))

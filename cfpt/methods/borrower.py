@@ -1,0 +1,46 @@
+"""What the learners that borrow from other sites have in common."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Any, ClassVar
+
+from cfpt.borrowing.posterior import Posterior, before_outcomes, posterior_of
+from cfpt.data import Cohorts
+from cfpt.methods.base import Fit, Method, Weights
+from cfpt.policies.base import Policy
+from cfpt.policies.restricted import restricted
+
+
+class Borrower(Method):
+    takes_readings: ClassVar[bool] = True
+
+    use_source: bool = True
+
+    @property
+    def flexible(self) -> Any:
+        """The regressor that looks for effects beyond the posterior's own terms."""
+        return "auto"
+
+    @abstractmethod
+    def alone(self, cohorts: Cohorts, weights: Weights) -> Fit: ...
+
+    @abstractmethod
+    def following(self, posterior: Posterior, cohorts: Cohorts, weights: Weights) -> Fit: ...
+
+    def borrows(self) -> bool:
+        return self.use_source
+
+    def posterior(self, cohorts: Cohorts) -> Posterior | None:
+        return cohorts.derive(posterior_of, self.flexible) if self.borrows() else None
+
+    def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:
+        if posterior := self.posterior(cohorts):
+            fit = self.following(posterior, cohorts, weights)
+            return replace(fit, info=fit.info | {"borrowed": posterior.borrowed})
+        fit = self.alone(cohorts, weights)
+        return replace(fit, info=fit.info | {"borrowed": 0.0}) if self.borrows() else fit
+
+    def in_advance(self, cohorts: Cohorts, weights: Weights) -> Policy | None:
+        if prior := self.borrows() and cohorts.derive(before_outcomes, self.flexible):
+            return restricted(self.following(prior, cohorts, weights).policy, cohorts.space)
+        return None
