@@ -168,7 +168,11 @@ class Posterior:
 
     @property
     def borrowed(self) -> float:
-        return self.worth / (self.worth + len(self.record.log))
+        """The sources' share of all patients, as far as the target is like them."""
+        theirs, own = self.lent.sources.patients, self.own.share if self.own else 0
+        return (
+            theirs / (theirs + len(self.record.log)) * (1 - self.claimed.chance_of(-1)) * (1 - own)
+        )
 
     @cached_property
     def _coefficients(self) -> tuple[Float[np.ndarray, "terms actions"], float]:

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Int
 
 from cfpt.data.cohorts import Cohorts
 from cfpt.data.episodes import Episodes
+from cfpt.errors import InputError
 from cfpt.randomness import stream
 
 SIXTHS = 6  # Both thirds and a half are whole sixths. Any split gives valid held-out scores.
@@ -65,6 +66,19 @@ def blocks_as_folds(cohorts: Cohorts) -> tuple[Cohorts, list[Fold]]:
         for b in blocks
     ]
     return _part(cohorts, scored), folds
+
+
+def cut_down(cohorts: Cohorts, size: int) -> tuple[Cohorts, Cohorts]:
+    """With about so many random target patients, in whole clusters; and the others alone."""
+    log = cohorts.target
+    unit = np.argsort(log.order) if log.cluster is None else units_of(log)
+    place = stream(cohorts.seed, "kept").permutation(unit.max() + 1)[unit]
+    kept = place <= min(np.sort(place)[size - 1], place.max() - 1)
+    if not kept.any():
+        raise InputError(
+            "env.keep keeps whole clusters, and the target has only one. Leave it out."
+        )
+    return _part(cohorts, kept), without_source(_part(cohorts, ~kept))
 
 
 def without_source(cohorts: Cohorts) -> Cohorts:

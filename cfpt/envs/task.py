@@ -35,6 +35,7 @@ class Task:
     good_end: Bool[np.ndarray, " states"]
     outcome_names: tuple[str, str] = ("bad end", "good end")
     truth: Truth | None = None
+    unseen: Cohorts | None = None  # More of the target's patients, for scoring only.
 
     def good_end_in(self, space: Space) -> Bool[np.ndarray, " own_states"]:
         """`good_end` over the states that a method saw: encoded ones, or an oracle's."""

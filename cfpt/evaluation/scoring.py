@@ -15,6 +15,7 @@ from cfpt.evaluation.off_policy import counterfactuals_of, estimate_value
 from cfpt.evaluation.options import Evaluation
 from cfpt.evaluation.transfer import transfer, transfer_columns
 from cfpt.evaluation.truth import behavior_reward, rollout_scores, share_error, true_scores
+from cfpt.judge.held_out import fixed
 from cfpt.judge.nuisances import target_nuisances
 from cfpt.judge.verdict import Judgement
 from cfpt.methods.base import Fit, Method
@@ -62,6 +63,7 @@ class Scoring:
         notes = filter(None, [estimates["note"], *doubt_notes(self._doubts)])
         return {
             **self._on_the_simulator(),
+            **self._on_the_unseen(),
             "observed_reward": aim.shown(logged_mean(spells)),
             **({"lower_is_better": 1} if aim.lower_is_better else {}),
             **(self._judgement.columns() if self._judgement else {}),
@@ -93,7 +95,7 @@ class Scoring:
 
     @cached_property
     def _transfer(self) -> dict[str, Any] | None:
-        return transfer(self.candidate) if self._judgement else None
+        return transfer(self.candidate) if self._judgement and not self.task.unseen else None
 
     @cached_property
     def _borrowing(self) -> Borrowing | None:
@@ -163,6 +165,13 @@ class Scoring:
             return self.counterfactuals
         scored = fold.scored if self.method.takes_readings else tabular
         return counterfactuals_of(fit, scored, self.evaluation.draws, held_out=True)
+
+    def _on_the_unseen(self) -> dict[str, float]:
+        if (unseen := self.task.unseen) is None:
+            return {}
+        held_out = fixed([unseen.derive(target_nuisances)], self.candidate.policy_on(self.cohorts))
+        gain = held_out.gain(held_out.basis).interval() if held_out.basis else [float("nan")] * 3
+        return dict(zip(("unseen_gain", "unseen_low", "unseen_high"), gain, strict=True))
 
     def _on_the_simulator(self) -> dict[str, Any]:
         truth, fit, evaluation = self.task.truth, self.fit, self.evaluation

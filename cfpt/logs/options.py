@@ -66,8 +66,8 @@ class LogFile(Settings):
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     dayfirst: bool | None = None
-    # Not a key: the files after the first, where `path` is a list.
-    more: tuple[InstanceOf["LogFile"], ...] = Field(default=(), exclude=True)
+    # The files after the first, where `path` is a list.
+    more: tuple["LogFile", ...] = ()
 
     @property
     def is_given(self) -> bool:

@@ -32,6 +32,7 @@ start: null          # the time or the code at which they start
 combine: auto        # an action's events in a window: sum, mean, max, count, last or carry
 randomised: false    # true for a trial; refused if the log contradicts it
 spread: null         # how much an effect may differ between sites, in the outcome's units
+keep: null           # learn from this many target patients, and score the advice on the others
 forbid: null         # a table of actions that some patients must not be given
 cuts: null           # '{hr:[60,100]}'
 relabel: null        # '{drug:{Low:low}}'

@@ -14,3 +14,13 @@ experiment:
       each_site: true
       vary:
         baseline: [constant, regression, pooled, cfpt]
+    small_targets:
+      figure: small_targets
+      each_site: true
+      vary:
+        env.keep: [25, 50, 100, 200]
+      variants:
+        Target alone: {baseline: rule, baseline.use_source: false, evaluation.judge: false}
+        Pooled: {baseline: pooled, evaluation.judge: false}
+        CFPT: {baseline: cfpt, evaluation.judge: false}
+        select: {baseline: select, evaluation.judge: false}

@@ -21,8 +21,8 @@ def test_one_decision_matches_doubleml():
     from sklearn.linear_model import LinearRegression, LogisticRegression
 
     table = trial(0, 3000, effect=0.5, lean=0.8)
-    nuisances = target_nuisances(logs_of(table).task(0).cohorts)
-    arm = sound_arms(nuisances.record)[0]
+    cohorts = logs_of(table).task(0).cohorts
+    nuisances, arm = cohorts.derive(target_nuisances), sound_arms(cohorts)[0]
     data = doubleml.DoubleMLData(
         table.assign(action=table["action"].eq("drug") * 1), "reward", "action"
     )

@@ -99,7 +99,7 @@ def test_a_wanted_event():
 @pytest.mark.parametrize("exported", ["low", None])
 def test_a_summary_serves_either_goal(exported, tmp_path):
     table = visits([1, 2], [0, 4], [3, 1])
-    Logs(source=table, ending="terminal", goal=exported).export_source(tmp_path / "s.npz")
+    Logs(source=table, ending="terminal", goal=exported).export_source(tmp_path / "s.npz", 1)
     for goal, total in (("low", -11), ("high", 11)):
         env = Logs(source=tmp_path / "s.npz", target=table, ending="terminal", goal=goal)
         assert env.task(0).cohorts.source.reward_sum.sum() == total

@@ -276,7 +276,7 @@ def test_fitting_from_a_summary_equals_fitting_from_the_log(sepsis, tmp_path):
     cohorts = sepsis.task(0).cohorts
     source, target = (as_frame(log, cohorts.space) for log in (cohorts.source, cohorts.target))
     columns = {"state": list(source.columns[2:9])}
-    cfpt.Logs(source=source, columns=columns).export_source(tmp_path / "source.npz")
+    cfpt.Logs(source=source, columns=columns).export_source(tmp_path / "source.npz", fewest=1)
     whole, shared = (
         cfpt.Logs(source=s, target=target, columns=columns)
         for s in (source, tmp_path / "source.npz")

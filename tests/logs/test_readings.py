@@ -153,7 +153,7 @@ RAW = {"columns": {"state": "temp", "action": "fluid"}}
 def test_a_summary_carries_its_encoding(tmp_path):
     source, target = summarised(0), summarised(1)
     target.loc[0, "r"] = -7  # An ending that the source never saw, and that is numbered first.
-    Logs(source=source, cuts={"temp": [37]}, **RAW).export_source(tmp_path / "source.npz")
+    Logs(source=source, cuts={"temp": [37]}, **RAW).export_source(tmp_path / "source.npz", 1)
     for summary in (tmp_path / "source.npz", V2 / "source.npz"):
         cohorts = Logs(source=summary, target=target, **RAW).task(0).cohorts
         space, counts = cohorts.space, cohorts.source

@@ -69,6 +69,9 @@ def test_the_same_file_twice(tmp_path):
 
 def test_a_summary_of_the_targets_own_episodes(tmp_path):
     table = stays(300, 4, 30, 0)
-    Logs(source=table).export_source(summary := tmp_path / "source.npz")
+    Logs(source=table).export_source(summary := tmp_path / "source.npz", fewest=1)
     for target, is_own in ((table, True), (table[:400], True), (stays(100, 4, 30, 1), False)):
+        assert ("target's own episodes" in Logs(source=summary, target=target).describe()) == is_own
+    Logs(source=(table := stays(600, 4, 8, 0))).export_source(summary)
+    for target, is_own in ((table, True), (stays(600, 4, 8, 1), False)):
         assert ("target's own episodes" in Logs(source=summary, target=target).describe()) == is_own

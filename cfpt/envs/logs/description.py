@@ -124,7 +124,10 @@ def describe_pair(sources: list[Log], target: Log, task: Task) -> list[str]:
         f"{cohorts.aim.shown(space.worst_reward):g}. Propensities are {propensities}."
     )
     if sources:
-        warnings += [*_shared_episodes(task), *_other_scales(task)]
+        warnings += [
+            *_shared_episodes(task, not any(each.left_out for each in sources)),
+            *_other_scales(task),
+        ]
         if lone := sorted({a for each in sources for a in each.actions} ^ set(target.actions)):
             warnings.append(f"only one of the logs has the actions {listed(lone, _MOST_NAMED)}.")
     for column, levels in _levels(space, target):
@@ -149,18 +152,20 @@ def describe_pair(sources: list[Log], target: Log, task: Task) -> list[str]:
     return lines + [f"Warning: {warning}" for warning in warnings]
 
 
-def _shared_episodes(task: Task) -> Iterator[str]:
+def _shared_episodes(task: Task, is_whole: bool) -> Iterator[str]:
     cohorts = task.cohorts
     if cohorts.twins is not None:
         found, total = (cohorts.twins >= 0).sum(), len(cohorts.target)
-        is_whole = found == min(total, len(cohorts.twins))
+        is_all = found == min(total, len(cohorts.twins))
         yield (
             f"{found:,} of the {total:,} target episodes appear in both logs. Whenever one is held "
             "out, so is its copy in the source."
             + " A short one under another id cannot be told from a chance match."
-            * (not is_whole)
+            * (not is_all)
         )
-    elif isinstance(cohorts.source, Counts) and summarises(cohorts.source, cohorts.target.counts):
+    elif isinstance(cohorts.source, Counts) and summarises(
+        cohorts.source, cohorts.target.counts, is_whole
+    ):
         yield (
             "the summary seems to count the target's own episodes. They cannot be held out of it, "
             "so every estimate may be too high. Export the source without them."

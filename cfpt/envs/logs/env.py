@@ -12,6 +12,7 @@ from jaxtyping import Int
 from pydantic import BeforeValidator, Field
 
 from cfpt.data import Cohorts, Counts, Episodes
+from cfpt.data.splits import cut_down
 from cfpt.envs.base import Environment
 from cfpt.envs.logs.description import describe_log, describe_pair
 from cfpt.envs.task import Task
@@ -52,11 +53,16 @@ class Logs(Layout, Environment):
     horizon: Count | None = None
     worst_reward: float | None = None
     spread: float | None = Field(None, gt=0, description="a number above 0, in the outcome's units")
+    keep: Count | None = None  # Of the target's patients. The others only score the advice.
     forbid: Annotated[str | None, BeforeValidator(lambda given: given and str(given))] = None
 
     def task(self, seed: int) -> Task:
         task = self._read().task
-        return replace(task, cohorts=replace(task.cohorts, seed=seed))
+        cohorts = replace(task.cohorts, seed=seed)
+        if self.keep is None or self.keep >= len(cohorts.target):
+            return replace(task, cohorts=cohorts)
+        kept, unseen = cut_down(cohorts, self.keep)
+        return replace(task, cohorts=kept, unseen=unseen)
 
     def describe(self) -> str:
         return self._read().description
@@ -124,7 +130,8 @@ class Logs(Layout, Environment):
     def _read(self) -> _Read:
         contents = self._contents()
         files = ((site, f, contents[f.frame or f.path]) for site, f in self._files().items())
-        return _read(self, tuple(files), *self._forbidden_digest())
+        whole = self.model_copy(update={"keep": None}) if self.keep else self
+        return _read(whole, tuple(files), *self._forbidden_digest())
 
 
 def _content(file: LogFile, site: str) -> Content:
@@ -151,6 +158,8 @@ def _read(env: Logs, files: Files, *digests: str) -> _Read:
             len(sources) > 1 or source.sites
         ):  # One log's mismatch is a warning, as in past releases.
             refuse_mismatch(source, own, target, cohorts.target, cohorts.space)
+        if source.sites:
+            _refuse_own_summary(source, cohorts)
     space = with_bans(cohorts.space, cohorts.target, forbidden, str(env.forbid), cohorts.source)
     twins = _twins(cohorts, parts, files, env)
     cohorts = replace(cohorts, space=space, randomised=env.randomised, twins=twins)
@@ -161,6 +170,16 @@ def _read(env: Logs, files: Files, *digests: str) -> _Read:
     del logs, sources, target, parts
     release_freed()
     return _Read(task, "\n".join(lines + described(space, cohorts.target)))
+
+
+def _refuse_own_summary(summary: Log, cohorts: Cohorts) -> None:
+    from cfpt.envs.logs.export import is_of_target  # Slow to import.
+
+    if is_of_target(summary, cohorts):
+        raise InputError(
+            f"{summary.name} summarises the target's own patients, which would flatter every "
+            "estimate. Leave it out, or have it exported without them."
+        )
 
 
 def _refuse_repeats(files: Files) -> None:

@@ -23,7 +23,9 @@ def export(path: PathLike, log: Log, cohorts: Cohorts, fewest: int) -> list[str]
     """`cohorts` has the log as its target. Returns what was left out, as lines for the user."""
     space, episodes = cohorts.space, cohorts.target
     if len(episodes) < fewest:
-        raise InputError(f"{log.name} has under {fewest} patients, too few to summarise.")
+        raise InputError(
+            f"{log.name} has under {fewest} patients. To share it all the same, lower --fewest."
+        )
     sites, left_out = [], []
     names = np.full(len(episodes), "") if episodes.site is None else episodes.site
     for name in dict.fromkeys(names):
@@ -45,6 +47,17 @@ def export(path: PathLike, log: Log, cohorts: Cohorts, fewest: int) -> list[str]
     if fewest == 1:
         opening = f"Summary: {Path(path)}. A count or fit in it may rest on one patient."
     return [opening + " Left out:" * bool(left_out), *(f"  {each}" for each in left_out)]
+
+
+def is_of_target(summary: Log, cohorts: Cohorts) -> bool:
+    """Whether one of its sites has the very measurements of the target's patients."""
+    size = len(cohorts.target)
+    if not (sites := [each for each in summary.sites if size / 2 < each.evidence.patients <= size]):
+        return False
+    own = summary_of(Record(cohorts.space, cohorts.target, 0), "", 1)[0]
+    ours = [(each.mean, each.spread) for each in own.columns] if own else []
+    theirs = ([(each.mean, each.spread) for each in site.columns] for site in sites)
+    return any(spread for _, spread in ours) and any(np.allclose(ours, each) for each in theirs)
 
 
 def _patients(kind: np.ndarray, patient: np.ndarray, size: int = 0) -> np.ndarray:

@@ -175,8 +175,9 @@ def _paired(first: Kinds, second: Kinds, twins: Kinds, chosen: Bool[np.ndarray, 
     return twins
 
 
-def summarises(summary: Counts, target: Counts) -> bool:
-    """Whether one of the two seems to count the other's episodes."""
+def summarises(summary: Counts, target: Counts, is_whole: bool = True) -> bool:
+    """Whether one of the two seems to count the other's episodes. A summary that is not whole
+    lacks its rare transitions."""
     fields = ("state", "action", "next_state")
     moves = np.column_stack([np.append(getattr(summary, n), getattr(target, n)) for n in fields])
     kinds = np.unique(moves, axis=0, return_inverse=True)[1].ravel()
@@ -184,4 +185,5 @@ def summarises(summary: Counts, target: Counts) -> bool:
         np.bincount(own, each.count, kinds.max() + 1)
         for own, each in zip(np.split(kinds, [len(summary.count)]), (summary, target), strict=True)
     )
+    second *= is_whole | (first > 0)
     return is_contained(first, second) or is_contained(second, first)

@@ -30,6 +30,7 @@ from cfpt.runs.config.setups import Setup, setup_from
 from cfpt.runs.records import digest, slug
 from cfpt.settings import tidy
 
+_FEWEST_SITES, _MOST_SITES = 3, 8  # For an interval over sites; and a budget of time.
 _MOST_FITS = 2_000_000
 
 
@@ -154,6 +155,8 @@ def plans_for(request: Request) -> list[Plan]:
             Plan(experiment.name, request.overrides, options, config, whole, directory),
         )
         for name, part in experiment.parts.items():
+            if part.each_site and part.variants and "baseline" in explicit:
+                continue  # Its variants are named after their own methods.
             part = _over_sites(part, config, plan) if part.each_site else part
             if not part.fits:
                 plan.parts[name] = {"figure": part.figure, "members": []}
@@ -175,12 +178,27 @@ def _over_sites(part: Part, config: dict[str, Any], plan: Plan) -> Part:
     if not isinstance(env, Logs):
         raise InputError("This experiment needs a table of several sites. Set env=logs.")
     sizes = env.sites()
+    if kept := part.vary.get("env.keep"):
+        return _with_patients_to_spare(part, sizes, kept, plan)
     sites = [site for site, size in sizes.items() if size >= FEWEST_EPISODES]
     if small := [site for site in sizes if site not in sites]:
         plan.skipped[
             f"sites with under {FEWEST_EPISODES} rows as targets: {listed(small, 12)}."
         ] = None
     return part.model_copy(update={"vary": {"env.target.site": sites, **part.vary}})
+
+
+def _with_patients_to_spare(part: Part, sizes: dict[str, int], kept: list[int], plan: Plan) -> Part:
+    """The same sites at every size, and only the sizes that several sites can spare."""
+    largest = sorted(sizes, key=lambda site: -sizes[site])[:_MOST_SITES]
+    spare = {n: [s for s in largest if sizes[s] >= n + 2 * FEWEST_EPISODES] for n in kept}
+    kept = [size for size in kept if len(spare[size]) >= min(len(sizes), _FEWEST_SITES)]
+    if not kept:
+        plan.skipped[
+            "the gain against the target's size: too few sites have patients to spare."
+        ] = None
+    vary = {"env.target.site": spare[max(kept)] if kept else [], **part.vary, "env.keep": kept}
+    return part.model_copy(update={"vary": vary})
 
 
 def _is_about_running(key: str) -> bool:

@@ -1,0 +1,46 @@
+"""Seconds that `select` takes on a small target with many sources, beside another checkout.
+
+    python benchmarks/many_sites.py OTHER_CHECKOUT
+
+Run it alone. Each source has 500 patients with ten columns, and the target has 200.
+"""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+
+def seconds(n_sources: int) -> float:
+    import cfpt
+
+    rng, site = np.random.default_rng(0), np.repeat(range(n_sources + 1), 500)[300:]
+    x, drug = rng.normal(size=(len(site), 10)).round(2), rng.integers(2, size=len(site))
+    x[:, 6:] = x[:, 6:] > 0.5
+    reward = x[:, 0] + (drug - 0.5) * (0.3 * x[:, 1] - 0.25 * x[:, 0]) + rng.normal(size=len(site))
+    table = pd.DataFrame(x).add_prefix("x").assign(site=site, action=drug, reward=reward)
+    columns = {"episode": False, "state": list(table)[:10], "site": "site"}
+    start = time.perf_counter()
+    cfpt.fit(cfpt.Logs(target={"path": table, "site": "0"}, columns=columns), "select")
+    return time.perf_counter() - start
+
+
+def in_checkout(checkout: Path, n_sources: int) -> float:
+    """The quicker of two new processes."""
+    command = [sys.executable, __file__, "--sources", str(n_sources)]
+    environment = os.environ | {"PYTHONPATH": str(checkout)}
+    return min(float(subprocess.check_output(command, env=environment)) for _ in range(2))
+
+
+if __name__ == "__main__":
+    if sys.argv[1] == "--sources":
+        print(seconds(int(sys.argv[2])))
+    else:
+        here, other = Path(__file__).parents[1], Path(sys.argv[1])
+        ours, theirs, many = in_checkout(here, 15), in_checkout(other, 15), in_checkout(here, 159)
+        print(f"16 sites: {ours:.1f} s against {theirs:.1f}, a ratio of {ours / theirs:.2f}")
+        print(f"160 sites: {many:.1f} s, {many / ours:.1f} times as long")
