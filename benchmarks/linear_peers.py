@@ -31,7 +31,9 @@ def peers(logs: pd.DataFrame, target: object, new: pd.DataFrame, state: list[str
     return {name: 1.0 * (later @ own > 0) for name, own in slopes.items()}
 
 
-def robust_prior(design: np.ndarray, rest: np.ndarray, site: np.ndarray, target: object):  # noqa: ANN201
+def robust_prior(
+    design: np.ndarray, rest: np.ndarray, site: np.ndarray, target: object
+) -> np.ndarray:
     """Each site gives its slopes and their covariance. The prior is the random-effects prediction
     (0.45), each source alone (0.45 in all), and a vague part (0.1)."""
     size = design.shape[1]

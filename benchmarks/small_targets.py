@@ -71,7 +71,9 @@ def place(value: object, levels: tuple[str, ...] | None) -> object:
     return levels.index(label) if label in levels else np.nan
 
 
-def selected(logs: pd.DataFrame, target: object, seed: int, shares_rows: bool, **columns: object):  # noqa: ANN201
+def selected(
+    logs: pd.DataFrame, target: object, seed: int, shares_rows: bool, **columns: object
+) -> cfpt.Result:
     columns |= {"episode": False, "action": "action", "reward": "reward"}
     keys = {"columns": columns, "randomised": True}
     if shares_rows:

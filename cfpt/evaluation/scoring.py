@@ -123,9 +123,10 @@ class Scoring:
             and n_folds == len(self.candidate.judge.blocks) > 0
         ):
             scored, folds = self.cohorts.derive(blocks_as_folds)
-        fits = [self.candidate.fit_on(fold.training) for fold in folds]
-        target, record = self.cohorts.target, self.cohorts.derive(target_record)
         is_whole = scored is self.cohorts
+        learner = self.candidate if is_whole else self.candidate.stand_in or self.candidate
+        fits = [learner.fit_on(fold.training) for fold in folds]
+        target, record = self.cohorts.target, self.cohorts.derive(target_record)
         steps = slice(None) if is_whole else self.candidate.in_blocks.covered[target.episode]
         observed = record.completed.observed[steps]
         if self._needs_states:

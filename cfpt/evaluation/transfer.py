@@ -15,6 +15,7 @@ from cfpt.methods.planners import PolicyIteration
 
 def transfer(candidate: MethodFits) -> dict[str, Any] | None:
     """None where there is no source, nothing was learned, or no estimate can be believed."""
+    candidate = candidate.stand_in or candidate
     cohorts, judge, method = candidate.cohorts, candidate.judge, candidate.method
     if not ((cohorts.has_source or cohorts.summaries) and judge.is_trusted and method.learns):
         return None

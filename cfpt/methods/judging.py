@@ -30,8 +30,8 @@ class MethodFits:
     cohorts: Cohorts
     is_certain: bool = False  # Whether a policy that mixes actions gives way to its likeliest.
     fits: dict[Cohorts, Fit] = field(default_factory=dict)
-    # What is scored in place of the method's own earlier policies: the opening, then each block's.
-    earlier: Sequence[Policy] | None = None
+    # A learner that it nearly equals, whose held-out scores it takes in place of its own.
+    stand_in: "MethodFits | None" = None
 
     @property
     def judge(self) -> Judge:
@@ -48,8 +48,8 @@ class MethodFits:
 
     @property
     def by_block(self) -> Sequence[Policy]:
-        if self.earlier:
-            return self.earlier[bool(self.opening) :]
+        if self.stand_in:
+            return self.stand_in.by_block
         return [self.policy_on(block.earlier) for block in self.judge.blocks]
 
     @cached_property
@@ -57,8 +57,7 @@ class MethodFits:
         """For the patients before the first block, whom only the sources can advise."""
         if not (self.judge.blocks and has_larger_source(self.cohorts)):
             return None
-        own = self.method.in_advance(self.cohorts, self.weights)
-        return self.earlier[0] if own and self.earlier else own
+        return (self.stand_in or self).method.in_advance(self.cohorts, self.weights)
 
     @cached_property
     def in_blocks(self) -> HeldOut:

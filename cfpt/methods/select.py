@@ -19,11 +19,12 @@ from cfpt.judge.judgement import judge_of
 from cfpt.judge.scores import RISK
 from cfpt.methods.base import Choice, Fit, Method, Weights
 from cfpt.methods.constant import Constant
-from cfpt.methods.expected import as_chosen, expected_gains, may_expect, posterior_for, simplest
+from cfpt.methods.expected import expected_gains, may_expect, simplest, with_one_test
 from cfpt.methods.fitting import as_seen
 from cfpt.methods.judging import MethodFits
 from cfpt.methods.latent import Latent
 from cfpt.methods.registry import named
+from cfpt.methods.regression import Regression
 from cfpt.methods.rule import Rule
 from cfpt.policies.base import Policy
 from cfpt.regressors.fitted_q import FEW_STEPS
@@ -75,16 +76,17 @@ class Select(Method):
         offered = self._applicable(cohorts) if is_advised else imitation
         candidates = {name: candidate(*each) for name, each in offered.items()}
         logging.getLogger("cfpt").info("fitting %d candidates", len(candidates))
-        _fit_side_by_side(candidates)
-        learners = max(sum(not each.method.is_fixed for each in candidates.values()), 1)
-        if may_expect(cohorts) and posterior_for(candidates, cohorts):
-            gains, learners = expected_gains(candidates, cohorts), 1
-            name = simplest(candidates, gains)
-            candidates[name] = as_chosen(candidates, name)
-            table = _table(candidates, learners)
-            table["expected_gain"] = [each.mean for each in gains.values()]
-            reason = ", by its expected gain"
+        if gains := expected_gains(candidates):
+            name, reason = simplest(candidates, gains), ", by its expected gain"
+            candidates[name] = with_one_test(candidates, name)
+            learners = max(sum(isinstance(e.method, Regression) for e in candidates.values()), 1)
+            means = pd.DataFrame(
+                {"candidate": list(gains), "expected_gain": [g.mean for g in gains.values()]}
+            )
+            table = means.merge(_table({name: candidates[name]}, learners), how="left")
         else:
+            _fit_side_by_side(candidates)
+            learners = max(sum(not each.method.is_fixed for each in candidates.values()), 1)
             table, name, reason = _table(candidates, learners), next(iter(candidates)), ""
             if is_trusted:
                 name = _choice(candidates, table.set_index("candidate"))

@@ -26,6 +26,8 @@ def test_any_text_survives_quoting(text):
         (["env.target.path=2024"], "2024"),
         (["env.target.path='a b.csv'"], "a b.csv"),
         (["env.target.path=a\\=b.csv"], "a=b.csv"),
+        (["env.source.path=[é (1).csv, 'a,b.npz',2024]"], ["é (1).csv", "a,b.npz", "2024"]),
+        (["env.source.path=[old] a.csv"], "[old] a.csv"),
         (["env.target.site=St Mary's (north)"], "St Mary's (north)"),
         (["env.columns.reward=temp[°C]"], "temp[°C]"),
         (["env.columns.state=[é x,bp (mm,Hg),'a,b',3]"], ["é x", "bp (mm,Hg)", "a,b", 3]),

@@ -108,6 +108,8 @@ def _anchored(config: dict[str, Any]) -> dict[str, Any]:
     def anchored(key: str, value: Any) -> Any:
         if isinstance(value, dict):
             return _anchored(value)
+        if isinstance(value, list) and is_input_path(str(key)):
+            return [anchored(key, each) for each in value]
         is_path = isinstance(value, str) and (key == "output_dir" or is_input_path(str(key)))
         return os.path.abspath(value) if is_path else value
 

@@ -84,6 +84,10 @@ def _paths(key: str, value: str, is_sweep: bool) -> str:
     """A comma separates paths, unless it is part of one that exists."""
     if not os.path.exists(value) and _FOR_HYDRA.fullmatch(value) and _parses(value):
         return value
+    are_lists = all(each[0] + each[-1] == "[]" for each in _split(value) or ["?"])
+    if are_lists and is_input_path(key) and not os.path.exists(value):
+        lists = (_split(each[1:-1]) for each in _split(value))
+        return ",".join(f"[{','.join(_paths(key, path, False) for path in own)}]" for own in lists)
     pieces, paths = re.split(r",(?![^{]*})", value), []
     while pieces:
         joined = (n for n in range(len(pieces), 1, -1) if _is_there(",".join(pieces[:n])))

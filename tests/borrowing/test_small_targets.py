@@ -1,0 +1,152 @@
+"""A small target beside large sources, from the user's side."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import course, judged, logs_of, trial
+
+import cfpt
+from cfpt.borrowing.posterior import posterior_of
+
+
+def by_x1(x):
+    return 0.8 * x[:, 1]
+
+
+def gives_drug(result, x1):
+    return result.policy.recommend({"x0": 0, "x1": x1, "x2": 0}) == "drug"
+
+
+def expected(result):
+    return [result.scores[f"expected_{name}"] for name in ("low", "gain", "high")]
+
+
+def test_25_patients_get_what_the_source_knows():
+    result = judged(logs_of(trial(0, 25, by_x1), trial(1, 3000, by_x1)))
+    assert result.scores["verdict"] == "cannot tell" and not result.scores["beats_practice"]
+    assert gives_drug(result, 0.3) and not gives_drug(result, -0.3)
+    low, _, high = expected(result)
+    assert 0 < low < 0.4 * np.sqrt(2 / np.pi) < high
+    assert "If this hospital resembles the source" in result._repr_html_()
+
+
+def test_the_target_follows_the_sites_that_are_like_it():
+    sources = [trial(k, 400, lambda x, k=k: by_x1(x) * (1 if k < 3 else -1)) for k in range(1, 7)]
+    result = judged(logs_of(trial(0, 120, by_x1), sources))
+    assert gives_drug(result, 0.5) and not gives_drug(result, -0.5)
+    found = result.report["borrowing"]
+    assert [site["chance"] > 0.5 for site in found["sites"]] == [True] * 2 + [False] * 4
+    assert not found["is_conflict"]
+
+
+def test_a_conflict_is_named_and_the_target_wins():
+    result = judged(logs_of(trial(0, 200, 0.8), trial(1, 3000, -0.8)))
+    assert gives_drug(result, 0) and result.report["borrowing"]["is_conflict"]
+    assert result.scores["source_worth"] < 5
+
+
+def test_the_verdict_rests_on_the_target_alone():
+    """The drug does nothing in the target, whatever the source shows."""
+    source = trial(99, 2000, by_x1)
+    results = [judged(logs_of(trial(seed, 120), source, randomised=True)) for seed in range(8)]
+    assert sum(each.scores["beats_practice"] for each in results) <= 1
+    assert abs(np.mean([each.scores["gain"] for each in results])) < 0.1
+    assert {each.report["design"]["scored"] for each in results} == {120}
+
+
+def test_the_source_s_forecast_narrows_the_verdict():
+    def with_course(table):
+        return table.assign(reward=table["reward"] + table.filter(like="x").sum(axis=1))
+
+    target, source = (with_course(trial(k, n, 0.5, columns=30)) for k, n in ((0, 80), (1, 2000)))
+    alone, helped = (judged(logs_of(target, s), "constant").scores for s in (None, source))
+    assert helped["value_high"] - helped["value"] < alone["value_high"] - alone["value"]
+    assert helped["gain"] - helped["gain_bound"] < 0.6 * (alone["gain"] - alone["gain_bound"])
+
+
+def test_an_untried_action_is_advised_and_never_shown():
+    target = trial(0, 300).query("action == 'wait'")
+    result = judged(logs_of(target, trial(1, 2000, 1.0)))
+    assert gives_drug(result, 0) and result.report["borrowing"]["untried"] == ["drug"]
+    assert result.scores["expected_gain"] == pytest.approx(1, abs=0.15)
+    assert result.scores["verdict"] == "cannot tell" and np.isnan(result.scores["partial_gain"])
+
+
+def test_bans_hold_for_an_untried_action(tmp_path):
+    (tmp_path / "ban.csv").write_text("x1,action\n>=1,drug\n")
+    source = trial(1, 2000, 1.0)
+    source = source[(source["x1"] > -1) | (source["action"] == "wait")]
+    target = trial(0, 100).query("action == 'wait'")
+    result = judged(logs_of(target, source, forbid=tmp_path / "ban.csv"))
+    assert [gives_drug(result, x1) for x1 in (-1.5, 0, 1.5)] == [False, True, False]
+
+
+def test_no_outcome_yet():
+    target = trial(0, 60).assign(reward=np.nan)
+    result = judged(logs_of(target, trial(1, 2000, 1.0)))
+    share = np.mean(target["action"] == "wait")
+    assert result.scores["expected_gain"] == pytest.approx(share, abs=0.1)
+    assert np.isnan([result.scores["value"], result.scores["practice_value"]]).all()
+    with pytest.raises(cfpt.InputError, match="no outcome at all"):
+        logs_of(target).describe()
+
+
+def test_survival_counts_only_the_arms_that_were_followed():
+    def site(seed, size, until):
+        rng = np.random.default_rng(seed)
+        drug, lost = rng.random(size) < 0.5, rng.uniform(0, until, size)
+        death = rng.exponential(100 * (1 + drug))
+        columns = {"x0": rng.normal(size=size), "action": np.where(drug, "drug", "wait")}
+        return pd.DataFrame(columns | {"days": np.minimum(death, lost), "died": death < lost})
+
+    keys = {"columns": {"event": "died", "event_time": "days"}, "follow_up": 100}
+    sources = [site(1, 2500, 400), site(2, 2500, 200), site(3, 5000, 20)]
+    with pytest.raises(cfpt.InputError, match="nobody was followed"):
+        logs_of(site(0, 50, 20), sources, **keys).describe()
+    target = site(0, 50, 20)
+    scores = judged(logs_of(target, sources[:2], **keys)).scores
+    truth = (np.exp(-0.5) - np.exp(-1)) * np.mean(target["action"] == "wait")
+    assert scores["expected_gain"] == pytest.approx(truth, abs=0.025)
+    assert np.isnan(scores["value"])
+
+
+def test_small_confounded_sites_do_not_add_up_to_an_effect():
+    sources = pd.concat(trial(k, 60, lean=1.5).assign(site=k) for k in range(1, 41))
+    table = pd.concat([sources, trial(0, 30, lean=1.5).assign(site=0)])
+    columns = {"episode": False, "state": ["x0", "x1", "x2"], "site": "site"}
+    cohorts = cfpt.Logs(target={"path": table, "site": "0"}, columns=columns).task(0).cohorts
+    assert abs(posterior_of(cohorts).values[:, 0].mean()) < 0.06
+
+
+def test_the_spread_decides_what_one_source_is_worth():
+    target, source = trial(0, 100, 0.5), trial(1, 2000, 0.5)
+    close, far = (judged(logs_of(target, source, spread=s), "constant") for s in (0.001, 0.5))
+    assert close.scores["source_worth"] == pytest.approx(2000, rel=0.3)
+    assert far.scores["source_worth"] < 150
+
+
+@pytest.mark.parametrize(("steps", "sign"), [(2, 1), (2, -1), (5, 1), (5, -1)])
+def test_several_decisions(steps, sign):
+    target = course(0, 60, steps, lambda x, drug: drug * x[1])
+    source = course(1, 600, steps, lambda x, drug: sign * drug * x[1])
+    result = judged(logs_of(target, source), "regression")
+    advice = [result.policy.recommend({"x0": 0, "x1": x1}) for x1 in (1, -1)]
+    assert advice == ["drug", "wait"] and result.report["borrowing"]["is_conflict"] == (sign < 0)
+    low, _, high = expected(result)
+    assert low < steps / np.sqrt(2 * np.pi) < high if steps == 2 else np.isnan(low)
+
+
+def test_a_large_target_keeps_an_effect_that_the_terms_lack():
+    def crossed(x):
+        return 1.5 * np.sign(x[:, 1] * x[:, 2])
+
+    result = judged(logs_of(trial(0, 3000, crossed), trial(1, 100)))
+    cases = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
+    advice = [result.policy.recommend({"x0": 0, "x1": a, "x2": b}) for a, b in cases]
+    assert advice == ["drug", "wait", "wait", "drug"] and result.scores["beats_practice"]
+
+
+def test_kept_patients_learn_and_the_others_score():
+    scores = judged(logs_of(trial(0, 2000, 1.0), trial(1, 500, 1.0), keep=30)).scores
+    assert scores["verdict"] == "cannot tell"
+    assert 0.4 < scores["unseen_low"] < 0.5 < scores["unseen_high"] < 0.6
