@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from cfpt.borrowing.evidence import Residuals, informative
-from cfpt.borrowing.prior import Likelihood, Mixture, Vector
+from cfpt.borrowing.prior import UNLIKE, Likelihood, Mixture, Vector
 from cfpt.borrowing.sources import Lent, lent_by, record_at, sources_of
 from cfpt.data import Cohorts
 from cfpt.data.sites import Evidence
@@ -78,12 +78,25 @@ class Posterior:
         logs = self.record.log, self.lent.sources.log
         return max(log.lengths.max(initial=0) for log in logs) > FEW_STEPS
 
+    @cached_property
+    def chances(self) -> list[float]:
+        """That the target is like each group of sites. A wide enough spread would let any group
+        hold it, so a group that its patients contradict has none."""
+        prior, own = self.lent.prior, self.likelihood
+        return [
+            0 if own and prior.mixture.of_group(g).tail(own) < _RISK else self.effects.chance_of(g)
+            for g in range(len(prior.groups))
+        ]
+
+    @property
+    def unlike(self) -> float:
+        return 1 - sum(self.chances)
+
     @property
     def alike(self) -> list[tuple[float, Record]]:
         """The rows of each group of sites that the target may belong to, with that chance."""
         sources, found = self.lent.sources, []
-        for group, sites in enumerate(self.lent.prior.groups):
-            chance = self.effects.chance_of(group)
+        for chance, sites in zip(self.chances, self.lent.prior.groups, strict=True):
             if chance > _RISK and (record := sources.derive(record_at, tuple(sites.tolist()))):
                 found.append((chance, record))
         return found
@@ -170,9 +183,8 @@ class Posterior:
     def borrowed(self) -> float:
         """The sources' share of all patients, as far as the target is like them."""
         theirs, own = self.lent.sources.patients, self.own.share if self.own else 0
-        return (
-            theirs / (theirs + len(self.record.log)) * (1 - self.claimed.chance_of(-1)) * (1 - own)
-        )
+        alike = min(sum(self.chances) / (1 - UNLIKE), 1)
+        return theirs / (theirs + len(self.record.log)) * alike * (1 - own)
 
     @cached_property
     def _coefficients(self) -> tuple[Float[np.ndarray, "terms actions"], float]:

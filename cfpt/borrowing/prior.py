@@ -95,6 +95,16 @@ class Mixture:
         weights = softmax(np.log(self.weights[own] + 1e-300))
         return Mixture(weights, self.means[own], self.covariances[own], self.group[own])
 
+    def tail(self, likelihood: Likelihood) -> float:
+        """The chance that a site would bear out the mean effects as little as this one does: the
+        prior predictive check of Box (1980)."""
+        direction = likelihood.information @ self.mean
+        if not (noise := direction @ self.mean) > 0:
+            return 1
+        errors = np.sqrt((self.covariances @ direction @ direction).clip(0) + noise)
+        gaps = likelihood.score @ self.mean - self.means @ direction
+        return float(self.weights @ ndtr(gaps / errors))
+
     def unless_shown_unlike(self) -> "Mixture":
         """The vague parts keep only what the target's patients added to their chance."""
         unlike = self.chance_of(-1)

@@ -54,7 +54,7 @@ def borrowing(candidate: MethodFits) -> Borrowing | None:
     expected = posterior.gain(advice)
     withheld = _withheld(candidate, posterior, expected)
     change, groups = advice - record.taken, lent.prior.groups
-    chances = {site: posterior.effects.chance_of(g) for g, own in enumerate(groups) for site in own}
+    chances = {site: posterior.chances[g] for g, own in enumerate(groups) for site in own}
     given = record.taken.any(axis=0)
     untried = np.flatnonzero(advice.any(axis=0) & ~given)
     along = _Along(posterior, change)
@@ -67,7 +67,7 @@ def borrowing(candidate: MethodFits) -> Borrowing | None:
         expected=None if withheld else expected,
         withheld=withheld,
         worth=posterior.worth,
-        unlike=posterior.effects.chance_of(-1),
+        unlike=posterior.unlike,
         untried=[cohorts.space.action_labels[action] for action in untried],
         sites=sites,
         target=SiteGain("target", len(record.log), own, 1),

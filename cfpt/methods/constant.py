@@ -65,7 +65,7 @@ def _over_several(posterior: Posterior) -> dict[int, float]:
         gains = {a: arm.gain("weights") for a, arm in record.derive(_sound_in).items()}
         return {a: (each.mean - each.error, each.error**2) for a, each in gains.items()}
 
-    if not (alike := posterior.alike) and not posterior.effects.chance_of(-1) > 0.5:
+    if not (alike := posterior.alike) and posterior.unlike <= 0.5:
         return {}
     ours = merits(posterior.record) if posterior.evidence else {}
     found = {action: merit for action, (merit, _) in ours.items()}

@@ -7,6 +7,8 @@ import numpy as np
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.digests import log_digest
 
+_NORMAL_REACH = 4.9  # Standard deviations: what `_range` gives for a normal distribution.
+
 
 @dataclass(frozen=True)
 class Support:
@@ -25,7 +27,14 @@ def support_of(cohorts: Cohorts) -> Support:
         steps = cohorts.source_counts.pair_counts(space) + cohorts.target.action_counts(space)
         return Support(visits=tuple(steps.sum(axis=1).tolist()), logs=digests)
     rows = [log.readings for log in logs if isinstance(log, Episodes) and log.readings is not None]
-    return Support(ranges=tuple(map(_range, np.vstack(rows).T)), logs=digests)
+    ranges = list(map(_range, np.vstack(rows).T))
+    for summary in cohorts.summaries:
+        for place, each in enumerate(summary.columns):
+            if each.spread and not space.readings[place].levels:
+                reach = _NORMAL_REACH * each.spread
+                ends = [each.mean - reach, each.mean + reach, *(ranges[place] or ())]
+                ranges[place] = min(ends), max(ends)
+    return Support(ranges=tuple(ranges), logs=digests)
 
 
 def _range(values: np.ndarray) -> tuple[float, float] | None:

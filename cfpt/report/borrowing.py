@@ -27,9 +27,9 @@ def in_words(found: dict[str, Any]) -> list[str]:
         ]
     if found["is_conflict"]:
         lines.append(
-            f"Warning: this hospital's patients conflict with {sources}. The chance that it is "
-            f"unlike them is {min(found['unlike'], 0.99):.0%}, so the advice mostly follows its "
-            "own patients. Check that all files code the actions and the outcome alike."
+            f"Warning: this hospital's patients conflict with {sources}, so the advice leans less "
+            "on them and the expected gain is in doubt. Check that all files code the actions and "
+            "the outcome alike."
         )
     if untried := found["untried"]:
         lines.append(f"Warning: {', '.join(untried)} is advised, and is untried here.")

@@ -25,8 +25,8 @@ def test_25_patients_get_what_the_source_knows():
     result = judged(logs_of(trial(0, 25, by_x1), trial(1, 3000, by_x1)))
     assert result.scores["verdict"] == "cannot tell" and not result.scores["beats_practice"]
     assert gives_drug(result, 0.3) and not gives_drug(result, -0.3)
-    low, _, high = expected(result)
-    assert 0 < low < 0.4 * np.sqrt(2 / np.pi) < high
+    (low, gain, high), truth = expected(result), 0.4 * np.sqrt(2 / np.pi)
+    assert low < truth < high and gain == pytest.approx(truth, rel=0.4)
     assert "If this hospital resembles the source" in result._repr_html_()
 
 

@@ -39,7 +39,8 @@ def test_summaries_give_what_rows_give(tmp_path):
         for source in (sites, paths, [paths[0], *sites[1:]])
     )
     assert np.abs(shared - rows).mean() < 0.04 and np.abs(mixed - rows).mean() < 0.04
-    assert np.abs(shared - effect(target[["x0", "x1"]].to_numpy())).mean() < 0.15
+    truth = effect(target[["x0", "x1"]].to_numpy())
+    assert np.abs(shared - truth).mean() < np.abs(truth - truth.mean()).mean() / 2
 
 
 def test_the_evidence_serves_the_opposite_goal(tmp_path):
@@ -111,8 +112,9 @@ def test_a_list_of_files_on_the_command_line(cli):
     assert Path("run/figures/borrowing.png").exists()
 
 
+@pytest.mark.filterwarnings("error::cfpt.OutsideDataWarning")
 def test_a_summary_of_version_3():
-    """The drug helps where x1 is above 0."""
+    """The drug helps where x1 is above 0. The summary's patients count as data too."""
     stored = Path(__file__).parents[1] / "stored" / "v3" / "source.npz"
     policy = judged(logs_of(trial(0, 5), stored)).policy
     assert [policy.recommend({"x0": 0, "x1": x1, "x2": 0}) for x1 in (1, -1)] == ["drug", "wait"]

@@ -98,11 +98,20 @@ def test_a_wanted_event():
 
 @pytest.mark.parametrize("exported", ["low", None])
 def test_a_summary_serves_either_goal(exported, tmp_path):
-    table = visits([1, 2], [0, 4], [3, 1])
-    Logs(source=table, ending="terminal", goal=exported).export_source(tmp_path / "s.npz", 1)
+    table, path = visits([1], [2], [4], [4]), tmp_path / "s.npz"
+    Logs(source=table, ending="terminal", goal=exported).export_source(path, 1)
     for goal, total in (("low", -11), ("high", 11)):
-        env = Logs(source=tmp_path / "s.npz", target=table, ending="terminal", goal=goal)
+        env = Logs(source=path, target=visits([1], [3]), ending="terminal", goal=goal)
         assert env.task(0).cohorts.source.reward_sum.sum() == total
+
+
+def test_a_summary_of_several_decisions_serves_only_its_own_goal(tmp_path):
+    table, path = visits([1, 2], [0, 4], [3, 1]), tmp_path / "s.npz"
+    Logs(source=table, ending="terminal", goal="low").export_source(path, 1)
+    keys = {"source": path, "target": visits([1, 1], [0, 3]), "ending": "terminal"}
+    assert Logs(**keys, goal="low").task(0).cohorts.source.reward_sum.sum() == -11
+    with pytest.raises(InputError, match="under the opposite goal"):
+        Logs(**keys).task(0)
 
 
 def test_stacked_endpoints_are_named_and_where_chooses(read):

@@ -57,11 +57,11 @@ def test_awkward_output_paths(cli, moody):
     assert len(results_in("a=b, (c)/ü")) == 1
 
 
-def test_check_takes_one_or_two_logs_and_keys(cli, write):
+def test_check_takes_logs_and_keys(cli, write):
     rows = "".join(f"{i},s{i % 2},{i % 2},{(-1) ** i}\n" for i in range(12))
     write("a=ü.csv", "episode,état x,action,reward\n" + rows)
     write("b.csv", "episode,état x,action,reward\n" + rows[: rows.index("9,")])
     assert "12 episodes" in cli("check", "a=ü.csv", "env.columns.state=état x").out
     assert "9 episodes" in cli("check", "a=ü.csv", "b.csv", "env.columns.state=état x").out
-    assert "third log" in cli("check", "a=ü.csv", "b.csv", "c.csv", code=2).err
+    assert "c.csv is not a file" in cli("check", "a=ü.csv", "b.csv", "c.csv", code=2).err
     assert "env.horizon=0 is not" in cli("check", "b.csv", "env.horizon=0", code=2).err

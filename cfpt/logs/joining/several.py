@@ -151,11 +151,16 @@ def _refuse_other_aim(source: Log, theirs: Aim, ours: Aim) -> None:
     is_other = theirs.is_timed != ours.is_timed or (
         ours.is_timed and (theirs.measure, theirs.until) != (ours.measure, ours.until)
     )
-    if is_other or (theirs.sign != ours.sign and source.has_several_decisions):
+    if is_other:
         raise InputError(
             f"{source.name} summarises the {theirs.in_words}, and the target's outcome is the "
-            f"{ours.in_words}. Have it exported with the same env.follow_up, env.survival and "
-            "env.goal."
+            f"{ours.in_words}. Have it exported with the same env.follow_up and env.survival."
+        )
+    # An early decision's effect counts on the best later ones, and those depend on the goal.
+    if theirs.sign != ours.sign and source.has_several_decisions:
+        raise InputError(
+            f"{source.name} summarises several decisions under the opposite goal. Have it "
+            "exported with the same env.goal."
         )
 
 
