@@ -57,10 +57,15 @@ class Residuals:
         return self._uncontrolled(self.outcome[self.rows])
 
     def design(
-        self, terms: Columns, codes: Float[np.ndarray, "actions contrasts"]
+        self,
+        terms: Columns,
+        codes: Float[np.ndarray, "actions contrasts"],
+        shape: PerAction | None = None,
     ) -> Float[np.ndarray, "rows effects"]:
         products = (self.unusual @ codes)[:, :, None] * terms[self.rows][:, None, :]
-        return self._uncontrolled(products.reshape(len(products), codes.shape[1] * terms.shape[1]))
+        products = products.reshape(len(products), codes.shape[1] * terms.shape[1])
+        design = self._uncontrolled(products)
+        return design if shape is None else np.hstack([design, self.lead(shape)])
 
     def lead(self, values: PerAction) -> Float[np.ndarray, "rows 1"]:
         """Another model's action values, as one more column of the design."""

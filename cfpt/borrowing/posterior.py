@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from cfpt.borrowing.evidence import Residuals, informative
+from cfpt.borrowing.lent import Lent, bent, lent_by
 from cfpt.borrowing.prior import UNLIKE, Likelihood, Mixture, Vector
-from cfpt.borrowing.sources import Lent, lent_by, record_at, sources_of
+from cfpt.borrowing.sources import record_at, sources_of
 from cfpt.data import Cohorts
 from cfpt.data.sites import Evidence
 from cfpt.data.splits import units_of
@@ -65,8 +66,7 @@ class Posterior:
     @cached_property
     def values(self) -> PerAction:
         """The posterior mean at each of the target's steps, without its own flexible fit."""
-        slopes, weight = self._coefficients
-        return self.terms @ slopes + (0 if self.shape is None else weight * self.shape)
+        return self.lent.values(self._mean, self.terms, self.shape)
 
     @cached_property
     def tried(self) -> Bool[np.ndarray, " actions"]:
@@ -122,7 +122,7 @@ class Posterior:
         return parts
 
     def _mean_values(self) -> list[HospitalValues]:
-        (slopes, weight), shape = self._coefficients, self.lent.shape
+        slopes, weight, shape = self.lent.slopes(self._mean), float(self._mean[-1]), self.lent.shape
         share, parts = self.own.share if self.own else 0, list[HospitalValues]()
         if shape:
             slopes = slopes - weight / shape.size * shape.explained
@@ -144,6 +144,9 @@ class Posterior:
                 each + self.own.share * step,
                 (self.own.error * step.sum() / len(log)) ** 2,
             )
+        for size, variance, unexplained in self._misfits:
+            step = (change * unexplained).sum(axis=1)
+            each, noise = each + size * step, noise + variance * (step.sum() / len(log)) ** 2
         each = np.bincount(log.episode, each)
         # The target's patients are themselves a sample of those to come.
         totals = np.bincount(units_of(log), each - each.mean())
@@ -153,6 +156,21 @@ class Posterior:
         direction, rest = self.direction(change), self.record.follow_up.early.rest
         ends = (self.claimed.quantile(direction, p, noise) for p in (_RISK, 1 - _RISK))
         return Expected(*(rest * float(x + each.mean() - linear) for x in (linear, *ends)))
+
+    @cached_property
+    def _misfits(self) -> list[tuple[float, float, PerAction]]:
+        """Each like group's, with its variance and what it multiplies in the target."""
+        found, rest = [], 1 - (self.own.share if self.own else 0)
+        for chance, misfit in zip(self.chances, self.lent.misfits, strict=True):
+            if misfit and chance:
+                values, explained = (
+                    self.lent.values(each, self.terms, self.shape)
+                    for each in (misfit.effects, misfit.explained)
+                )
+                weight = rest * chance / max(sum(self.chances), 1 - UNLIKE)
+                unexplained = weight * (bent(values, misfit.reach) - explained)
+                found.append((misfit.size, misfit.variance, unexplained))
+        return found
 
     def direction(self, change: PerAction) -> Vector:
         """Times the effects, it is what these changes of action gain per patient."""
@@ -187,10 +205,8 @@ class Posterior:
         return theirs / (theirs + len(self.record.log)) * alike * (1 - own)
 
     @cached_property
-    def _coefficients(self) -> tuple[Float[np.ndarray, "terms actions"], float]:
-        mean, codes = self.lent.deviation * self.claimed.mean, self.lent.sources.codes
-        slopes = mean[: codes.shape[1] * self.terms.shape[1]].reshape(codes.shape[1], -1).T
-        return slopes @ codes.T, float(mean[-1])
+    def _mean(self) -> Vector:
+        return self.lent.deviation * self.claimed.mean
 
 
 def before_outcomes(cohorts: Cohorts, regressor: Any = "auto") -> Posterior | None:
@@ -212,10 +228,7 @@ def posterior_of(cohorts: Cohorts, regressor: Any = "auto") -> Posterior | None:
     # Earlier decisions are valued by the later ones, which the target may correct.
     for _ in range(1 + record.goes_on.any()):
         residuals = Residuals(record, returns_under(record, found.values, 1), rows, controls)
-        design = residuals.design(prior.terms, sources.codes)
-        if prior.shape is not None:
-            design = np.hstack([design, residuals.lead(prior.shape)])
-        evidence = residuals.evidence(design)
+        evidence = residuals.evidence(residuals.design(prior.terms, sources.codes, prior.shape))
         effects = prior.effects.given(prior.lent.likelihood(evidence))
         found = replace(prior, effects=effects, evidence=evidence)
     if evidence.patients < _FEWEST_FOR_OWN or not evidence.freedom:

@@ -28,7 +28,7 @@ SPREAD = 0.25
 # The spreads tried for the average effect and for the rest, as multiples of that scale.
 _OF_AVERAGE, _OF_REST = 2.0 ** np.arange(-4, 3), 2.0 ** np.arange(-3, 2.5, 1.5)
 GRID = len(_OF_AVERAGE) * len(_OF_REST)
-_MEDIUM = 0.5  # Cohen's medium effect, which is the size expected before any data.
+MEDIUM = 0.5  # Cohen's medium effect, which is the size expected before any data.
 _TAILS = 2  # Student's degrees of freedom, so that a few terms may carry the effect.
 _ROUNDS, _MOST_GROUPS, _MOST_CUTS = 30, 4, 15  # Budgets of time.
 
@@ -147,7 +147,7 @@ def robust_prior(sites: Likelihood, kinds: Int[np.ndarray, " effects"], scale: f
     between = (scale * np.where(is_average, first[:, None], second[:, None])) ** 2 * each
     log_chance = np.log(np.outer(_half_normal(_OF_AVERAGE), _half_normal(_OF_REST)).ravel())
     blurred = Likelihood(*(part[:, None] for part in sites)).blurred(between)
-    usual = _MEDIUM**2 * each
+    usual = MEDIUM**2 * each
     groups = _grouped(blurred, usual, log_chance)
     totals = [blurred.total(members) for members in groups]
     likeliest = np.argmax(log_chance + sum(total.about_zero(usual)[2] for total in totals))

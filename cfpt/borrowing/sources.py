@@ -1,50 +1,33 @@
-"""Every source site's evidence in the same terms, and the prior that they give the target."""
+"""Every source site's evidence in the same terms."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from threading import Lock
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.linalg import helmert
 
-from cfpt.borrowing.evidence import Residuals, informative
-from cfpt.borrowing.prior import GRID, SPREAD, Likelihood, Prior, robust_prior
-from cfpt.borrowing.terms import BEND, Terms, columns_of, made_up_patients, marginals_of, translated
+from cfpt.borrowing.prior import GRID
+from cfpt.borrowing.terms import Terms, columns_of, made_up_patients, marginals_of, translated
 from cfpt.data import Cohorts, Episodes, Space
 from cfpt.data.deriving import Deriving
 from cfpt.data.encodings import Rows
 from cfpt.data.sites import Evidence, SiteSummary
 from cfpt.data.splits import own_source
-from cfpt.policies.regression import HospitalValues
 from cfpt.policies.rules import known_along
-from cfpt.regressors.action_values import Outcome, PerAction
-from cfpt.regressors.fitted_q import fitted_q, returns_under
+from cfpt.regressors.action_values import Outcome
 from cfpt.regressors.record import Record, record_of
 
 # Budgets of time and memory: effects, cells of all sites' matrices, and rows that stand for them.
 MOST_EFFECTS, _MOST_CELLS, _MOST_ROWS, _MADE_UP = 120, 10_000_000, 4_000, 1_000
-_POOLED_FREEDOM = 10  # A site's own noise counts for half once it has this many patients.
-_CLEARLY = 2  # Standard errors.
 _lock = Lock()
 
 
 class Site(NamedTuple):
     name: str
     evidence: Evidence
-
-
-class Shape(NamedTuple):
-    """What a flexible fit to all source rows finds beyond the terms. It is one more effect."""
-
-    fitted: HospitalValues
-    explained: Float[np.ndarray, "terms actions"]
-    size: float
-
-    def of(self, values: PerAction, terms: Float[np.ndarray, "steps terms"]) -> PerAction:
-        return (values - values.mean(axis=1, keepdims=True) - terms @ self.explained) / self.size
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,97 +140,3 @@ def sources_of(cohorts: Cohorts) -> Sources | None:
             known = Sources(given[0], cohorts.derive(own_source), *given[1:])
             vars(cohorts.source)["sources"] = given, known
     return known if (len(known.log) > 1 or known.summaries) and given[0].n_actions > 1 else None
-
-
-@dataclass(frozen=True, eq=False)
-class Lent:
-    """What the sources lend to any target. Get it through `sources.derive(lent_by, regressor)`."""
-
-    sources: Sources
-    sites: list[Site]
-    shape: Shape | None
-    regressor: str  # The one that fitted the shape.
-    asked: Any  # The user's, or auto.
-
-    @cached_property
-    def _pooled(self) -> tuple[float, float]:
-        """The variance and the noise, over all sites."""
-        own = np.array([(e.variance, e.noise, e.freedom) for _, e in self.sites])
-        variance, noise = own[:, 2] @ own[:, :2] / (own[:, 2].sum() or 1)
-        return (variance, noise) if variance > 0 else (1.0, 1.0)
-
-    @property
-    def deviation(self) -> float:
-        """Of the outcome. The prior's effects are in this unit."""
-        return float(np.sqrt(self._pooled[0]))
-
-    def noise_of(self, evidence: Evidence) -> float:
-        """A few patients who all end alike must not pass for certainty."""
-        total = evidence.freedom * evidence.noise + _POOLED_FREEDOM * self._pooled[1]
-        return total / (evidence.freedom + _POOLED_FREEDOM)
-
-    def likelihood(self, evidence: Evidence) -> Likelihood:
-        noise, unit = self.noise_of(evidence), self.deviation
-        sums = evidence.gram * unit**2 / noise, evidence.moment * unit / noise
-        return Likelihood(*sums, np.zeros(()))
-
-    @cached_property
-    def likelihoods(self) -> Likelihood:
-        each = (self.likelihood(site.evidence) for site in self.sites)
-        return Likelihood(*map(np.array, zip(*each, strict=True)))
-
-    @property
-    def scale(self) -> float:
-        """Of the prior for the spread between sites, in the outcome's units."""
-        given = self.sources.spread
-        return SPREAD * self.deviation if given is None else given
-
-    @cached_property
-    def prior(self) -> Prior:
-        kinds = np.tile(self.sources.terms.kinds, self.sources.codes.shape[1])
-        kinds = np.append(kinds, [BEND + 1] * bool(self.shape)).astype(int)
-        return robust_prior(self.likelihoods, kinds, self.scale / self.deviation)
-
-
-def lent_by(sources: Sources, regressor: Any) -> Lent:
-    if (record := sources.record) is None:
-        return _settled(Lent(sources, sources.summarised, None, "ridge", regressor))
-    fitted, log = record.derive(fitted_q, regressor), record.log
-    terms = sources.terms.at(known_along(sources.space, log))
-    leads = fitted.held_out - fitted.held_out.mean(axis=1, keepdims=True)
-    explained = np.linalg.lstsq(terms.T @ terms, terms.T @ leads, 1e-9)[0]
-    size = 2 * np.sqrt(np.mean((leads - terms @ explained) ** 2))
-    shape = Shape(fitted.part, explained, size + 1e-6 * np.abs(leads).max() + 1e-300)
-    controls = np.column_stack([record.prognosis.held_out, record.usual[:, 1:]])
-    sites = []
-    for name, members in sources.members.items():
-        steps, is_all = log.steps_of(members), len(members) == len(log)
-        own = record if is_all else Record(sources.space, log.take(members), sources.seed)
-        outcome = returns_under(own, leads[steps], 1)
-        residuals = Residuals(own, outcome, informative(own), controls[steps])
-        lead = residuals.lead(shape.of(leads[steps], terms[steps]))
-        design = np.hstack([residuals.design(terms[steps], sources.codes), lead])
-        sites.append(Site(name, residuals.evidence(design)))
-    width = len(sites[0].evidence.moment)
-    padded = _mapped(sources.summarised, np.eye(width - 1, width))
-    lent = Lent(sources, [*sites, *padded], shape, fitted.name, regressor)
-    if _helps(lent):
-        return _settled(lent)
-    return _settled(replace(lent, sites=_mapped(lent.sites, np.eye(width, width - 1)), shape=None))
-
-
-def _mapped(sites: Sequence[Site], matrix: np.ndarray) -> list[Site]:
-    return [Site(name, evidence.mapped(matrix)) for name, evidence in sites]
-
-
-def _helps(lent: Lent) -> bool:
-    """Whether the shape clearly predicts effects in source patients that it was not fitted on."""
-    total = lent.likelihoods.total(np.arange(len(lent.sites)))
-    mean, covariance, _ = total.about_zero(np.ones(len(total.score)))
-    return bool(mean[-1] > _CLEARLY * np.sqrt(covariance[-1, -1]))
-
-
-def _settled(lent: Lent) -> Lent:
-    """With its prior worked out, before several threads ask for it."""
-    assert lent.prior
-    return lent
