@@ -1,9 +1,10 @@
 """`select` on patients who are not a few discrete states, beside untuned Q-learning.
 
-    python benchmarks/smooth_worlds.py [SEEDS [WORLD[:SOURCE] ...]]
+    python benchmarks/smooth_worlds.py [SEEDS [WORLD[:SOURCE[:SIZES]] ...]]
 
 A log has 2,000 episodes; with SOURCE small, source or reversed it has 300, and no source, 5,000
-episodes of a shifted one, or 5,000 whose actions work the other way. LATENT=1 also fits `latent`.
+episodes of a shifted one, or 5,000 whose actions work the other way. SIZES, such as 100+3000,
+changes those two numbers. LATENT=1 also fits `latent`.
 """
 
 import os
@@ -30,11 +31,12 @@ class Smooth(cfpt.Environment):
     name: str
 
     def task(self, seed: int) -> cfpt.Task:
-        world, _, kind = self.name.partition(":")
+        world, kind, sizes = [*self.name.split(":"), "", ""][:3]
+        own, theirs = map(int, (sizes or "300+5000").split("+"))
         patients, rng = SMOOTH[world], np.random.default_rng(seed)
-        target, source = patients().admit(300 if kind else 2000, rng), cfpt.Episodes.none()
+        target, source = patients().admit(own if kind else 2000, rng), cfpt.Episodes.none()
         if kind in ("source", "reversed"):
-            source = patients(is_source=True, is_reversed=kind == "reversed").admit(5000, rng)
+            source = patients(is_source=True, is_reversed=kind == "reversed").admit(theirs, rng)
         space = patients().space(min(target.to_go.min(), 0))
         return cfpt.Task(cfpt.Cohorts(space, source, target, seed), np.array([False, False, True]))
 

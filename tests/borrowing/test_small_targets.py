@@ -30,6 +30,19 @@ def test_25_patients_get_what_the_source_knows():
     assert "If this hospital resembles the source" in result._repr_html_()
 
 
+def test_the_expected_gain_allows_for_an_effect_that_is_a_step():
+    """Smooth fits give the right advice here, but understate its gain by about 0.04."""
+    errors = []
+    for seed in range(0, 32, 4):
+        sources = [trial(seed + k, 1000, lambda x: np.sign(x[:, 1])) for k in (1, 2, 3)]
+        target = trial(seed, 2000).assign(reward=np.nan)
+        posterior = posterior_of(logs_of(target, sources).task(0).cohorts, "ridge")
+        advice = np.eye(2)[posterior.values.argmax(axis=1)]
+        truth = np.mean((advice[:, 0] - (target["action"] == "drug")) * np.sign(target["x1"]))
+        errors.append(posterior.gain(advice).mean - truth)
+    assert abs(np.mean(errors)) < 0.02
+
+
 def test_the_target_follows_the_sites_that_are_like_it():
     sources = [trial(k, 400, lambda x, k=k: by_x1(x) * (1 if k < 3 else -1)) for k in range(1, 7)]
     result = judged(logs_of(trial(0, 120, by_x1), sources))
