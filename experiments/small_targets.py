@@ -10,7 +10,7 @@ from cfpt.report.figures import in_text
 from cfpt.runs.results import PartResults
 
 _TITLE = "Gain against the size of the target"
-_DODGE = 1.035
+_DODGE, _MARGIN = 1.035, 1.25
 
 
 def draw(part: PartResults, page: Page) -> None:
@@ -37,6 +37,7 @@ def draw(part: PartResults, page: Page) -> None:
     axes.set(
         xscale="log", xlabel="Patients in the target's log", ylabel="Gain over current practice"
     )
+    axes.set_xlim(sizes[0] / _MARGIN, sizes[-1] * _MARGIN)
     axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
     axes.minorticks_off()
     figure.legend(loc="outside right upper")

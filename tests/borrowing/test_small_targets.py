@@ -94,6 +94,14 @@ def test_bans_hold_for_an_untried_action(tmp_path):
     assert [gives_drug(result, x1) for x1 in (-1.5, 0, 1.5)] == [False, True, False]
 
 
+def test_a_trial_that_recorded_nothing_about_its_patients():
+    target, source = (trial(k, n, 1.0)[["action", "reward"]] for k, n in ((0, 30), (1, 2000)))
+    result = judged(logs_of(target, source, {"state": False}))
+    assert result.policy.recommend("all") == "drug"
+    share = np.mean(target["action"] == "wait")
+    assert result.scores["expected_gain"] == pytest.approx(share, abs=0.15)
+
+
 def test_no_outcome_yet():
     target = trial(0, 60).assign(reward=np.nan)
     result = judged(logs_of(target, trial(1, 2000, 1.0)))

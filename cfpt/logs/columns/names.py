@@ -54,7 +54,7 @@ _MEDS = {
 }
 _HINTS = {
     "episode": " If there is none, env.columns.episode=false derives the episodes.",
-    "state": " Several go in brackets: 'env.columns.state=[hr,bp]'.",
+    "state": " Several go in brackets: 'env.columns.state=[hr,bp]'. With none, set it to false.",
     "action": " For a column per stage, such as A1 and A2, write 'env.columns.action=A*'.",
     "reward": " For the time to an event, name env.columns.event and env.columns.event_time.",
 }

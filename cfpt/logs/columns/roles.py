@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pyarrow as pa
 
 from cfpt.data.aim import Caution
 from cfpt.errors import InputError
@@ -12,6 +13,8 @@ from cfpt.logs.cells.table import LogColumn, LogTable, Positions, RowMask
 from cfpt.logs.cells.times import in_years
 from cfpt.logs.columns.names import listed, locate, matching, named
 from cfpt.logs.options import Layout, LogFile
+
+_ALIKE = "(no state)"  # The column that stands in where nothing tells patients apart.
 
 
 @dataclass
@@ -71,7 +74,13 @@ class LogCells:
 def cells_of(
     table: LogTable, file: LogFile, layout: Layout, site: str, has_sites: bool
 ) -> LogCells:
-    header, columns = table.header, layout.columns
+    columns = layout.columns
+    if columns.state is False and table.columns:
+        first = table.columns[0]
+        alike = LogColumn(first.file, _ALIKE, pa.repeat("all", len(first.cells)), first.row_numbers)
+        table = replace(table, columns=[*table.columns, alike])
+        columns = columns.model_copy(update={"state": (_ALIKE,)})
+    header = table.header
     for role in ("propensity", "cluster", "count") * (site == "source"):  # It may lack them.
         if not all(matching(header, name) for name in getattr(columns, role) or ()):
             columns = columns.model_copy(update={role: False})

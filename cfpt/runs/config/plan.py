@@ -31,6 +31,7 @@ from cfpt.runs.records import digest, slug
 from cfpt.settings import tidy
 
 _FEWEST_SITES, _MOST_SITES = 3, 8  # For an interval over sites; and a budget of time.
+_TO_SCORE_ON = 60  # Patients. About half follow the advice, and the score needs 20 who do.
 _MOST_FITS = 2_000_000
 
 
@@ -191,7 +192,7 @@ def _over_sites(part: Part, config: dict[str, Any], plan: Plan) -> Part:
 def _with_patients_to_spare(part: Part, sizes: dict[str, int], kept: list[int], plan: Plan) -> Part:
     """The same sites at every size, and only the sizes that several sites can spare."""
     largest = sorted(sizes, key=lambda site: -sizes[site])[:_MOST_SITES]
-    spare = {n: [s for s in largest if sizes[s] >= n + 2 * FEWEST_EPISODES] for n in kept}
+    spare = {n: [s for s in largest if sizes[s] >= n + _TO_SCORE_ON] for n in kept}
     kept = [size for size in kept if len(spare[size]) >= min(len(sizes), _FEWEST_SITES)]
     if not kept:
         plan.skipped[
