@@ -51,4 +51,5 @@ def draw(part: PartResults, page: Page) -> None:
             f" Too few patients followed {missed} of the {len(gains)} policies to score them."
         )
     page.figure(part.name, figure, _TITLE, caption)
-    page.table(f"{part.name}_table", pd.DataFrame(table), "", "The same, by the target's patients.")
+    in_words = "The gain over current practice, by the number of patients in the target's log."
+    page.table(f"{part.name}_table", pd.DataFrame(table), "", in_words)

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from cfpt.data.plain import plain_value
 from cfpt.data.sites import Evidence
 from cfpt.data.splits import units_of
 from cfpt.regressors.action_values import Outcome, PerAction
@@ -34,6 +35,22 @@ def informative(record: Record) -> Bool[np.ndarray, " steps"]:
     is_known = np.bincount(first, weight) > _MOSTLY * np.bincount(first)
     is_known[[each.who for each in record.unfollowed if isinstance(each.who, int)]] = False
     return is_known[first][log.episode]
+
+
+def is_yes_or_no(record: Record) -> bool:
+    spells = record.follow_up
+    known = np.abs(spells.returns[~spells.lost])
+    return bool(len(known)) and spells.aim.measure != "time" and bool(np.isin(known, (0, 1)).all())
+
+
+def deviation_of(record: Record) -> float:
+    """The outcome's standard deviation. That of a risk allows for the lost."""
+    spells = record.follow_up
+    known = spells.returns[~spells.lost]
+    if spells.aim.measure == "share" and len(known):
+        risk = np.clip(plain_value(spells), 0, 1)
+        return float(np.sqrt(risk * (1 - risk)))
+    return float(known.std()) if len(known) else 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cfpt.borrowing.evidence import Residuals, informative
+from cfpt.borrowing.evidence import Residuals, deviation_of, informative, is_yes_or_no
 from cfpt.borrowing.lent import Lent, bent, lent_by
 from cfpt.borrowing.prior import UNLIKE, Likelihood, Mixture, Vector
 from cfpt.borrowing.sources import record_at, sources_of
@@ -49,6 +49,19 @@ class Posterior:
     own: Own | None = None
 
     @cached_property
+    def prior(self) -> Mixture:
+        """Where risks differ, an action's risk difference may carry over, or its odds ratio. Under
+        the second, the difference is in proportion to the variance (Yusuf et al. 1985)."""
+        mixture, record, theirs = self.lent.prior.mixture, self.record, self.lent.sources.variance
+        if not (is_yes_or_no(record) and 0 < theirs <= 0.25):
+            return mixture
+        known = (~record.follow_up.lost).sum()
+        # Half an event at the sources' risk, so that having none is no certainty.
+        events = known * deviation_of(record) ** 2 + 0.5
+        ours = events / (known + 0.5 / theirs)
+        return mixture.perhaps_times(ours / theirs, np.sqrt(max(1 - 4 * ours, 0) / (events + 0.5)))
+
+    @cached_property
     def claimed(self) -> Mixture:
         """The claims assume that the target is like other sites, as far as its patients allow."""
         return self.effects.unless_shown_unlike()
@@ -82,10 +95,10 @@ class Posterior:
     def chances(self) -> list[float]:
         """That the target is like each group of sites. A wide enough spread would let any group
         hold it, so a group that its patients contradict has none."""
-        prior, own = self.lent.prior, self.likelihood
+        prior, own = self.prior, self.likelihood
         return [
-            0 if own and prior.mixture.of_group(g).tail(own) < _RISK else self.effects.chance_of(g)
-            for g in range(len(prior.groups))
+            0 if own and prior.of_group(g).tail(own) < _RISK else self.effects.chance_of(g)
+            for g in range(len(self.lent.prior.groups))
         ]
 
     @property
@@ -219,18 +232,18 @@ def before_outcomes(cohorts: Cohorts, regressor: Any = "auto") -> Posterior | No
 
 def posterior_of(cohorts: Cohorts, regressor: Any = "auto") -> Posterior | None:
     """None without a source. Get it through `cohorts.derive`."""
-    if (prior := cohorts.derive(before_outcomes, regressor)) is None:
+    if (before := cohorts.derive(before_outcomes, regressor)) is None:
         return None
-    record, sources, found = prior.record, prior.lent.sources, prior
+    record, sources, found = before.record, before.lent.sources, before
     if not (rows := informative(record)).any():
-        return prior
+        return before
     controls = sources.prognosis(record.log)[:, None]
     # Earlier decisions are valued by the later ones, which the target may correct.
     for _ in range(1 + record.goes_on.any()):
         residuals = Residuals(record, returns_under(record, found.values, 1), rows, controls)
-        evidence = residuals.evidence(residuals.design(prior.terms, sources.codes, prior.shape))
-        effects = prior.effects.given(prior.lent.likelihood(evidence))
-        found = replace(prior, effects=effects, evidence=evidence)
+        evidence = residuals.evidence(residuals.design(before.terms, sources.codes, before.shape))
+        effects = before.prior.given(before.lent.likelihood(evidence))
+        found = replace(before, effects=effects, evidence=evidence)
     if evidence.patients < _FEWEST_FOR_OWN or not evidence.freedom:
         return found
     return replace(found, own=_own(found, residuals, record.derive(fitted_q, regressor)))

@@ -29,6 +29,7 @@ SPREAD = 0.25
 _OF_AVERAGE, _OF_REST = 2.0 ** np.arange(-4, 3), 2.0 ** np.arange(-3, 2.5, 1.5)
 GRID = len(_OF_AVERAGE) * len(_OF_REST)
 MEDIUM = 0.5  # Cohen's medium effect, which is the size expected before any data.
+_CLEARLY = 3  # The odds that Kass and Raftery (1995) call positive evidence.
 _TAILS = 2  # Student's degrees of freedom, so that a few terms may carry the effect.
 _ROUNDS, _MOST_GROUPS, _MOST_CUTS = 30, 4, 15  # Budgets of time.
 
@@ -104,6 +105,19 @@ class Mixture:
         errors = np.sqrt((self.covariances @ direction @ direction).clip(0) + noise)
         gaps = likelihood.score @ self.mean - self.means @ direction
         return float(self.weights @ ndtr(gaps / errors))
+
+    def perhaps_times(self, factor: float, error: float) -> "Mixture":
+        """With an even chance, like sites' effects are multiplied by a factor. Its logarithm has
+        this error, which three points of Gauss and Hermite stand for."""
+        like = self.group >= 0
+        factors = factor * np.exp(error * np.sqrt(3) * np.array([-1, 0, 1]) - error**2 / 2)
+        weights = self.weights / (1 + like)
+        return Mixture(
+            np.append(weights, np.outer([1 / 6, 2 / 3, 1 / 6], weights[like])),
+            np.vstack([self.means, *(each * self.means[like] for each in factors)]),
+            np.vstack([self.covariances, *(each**2 * self.covariances[like] for each in factors)]),
+            np.append(self.group, np.tile(self.group[like], 3)),
+        )
 
     def unless_shown_unlike(self) -> "Mixture":
         """The vague parts keep only what the target's patients added to their chance."""
@@ -189,7 +203,7 @@ def _learned(groups: list[Likelihood], usual: Vector, kinds: np.ndarray) -> Vect
 
 
 def _grouped(sites: Likelihood, usual: Vector, log_chance: np.ndarray) -> list[Members]:
-    """Groups are cut in two while that is likelier, under the prior of a Dirichlet process."""
+    """Groups are cut in two while that is clearly likelier, under the prior of a Dirichlet process."""
 
     def fit(members: Members) -> Float[np.ndarray, " grid"]:
         return gammaln(len(members)) + sites.total(members).about_zero(usual)[2]
@@ -197,7 +211,7 @@ def _grouped(sites: Likelihood, usual: Vector, log_chance: np.ndarray) -> list[M
     groups = [np.arange(len(sites.score))]
     while len(groups) < _MOST_GROUPS:
         fits = list(map(fit, groups))
-        best, chosen = logsumexp(log_chance + sum(fits)), groups
+        best, chosen = logsumexp(log_chance + sum(fits)) + np.log(_CLEARLY), groups
         for place, members in enumerate(groups):
             order = _by_disagreement(sites.at(slice(None), 0), members, usual)
             for cut in np.unique(np.linspace(1, len(order) - 1, _MOST_CUTS).astype(int)):

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.linalg import helmert
 
+from cfpt.borrowing.evidence import deviation_of
 from cfpt.borrowing.prior import GRID
-from cfpt.borrowing.terms import Terms, columns_of, made_up_patients, marginals_of, translated
+from cfpt.borrowing.terms import Terms, made_up_patients, marginals_of, translated
 from cfpt.data import Cohorts, Episodes, Space
 from cfpt.data.deriving import Deriving
 from cfpt.data.encodings import Rows
@@ -49,6 +50,13 @@ class Sources(Deriving):
         return len(self.log) + sum(each.evidence.patients for each in self.summaries)
 
     @cached_property
+    def variance(self) -> float:
+        """Of the outcome, between all patients."""
+        own = [(each.evidence.patients, each.deviation) for each in self.summaries]
+        own += [(len(self.log), deviation_of(self.record))] if self.record else []
+        return sum(size * deviation**2 for size, deviation in own) / self.patients
+
+    @cached_property
     def codes(self) -> Float[np.ndarray, "actions contrasts"]:
         """Scaled so that two actions' one contrast is their difference."""
         return -helmert(self.space.n_actions).T / np.sqrt(2)
@@ -67,7 +75,7 @@ class Sources(Deriving):
         share, rows = min(_MOST_ROWS / self.patients, 1), []
         for each in self.summaries:
             own = made_up_patients(each.columns, _MADE_UP)
-            own = translated(own, columns_of(each.columns), self.space.columns)
+            own = translated(own, each.readings, self.space.columns)
             rows.append(own[: int(np.ceil(share * each.evidence.patients))])
         if self.record:
             known = known_along(self.space, self.log)[self.log.steps_of(self.log.order)]
@@ -116,7 +124,7 @@ class Sources(Deriving):
 
     def _both_terms(self, summary: SiteSummary) -> tuple[np.ndarray, np.ndarray]:
         """A summary's own terms and the shared ones, for patients like that site's."""
-        rows, columns = made_up_patients(summary.columns, _MADE_UP), columns_of(summary.columns)
+        rows, columns = made_up_patients(summary.columns, _MADE_UP), summary.readings
         own = Terms.of(summary.columns, columns, 1, int(summary.terms.max()) + 1).at(rows)
         return own[:, summary.terms], self.terms.at(translated(rows, columns, self.space.columns))
 

@@ -3,10 +3,12 @@
 import numpy as np
 from jaxtyping import Bool, Int
 
-from cfpt.borrowing.evidence import Columns, Residuals, informative
+from cfpt.borrowing.evidence import Columns, Residuals, deviation_of, informative
 from cfpt.borrowing.sources import MOST_EFFECTS
-from cfpt.borrowing.terms import Terms, columns_of, marginals_of, translated
-from cfpt.data.sites import SiteSummary
+from cfpt.borrowing.terms import Terms, marginals_of, translated
+from cfpt.data.conditions import rewritten
+from cfpt.data.sites import SiteSummary, columns_of
+from cfpt.policies.bans import found_bans
 from cfpt.policies.rules import known_along
 from cfpt.regressors.fitted_q import fitted_q, returns_under
 from cfpt.regressors.record import Record
@@ -20,8 +22,11 @@ def summary_of(record: Record, name: str, fewest: int) -> tuple[SiteSummary | No
     actions = np.flatnonzero(sizes >= fewest)
     if len(actions) < 2:
         return None, [f"all effects, since no two actions had {fewest} patients with an outcome"]
+    is_unusual = _has_unusual_outcome(record)[log.episode] & ended & np.isin(log.action, actions)
+    if 0 < len(np.unique(log.episode[is_unusual])) < fewest:
+        return None, [f"all effects, since all but under {fewest} patients had the same outcome"]
     rare = [space.action_labels[a] for a in np.setdiff1d(log.action, actions)]
-    left_out = [f"the actions {', '.join(rare)}"] * bool(rare)
+    left_out = [f"the effects of the actions {', '.join(rare)}"] * bool(rare)
     rows &= np.isin(log.action, actions)
     known, patient = known_along(space, log), log.episode[rows]
     marginals = marginals_of(space.columns, known[rows], patient, fewest)
@@ -30,6 +35,11 @@ def summary_of(record: Record, name: str, fewest: int) -> tuple[SiteSummary | No
     known = translated(known, space.columns, columns)
     groups = _groups(terms, terms.expanded(known[rows]))
     most = max(len(np.unique(patient)) // fewest // (len(actions) - 1), 1)
+    # Sums over an action's few unusual outcomes would describe those patients.
+    if any(
+        0 < len(np.unique(log.episode[is_unusual & (own > 0)])) < fewest for own in record.taken.T
+    ):
+        most = 1
     kept = _common(groups, log.action[rows], patient, fewest)[:most]
     if dropped := {columns[each].name for each in np.delete(terms.origins, kept)}:
         left_out.append(f"some terms for how the effects vary with {', '.join(sorted(dropped))}")
@@ -42,13 +52,22 @@ def summary_of(record: Record, name: str, fewest: int) -> tuple[SiteSummary | No
     ridge = own.T @ own + len(kept) * np.eye(len(kept))
     prognosis = np.linalg.solve(ridge, own.T @ (to_go - to_go.mean()))
     labels = tuple(space.action_labels[a] for a in actions)
-    aim = record.follow_up.aim
-    return SiteSummary(name, aim, marginals, labels, kept, evidence, prognosis), left_out
+    bans = rewritten(
+        found_bans(space, log), (space.columns, space.action_labels), (columns, labels)
+    )
+    about = name, record.follow_up.aim, marginals, labels
+    return SiteSummary(*about, kept, evidence, prognosis, deviation_of(record), bans), left_out
+
+
+def _has_unusual_outcome(record: Record) -> Bool[np.ndarray, " episodes"]:
+    spells = record.follow_up
+    outcomes, counts = np.unique(spells.returns[~spells.lost], return_counts=True)
+    return spells.returns != outcomes[counts.argmax()]
 
 
 def _groups(terms: Terms, expanded: Columns) -> Bool[np.ndarray, "rows terms"]:
     """Where each term is above its least value, as a level's is for those who have it."""
-    own = expanded[:, : terms.width]
+    own = expanded[:, terms.places]
     return own > own.min(axis=0)
 
 

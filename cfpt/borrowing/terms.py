@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from cfpt.data import Reading
 from cfpt.data.basis import Basis
@@ -47,10 +47,6 @@ def marginals_of(
         return Marginal(column.name, shares=shares, missing=share(gaps) / total if shares else 1)
 
     return tuple(map(marginal, columns, rows.T))
-
-
-def columns_of(marginals: Sequence[Marginal]) -> tuple[Reading, ...]:
-    return tuple(Reading(each.name, tuple(each.shares) or None) for each in marginals)
 
 
 def made_up_patients(marginals: Sequence[Marginal], size: int) -> Rows:
@@ -96,18 +92,19 @@ class Terms:
 
     history: History
     basis: Basis
-    width: int
+    places: Int[np.ndarray, " terms"]  # In the basis.
 
     @staticmethod
     def of(
         marginals: Sequence[Marginal], columns: Sequence[Reading], n_actions: int, most: int
     ) -> "Terms":
-        measured, flags = [], []
+        measured, flags, spare = [], [], []
         for place, (each, column) in enumerate(zip(marginals, columns, strict=True)):
             if each.spread:
                 limits = each.mean - _REACH * each.spread, each.mean + _REACH * each.spread
                 measured.append((place, MEASURED, *limits, each.mean, each.spread, 0))
-            for label, share in list(each.shares.items())[len(each.shares) <= 2 :]:
+            spare += [len(flags)] * (0 < len(each.shares) <= 2)  # It says what the other does.
+            for label, share in each.shares.items():
                 flags.append((place, (column.levels or ()).index(label), 0, 1, 0, 1, share))
             if 0 < each.missing < 1:
                 flags.append((place, GAP, 0, 1, 0, 1, each.missing))
@@ -119,17 +116,26 @@ class Terms:
         means = np.concatenate([[0], table[:, 6], hinge_means], dtype="f4")
         slopes = np.eye(len(table), len(measured), dtype="f4")
         basis = Basis(slopes, np.zeros(len(measured), "f4"), means)
-        return Terms(history, basis, min(len(means), most))
+        places = np.delete(np.arange(len(means)), 1 + len(measured) + np.array(spare, int))
+        return Terms(history, basis, places[:most])
+
+    @property
+    def width(self) -> int:
+        return len(self.places)
 
     @property
     def kinds(self) -> Int[np.ndarray, " terms"]:
-        return np.repeat([AVERAGE, SLOPE, BEND], [1, *self.basis.slopes.shape])[: self.width]
+        return np.repeat([AVERAGE, SLOPE, BEND], [1, *self.basis.slopes.shape])[self.places]
 
     @property
     def origins(self) -> Int[np.ndarray, " terms"]:
         """The state column behind each term. The constant's is -1."""
         column = self.history.column
-        return np.r_[-1, column, column[: self.basis.slopes.shape[1]]][: self.width]
+        return np.r_[-1, column, column[: self.basis.slopes.shape[1]]][self.places]
+
+    @property
+    def is_gap(self) -> Bool[np.ndarray, " terms"]:
+        return np.isin(self.places - 1, np.flatnonzero(self.history.level == GAP))
 
     def at(self, known: Rows) -> Float[np.ndarray, "rows terms"]:
         return self.expanded(known) @ self._mixing
@@ -150,4 +156,10 @@ class Terms:
         bends = np.arange(n_bends)
         mixing[1 + n_own + bends, 1 + n_own + bends] = 2
         mixing[1 + bends, 1 + n_own + bends] = -1
-        return mixing[:, : self.width]
+        # With neither of a column's two levels, a patient counts as average, and not as the first.
+        flags = 1 + np.flatnonzero(self.history.level >= 0)
+        for column in np.unique(self.history.column[flags - 1]):
+            if len(pair := flags[self.history.column[flags - 1] == column]) == 2:
+                shares = self.basis.means[pair] / self.basis.means[pair].sum()
+                mixing[pair, pair[1]] = -shares[1], shares[0]
+        return mixing[:, self.places]

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple, TypeVar
 import numpy as np
 
 Amount = TypeVar("Amount", float, np.ndarray)
+MISMATCH = "mismatch"  # The name of the caution that a source is in other words or units.
 
 
 @dataclass(frozen=True)

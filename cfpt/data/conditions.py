@@ -1,7 +1,10 @@
 """Groups of patients described by their state columns, and actions that a group must not get."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -9,6 +12,15 @@ from jaxtyping import Bool, Float
 from cfpt.data.encodings import Rows
 
 _MOST_DIGITS = 12
+_NUMBER, _SLIGHTLY = re.compile(r"-?\d+(\.\d+)?"), 0.001
+
+
+class _Column(Protocol):
+    @property
+    def levels(self) -> tuple[str, ...] | None: ...
+
+
+Wording = tuple[Sequence[_Column], Sequence[str]]  # State columns, and the actions' labels.
 
 
 @dataclass(frozen=True)
@@ -60,6 +72,28 @@ def both(first: Group, second: Group) -> Group | None:
         merged[new.column] = Condition(new.column, levels, low, high, old.gaps and new.gaps)
     is_possible = all(each.levels != () or each.gaps for each in merged.values())
     return tuple(merged[column] for column in sorted(merged)) if is_possible else None
+
+
+def rewritten(bans: Iterable[Ban], old: Wording, new: Wording) -> tuple[Ban, ...]:
+    """Levels and actions are matched by their labels. A ban with no match is dropped."""
+
+    def conditions(each: Condition) -> list[Condition]:
+        given, wanted = old[0][each.column].levels, new[0][each.column].levels
+        if each.levels is None:
+            return [each] * (wanted is None)
+        labels = [given[level] for level in each.levels if given]
+        if wanted is None:  # Here those numbers are a measurement.
+            values = [float(label) for label in labels if _NUMBER.fullmatch(label)]
+            return [Condition(each.column, None, x, x + _SLIGHTLY, each.gaps) for x in values]
+        levels = tuple(wanted.index(label) for label in labels if label in wanted)
+        return [replace(each, levels=levels)] * bool(levels)
+
+    return tuple(
+        replace(ban, group=group, action=new[1].index(action))
+        for ban in bans
+        if (action := old[1][ban.action]) in new[1]
+        for group in product(*map(conditions, ban.group))
+    )
 
 
 def allowed(bans: Sequence[Ban], rows: Rows, n_actions: int) -> Bool[np.ndarray, "rows actions"]:

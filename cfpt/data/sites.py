@@ -1,11 +1,14 @@
 """What a hospital's patients say about the actions' effects, with no patient's row."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from cfpt.data.aim import Aim
+from cfpt.data.conditions import Ban
+from cfpt.data.spaces import Reading
 
 
 @dataclass(frozen=True)
@@ -47,3 +50,13 @@ class SiteSummary:
     terms: Int[np.ndarray, " kept"]  # Of those that the columns give.
     evidence: Evidence  # Each action's terms in turn.
     prognosis: Float[np.ndarray, " kept"]  # The outcome under that hospital's practice.
+    deviation: float  # Of the outcome.
+    bans: tuple[Ban, ...] = ()  # Groups that never got an action, over `columns` and `actions`.
+
+    @property
+    def readings(self) -> tuple[Reading, ...]:
+        return columns_of(self.columns)
+
+
+def columns_of(marginals: Sequence[Marginal]) -> tuple[Reading, ...]:
+    return tuple(Reading(each.name, tuple(each.shares) or None) for each in marginals)

@@ -7,11 +7,16 @@ import numpy as np
 
 from cfpt.borrowing.posterior import Expected, Posterior
 from cfpt.borrowing.prior import Likelihood, Vector
+from cfpt.borrowing.sources import sources_of
+from cfpt.borrowing.terms import BEND
+from cfpt.data import Cohorts
+from cfpt.data.aim import MISMATCH
 from cfpt.judge.nuisances import Advice
 from cfpt.methods.borrower import Borrower
 from cfpt.methods.expected import may_expect
 from cfpt.methods.judging import MethodFits
 
+_EXPECTED = "expected_gain", "expected_low", "expected_high"
 _CLOSE = 0.9  # Of the best expected gain. Over several decisions, only such advice has one.
 
 
@@ -36,13 +41,18 @@ class Borrowing:
     assumed_spread: float
 
     def columns(self) -> dict[str, float]:
-        names, gain = ("expected_gain", "expected_low", "expected_high"), self.expected
-        return dict(zip(names, gain or [np.nan] * 3, strict=True)) | {"source_worth": self.worth}
+        gain = self.expected or [np.nan] * 3
+        return dict(zip(_EXPECTED, gain, strict=True)) | {"source_worth": self.worth}
 
     def report(self) -> dict[str, Any]:
         sites = [each._asdict() for each in self.sites]
         own = {"sites": sites, "target": self.target._asdict(), "is_conflict": self.unlike > 0.5}
         return vars(self) | own
+
+
+def without_borrowing(cohorts: Cohorts) -> dict[str, float]:
+    """Scripts can read the same columns whichever method `select` saved."""
+    return dict.fromkeys((*_EXPECTED, "source_worth"), np.nan) if sources_of(cohorts) else {}
 
 
 def borrowing(candidate: MethodFits) -> Borrowing | None:
@@ -78,6 +88,8 @@ def borrowing(candidate: MethodFits) -> Borrowing | None:
 
 
 def _withheld(candidate: MethodFits, posterior: Posterior, expected: Expected) -> str:
+    if any(each.name == MISMATCH for each in candidate.cohorts.cautions):
+        return "the source does not seem to match the target"
     if not may_expect(candidate.cohorts):
         return "the checks suggest that the record misses something that drove treatment or loss"
     if posterior.is_long:
@@ -95,7 +107,15 @@ class _Along:
 
     def __init__(self, posterior: Posterior, change: Advice) -> None:
         self._direction = posterior.record.follow_up.early.rest * posterior.direction(change)
-        information = posterior.lent.likelihoods.information.sum(axis=0)
+        # Where one site lacks a column, its gap and its bend would stand in for that site's own effect.
+        terms, codes = posterior.lent.sources.terms, posterior.lent.sources.codes
+        is_used = np.ones(len(self._direction))
+        whole = terms.origins[terms.is_gap & (posterior.terms <= 0).all(axis=0)]
+        unused = np.isin(terms.origins, whole) & (terms.is_gap | (terms.kinds == BEND))
+        is_used[np.flatnonzero(np.tile(unused, codes.shape[1]))] = 0
+        information = posterior.lent.likelihoods.information.sum(axis=0) * np.outer(
+            is_used, is_used
+        )
         self._combination: Vector = np.linalg.lstsq(information, self._direction, 1e-6)[0]
         self._total = self._combination @ information @ self._combination
 

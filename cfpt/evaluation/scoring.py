@@ -8,7 +8,7 @@ from cfpt.data import Cohorts, Episodes
 from cfpt.data.plain import logged_mean
 from cfpt.data.splits import Fold, blocks_as_folds, folds_of
 from cfpt.envs.task import Task
-from cfpt.evaluation.borrowing import Borrowing, borrowing
+from cfpt.evaluation.borrowing import Borrowing, borrowing, without_borrowing
 from cfpt.evaluation.doubts import doubt_notes, doubts
 from cfpt.evaluation.findings import findings
 from cfpt.evaluation.off_policy import counterfactuals_of, estimate_value
@@ -68,6 +68,7 @@ class Scoring:
             **({"lower_is_better": 1} if aim.lower_is_better else {}),
             **(self._judgement.columns() if self._judgement else {}),
             **transfer_columns(self._transfer),
+            **(without_borrowing(self.cohorts) if self.fit.choice else {}),
             **(self._borrowing.columns() if self._borrowing else {}),
             **estimates,
             "note": "; ".join(notes),

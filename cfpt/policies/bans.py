@@ -1,6 +1,6 @@
 """Actions that some patients must not get: the user's, and those that a group never got."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +8,9 @@ import pandas as pd
 from jaxtyping import Bool
 
 from cfpt.data import Counts, Episodes, Space
-from cfpt.data.conditions import Ban, Condition, Group, both, members, roundest
+from cfpt.data.conditions import Ban, Condition, Group, both, members, rewritten, roundest
 from cfpt.data.encodings import Rows
+from cfpt.data.sites import SiteSummary
 from cfpt.data.splits import units_of
 from cfpt.errors import InputError
 from cfpt.policies.guideline import (
@@ -34,6 +35,7 @@ def with_bans(
     table: pd.DataFrame | None,
     name: str,
     source: Episodes | Counts | None = None,
+    summaries: Sequence[SiteSummary] = (),
 ) -> Space:
     rows = space.rows_of(log)
     given = () if table is None else tuple(_given(unguarded(table), space, name))
@@ -46,7 +48,13 @@ def with_bans(
     bans = (*given, *_found(space, log, rows, given))
     if isinstance(source, Episodes) and len(source):
         bans += tuple(_found_elsewhere(space, log, source, bans))
+    logs = [log, source] if isinstance(source, Episodes) and len(source) else [log]
+    bans += tuple(_summarised(space, logs, summaries, bans))
     return replace(space, bans=bans, usual=usual) if bans else space
+
+
+def found_bans(space: Space, log: Episodes) -> Iterator[Ban]:
+    return _found(space, log, space.rows_of(log), ())
 
 
 def described(space: Space, log: Episodes) -> list[str]:
@@ -130,6 +138,30 @@ def _found_elsewhere(
         for ban in _found(space, source, space.rows_of(source), known):
             given = log.action[members(ban.group, space.rows_of(log))]
             if is_rare[ban.action] and ban.action not in given:
+                yield ban
+
+
+def _summarised(
+    space: Space, logs: list[Episodes], summaries: Sequence[SiteSummary], known: tuple[Ban, ...]
+) -> Iterator[Ban]:
+    """The same for sites that shared a summary. Their bans hold unless a row breaks them, or a site
+    at least as large gave the action to every group."""
+    is_rare = np.bincount(logs[0].action, minlength=space.n_actions) < _FEWEST_TO_FIND
+    wording, seen = (space.columns, space.action_labels), set(known)
+    own = [rewritten(site.bans, (site.readings, site.actions), wording) for site in summaries]
+    for site, bans in zip(summaries, own, strict=True):
+        for ban in bans:
+            is_broken = any(
+                ban.action in log.action[members(ban.group, space.rows_of(log))] for log in logs
+            )
+            is_outweighed = any(
+                other.evidence.patients >= site.evidence.patients
+                and space.action_labels[ban.action] in other.actions
+                and all(each.action != ban.action for each in theirs)
+                for other, theirs in zip(summaries, own, strict=True)
+            )
+            if is_rare[ban.action] and not (is_broken or is_outweighed or ban in seen):
+                seen.add(ban)
                 yield ban
 
 

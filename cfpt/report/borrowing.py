@@ -60,7 +60,7 @@ def draw_sites(report: dict[str, Any], page: Document) -> None:
         for site in sorted(largest, key=lambda site: -site["gain"][0])
     ]
     if (target := found["target"])["gain"]:
-        rows.append((_label("Target alone", target), target["gain"], "black"))
+        rows.append((_label("Target, own estimate", target), target["gain"], "black"))
     rows.append(("Target, after borrowing", found["expected"], MARKED))
     caption = (
         "What the advice would gain in this hospital's patients, by each site's own outcomes, with "

@@ -17,7 +17,7 @@ def draw(report: dict[str, Any], page: Document) -> None:
         _comparison(found, page)
     elif found:
         page.note("Too few patients followed these policies to compare them.", _TITLE)
-    elif report.get("design", {}).get("has_source"):
+    elif report.get("design", {}).get("has_source") and not report.get("borrowing"):
         why = (
             "a check failed"
             if report["verdict"] == "cannot tell"
@@ -57,7 +57,7 @@ def draw(report: dict[str, Any], page: Document) -> None:
 def _comparison(found: dict[str, Any], page: Document) -> None:
     _, low, high = lead = found["leads"]["target"]
     answer = "Yes" if low > 0 else "No, it did harm" if high < 0 else "No help is shown"
-    text = f"{answer}: the transfer adds {in_text(lead)} to what the target learns alone."
+    text = f"{answer}: the transfer adds {in_text(lead)} to what part of the target learns alone."
     if low == high == 0:
         text = "No: with or without it, every held-out patient got the same advice."
     page.note(text, _TITLE)
@@ -67,8 +67,8 @@ def _comparison(found: dict[str, Any], page: Document) -> None:
     ]
     caption = (
         "Gains over practice and paired differences, with 95% intervals, on the same held-out "
-        "patients. Each policy learned from part of the target, where a source helps more than it "
-        "would with all of it."
+        "patients. Each policy learned from part of the target, where a source helps or harms more "
+        "than it would with all of it. So these are not the gains of the saved policy."
     )
     if found["method"]:
         caption += f" This method needs both logs, so {found['method']} stand for each alone."

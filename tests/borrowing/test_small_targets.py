@@ -102,6 +102,49 @@ def test_a_trial_that_recorded_nothing_about_its_patients():
     assert result.scores["expected_gain"] == pytest.approx(share, abs=0.15)
 
 
+def test_a_chain_of_comparisons_reaches_an_action():
+    first = trial(1, 1500, 0.5)
+    second = trial(2, 1500, 0.5).replace({"action": {"wait": "drug", "drug": "new"}})
+    result = judged(logs_of(trial(0, 60).query("action == 'wait'"), [first, second]))
+    assert result.report["borrowing"]["untried"] == ["new"]
+    assert 0.5 < result.scores["expected_gain"] < 1 < result.scores["expected_high"]
+
+
+def test_a_level_that_the_sources_lack_counts_as_average():
+    def site(seed, size):
+        table = trial(seed, size, lambda x: np.sign(x[:, 2]))
+        return table.assign(x2=np.where(table["x2"] > 0, "m", "f"))
+
+    target = site(0, 30).assign(x2=["f", "m", None] * 10, reward=np.nan)
+    posterior = posterior_of(logs_of(target, site(1, 3000)).task(0).cohorts, "ridge")
+    effects = (posterior.values @ [1, -1]).reshape(10, 3).mean(axis=0)
+    assert effects == pytest.approx([-1, 1, 0], abs=0.15)
+
+
+def test_a_target_at_higher_risk_may_gain_more():
+    """The drug halves a risk that is 30% here, and 4% at the sources."""
+
+    def site(seed, size, risk):
+        table, chance = trial(seed, size), np.random.default_rng([seed, 1]).random(size)
+        return table.assign(reward=1 * (chance < risk / (1 + (table["action"] == "drug"))))
+
+    sources, covered = [site(k, 3000, 0.04) for k in (97, 98, 99)], []
+    for seed in range(5):
+        target = site(seed, 39, 0.3)
+        low, _, high = expected(judged(logs_of(target, sources, goal="low"), "constant"))
+        covered.append(low < 0.15 * np.mean(target["action"] == "wait") < high)
+    assert sum(covered) >= 4
+
+
+def test_a_source_s_short_arm_is_named():
+    source = trial(1, 400).assign(died=lambda t: t.index % 9 == 0, days=lambda t: t.index + 1.0)
+    target = source[::10].assign(x0=0.5, days=lambda t: t["days"] + 0.5)
+    source.loc[source["action"] == "drug", "days"] /= 10
+    columns = {"event": "died", "event_time": "days"}
+    said = logs_of(target, source, columns, follow_up=200).describe().partition("Target:")[0]
+    assert "given drug, next to none was followed" in said
+
+
 def test_no_outcome_yet():
     target = trial(0, 60).assign(reward=np.nan)
     result = judged(logs_of(target, trial(1, 2000, 1.0)))

@@ -59,7 +59,7 @@ def test_nothing_rests_on_a_few_patients(tmp_path):
     (site,) = header["sites"]
     assert counts.min() >= 5 and "rare" not in json.dumps(header)
     assert site["actions"] == ["drug", "wait"] and site["terms"] == [0, 1]
-    assert "actions odd" in said and "vary with x2" in said and "rare transitions" in said
+    assert "the actions odd" in said and "vary with x2" in said and "rare transitions" in said
     exported(table, path, fewest=1)
     assert header_of(path)[1].sum() == 200
 
@@ -79,15 +79,65 @@ def test_a_table_of_sites_is_summarised_site_by_site(tmp_path):
         (lambda t: t.assign(x0=t["x0"] * 2.2), "x0 is about 1.* in .*odd.*one unit"),
         (lambda t: t.assign(reward=t["reward"] * 100), "reward varies .*odd"),
         (lambda t: t.assign(action=t["action"].str.upper()), "odd.* has the actions DRUG, WAIT"),
+        (lambda t: t.assign(reward=t["reward"] / 100), "reward varies .*odd"),
+        (lambda t: t.assign(x2=t["x2"].str[0]), "x2 is f, m in .*odd.*, and female, male in"),
         (lambda t: t.drop(columns="x2"), "odd"),
     ],
 )
 def test_a_file_that_does_not_match_is_named(tmp_path, as_summary, change, message):
-    target, good, odd = (trial(k, 200).assign(x0=lambda t: 80 + 9 * t["x0"]) for k in range(3))
+    columns = {"x0": lambda t: 80 + 9 * t["x0"], "x2": ["female", "male"] * 100}
+    target, good, odd = (trial(k, 200).assign(**columns) for k in range(3))
     path = tmp_path / ("odd.npz" if as_summary else "odd.csv")
     exported(change(odd), path) if as_summary else change(odd).to_csv(path, index=False)
     with pytest.raises(InputError, match=message):
         logs_of(target, [good, path]).describe()
+
+
+def test_a_lone_log_that_does_not_match_gets_no_expected_gain():
+    target, source = trial(0, 60, 1.0), trial(1, 600, 1.0)
+    env = logs_of(target, source.assign(reward=100 * source["reward"]))
+    assert "Warning: reward varies" in env.describe()
+    assert np.isnan(judged(env).scores["expected_gain"])
+
+
+@pytest.mark.parametrize("as_summary", [False, True])
+def test_doses_in_another_unit(tmp_path, as_summary):
+    target, source = (trial(k, 200).assign(action=np.arange(200) / 2.1) for k in (0, 1))
+    source["action"] *= 1000
+    exported(source, path := tmp_path / "s.npz")
+    with pytest.raises(InputError, match=r"action is about 4.76e\+04 in .* one unit"):
+        logs_of(target, path if as_summary else [source, source[:100]]).describe()
+
+
+def test_a_summary_of_another_outcome(tmp_path):
+    columns = {"episode": False, "state": ["x0", "x1", "x2"], "reward": "pain"}
+    source = trial(1, 200).rename(columns={"reward": "pain"})
+    Logs(source=source, columns=columns, goal="low").export_source(path := tmp_path / "s.npz")
+    with pytest.raises(InputError, match="summarises pain, and the target's outcome is reward"):
+        logs_of(trial(0, 30), path).describe()
+
+
+@pytest.mark.parametrize("n_sites", [1, 2])
+@pytest.mark.parametrize("never", ["x2 == 'a'", "x1 > 0.5"])
+def test_a_group_that_never_got_an_action_is_not_advised_it(tmp_path, never, n_sites):
+    paths = [tmp_path / f"{k}.npz" for k in range(n_sites)]
+    for seed, path in enumerate(paths, start=1):
+        table = trial(seed, 900, 1.0).assign(x2=["a", "b", "c"] * 300)
+        exported(table.query(f"not ({never} and action == 'drug')"), path)
+    target = trial(0, 60).assign(x2=["A", "a", "b"] * 20).query("action == 'wait'")
+    policy = judged(logs_of(target, paths)).policy
+    advice = [policy.recommend({"x0": 0, "x1": x1, "x2": x2}) for x1, x2 in ((1, "a"), (0, "b"))]
+    assert advice == ["wait", "drug"]
+
+
+def test_a_rare_outcome_does_not_describe_its_patients(tmp_path):
+    table = trial(0, 300).assign(action=["drug", "wait"] * 150)
+
+    def terms(*events):
+        exported(table.assign(reward=1 * table.index.isin(events)), path := tmp_path / "s.npz")
+        return [len(site["terms"]) for site in header_of(path)[0]["sites"]]
+
+    assert terms(0, 1, 2, 3) == [] and terms(0, 2, 4, 6, 8, 1) == [1] and terms(*range(10)) > [1]
 
 
 def test_no_site_counts_twice(tmp_path):
@@ -97,6 +147,8 @@ def test_no_site_counts_twice(tmp_path):
         logs_of(target, [other, path]).describe()
     with pytest.raises(InputError, match="List each source once"):
         logs_of(target, [other, other]).describe()
+    with pytest.raises(InputError, match="summarises rows that are listed too"):
+        logs_of(other, [target, path]).describe()
 
 
 def test_a_list_of_files_on_the_command_line(cli):

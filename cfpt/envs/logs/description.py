@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from cfpt.data import Counts, Episodes, Space
+from cfpt.data.aim import MISMATCH
 from cfpt.data.follow_up import End
 from cfpt.data.outcomes import BAD, GOOD, NEITHER, outcomes
 from cfpt.data.plain import logged_mean
@@ -37,9 +38,11 @@ def describe_log(log: Log, site: str, data: Episodes | Counts, task: Task) -> li
     findings = log.steps.findings
     ignored = [f"{count:,} {what}" for what, count in findings.ignored.items() if count]
     spells = log.steps.spells
-    mean = (
-        "" if spells.aim.is_timed else f"mean return {spells.aim.shown(logged_mean(spells)):.4g}, "
-    )
+    has_mean = not (spells.aim.is_timed or spells.is_pending)
+    mean = f"mean return {spells.aim.shown(logged_mean(spells)):.4g}, " if has_mean else ""
+    # The target's stand with the warnings about both logs.
+    short = unfollowed(space, data) if site != "target" else ()
+    shortfall = [" ".join(shortfalls(short, space, spells.aim))] if short else []
     return [
         f"{site.title()}: {log.name}",
         *(f"  {note}" for note in findings.notes),
@@ -54,7 +57,10 @@ def describe_log(log: Log, site: str, data: Episodes | Counts, task: Task) -> li
         f"  outcomes: {_outcomes(data, task)}",
         f"  ignored: {', '.join(ignored) or 'nothing'}",
         *(f"  guessed: {guess}" for guess in findings.guesses),
-        *(f"  Warning: {warning}" for warning in (*findings.warnings, *findings.cautions)),
+        *(
+            f"  Warning: {warning}"
+            for warning in (*findings.warnings, *findings.cautions, *shortfall)
+        ),
     ]
 
 
@@ -114,7 +120,7 @@ def describe_pair(sources: list[Log], target: Log, task: Task) -> list[str]:
             f"Overlap: the source has data for the state in {states:.1%} of target steps, and for "
             f"the state and action in {pairs:.1%}."
         )
-        if pairs < 0.5:
+        if pairs < 0.5 and not any(each.left_out for each in sources):
             warnings.append(
                 "the logs overlap little. Check that they spell states and actions alike."
             )
@@ -127,6 +133,7 @@ def describe_pair(sources: list[Log], target: Log, task: Task) -> list[str]:
         warnings += [
             *_shared_episodes(task, not any(each.left_out for each in sources)),
             *_other_scales(task),
+            *(str(each) for each in cohorts.cautions if each.name == MISMATCH),
         ]
         if lone := sorted({a for each in sources for a in each.actions} ^ set(target.actions)):
             warnings.append(f"only one of the logs has the actions {listed(lone, _MOST_NAMED)}.")
@@ -147,7 +154,7 @@ def describe_pair(sources: list[Log], target: Log, task: Task) -> list[str]:
             "mean return counts only their logged rewards. If they ended, add a terminal column or "
             "set env.ending=early."
         ] * bool(cut)
-    if short := unfollowed(space, steps):
+    if not spells.is_pending and (short := unfollowed(space, steps)):
         warnings.append(" ".join(shortfalls(short, space, spells.aim)))
     return lines + [f"Warning: {warning}" for warning in warnings]
 

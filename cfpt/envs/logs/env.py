@@ -19,7 +19,8 @@ from cfpt.envs.task import Task
 from cfpt.errors import InputError
 from cfpt.logs.files import read_table
 from cfpt.logs.files.snapshots import Snapshot, snapshot
-from cfpt.logs.joining.several import refuse_mismatch, together
+from cfpt.logs.joining.mismatches import check_sources
+from cfpt.logs.joining.several import together
 from cfpt.logs.joining.summary import is_summary
 from cfpt.logs.joining.twins import find_twins
 from cfpt.logs.joining.vocabulary import Log, good_ends, join
@@ -153,14 +154,13 @@ def _read(env: Logs, files: Files, *digests: str) -> _Read:
     task, parts = _task(sources, target, env)
     cohorts, forbidden = task.cohorts, read_table(env.forbid, "env.forbid") if env.forbid else None
     _refuse_repeats(files)
-    for source, own in zip(sources, parts, strict=True):
-        if (
-            len(sources) > 1 or source.sites
-        ):  # One log's mismatch is a warning, as in past releases.
-            refuse_mismatch(source, own, target, cohorts.target, cohorts.space)
-        if source.sites:
-            _refuse_own_summary(source, cohorts)
-    space = with_bans(cohorts.space, cohorts.target, forbidden, str(env.forbid), cohorts.source)
+    cautions = (
+        check_sources(sources, parts, target, cohorts.target, cohorts.space) if sources else ()
+    )
+    _refuse_own_summaries(sources, cohorts)
+    elsewhere = cohorts.source, cohorts.summaries
+    space = with_bans(cohorts.space, cohorts.target, forbidden, str(env.forbid), *elsewhere)
+    cohorts = replace(cohorts, cautions=cohorts.cautions + cautions)
     twins = _twins(cohorts, parts, files, env)
     cohorts = replace(cohorts, space=space, randomised=env.randomised, twins=twins)
     task, lines = replace(task, cohorts=cohorts), [] if sources else ["Source: none"]
@@ -172,14 +172,24 @@ def _read(env: Logs, files: Files, *digests: str) -> _Read:
     return _Read(task, "\n".join(lines + described(space, cohorts.target)))
 
 
-def _refuse_own_summary(summary: Log, cohorts: Cohorts) -> None:
-    from cfpt.envs.logs.export import is_of_target  # Slow to import.
+def _refuse_own_summaries(sources: list[Log], cohorts: Cohorts) -> None:
+    if not cohorts.summaries:
+        return
+    from cfpt.envs.logs.export import summary_among  # Slow to import.
 
-    if is_of_target(summary, cohorts):
+    if name := summary_among(sources, cohorts.target, cohorts.space):
         raise InputError(
-            f"{summary.name} summarises the target's own patients, which would flatter every "
+            f"{name} summarises the target's own patients, which would flatter every "
             "estimate. Leave it out, or have it exported without them."
         )
+    if isinstance(rows := cohorts.source, Episodes) and len(rows):
+        sites = np.zeros(len(rows)) if rows.site is None else rows.site
+        for site in dict.fromkeys(sites):
+            own = rows.take(np.flatnonzero(sites == site))
+            if name := summary_among(sources, own, cohorts.space):
+                raise InputError(
+                    f"{name} summarises rows that are listed too. List each source once."
+                )
 
 
 def _refuse_repeats(files: Files) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from cfpt.borrowing.summaries import summary_of
-from cfpt.data import UNKNOWN, Cohorts, Counts, Episodes
+from cfpt.data import UNKNOWN, Cohorts, Counts, Episodes, Space
 from cfpt.data.encoded import encoded_log, encoded_space
 from cfpt.data.encodings import Cuts
 from cfpt.errors import InputError
@@ -49,15 +49,19 @@ def export(path: PathLike, log: Log, cohorts: Cohorts, fewest: int) -> list[str]
     return [opening + " Left out:" * bool(left_out), *(f"  {each}" for each in left_out)]
 
 
-def is_of_target(summary: Log, cohorts: Cohorts) -> bool:
-    """Whether one of its sites has the very measurements of the target's patients."""
-    size = len(cohorts.target)
-    if not (sites := [each for each in summary.sites if size / 2 < each.evidence.patients <= size]):
-        return False
-    own = summary_of(Record(cohorts.space, cohorts.target, 0), "", 1)[0]
+def summary_among(sources: list[Log], log: Episodes, space: Space) -> str | None:
+    """The name of a summary with a site that has the very measurements of this log's patients."""
+    sites = [(each.name, site) for each in sources for site in each.sites]
+    if not (
+        sites := [each for each in sites if len(log) / 2 < each[1].evidence.patients <= len(log)]
+    ):
+        return None
+    own = summary_of(Record(space, log, 0), "", 1)[0]
     ours = [(each.mean, each.spread) for each in own.columns] if own else []
-    theirs = ([(each.mean, each.spread) for each in site.columns] for site in sites)
-    return any(spread for _, spread in ours) and any(np.allclose(ours, each) for each in theirs)
+    for name, site in sites if any(spread for _, spread in ours) else ():
+        if np.allclose(ours, [(each.mean, each.spread) for each in site.columns]):
+            return name
+    return None
 
 
 def _patients(kind: np.ndarray, patient: np.ndarray, size: int = 0) -> np.ndarray:

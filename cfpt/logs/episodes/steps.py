@@ -14,13 +14,15 @@ from cfpt.logs.columns.names import matching
 from cfpt.logs.columns.roles import Findings
 from cfpt.logs.episodes.clusters import read_clusters
 from cfpt.logs.episodes.propensities import read_propensities
-from cfpt.logs.features.profiles import measurements
+from cfpt.logs.features.profiles import Profile, measurements
 from cfpt.logs.features.schemes import Scheme
 from cfpt.logs.features.states import discrete_states, raw_states
 from cfpt.logs.features.unused import unused_levels
 from cfpt.logs.outcomes.endings import with_endings
 from cfpt.logs.outcomes.visits import Followed, spells_of
 from cfpt.logs.rows.timeline import Episodic, Timeline
+
+_FEWEST_DOSES = 10  # To say what is usual.
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Steps:
     unused: list[str]
     findings: Findings
     may_wait: bool
+    usual_doses: tuple[float, ...]  # For each column, the median above 0; or 0 for labels.
 
     @property
     def ended(self) -> Episodic:
@@ -90,7 +93,16 @@ def read_steps(timeline: Timeline, followed: Followed, scheme: Scheme) -> Steps:
         [column.name for column in cells.unused if not cells.layout.window],
         cells.findings,
         cells.may_wait,
+        tuple(_usual_dose(timeline, *each) for each in enumerate(scheme.doses or ())),
     )
+
+
+def _usual_dose(timeline: Timeline, place: int, dose: Dose) -> float:
+    if not dose.cuts:
+        return 0
+    amounts = Profile([timeline], "action", place).numbers
+    given = amounts[np.isfinite(amounts) & (amounts > 0)]
+    return float(np.median(given)) if len(given) >= _FEWEST_DOSES else 0
 
 
 def _sites(timeline: Timeline) -> Shaped[np.ndarray, " episodes"] | None:

@@ -1,4 +1,4 @@
-"""Several source files: one scheme for all, their rows end to end, and where they do not match."""
+"""Several source files: one scheme for all, and their rows end to end."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,20 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from cfpt.data import Counts, Episodes, FollowUp, Reading, Space
-from cfpt.data.aim import Aim
+from cfpt.data import Counts, Episodes, FollowUp, Reading
 from cfpt.data.follow_up import Early
 from cfpt.data.labels import natural_order
 from cfpt.errors import InputError
-from cfpt.logs.columns.names import listed
 from cfpt.logs.features.schemes import Scheme, choose_scheme
 from cfpt.logs.features.states import logged_levels
 from cfpt.logs.joining.vocabulary import Log
 from cfpt.logs.rows.timeline import Timeline
-
-_FEWEST = 10  # Patients, to say what is typical of them.
-# A unit changes a measurement by more than the first factor, and an outcome's spread by the second.
-_OTHER_UNIT, _OTHER_OUTCOME = 1.5, 6
 
 
 def common_scheme(summaries: Sequence[Log], timelines: Sequence[Timeline]) -> Scheme:
@@ -110,77 +104,3 @@ def _stacked(parts: Sequence[object], *names: str) -> dict:
         else None
         for name, own in fields.items()
     }
-
-
-def refuse_mismatch(
-    source: Log, data: Episodes | Counts, target: Log, own: Episodes, space: Space
-) -> None:
-    """A source in other words or units would lend its patients to the wrong question."""
-    if not set(source.actions) & set(target.actions):
-        raise InputError(
-            f"{source.name} has the actions {listed(source.actions, 8)}, and {target.name} has "
-            f"{listed(target.actions, 8)}. Spell them alike, with env.relabel."
-        )
-    aim, theirs = own.followed(space).aim, []
-    for site in source.sites:
-        _refuse_other_aim(source, site.aim, aim)
-        moments = [(c.mean, c.spread) if c.spread else None for c in site.columns]
-        theirs.append(
-            (moments, np.sqrt(site.evidence.variance) * (site.evidence.freedom >= _FEWEST))
-        )
-    if isinstance(data, Episodes):
-        theirs.append(_typical(data, space))
-    ours, deviation = _typical(own, space)
-    for moments, other in theirs:
-        for column, first, second in zip(space.columns, moments, ours, strict=False):
-            if first and second and _is_other_unit(first, second):
-                raise InputError(
-                    f"{column.name} is about {first[0]:.3g} in {source.name} and {second[0]:.3g} "
-                    f"in {target.name}. Give it in one unit, or leave it out of env.columns.state."
-                )
-        # A summary's spread is among like patients, which may well be far the smaller.
-        is_smaller = isinstance(data, Episodes) and other * _OTHER_OUTCOME < deviation
-        if other and deviation and (is_smaller or deviation * _OTHER_OUTCOME < other):
-            raise InputError(
-                f"{aim.name} varies by about {other:.2g} in {source.name} and {deviation:.2g} in "
-                f"{target.name}. Give it in one unit."
-            )
-
-
-def _refuse_other_aim(source: Log, theirs: Aim, ours: Aim) -> None:
-    is_other = theirs.is_timed != ours.is_timed or (
-        ours.is_timed and (theirs.measure, theirs.until) != (ours.measure, ours.until)
-    )
-    if is_other:
-        raise InputError(
-            f"{source.name} summarises the {theirs.in_words}, and the target's outcome is the "
-            f"{ours.in_words}. Have it exported with the same env.follow_up and env.survival."
-        )
-    # An early decision's effect counts on the best later ones, and those depend on the goal.
-    if theirs.sign != ours.sign and source.has_several_decisions:
-        raise InputError(
-            f"{source.name} summarises several decisions under the opposite goal. Have it "
-            "exported with the same env.goal."
-        )
-
-
-def _typical(log: Episodes, space: Space) -> tuple[list[tuple[float, float] | None], float]:
-    """Each measurement's median and a robust spread, and the spread of the known outcomes."""
-
-    def moments(values: np.ndarray) -> tuple[float, float] | None:
-        if len(values := values[~np.isnan(values)]) < _FEWEST:
-            return None
-        low, middle, high = np.quantile(values, [0.16, 0.5, 0.84])
-        return (middle, (high - low) / 2) if high > low else None
-
-    columns = zip(space.columns, space.rows_of(log).T, strict=True)
-    known = log.returns[~log.followed(space).lost]
-    deviation = known.std() if len(known) >= _FEWEST else 0
-    return [None if column.levels else moments(own) for column, own in columns], deviation
-
-
-def _is_other_unit(first: tuple[float, float], second: tuple[float, float]) -> bool:
-    """Most values of each lie outside the other's, and by more than patients usually differ."""
-    small, large = sorted([abs(first[0]), abs(second[0])])
-    is_apart = abs(first[0] - second[0]) > 1.64 * (first[1] + second[1])
-    return is_apart and large > _OTHER_UNIT * small

@@ -11,6 +11,7 @@ from jaxtyping import Bool
 
 from cfpt.data import Cohorts, Counts
 from cfpt.data.aim import Aim
+from cfpt.data.conditions import Ban, Condition
 from cfpt.data.sites import Evidence, Marginal, SiteSummary
 from cfpt.errors import InputError
 from cfpt.logs.features.schemes import Scheme
@@ -61,6 +62,7 @@ def save_summary(path: PathLike, log: Log, cohorts: Cohorts, left_out: float) ->
         "episodes": log.n_episodes,
         "several_decisions": log.has_several_decisions,
         "left_out": left_out,
+        "usual_doses": log.usual_doses,
         "worst_reward": worst,
         "discount": planning.discount,
         "policy": policy,
@@ -93,7 +95,16 @@ def _from_json(stored: dict[str, Any], file: str, sign: int) -> SiteSummary:
         np.array(stored["terms"]),
         Evidence(**evidence | sums),
         turn * np.array(stored["prognosis"]),
+        stored["deviation"],
+        tuple(map(_ban, stored["bans"])),
     )
+
+
+def _ban(stored: dict[str, Any]) -> Ban:
+    group = (
+        Condition(**c | {"levels": c["levels"] and tuple(c["levels"])}) for c in stored["group"]
+    )
+    return Ban(tuple(group), stored["action"], is_found=True)
 
 
 def _reversed(
@@ -136,4 +147,5 @@ def _log_of(name: str, header: dict[str, Any], arrays: dict[str, Any], layout: L
         sites=tuple(_from_json(each, name, sign_of(layout)) for each in header.get("sites", ())),
         left_out=header.get("left_out", 0),
         is_sequential=header.get("several_decisions", False),
+        usual_doses=tuple(header.get("usual_doses", ())),
     )

@@ -48,6 +48,7 @@ class Log:
     sites: tuple[SiteSummary, ...] = ()
     left_out: float = 0
     is_sequential: bool = False
+    usual_doses: tuple[float, ...] = ()
 
     @property
     def has_several_decisions(self) -> bool:
@@ -83,9 +84,8 @@ def log_of(steps: Steps, scheme: Scheme) -> Log:
     episodes = replace(episodes, state=compact[episodes.state], next_state=compact[next_state])
     states = [states[state] for state in used]
     features, worst = steps.columns["state"], _worst_reward(episodes)
-    return Log(
-        steps.name, features, states, steps.actions, episodes, len(episodes), worst, scheme, steps
-    )
+    parts = steps.name, features, states, steps.actions, episodes, len(episodes), worst, scheme
+    return Log(*parts, steps, usual_doses=steps.usual_doses)
 
 
 def _worst_reward(episodes: Episodes) -> float:
