@@ -203,7 +203,7 @@ def _learned(groups: list[Likelihood], usual: Vector, kinds: np.ndarray) -> Vect
 
 
 def _grouped(sites: Likelihood, usual: Vector, log_chance: np.ndarray) -> list[Members]:
-    """Groups are cut in two while that is clearly likelier, under the prior of a Dirichlet process."""
+    """Groups are cut in two while that is clearly likelier, under a Dirichlet process."""
 
     def fit(members: Members) -> Float[np.ndarray, " grid"]:
         return gammaln(len(members)) + sites.total(members).about_zero(usual)[2]

@@ -98,7 +98,7 @@ class Terms:
     def of(
         marginals: Sequence[Marginal], columns: Sequence[Reading], n_actions: int, most: int
     ) -> "Terms":
-        measured, flags, spare = [], [], []
+        measured, flags, spare = [], list[tuple](), []
         for place, (each, column) in enumerate(zip(marginals, columns, strict=True)):
             if each.spread:
                 limits = each.mean - _REACH * each.spread, each.mean + _REACH * each.spread

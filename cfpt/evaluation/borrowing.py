@@ -107,7 +107,7 @@ class _Along:
 
     def __init__(self, posterior: Posterior, change: Advice) -> None:
         self._direction = posterior.record.follow_up.early.rest * posterior.direction(change)
-        # Where one site lacks a column, its gap and its bend would stand in for that site's own effect.
+        # Where one site lacks a column, its gap and bend would stand in for that site's effect.
         terms, codes = posterior.lent.sources.terms, posterior.lent.sources.codes
         is_used = np.ones(len(self._direction))
         whole = terms.origins[terms.is_gap & (posterior.terms <= 0).all(axis=0)]
