@@ -23,6 +23,8 @@ STATE = ["age", "sysbp", "pulse", "weight", "height", "sex", "Killip", "dia", "h
 WORLDS = ("same", "varied", "split", "reversed", "idle")
 EFFECTS = {
     "linear": lambda z: 0.3 * z.sysbp - 0.25 * z.age + 0.05,
+    "none": lambda z: 0 * z.age,
+    "even": lambda z: 0.1 + 0 * z.age,
     "stepped": lambda z: 0.8 * ((z.sysbp > -0.3) & (z.age < 0.5)) - 0.35,
     "peaked": lambda z: 0.15 * z.sysbp.clip(-2.5, 2.5) ** 3,
     "curved": lambda z: 0.35 - 0.3 * np.minimum(z.age**2, 4) + 0.2 * np.tanh(z.sysbp),

@@ -4,8 +4,8 @@
     a group's mean   ~ Normal(0, each term's own variance)
 
 The target joins a group with a chance in proportion to its sites, or with chance 0.1 is unlike
-them all. Everything is normal given the spread, which is summed over a grid. Effects are in
-standard deviations of the outcome.
+them all. Everything is normal given the spread and the terms' size, which are summed over a
+grid. Effects are in standard deviations of the outcome.
 """
 
 from dataclasses import dataclass, replace
@@ -27,7 +27,10 @@ UNLIKE = 0.1  # The weight of the vague part, as in Schmidli et al.
 SPREAD = 0.25
 # The spreads tried for the average effect and for the rest, as multiples of that scale.
 _OF_AVERAGE, _OF_REST = 2.0 ** np.arange(-4, 3), 2.0 ** np.arange(-3, 2.5, 1.5)
-GRID = len(_OF_AVERAGE) * len(_OF_REST)
+# Effects may vary with the state as much as they seem to, by a third of that, or not at all. The
+# three are equally likely, so that noise does not pass for a reason to personalise.
+_FAINTER = np.array([1 / 3, 0])
+GRID = len(_OF_AVERAGE) * (len(_OF_REST) + len(_FAINTER))
 MEDIUM = 0.5  # Cohen's medium effect, which is the size expected before any data.
 _CLEARLY = 3  # The odds that Kass and Raftery (1995) call positive evidence.
 _TAILS = 2  # Student's degrees of freedom, so that a few terms may carry the effect.
@@ -64,7 +67,7 @@ class Likelihood(NamedTuple):
         return mean + step, after, self.constant + (fit - np.linalg.slogdet(widened)[1]) / 2
 
     def about_zero(self, variances: Vector) -> tuple[Vector, Matrix, np.ndarray]:
-        covariance = np.broadcast_to(np.diag(variances), self.information.shape)
+        covariance = np.broadcast_to(_diagonal(variances), self.information.shape)
         return self.updating(0 * self.score, covariance)
 
     def surprise(self, effects: Vector) -> Vector:
@@ -157,16 +160,18 @@ def robust_prior(sites: Likelihood, kinds: Int[np.ndarray, " effects"], scale: f
     is_average = kinds == AVERAGE
     # The effects of one contrast share their kind's variance.
     each = np.where(is_average, 1, np.minimum(is_average.sum() / np.bincount(kinds)[kinds], 1))
-    first, second = (a.ravel() for a in np.meshgrid(_OF_AVERAGE, _OF_REST, indexing="ij"))
+    first, second, size, log_chance = _grid()
     between = (scale * np.where(is_average, first[:, None], second[:, None])) ** 2 * each
-    log_chance = np.log(np.outer(_half_normal(_OF_AVERAGE), _half_normal(_OF_REST)).ravel())
+    faded = np.where(is_average, 1, size[:, None] ** 2)
     blurred = Likelihood(*(part[:, None] for part in sites)).blurred(between)
     usual = MEDIUM**2 * each
-    groups = _grouped(blurred, usual, log_chance)
+    groups = _grouped(blurred, usual * faded, log_chance)
     totals = [blurred.total(members) for members in groups]
-    likeliest = np.argmax(log_chance + sum(total.about_zero(usual)[2] for total in totals))
-    variances = _learned([total.at(int(likeliest)) for total in totals], usual, kinds)
-    means, covariances, fits = zip(*(total.about_zero(variances) for total in totals), strict=True)
+    fit = log_chance + sum(total.about_zero(usual)[2] for total in totals)
+    likeliest = int(np.argmax(np.where(size == 1, fit, -np.inf)))
+    variances = _learned([total.at(likeliest) for total in totals], usual, kinds)
+    found = (total.about_zero(variances * faded) for total in totals)
+    means, covariances, fits = zip(*found, strict=True)
     chance = softmax(log_chance + sum(fits))
     # An unlike target may have effects of any size, perhaps on the same terms.
     vague = [np.where(is_average, usual, variances), np.where(is_average, usual, 0), usual]
@@ -179,6 +184,17 @@ def robust_prior(sites: Likelihood, kinds: Int[np.ndarray, " effects"], scale: f
         np.append(np.repeat(np.arange(len(groups)), GRID), [-1] * len(vague)),
     )
     return Prior(mixture, groups, float(scale * chance @ first))
+
+
+def _grid() -> Float[np.ndarray, "4 grid"]:
+    """Each point's spread of the average effect and of the rest, the size of the rest, and the
+    logarithm of its chance."""
+    rest = [
+        (spread, 1, chance) for spread, chance in zip(_OF_REST, _half_normal(_OF_REST), strict=True)
+    ]
+    rest += [(size * _OF_REST[1], size, 1) for size in _FAINTER]
+    average = zip(_OF_AVERAGE, _half_normal(_OF_AVERAGE), strict=True)
+    return np.transpose([(a, b, size, np.log(p * q)) for a, p in average for b, size, q in rest])
 
 
 def _diagonal(variances: Vector) -> Matrix:
@@ -213,7 +229,7 @@ def _grouped(sites: Likelihood, usual: Vector, log_chance: np.ndarray) -> list[M
         fits = list(map(fit, groups))
         best, chosen = logsumexp(log_chance + sum(fits)) + np.log(_CLEARLY), groups
         for place, members in enumerate(groups):
-            order = _by_disagreement(sites.at(slice(None), 0), members, usual)
+            order = _by_disagreement(sites.at(slice(None), 0), members, usual[0])
             for cut in np.unique(np.linspace(1, len(order) - 1, _MOST_CUTS).astype(int)):
                 halves = [np.sort(each) for each in np.split(order, [cut]) if len(each)]
                 others = log_chance + sum(fits) - fits[place]

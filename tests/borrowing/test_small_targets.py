@@ -67,6 +67,14 @@ def test_the_verdict_rests_on_the_target_alone():
     assert {each.report["design"]["scored"] for each in results} == {120}
 
 
+def test_noise_is_no_reason_to_expect_a_gain():
+    """Nothing works anywhere, yet some advice always fits the logs best."""
+    results = [
+        judged(logs_of(trial(k, 600, columns=6), trial(k + 50, 600, columns=6))) for k in range(8)
+    ]
+    assert sum(each.scores["expected_low"] > 0 for each in results) <= 1
+
+
 def test_the_source_s_forecast_narrows_the_verdict():
     def with_course(table):
         return table.assign(reward=table["reward"] + table.filter(like="x").sum(axis=1))
