@@ -17,10 +17,12 @@ if TYPE_CHECKING:
     from cfpt.data import Space as Space
     from cfpt.envs.base import Environment as Environment
     from cfpt.envs.epicare import EpiCare as EpiCare
+    from cfpt.envs.gymnasium import Gymnasium as Gymnasium
     from cfpt.envs.icu_sepsis import IcuSepsis as IcuSepsis
     from cfpt.envs.logs import Logs as Logs
     from cfpt.envs.sepsis import Sepsis as Sepsis
     from cfpt.envs.synthetic import Synthetic as Synthetic
+    from cfpt.envs.tabular import Tabular as Tabular
     from cfpt.envs.task import Task as Task
     from cfpt.errors import InputError as InputError
     from cfpt.evaluation.options import Evaluation as Evaluation
@@ -40,6 +42,7 @@ _HOMES = {
     "Episodes": "data",
     "Evaluation": "evaluation.options",
     "Fit": "methods.base",
+    "Gymnasium": "envs.gymnasium",
     "IcuSepsis": "envs.icu_sepsis",
     "InputError": "errors",
     "Logs": "envs.logs",
@@ -50,6 +53,7 @@ _HOMES = {
     "Sepsis": "envs.sepsis",
     "Space": "data",
     "Synthetic": "envs.synthetic",
+    "Tabular": "envs.tabular",
     "TabularPolicy": "policies.tabular",
     "Task": "envs.task",
     "Weights": "methods.base",

@@ -56,10 +56,13 @@ class SparseRows:
         return entry
 
     def draw(self, rows: Indices, rng: np.random.Generator) -> Indices:
+        return self.matrix.indices[self.draw_entries(rows, rng)].astype(np.int64)
+
+    def draw_entries(self, rows: Indices, rng: np.random.Generator) -> Indices:
         first, end = self.matrix.indptr[rows], self.matrix.indptr[rows + 1]
         low, high = self._cumulative[first], self._cumulative[end]
         entry = self._entries_at(low + rng.random(len(rows)) * (high - low))
-        return self.matrix.indices[np.minimum(entry, end - 1)].astype(np.int64)
+        return np.minimum(entry, end - 1)
 
     def probability(self, rows: Indices, columns: Indices) -> Float[np.ndarray, " n"]:
         entry, present = search(self._keys, rows.astype(np.int64) * self.matrix.shape[1] + columns)

@@ -26,7 +26,8 @@ class Dynamics:
     """Transitions of every hidden group of patients.
 
     A full state is `group * n_states + state`. Row `full_state * n_actions + action` of `kernel`
-    is the distribution of the next full state. `reward` is paid on entering a state.
+    is the distribution of the next full state. `reward` is paid on entering a state, unless
+    `payments` has a reward for each entry of `kernel`.
     """
 
     space: Space
@@ -34,6 +35,20 @@ class Dynamics:
     kernel: csr_array
     reward: Float[np.ndarray, " states"]
     groups_persist: bool = True  # False if `kernel` moves patients between groups.
+    payments: Float[np.ndarray, " entries"] | None = None
+
+    @cached_property
+    def paid(self) -> Float[np.ndarray, " entries"]:
+        if self.payments is not None:
+            return self.payments
+        return np.tile(self.reward, len(self.group_names))[self.kernel.indices]
+
+    @cached_property
+    def expected(self) -> Float[np.ndarray, " rows"]:
+        """The mean reward of each row of `kernel`."""
+        kernel = self.kernel
+        weighted = csr_array((kernel.data * self.paid, kernel.indices, kernel.indptr), kernel.shape)
+        return weighted @ np.ones(kernel.shape[1])
 
     @property
     def good_end(self) -> Bool[np.ndarray, " states"]:
@@ -75,6 +90,11 @@ class Hospital(Site):
     monitor: Monitor | None = None
 
     @cached_property
+    def reward_scale(self) -> float:  # type: ignore[override]
+        payments = self.dynamics.payments
+        return 1.0 if payments is None else float(np.abs(payments).max())
+
+    @cached_property
     def space(self) -> Space:
         space = self.dynamics.space
         if self.monitor is None:
@@ -108,7 +128,6 @@ class Hospital(Site):
         if policy is None:
             policy, sees_group = self.behavior, True
         space, monitor = self.dynamics.space, self.monitor
-        reward = np.tile(self.dynamics.reward, len(self.dynamics.group_names))
         live = ~self.dynamics.full_space.terminal
 
         def view(state: Running, readings: np.ndarray | None) -> np.ndarray:
@@ -128,12 +147,14 @@ class Hospital(Site):
         memory = policy.begin(seen)
         for _ in range(space.horizon):
             action = policy.draw(memory, seen, rng)
-            following = self.dynamics.rows.draw(state * space.n_actions + action, rng)
+            entry = self.dynamics.rows.draw_entries(state * space.n_actions + action, rng)
+            following = self.dynamics.kernel.indices[entry].astype(np.int64)
             going = np.flatnonzero(live[following])
             if monitor:
                 drift = monitor.drifted(drift, errors)
                 later = monitor.read(following % space.n_states, drift, errors)
-            yield Step(patient, state, action, reward[following], following, readings, later)
+            reward = self.dynamics.paid[entry]
+            yield Step(patient, state, action, reward, following, readings, later)
             if not len(going):
                 return
             if later is not None:
@@ -146,7 +167,8 @@ class Hospital(Site):
 def best_actions(dynamics: Dynamics, stop_at_terminal: bool) -> Int[np.ndarray, " full_states"]:
     """Policy iteration on the true model; of equally good actions, the first."""
     n_states, n_actions = dynamics.full_space.n_states, dynamics.space.n_actions
-    reward = dynamics.kernel @ np.tile(dynamics.reward, len(dynamics.group_names))
+    reward = dynamics.expected
+    tie = _TIE * max(np.abs(reward).max(), 1)
     continues = ~(dynamics.full_space.terminal & stop_at_terminal)
     onward = csr_array(dynamics.kernel * (_CLINICIANS_DISCOUNT * continues))
     actions = np.zeros(n_states, int)
@@ -154,7 +176,7 @@ def best_actions(dynamics: Dynamics, stop_at_terminal: bool) -> Int[np.ndarray, 
         rows = np.arange(n_states) * n_actions + actions
         values = spsolve(eye_array(n_states, format="csr") - onward[rows], reward[rows])
         q = (reward + onward @ values).reshape(n_states, n_actions)
-        best = q >= q.max(axis=1, keepdims=True) - _TIE
+        best = q >= q.max(axis=1, keepdims=True) - tie
         actions = best.argmax(axis=1)
         if best.ravel()[rows].all():
             return actions

@@ -50,6 +50,7 @@ class Site(ABC):
     dynamics: Any
     initial: Float[np.ndarray, " full_states"]
     reward_scale = 1.0  # About what an ending pays or costs.
+    rollouts: int | None = None  # The episodes behind any score, if stepping is slow.
 
     @property
     @abstractmethod

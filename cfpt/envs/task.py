@@ -15,6 +15,7 @@ from cfpt.settings import Index
 SourceSize = Annotated[
     Index, Field(le=1_000_000, description="a whole number up to 1,000,000, or 0 for no source")
 ]
+Horizon = Annotated[Index, Field(ge=1, le=5_000, description="a number of steps from 1 to 5,000")]
 
 
 @dataclass(frozen=True, eq=False)

@@ -53,8 +53,8 @@ def behavior_reward(hospital: Site) -> float:
     """The clinicians' expected reward: exact on a finite model, and simulated on any other."""
     if isinstance(hospital, Hospital):
         return float(_exact(hospital, hospital.behavior)[1].sum())
-    rng = stream(0, "behavior reward")
-    return float(hospital.courses(_BEHAVIOR_ROLLOUTS, rng, None, False).returns.mean())
+    rng, episodes = stream(0, "behavior reward"), hospital.rollouts or _BEHAVIOR_ROLLOUTS
+    return float(hospital.courses(episodes, rng, None, False).returns.mean())
 
 
 def rollout_scores(
@@ -66,6 +66,7 @@ def rollout_scores(
     resamples: int,
 ) -> dict[str, float]:
     """The paper's protocol: mean return of fresh episodes, with a 95% bootstrap interval."""
+    rollouts = min(rollouts, hospital.rollouts or rollouts)
     returns = hospital.courses(rollouts, rng, policy, sees_group).returns
     values, counts = np.unique(returns, return_counts=True)
     means = rng.multinomial(rollouts, counts / rollouts, resamples) @ values / rollouts
@@ -105,15 +106,19 @@ def _exact(
         (table[state, action], (state, state * table.shape[1] + action)), (n_full, table.size)
     )
     forward = (choice @ dynamics.kernel).T
-    present, entries = hospital.initial, np.zeros(n_full)
+    present, entries, visits = hospital.initial, np.zeros(n_full), np.zeros(n_full)
     for _ in range(dynamics.space.horizon):
+        visits += present
         present = forward @ present
         entries += present
         if present.sum() < 1e-15:
             break
     by_group = entries.reshape(-1, dynamics.space.n_states)
     shares = hospital.initial.reshape(by_group.shape).sum(axis=1)
-    return shares, by_group @ dynamics.reward, np.bincount(hospital.shown, entries)
+    rewards = (visits * (choice @ dynamics.expected)).reshape(by_group.shape).sum(axis=1)
+    if dynamics.payments is None:  # The same, to the last digit of released results.
+        rewards = by_group @ dynamics.reward
+    return shares, rewards, np.bincount(hospital.shown, entries)
 
 
 def _simulated(
@@ -121,8 +126,9 @@ def _simulated(
 ) -> tuple[Groups, Groups, Float[np.ndarray, " states"], float]:
     batches: list[Courses] = []
     n, error = 0, np.inf
-    while error > ROLLOUT_STANDARD_ERROR * hospital.reward_scale and n < _MOST_ROLLOUTS:
-        batches.append(hospital.courses(_ROLLOUT_BATCH, rng, policy, sees_group))
+    batch, most = hospital.rollouts or _ROLLOUT_BATCH, hospital.rollouts or _MOST_ROLLOUTS
+    while error > ROLLOUT_STANDARD_ERROR * hospital.reward_scale and n < most:
+        batches.append(hospital.courses(batch, rng, policy, sees_group))
         returns, groups, ends = map(np.concatenate, zip(*batches, strict=True))
         n, error = len(returns), float(returns.std(ddof=1) / np.sqrt(len(returns)))
     n_groups = len(hospital.group_names)

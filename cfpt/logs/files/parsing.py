@@ -9,7 +9,7 @@ import pandas as pd
 from cfpt.errors import InputError
 from cfpt.logs.cells.table import LogTable
 from cfpt.logs.columns.names import listed
-from cfpt.logs.files import archives, delimited, records, statistical, typed, workbooks
+from cfpt.logs.files import archives, delimited, minari, records, statistical, typed, workbooks
 from cfpt.logs.files.code_pages import as_utf8
 from cfpt.logs.files.parts import is_document
 from cfpt.logs.files.snapshots import Snapshot, snapshot
@@ -53,6 +53,8 @@ def _parse(
     parts: dict[str, bytes], name: str, file: LogFile, columns: Columns, site: str
 ) -> LogTable:
     counted = "events" if columns.code else "rows"
+    if minari.is_minari(parts):
+        return typed.from_arrow(minari.minari_table(parts, name), name)
     if "" not in parts or parts[""].startswith(b"PAR1"):
         return typed.from_parquet(parts, name, counted)
     data = parts[""]

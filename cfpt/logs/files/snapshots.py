@@ -1,6 +1,7 @@
 """A log's bytes, read once, so that its digest and its episodes cannot disagree."""
 
 import hashlib
+import re
 import time
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -12,6 +13,7 @@ from cfpt.logs.files.parts import is_litter, is_part, refuse_versioned
 
 # A file can change twice within one tick of its clock, so a fresh one is never taken from memory.
 _SETTLED_NS = 2 * 10**9
+_OF_MINARI = re.compile(r"(^|/)(main_data\.hdf5|\d+/part-\d+\.arrow)$")
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,9 @@ def _parts_of(folder: Path, given: str) -> tuple[list[str], list[str]]:
         if (folder / name).is_file() and not is_litter(name):
             with (folder / name).open("rb") as file:
                 (parts if is_part(name, file.read(4)) else others).append(name)
+    if not parts:  # Minari's other two formats.
+        parts = [name for name in others if _OF_MINARI.search(name)]
+        others = [name for name in others if name not in parts]
     return parts, others
 
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pyarrow as pa
 
-_OF_A_STEP = ("actions", "rewards", "terminations", "truncations")
+OF_A_STEP = ("actions", "rewards", "terminations", "truncations")
 
 
 def without_metadata(parts: dict[str, bytes]) -> dict[str, bytes]:
@@ -18,10 +18,10 @@ def without_metadata(parts: dict[str, bytes]) -> dict[str, bytes]:
 def as_episode(table: pa.Table, part: str) -> pa.Table:
     """Minari gives each episode a numbered folder, and fills its final state's row with zeros."""
     folder, names = re.search(r"(?:^|/)(\d+)/[^/]+$", part), table.column_names
-    if not folder or "episode_id" in names or not {"observations", *_OF_A_STEP} <= {*names}:
+    if not folder or "episode_id" in names or not {"observations", *OF_A_STEP} <= {*names}:
         return table
     rows = np.arange(len(table))
-    for name in _OF_A_STEP:
+    for name in OF_A_STEP:
         steps = table[name].take(pa.array(rows, mask=rows == len(table) - 1))
         table = table.set_column(names.index(name), name, steps)
     return table.append_column("episode_id", pa.repeat(int(folder[1]), len(table)))

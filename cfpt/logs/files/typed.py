@@ -49,7 +49,7 @@ def from_parquet(parts: dict[str, bytes], name: str, counted: str) -> LogTable:
         )
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{name} is a damaged Parquet file ({error}). Save it again.") from None
-    return _from_arrow(table, name)
+    return from_arrow(table, name)
 
 
 def _counted(part: str) -> tuple[int, str]:
@@ -71,7 +71,7 @@ def from_feather(data: bytes, name: str, counted: str) -> LogTable:
 
     try:
         if data.startswith(b"FEA1"):
-            return _from_arrow(feather.read_table(pa.BufferReader(data)), name)
+            return from_arrow(feather.read_table(pa.BufferReader(data)), name)
         if data.startswith(b"ARROW1"):
             reader = pa.ipc.open_file(data)
             batches = map(reader.get_batch, range(reader.num_record_batches))
@@ -83,12 +83,12 @@ def from_feather(data: bytes, name: str, counted: str) -> LogTable:
             rows, size = rows + len(batch), size + batch.nbytes
             limits.check_shape(f"The start of {name}", rows, batch.num_columns, counted)
             limits.check(f"The start of {name}, unpacked,", "bytes", size, "Drop unused columns.")
-        return _from_arrow(pa.Table.from_batches(kept, reader.schema), name)
+        return from_arrow(pa.Table.from_batches(kept, reader.schema), name)
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{name} is a damaged Feather file ({error}). Save it again.") from None
 
 
-def _from_arrow(table: pa.Table, name: str) -> LogTable:
+def from_arrow(table: pa.Table, name: str) -> LogTable:
     titles = ("" if t.startswith("__index_level_") else t for t in table.column_names)
     columns = [(t, c.combine_chunks()) for t, c in zip(titles, table.columns, strict=True)]
     return from_arrays(columns, name, len(table), first_row=1)

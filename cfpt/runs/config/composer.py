@@ -2,18 +2,22 @@
 
 import json
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from hydra import compose
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.errors import ConfigCompositionException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from cfpt.runs.config.overrides import Cell
 from cfpt.runs.config.shell_words import is_input_path
 from cfpt.runs.records import flatten
+
+_ABSENT_FIELD = re.compile(r"(?:Could not override '|merging override )((?:env|baseline)\.[\w.]+)")
 
 
 class Composer:
@@ -28,11 +32,14 @@ class Composer:
         direct = {key: value for key, value in values.items() if key not in self._groups}
         return cell._replace(composed=cell.composed + groups, direct=cell.direct | direct)
 
-    def absent_from_env(self, cell: Cell, values: Mapping[str, Any]) -> str | None:
-        """An `env.` key among an experiment's values that the chosen environment lacks."""
+    def absent_from_env(
+        self, cell: Cell, values: Mapping[str, Any], described: Callable[[dict], dict]
+    ) -> str | None:
+        """An `env.` key among an experiment's values that the chosen environment lacks. `described`
+        adds to a config the fields that its YAML leaves out."""
         keys = [key for key in values if key.startswith("env.")]
         groups = {key: value for key, value in values.items() if key in self._groups}
-        known = flatten(self.resolve(self.varied(cell, groups))) if keys else {}
+        known = flatten(described(self.resolve(self.varied(cell, groups)))) if keys else {}
         return next((key for key in keys if key not in known), None)
 
     def whole(self, cell: Cell) -> DictConfig:
@@ -87,9 +94,24 @@ class Composer:
         HydraConfig.instance().set_config(whole)
         OmegaConf.set_readonly(whole.hydra, False)
 
+    def _with_new_keys(self, overrides: list[str]) -> DictConfig:
+        """A field of a method or environment need not be in its YAML. Its class checks the key."""
+        while True:
+            try:
+                return compose(self.config_name, overrides, return_hydra_config=True)
+            except ConfigCompositionException as error:
+                if not (found := _ABSENT_FIELD.search(str(error))):
+                    raise
+                added = [
+                    f"++{each}" if each.startswith(f"{found[1]}=") else each for each in overrides
+                ]
+                if added == overrides:
+                    raise
+                overrides = added
+
     def _compose(self, overrides: tuple[str, ...]) -> tuple[DictConfig, str]:
         if overrides not in self._composed:
-            whole = compose(self.config_name, list(overrides), return_hydra_config=True)
+            whole = self._with_new_keys(list(overrides))
             config: Any = OmegaConf.to_container(whole)
             del config["hydra"]
             choice = whole.hydra.runtime.choices.get("baseline")

@@ -26,7 +26,7 @@ from cfpt.runs.config.options import (
 )
 from cfpt.runs.config.overrides import override_keys
 from cfpt.runs.config.request import Request
-from cfpt.runs.config.setups import Setup, setup_from
+from cfpt.runs.config.setups import Setup, setup_from, with_defaults
 from cfpt.runs.records import digest, slug
 from cfpt.settings import tidy
 
@@ -162,7 +162,7 @@ def plans_for(request: Request) -> list[Plan]:
             if not part.fits:
                 plan.parts[name] = {"figure": part.figure, "members": []}
             for axes, own in part.settings(explicit):
-                if absent := composer.absent_from_env(cell, own):
+                if absent := composer.absent_from_env(cell, own, with_defaults):
                     plan.skipped[f"{name}: this env has no {absent}."] = None
                     continue
                 if key := next(filter(_is_about_running, own), None):

@@ -82,6 +82,32 @@ def setup_from(config: dict[str, Any]) -> Setup:
     return _setup(json.dumps({name: config[name] for name in SETUP_KEYS if name in config}))
 
 
+def with_defaults(config: dict[str, Any]) -> dict[str, Any]:
+    """With a key for every field of the environment."""
+    kind = _locate("env", dict(config["env"]), Environment)  # type: ignore[type-abstract]
+    return config | {"env": _filled(kind, config["env"], every_field=True)}
+
+
+def _filled(
+    kind: type[Settings], given: dict[str, Any], every_field: bool = False
+) -> dict[str, Any]:
+    """Setting one key of a group keeps the others as the group's default has them."""
+    filled = dict(given)
+    for name, field in kind.model_fields.items():
+        if isinstance(field.default, Settings) and isinstance(own := given.get(name, {}), dict):
+            if default := field.default.model_dump(exclude_unset=not every_field):
+                filled[name] = _merged(default, own)
+        elif every_field:
+            filled.setdefault(name, None)
+    return filled
+
+
+def _merged(default: Any, given: Any) -> Any:
+    if not (isinstance(default, dict) and isinstance(given, dict)):
+        return given
+    return default | {key: _merged(default.get(key), value) for key, value in given.items()}
+
+
 @cache
 def _setup(text: str) -> Setup:
     config = json.loads(text)
@@ -94,8 +120,8 @@ def _setup(text: str) -> Setup:
     shared = {group: options[group] for group in options if group in method_class.model_fields}
     return Setup(
         name,
-        build("env", env_class, config["env"]),
-        build("baseline", method_class, shared | config["baseline"]),
+        build("env", env_class, _filled(env_class, config["env"])),
+        build("baseline", method_class, _filled(method_class, shared | config["baseline"])),
         build("evaluation", Evaluation, config.get("evaluation", {})),
     )
 

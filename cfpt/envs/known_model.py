@@ -1,0 +1,68 @@
+"""Hospitals from a table of transitions: a user's arrays, or the one an environment publishes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.sparse import csr_array
+
+from cfpt.data import Space
+from cfpt.envs.simulator import Dynamics, Hospital, best_actions
+from cfpt.envs.site import Site
+from cfpt.envs.task import Task, simulate
+from cfpt.policies.tabular import TabularPolicy
+from cfpt.settings import Settings, Share
+
+
+class Behavior(Settings):
+    epsilon: Share = 0.3  # The share of uniformly random actions among the best.
+
+
+class Model(NamedTuple):
+    """An entry for each transition that can happen. Two may differ only in their reward."""
+
+    state: Int[np.ndarray, " entries"]
+    action: Int[np.ndarray, " entries"]
+    next_state: Int[np.ndarray, " entries"]
+    chance: Float[np.ndarray, " entries"]
+    reward: Float[np.ndarray, " entries"]
+    initial: Float[np.ndarray, " states"]
+
+    @property
+    def absorbing(self) -> Bool[np.ndarray, " states"]:
+        """Where no episode starts, and nothing more can happen."""
+        matters = (self.state != self.next_state) | (self.reward != 0)
+        return (np.bincount(self.state, matters, len(self.initial)) == 0) & (self.initial == 0)
+
+
+def hospitals(models: Sequence[Model], space: Space, behavior: Behavior) -> list[Hospital]:
+    """Each one's clinicians mostly take the actions that are best in their own model."""
+    found = []
+    for model in models:
+        dynamics = _dynamics(model, space)
+        best = np.eye(space.n_actions)[best_actions(dynamics, True)]
+        chances = (1 - behavior.epsilon) * best + behavior.epsilon / space.n_actions
+        found.append(Hospital(dynamics, model.initial, TabularPolicy(chances)))
+    return found
+
+
+def task_of(sites: Sequence[Site], n_source: int, n_target: int, seed: int) -> Task:
+    """The last site is the target. What an action with no data costs is taken from the logs."""
+    task = simulate(sites[0], n_source, sites[-1], n_target, seed)
+    logs = task.cohorts.source_episodes(""), task.cohorts.target
+    worst = min(float(log.to_go.min(initial=0)) for log in logs if len(log))
+    cohorts = replace(task.cohorts, space=replace(task.cohorts.space, worst_reward=worst))
+    return replace(task, cohorts=cohorts, outcome_names=("other end", "rewarded end"))
+
+
+def _dynamics(model: Model, space: Space) -> Dynamics:
+    row, size = model.state * space.n_actions + model.action, space.n_states * space.n_actions
+    order = np.lexsort([model.next_state, row])
+    starts = np.append(0, np.bincount(row, minlength=size).cumsum())
+    chance = model.chance / np.bincount(row, model.chance)[row]
+    kernel = csr_array((chance[order], model.next_state[order], starts), (size, space.n_states))
+    # Only its sign is used, to tell the two kinds of end apart.
+    on_entering = np.bincount(model.next_state, chance * model.reward, space.n_states)
+    return Dynamics(space, ("all",), kernel, on_entering, payments=model.reward[order])

@@ -1,0 +1,11 @@
+# Your own model. Each site's .npz file holds transitions, rewards and initial.
+_target_: cfpt.envs.tabular.Tabular
+source:
+  path: null   # null: no source
+  episodes: 10000
+target:
+  path: null
+  episodes: 2000
+horizon: null   # the most steps in an episode; you must set it
+behavior:
+  epsilon: 0.3   # the share of uniformly random actions among the best
