@@ -44,6 +44,7 @@ evaluation:
 
 patients: null   # episode ids or indices for single-patient figures, such as [3,17]
 from: null       # a sweep's directory, for experiment=best_hparams
+print: false     # true sizes figures for a journal's columns, and adds dashes and hatching
 
 output_dir: outputs
 workers: null   # processes, or Slurm array tasks; null: as cores and memory allow, or 32 tasks
@@ -73,6 +74,7 @@ hydra:
         cfpt -m key=a,b ...        a sweep; run it again to resume
         cfpt check LOG [SOURCE]    say how a log is read, and fit nothing
         cfpt ui                    compare runs in the MLflow UI
+        cfpt rerun DIR [key=value] repeat or extend a run from its folder
         cfpt report DIR            redraw a run's figures from its saved results
         cfpt sync DIR              send MLflow the results that it missed
         cfpt export LOG OUT ...    save a source hospital's shareable summary
@@ -84,8 +86,14 @@ hydra:
         w=0.8 eta=0.7 lambda=0.3   CFPT's weights; by default the paper's
         seed=0 seeds=10            the first seed, and how many
         experiment=table1          a ready table or figure; paper gives them all
+        print=true                 figures for a journal's page
         workers=2 vmap=4           processes, and seeds or points per call; chosen by default
         output_dir=outputs         where results go; tracking.enabled=false skips MLflow
+
+      Your own simulator:
+
+        env=tabular env.source.path=a.npz env.target.path=b.npz env.horizon=20
+        env=gymnasium env.id=FrozenLake-v1 'env.target.options={success_rate:0.6}'
 
       Your own logs:
 

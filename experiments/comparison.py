@@ -6,18 +6,25 @@ import numpy as np
 import pandas as pd
 
 from cfpt import paper
-from cfpt.envs.sepsis import Sepsis
 from cfpt.evaluation.intervals import Interval, across_seeds
-from cfpt.experiments import style
+from cfpt.experiments import ranking, style
 from cfpt.experiments.page import Page
+from cfpt.experiments.settings import named, paper_row, sign_of
 from cfpt.runs.results import PartResults
 
 
-def draw(part: PartResults, page: Page) -> None:
+def draw(
+    part: PartResults, page: Page, titles: tuple[str, str] = ("Comparison", "Comparison")
+) -> None:
+    """Of several settings on a simulator, the terminal gets only the ranking."""
     if "value" in part.rows and is_one_data_set(part.rows):
         _verdicts(part, page)
-    table(part, page)
-    plot(part, page)
+    is_ranked = part.rows["true_reward"].notna().any() and named(part)["setting"].nunique() > 1
+    ranking.draw(part, page, in_terminal=is_ranked)
+    table(part, page, titles[0], in_terminal=not is_ranked)
+    plot(part, page, titles[1])
+    if is_ranked:
+        page.say("report.html adds the estimates from the log, with any warnings about them.")
 
 
 def _verdicts(part: PartResults, page: Page) -> None:
@@ -53,22 +60,8 @@ def _verdicts(part: PartResults, page: Page) -> None:
 
 def settings(part: PartResults) -> Iterator[tuple[str, str, pd.DataFrame]]:
     """Each setting's name, method and rows."""
-    rows = part.rows
-    axes = [a for a in part.axes if a not in ("baseline", "seed") and rows[a].nunique() > 1]
-    for _, group in rows.groupby(["baseline", *axes], sort=False, dropna=False):
-        first = group.iloc[0]
-        values = [
-            str(first[axis]) if axis == "variant" else f"{axis.removeprefix('env.')}={first[axis]}"
-            for axis in axes
-            if pd.notna(first[axis])
-        ]
-        method = style.label(first["baseline"], first["oracle"])
-        yield ", ".join([method, *values]), first["baseline"], group
-
-
-def sign_of(rows: pd.DataFrame) -> int:
-    """-1 if a lower value is better."""
-    return -1 if "lower_is_better" in rows and rows["lower_is_better"].eq(1).all() else 1
+    for name, group in named(part).groupby("setting", sort=False):
+        yield name, group["baseline"].iloc[0], group
 
 
 def is_one_data_set(rows: pd.DataFrame) -> bool:
@@ -86,14 +79,6 @@ def _scores(rows: pd.DataFrame) -> list[str]:
     return [s for s in style.SCORE_NAMES if s in rows and (s == "wis" or rows[s].notna().any())]
 
 
-def _paper_row(part: PartResults, rows: pd.DataFrame) -> tuple[float, float] | None:
-    """The paper's figures apply only to its own environment."""
-    env = dict(part.results.setup(rows["point"].iloc[0])["env"])
-    is_sepsis = env.pop("_target_") == f"{Sepsis.__module__}.{Sepsis.__name__}"
-    same = is_sepsis and Sepsis(**env) == Sepsis()
-    return paper.TABLE_1.get(rows["baseline"].iloc[0]) if same else None
-
-
 def caption(rows: pd.DataFrame) -> str:
     folds = int(rows["folds"].max())
     scored = f"cross-fitted in {folds} folds" if folds else "made on the episodes used for fitting"
@@ -104,9 +89,11 @@ def caption(rows: pd.DataFrame) -> str:
     return f"One data set. Estimates from the log are {scored}, with 95% bootstrap intervals."
 
 
-def table(part: PartResults, page: Page, title: str = "Comparison") -> None:
+def table(
+    part: PartResults, page: Page, title: str = "Comparison", in_terminal: bool = True
+) -> None:
     lines, remarks = [], dict[str, list[str]]()
-    for name, _, rows in settings(part):
+    for name, method, rows in settings(part):
         line = {"Method": name}
         doubted = [record.get("report", {}).get("doubts", {}) for record in part.records(rows)]
         for score in _scores(part.rows):
@@ -115,7 +102,7 @@ def table(part: PartResults, page: Page, title: str = "Comparison") -> None:
             line[style.SCORE_NAMES[score]] = text + mark if text else "n/a"
             if score == "wis":
                 line["ESS"] = f"{rows['ess'].mean():.1f}"
-        if published := _paper_row(part, rows):
+        if published := paper_row(part, rows["point"].iloc[0], method):
             line |= {"Paper": f"{published[0]:+.3f}", "Paper WIS": f"{published[1]:+.3f}"}
         lines.append(line)
         for remark, count in remarks_of(rows).items():
@@ -127,11 +114,12 @@ def table(part: PartResults, page: Page, title: str = "Comparison") -> None:
     marks = " A ? marks one that cannot be believed here." * bool(
         frame.map(str).stack().str.endswith("?").any()
     )
-    page.table(f"{part.name}_table", frame[order], title, caption(part.rows) + marks)
+    page.table(f"{part.name}_table", frame[order], title, caption(part.rows) + marks, in_terminal)
     for remark, names in remarks.items():
         listed = "; ".join(names) if len(names) <= 10 else f"{len(names)} of {len(lines)} rows"
         is_general = len(lines) > 1 and names == [line["Method"] for line in lines]
-        page.note(f"Warning: {remark}. Applies to: {'every row' if is_general else listed}.")
+        text = f"Warning: {remark}. Applies to: {'every row' if is_general else listed}."
+        page.note(text, in_terminal=in_terminal)
 
 
 def remarks_of(rows: pd.DataFrame) -> pd.Series:
@@ -181,7 +169,7 @@ def plot(part: PartResults, page: Page, title: str = "Comparison") -> None:
         if behavior.nunique() == 1:
             style.behavior_line(axes, behavior.iloc[0])
         axes.set_xlabel(style.SCORE_NAMES[score])
-    published = [(_paper_row(part, group) or [np.nan])[0] for _, _, group in entries]
+    published = [(paper_row(part, g["point"].iloc[0], m) or [np.nan])[0] for _, m, g in entries]
     if not np.isnan(published).all():
         panels[0].plot(published, range(len(entries)), "kx", markersize=5, label="Paper")
     handles, names = panels[0].get_legend_handles_labels()

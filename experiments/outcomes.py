@@ -42,12 +42,15 @@ def by_group(part: PartResults, page: Page) -> None:
 
 def _figure(part: PartResults, page: Page, name: str, grid: list[list[Panel]], title: str) -> None:
     columns = len(grid[0])
-    figure, axes = style.panels(len(grid), columns, 0.3 + 3.1 * columns, 2.5 * len(grid))
+    figure, axes = style.panels(len(grid), columns, 0.9 + 2.6 * columns, 2.5 * len(grid))
     for row, panels in zip(axes, grid, strict=True):
         for one, panel in zip(row, panels, strict=False):
             _matrix(one, part, panel)
+            one.tick_params(labelleft=one is row[0])
         for unused in row[len(panels) :]:
             unused.set_axis_off()
+    figure.supxlabel("Counterfactual (% of patients)", fontsize=9)
+    figure.supylabel("Observed", fontsize=9)
     page.figure(name, figure, title, _CAPTION + style.seeds_note(part.rows))
 
 
@@ -69,6 +72,10 @@ def _matrix(axes: Axes, part: PartResults, panel: Panel) -> None:
         shade = "white" if mean > 40 else "black"
         axes.text(column, row, text, ha="center", va="center", fontsize=7.5, color=shade)
     bad, good = saved[0]["names"]
-    axes.set_xticks(range(4), [bad, "neither", good, "no data"], fontsize=7.5)
+    axes.set_xticks(
+        range(4),
+        [name.replace(" ", "\n") for name in (bad, "neither", good, "no data")],
+        fontsize=7.5,
+    )
     axes.set_yticks(range(3), [bad, "neither", good], fontsize=7.5)
-    axes.set(title=title, xlabel="Counterfactual (% of patients)", ylabel="Observed")
+    axes.set_title(title)

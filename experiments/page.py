@@ -10,12 +10,15 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from cfpt.report.document import Document, cells_of
+from cfpt.report.plotted import numbers_in
+from cfpt.report.printing import for_print
+from cfpt.runs.records import COMPARISONS
 from cfpt.runs.results import Results, slug
 from cfpt.storage.files import write_atomically, write_csv
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "]": "{]}"}
-_WIDTH = 100  # Of text in the terminal.
+_WIDTH, _TEXT_WIDTH = 100, 80  # Of tables and of sentences in the terminal.
 _SENTENCE = 40
 
 
@@ -25,13 +28,20 @@ class Page(Document):
         self._results = results
         self._folder = results.directory / "figures"
         self.text: list[str] = []  # The tables and notes, for the terminal.
+        self.comparisons: list[pd.DataFrame] = []
+        self._numbers: dict[str, pd.DataFrame] = {}  # Of each figure.
+        self._tables: set[str] = set()
 
     def figure(self, name: str, figure: Figure, title: str, caption: str) -> bytes:
         """Without dates in the files, the same results give the same bytes."""
+        numbers = numbers_in(figure)
+        if self._results.manifest["options"].get("print"):
+            for_print(figure)
         png, pdf = super().figure(name, figure, title, caption), io.BytesIO()
         figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
         write_atomically(self._folder / f"{slug(name)}.png", png)
         write_atomically(self._folder / f"{slug(name)}.pdf", pdf.getvalue())
+        self._numbers[slug(name)] = numbers
         return png
 
     def table(
@@ -40,6 +50,7 @@ class Page(Document):
         """Also saved as CSV, Markdown and LaTeX."""
         super().table(name, table, title, caption)
         table, cells = table.fillna("").rename_axis(columns=None), cells_of(table)
+        self._tables.add(slug(name))
         write_csv(self._folder / f"{slug(name)}.csv", _with_numbers(table))
         write_atomically(self._folder / f"{slug(name)}.md", _markdown(cells))
         write_atomically(self._folder / f"{slug(name)}.tex", _latex(cells))
@@ -61,11 +72,15 @@ class Page(Document):
 
     def verdict(self, tone: str, question: str, headline: str, paragraphs: list[str]) -> None:
         super().verdict(tone, question, headline, paragraphs)
-        rule = "=" * _WIDTH
+        rule = "=" * _TEXT_WIDTH
         texts = filter(None, (question, headline, *paragraphs))
         self.text += [f"\n{rule}", *map(_filled, texts), rule]
 
     def save(self) -> None:
+        for name, numbers in self._numbers.items():
+            write_csv(self._folder / f"{name}{'_figure' * (name in self._tables)}.csv", numbers)
+        if self.comparisons:
+            write_csv(self._results.directory / COMPARISONS, pd.concat(self.comparisons))
         manifest = self._results.manifest
         title = f"cfpt: {manifest['name']}"
         versions = ", ".join(f"{name} {number}" for name, number in manifest["versions"].items())
@@ -90,7 +105,7 @@ def _with_numbers(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _filled(text: str) -> str:
-    lines = (textwrap.fill(line, _WIDTH, break_on_hyphens=False) for line in text.splitlines())
+    lines = (textwrap.fill(line, _TEXT_WIDTH, break_on_hyphens=False) for line in text.splitlines())
     return "\n".join(lines)
 
 

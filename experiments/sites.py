@@ -6,7 +6,7 @@ import pandas as pd
 from cfpt.evaluation.intervals import across_seeds
 from cfpt.experiments import style
 from cfpt.experiments.page import Page
-from cfpt.report.figures import in_text, shortened
+from cfpt.report.figures import in_text, interval_at, shortened
 from cfpt.runs.results import PartResults
 
 
@@ -58,12 +58,10 @@ def _forest(rows: pd.DataFrame, page: Page) -> None:
         color = style.color(method)
         for row in own.dropna(subset="lead").itertuples():
             place = sites.index(row.site)
-            axes.plot([row.low, row.high], [place] * 2, color=color, linewidth=1.2)
-            axes.plot(row.lead, place, "o", ms=4, color=color, mfc=color if row.share == 1 else "w")
+            look = {"marker": "o", "ms": 4, "color": color, "mfc": color if row.share == 1 else "w"}
+            interval_at(axes, (row.lead, row.low, row.high), place, linewidth=1.2, **look)
         if own["lead"].count() > 1:
-            mean, low, high = across_seeds(own["lead"])
-            axes.plot([low, high], [len(sites)] * 2, color="black", linewidth=1.6)
-            axes.plot(mean, len(sites), "kD", markersize=4)
+            interval_at(axes, across_seeds(own["lead"]), len(sites), fmt="kD", ms=4, linewidth=1.6)
         axes.axvline(0, color="black", linewidth=0.8)
         axes.set_title(style.label(method))
         axes.locator_params(axis="x", nbins=4)

@@ -5,24 +5,25 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.colors import Normalize
 
-from cfpt.experiments import comparison, style
+from cfpt.experiments import comparison, ranking, style
 from cfpt.experiments.page import Page
+from cfpt.experiments.settings import named, score_of, sign_of
 from cfpt.runs.results import PartResults
 
-_MOST_LISTED = 30
 _MOST_HEAT_MAP_ROWS = 12
 _MOST_TICKS = 11
 
 
 def draw(part: PartResults, page: Page) -> None:
-    is_small = part.rows["point"].nunique() <= _MOST_LISTED
-    if is_small:
+    if is_small := named(part)["setting"].nunique() <= ranking.MOST_LISTED:
         comparison.draw(part, page)
+    else:
+        ranking.draw(part, page)
     if _tuned_axes(part) or not is_small:
         _heat_maps(part, page)
-        best_settings(part, page, "best_settings")
+        best_settings(part, page, "best_settings", in_terminal=False)
 
 
 def _tuned_axes(part: PartResults) -> list[str]:
@@ -42,25 +43,20 @@ def _problems(part: PartResults) -> list[tuple[dict[str, object], pd.DataFrame, 
     ]
 
 
-def _score(rows: pd.DataFrame) -> str:
-    present = (s for s in ("true_reward", "value", "fqe", "cfpe", "wdr", "pdwis") if s in rows)
-    return next((score for score in present if rows[score].notna().any()), "wis")
-
-
 def scores_by_seed(rows: pd.DataFrame, axes: list[str], score: str) -> pd.DataFrame:
     """A row per setting that has all its seeds, and a column per seed."""
     settings = axes or ["baseline"]
     return rows.groupby([*settings, "seed"])[score].mean().unstack("seed").dropna()
 
 
-def best_settings(part: PartResults, page: Page, name: str) -> None:
-    score, lines = _score(part.rows), []
+def best_settings(part: PartResults, page: Page, name: str, in_terminal: bool = True) -> None:
+    score, lines = score_of(part.rows), []
     title = style.SCORE_NAMES[score]
     for problem, rows, axes in _problems(part):
         scores = scores_by_seed(rows, axes, score)
         if scores.empty:
             continue
-        sign = comparison.sign_of(rows)
+        sign = sign_of(rows)
         best = (sign * scores.mean(axis=1)).idxmax()
         line = {axis.removeprefix("env."): value for axis, value in problem.items()}
         line |= dict(zip(axes, _values(best), strict=False))
@@ -91,7 +87,9 @@ def best_settings(part: PartResults, page: Page, name: str) -> None:
     scored = list(table)[list(table).index(title) :] if lines else []
     order = [c for c in table if c not in scored and c not in tuned] + tuned
     order += [column for column in scored if column not in tuned]
-    page.table(name, table[order].astype(object), f"Best settings ({heading})", caption)
+    page.table(
+        name, table[order].astype(object), f"Best settings ({heading})", caption, in_terminal
+    )
 
 
 def _values(setting: object) -> tuple:
@@ -99,43 +97,55 @@ def _values(setting: object) -> tuple:
 
 
 def _heat_maps(part: PartResults, page: Page) -> None:
-    score = _score(part.rows)
+    score = score_of(part.rows)
     problems = [
         (problem, rows, varying)
         for problem, rows, axes in _problems(part)
         if (varying := [axis for axis in axes if rows[axis].nunique() > 1])
     ]
+    maps = [
+        _means(rows, pair, score).stack()
+        for _, rows, axes in problems
+        for pair in combinations(axes, 2)
+    ]
+    scale = Normalize(min(map(np.nanmin, maps), default=0), max(map(np.nanmax, maps), default=1))
     for first in range(0, len(problems), _MOST_HEAT_MAP_ROWS):
         shown = problems[first : first + _MOST_HEAT_MAP_ROWS]
         views = [list(combinations(axes, min(len(axes), 2))) for _, _, axes in shown]
         columns = max(map(len, views))
-        figure, grid = style.panels(len(shown), columns, 3.7 * columns, 3.1 * len(shown))
+        figure, grid = style.panels(len(shown), columns, 3.1 * columns + 0.8, 3.1 * len(shown))
         for panels, (problem, rows, _), pairs in zip(grid, shown, views, strict=True):
             name = " ".join(f"{k.removeprefix('env.')}={v}" for k, v in problem.items())
             for axes, pair in zip(panels, pairs, strict=False):
-                _view(figure, axes, rows, pair, score)
+                _view(axes, rows, pair, score, scale)
             panels[0].set_title(name.removeprefix("baseline="), loc="left")
             for axes in panels[len(pairs) :]:
                 axes.set_axis_off()
+        if images := [image for axes in grid.flat for image in axes.images]:
+            figure.colorbar(
+                images[0], ax=grid, label=style.SCORE_NAMES[score], aspect=20 * len(shown)
+            )
         caption = "Means over seeds and over the axes that a panel does not show."
         page.figure(f"heat_maps{f'_{first}' if first else ''}", figure, "Sweep", caption)
 
 
+def _means(rows: pd.DataFrame, pair: tuple[str, ...], score: str) -> pd.DataFrame:
+    return rows.groupby([pair[1], pair[0]])[score].mean().unstack()
+
+
 def _view(
-    figure: Figure, axes: Axes, rows: pd.DataFrame, pair: tuple[str, ...], score: str
+    axes: Axes, rows: pd.DataFrame, pair: tuple[str, ...], score: str, scale: Normalize
 ) -> None:
     axes.set_xlabel(pair[0])
     if len(pair) == 1:
         style.band(axes, rows, pair[0], score, **style.look(rows["baseline"].iloc[0]))
         axes.set_ylabel(style.SCORE_NAMES[score])
         return
-    means = rows.groupby([pair[1], pair[0]])[score].mean().unstack()
-    image = axes.imshow(means.to_numpy(float), origin="lower", aspect="auto", cmap="viridis")
+    means = _means(rows, pair, score)
+    axes.imshow(means.to_numpy(float), origin="lower", aspect="auto", cmap="viridis", norm=scale)
     for axis, values in ((axes.xaxis, means.columns), (axes.yaxis, means.index)):
-        ticks = np.arange(0, len(values), -(-len(values) // _MOST_TICKS))
-        names = [
-            f"{value:g}" if isinstance(value, float) else str(value) for value in values[ticks]
-        ]
-        axis.set_ticks(ticks, names, fontsize=7)
+        names = [f"{value:g}" if isinstance(value, float) else str(value) for value in values]
+        axis.set_ticks(range(len(names)), names, fontsize=7)
+        for place, tick in enumerate(axis.get_major_ticks()):
+            tick.set_visible(not place % -(-len(names) // _MOST_TICKS))
     axes.set_ylabel(pair[1])
-    figure.colorbar(image, ax=axes, label=style.SCORE_NAMES[score])

@@ -6,5 +6,4 @@ from cfpt.runs.results import PartResults
 
 
 def draw(part: PartResults, page: Page) -> None:
-    comparison.table(part, page, "True reward and WIS")
-    comparison.plot(part, page, "Baselines and ablations")
+    comparison.draw(part, page, ("True reward and WIS", "Baselines and ablations"))

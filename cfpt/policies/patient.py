@@ -61,13 +61,20 @@ class Patient:
         """What was unlike the logs in the latest report, by reading, or as "state" or "action"."""
         return dict(self._now.flags)
 
+    @property
+    def has_ended(self) -> bool:
+        seen = self._now.seen
+        return seen is None or (
+            not self._policy.takes_readings and bool(self._space.terminal[seen[0]])
+        )
+
     def probabilities(self) -> dict[str, float]:
         if self._refused:
             raise InputError(
                 "The last observe was refused, so any advice would be out of date. "
                 "Call observe again with that step corrected."
             )
-        if self._now.seen is None or self._has_ended(self._now.seen):
+        if self._now.seen is None or self.has_ended:
             raise InputError("This patient's episode has ended, so there is nothing to recommend.")
         space, chances = self._space, self._policy.act(self._memory, self._now.seen)
         if space.bans:
@@ -99,9 +106,6 @@ class Patient:
             step = self._now.seen, np.array([taken]), reached.seen
             self._memory = self._policy.observe(self._memory, *step)
         self._now, self._refused = reached, False
-
-    def _has_ended(self, seen: Seen) -> bool:
-        return not self._policy.takes_readings and bool(self._space.terminal[seen[0]])
 
     def _moment(self, given: StateLabel, earlier: Known) -> _Moment:
         if self._space.readings:

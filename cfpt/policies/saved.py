@@ -2,6 +2,8 @@
 
 from dataclasses import asdict, dataclass, field
 
+import pandas as pd
+
 from cfpt.data import Cohorts, Space
 from cfpt.errors import InputError
 from cfpt.policies.bans import carried_over
@@ -10,6 +12,7 @@ from cfpt.policies.belief import BeliefPolicy
 from cfpt.policies.encoded import EncodedPolicy, on_readings
 from cfpt.policies.hidden import DiscreteHiddenStatePolicy, HiddenStatePolicy
 from cfpt.policies.patient import Patient, StateLabel
+from cfpt.policies.predictions import predictions
 from cfpt.policies.regression import RegressionPolicy
 from cfpt.policies.restricted import restricted, unrestricted
 from cfpt.policies.rules import RulePolicy
@@ -59,6 +62,10 @@ class SavedPolicy:
     def recommend(self, state: StateLabel) -> str:
         """The action for a patient admitted in this state."""
         return self.admit(state).recommend()
+
+    def predict(self, table: pd.DataFrame) -> pd.Series:
+        """What `recommend` gives for each row. Columns that the policy does not use are ignored."""
+        return predictions(self.policy, self.space, self.support, table)
 
     def save(self, path: PathLike) -> None:
         """In the oldest version that can hold it, which older releases can then open."""

@@ -64,8 +64,8 @@ def draw_sites(report: dict[str, Any], page: Document) -> None:
     rows.append(("Target, after borrowing", found["expected"], MARKED))
     caption = (
         "What the advice would gain in this hospital's patients, by each site's own outcomes, with "
-        "95% intervals. The target probably resembles the blue sites, and not the grey ones. The "
-        "advice was learned from these same patients, which flatters each site's own estimate."
+        "95% intervals. The target probably resembles the solid sites, and not the hollow ones. "
+        "The advice was learned from these same patients, which flatters each site's own estimate."
     )
     if len(known) > len(largest):
         caption += f" The largest {len(largest)} of {len(known)} sites are drawn."

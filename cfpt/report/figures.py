@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 
 RC: dict[Any, Any] = {
     "font.size": 9,
@@ -30,15 +32,27 @@ def panels(
     return figure, figure.subplots(rows, columns, squeeze=False, **shared)
 
 
+def plots_in(figure: Figure) -> list[Axes]:
+    return [axes for axes in figure.axes if axes.get_label() != "<colorbar>"]
+
+
+def legends_of(figure: Figure) -> list[Legend]:
+    return [*figure.legends, *filter(None, (axes.get_legend() for axes in figure.axes))]
+
+
+def interval_at(axes: Axes, interval: Interval, place: float, **look: Any) -> None:
+    mean, low, high = np.array(interval, float)
+    axes.errorbar(mean, place, xerr=np.maximum([[mean - low], [high - mean]], 0), **look)
+
+
 def forest_plot(rows: Sequence[tuple[str, Interval, str]], label: str) -> Figure:
     """A line for each name, interval and colour, from the top down, with the numbers beside it."""
     names = [shortened(name) for name, _, _ in rows]
     width = 5.2 + 0.065 * max(map(len, names))
     figure, ((axes,),) = panels(1, 1, width, 0.65 + 0.24 * len(rows))
     for place, (_, interval, color) in enumerate(rows):
-        mean, low, high = np.array(interval, float)
-        axes.plot([low, high], [place, place], color=color, linewidth=1.4)
-        axes.plot(mean, place, "o", color=color, markersize=4.5)
+        look = {"marker": "o", "markersize": 4.5, "mfc": "white" if color == PRACTICE else color}
+        interval_at(axes, interval, place, color=color, linewidth=1.4, **look)
     axes.axvline(0, color="black", linewidth=0.8)
     axes.set_yticks(range(len(rows)), names)
     axes.set(xlabel=label, ylim=(len(rows) - 0.4, -0.6))

@@ -8,11 +8,17 @@ from hydra.core.utils import env_override
 from cfpt.errors import RunError
 from cfpt.runs.config import hydra_options
 from cfpt.runs.config.request import Request, request_for
+from cfpt.runs.results import Origin
 from cfpt.runs.start_up import collecting_seldom, importing
 from cfpt.runs.tracking.background import Tracker
 
 
-def run(overrides: list[str], config_name: str = "config", is_sweep: bool = False) -> None:
+def run(
+    overrides: list[str],
+    config_name: str = "config",
+    is_sweep: bool = False,
+    origin: Origin | None = None,
+) -> None:
     with collecting_seldom():
         request = request_for(overrides, config_name, is_sweep)
     # MLflow loads on another core, while this one loads JAX.
@@ -20,10 +26,10 @@ def run(overrides: list[str], config_name: str = "config", is_sweep: bool = Fals
         env_override(dict(request.config.hydra.job.env_set)),
         closing(Tracker(preload=request.options.tracking.enabled)) as tracker,
     ):
-        _run_plans(request, tracker)
+        _run_plans(request, tracker, origin)
 
 
-def _run_plans(request: Request, tracker: Tracker) -> None:
+def _run_plans(request: Request, tracker: Tracker, origin: Origin | None) -> None:
     with importing():
         from cfpt.runs.config.plan import plans_for
         from cfpt.runs.config.preflight import check
@@ -38,7 +44,7 @@ def _run_plans(request: Request, tracker: Tracker) -> None:
         for plan in plans:
             with owning(plan):
                 try:
-                    task = partial(carry_out, plan, tracker)
+                    task = partial(carry_out, plan, tracker, origin)
                     hydra_options.as_job(plan.whole_config, plan.directory, task)
                 except RunError as error:
                     errors.append(str(error))

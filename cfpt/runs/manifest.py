@@ -10,12 +10,13 @@ from cfpt.errors import InputError
 from cfpt.runs.config.fingerprints import own_code, versions
 from cfpt.runs.config.options import WEIGHT_KEYS
 from cfpt.runs.config.plan import Plan
-from cfpt.runs.records import MANIFEST, RUN_FORMAT, VERSION, digest, slug
+from cfpt.runs.kept_inputs import keep_inputs
+from cfpt.runs.records import COMPARISONS, MANIFEST, RUN_FORMAT, VERSION, digest, slug
 from cfpt.runs.results import read_manifest
 from cfpt.storage.files import write_atomically
 
 # Files that describe one command. Records and policies are named by content and never clash.
-_PER_COMMAND = ("results.csv", "config.yaml", "report.html", "figures", MANIFEST)
+_PER_COMMAND = ("results.csv", "config.yaml", "report.html", "figures", MANIFEST, COMPARISONS)
 _MOST_SEARCHED = 30  # Earlier runs of the same name, newest first.
 _MOST_NAMED = 4
 
@@ -32,9 +33,10 @@ def write_manifest(plan: Plan) -> Path | None:
         "key": plan.key,
         "name": plan.name,
         "overrides": plan.overrides,
+        "command": keep_inputs(plan),
         "options": plan.options.model_dump(mode="json", by_alias=True, exclude={"experiment"}),
         "versions": versions() | {"code": digest(own_code())},
-        "inputs": _inputs(plan),
+        "inputs": inputs_of(plan),
         "descriptions": plan.descriptions,
         "setups": {key: setup.config for key, setup in plan.setups.items()},
         "points": {
@@ -54,7 +56,7 @@ def write_manifest(plan: Plan) -> Path | None:
     return moved
 
 
-def _inputs(plan: Plan) -> dict[str, Any]:
+def inputs_of(plan: Plan) -> dict[str, Any]:
     """What all setups depend on, and then the rest for each, by a digest of its settings."""
     shared = versions() | own_code()
     return {"all": shared} | {
@@ -69,7 +71,7 @@ def changed_inputs(plan: Plan) -> str | None:
     if not plan.named_directory and not (plan.directory / MANIFEST).exists():
         found = plan.directory.parent.glob(f"{slug(plan.name)}-*/{MANIFEST}")
         places = [file.parent for file in sorted(found, key=lambda file: -file.stat().st_mtime)]
-    now = _inputs(plan)
+    now = inputs_of(plan)
     for place in places[:_MOST_SEARCHED]:
         try:
             earlier = read_manifest(place) or {"setups": {}}

@@ -8,20 +8,26 @@ from contextlib import contextmanager
 from filelock import FileLock, Timeout
 
 from cfpt.errors import InputError, RunError
+from cfpt.runs import since
 from cfpt.runs.compute.engines import compute, forget, missing_units
 from cfpt.runs.compute.progress import say
 from cfpt.runs.compute.worker import forget_tasks
 from cfpt.runs.config.plan import Plan
 from cfpt.runs.manifest import changed_inputs, write_manifest
 from cfpt.runs.report_files import report
-from cfpt.runs.results import Results
+from cfpt.runs.results import Origin, Results
 from cfpt.runs.start_up import collecting_seldom
 from cfpt.runs.tracking.background import Tracker
 
 
-def carry_out(plan: Plan, tracker: Tracker) -> None:
+def carry_out(plan: Plan, tracker: Tracker, origin: Origin | None = None) -> None:
+    first_rows = since.rows_of(origin.results) if origin and origin.is_repeat else None
+    if origin:
+        print(since.differences(origin.results, plan, origin.is_repeat), flush=True)
+        if not origin.is_repeat:
+            since.take_over_fits(origin.results, plan)
     directory, missing, total = plan.directory, missing_units(plan), len(plan.units)
-    if missing and (change := changed_inputs(plan)):
+    if missing and not origin and (change := changed_inputs(plan)):
         say(f"{'Starting' if len(missing) == total else 'Fitting some points'} afresh: {change}")
     if moved := write_manifest(plan):
         say(f"The tables and figures that {directory} held are now in {moved}.")
@@ -40,6 +46,8 @@ def carry_out(plan: Plan, tracker: Tracker) -> None:
             summary = report(results)
     finally:
         tracked = tracker.finish()
+    if first_rows is not None:
+        summary += f"\n{since.agreement(first_rows, results)}"
     print(f"{summary}\nResults: {directory}" + ("   Compare runs: cfpt ui" if tracked else ""))
     if progress and (progress.failed or progress.waiting()):
         counts = {"failed": len(progress.failed), "were not reached": len(progress.waiting())}

@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cfpt.errors import InputError
 from cfpt.runs.records import MANIFEST, RUN_FORMAT, VERSION, flatten, read_record, slug
@@ -93,6 +93,13 @@ class Results:
         if len(frame):
             frame = frame.drop_duplicates([c for c in ("key", "variant") if c in frame])
         return PartResults(self, name, frame.reset_index(drop=True), axes)
+
+
+class Origin(NamedTuple):
+    """The run that a rerun came from. A repeat fits everything again, and an extension does not."""
+
+    results: Results
+    is_repeat: bool
 
 
 class PartResults:

@@ -34,6 +34,11 @@ def dispatch(arguments: list[str]) -> None:
     command.add_argument("--patients", nargs="+", help="episode ids or indices to draw")
     command.set_defaults(run=_report)
 
+    command = subparsers.add_parser("rerun", description="Repeat or extend a run from its folder.")
+    command.add_argument("directory")
+    command.add_argument("overrides", nargs="*", metavar="key=value", help="such as seeds=20")
+    command.set_defaults(run=_rerun)
+
     command = subparsers.add_parser("sync", description="Send MLflow the results that it missed.")
     command.add_argument("directory")
     command.add_argument("--output-dir", help="where mlflow.db is; default: as in the run")
@@ -112,6 +117,13 @@ def _report(given: Namespace) -> None:
         results.manifest["options"]["patients"] = given.patients
     print(report(results))
     print(f"Report: {results.directory / 'report.html'}")
+
+
+def _rerun(given: Namespace) -> None:
+    with importing():
+        from cfpt.runs.rerun import rerun
+
+    rerun(given.directory, given.overrides)
 
 
 def _export(given: Namespace) -> None:

@@ -62,7 +62,7 @@ class Gymnasium(Environment):
     def _sites(self) -> list[Site]:
         sites = {"source": self.source} if self.source.episodes else {}
         options = tuple(
-            (key, site.options) for key, site in (sites | {"target": self.target}).items()
+            (key, Hashable(site.options)) for key, site in (sites | {"target": self.target}).items()
         )
         return _sites(self.id, options, self.horizon, self.behavior, self.rollouts)
 

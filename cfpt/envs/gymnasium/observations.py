@@ -72,7 +72,7 @@ def _levels_of(given: Any) -> list[range] | None:
 
     if isinstance(given, spaces.MultiDiscrete):
         return [range(a, a + n) for a, n in zip(given.start.flat, given.nvec.flat, strict=True)]
-    parts = given.spaces if isinstance(given, spaces.Tuple) else [given]
+    parts: Any = given.spaces if isinstance(given, spaces.Tuple) else [given]
     if not all(isinstance(each, spaces.Discrete) for each in parts):
         return None
     return [range(each.start, each.start + each.n) for each in parts]

@@ -29,7 +29,7 @@ def exact_hospitals(
 def _model(env: Any, space: Space) -> Model | None:
     """A step that terminates leads to one of the two ends, whatever state it shows."""
     table = getattr(env.unwrapped, "P", None)
-    initial = getattr(env.unwrapped, "initial_state_distrib", None)
+    initial = getattr(env.unwrapped, "initial_state_distrib", ())
     n_live, entries = space.n_states - 2, []
     if table is None or np.shape(initial) != (n_live,):
         return None

@@ -14,7 +14,7 @@ Extra = Literal["policy_table", "trajectories", "features"]
 WEIGHT_KEYS = ("w", "eta", "lambda")
 SETUP_KEYS = ("env", "baseline", "evaluation", "planning", "regpi", "sampling", "cfpi")
 # Points that differ in one of these are separate runs, each with its own directory and report.
-RUN_KEYS = ("output_dir", "tracking", "patients", "from")
+RUN_KEYS = ("output_dir", "tracking", "patients", "from", "print")
 
 
 class Part(Settings):
@@ -64,6 +64,7 @@ class Options(Settings):
     seeds: Count
     patients: tuple[int | str, ...] | None
     from_dir: str | None = Field(alias="from")
+    for_print: bool = Field(False, alias="print")
     output_dir: str
     workers: Count | None
     vmap: Count | None = None

@@ -7,6 +7,7 @@ VIEW = "cfpt"
 TAG = f"mlflow.sharedViewState.{VIEW}"
 _SCORES = (
     *("true_reward", "value", "value_low", "value_high", "beats_practice", "checks_passed"),
+    *("difference", "difference_low", "difference_high"),
     *("observed_reward", "wis", "ess"),
 )
 _RANKINGS = ("true_reward", "value", "fqe", "wis", "observed_reward")

@@ -1,5 +1,6 @@
 """Mirror a run's directory in MLflow. Sending twice changes nothing, so any send can be retried."""
 
+import csv
 import math
 import re
 import uuid
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 from filelock import FileLock
 
-from cfpt.runs.records import digest, flatten, keys_in
+from cfpt.runs.records import COMPARISONS, digest, flatten, keys_in
 from cfpt.runs.results import Results
 from cfpt.runs.tracking import comparison_view, shared_files, sqlite_store
 from cfpt.runs.tracking.connection import Retrying, connect, database_of, tracking_uri
@@ -23,6 +24,9 @@ from cfpt.storage.files import write_atomically
 _BATCH = 800  # MLflow takes at most 1,000 entries a call.
 _POINTS_AT_ONCE = 200  # Other commands wait for the store while these are inserted.
 _PER_SEED = ("true_reward", "value", "wis", "cfpe")
+_MOST_COMPARED = 30
+_COMPARED = {"rank": "rank", "difference": "difference"}
+_COMPARED |= {"difference_low": "low", "difference_high": "high"}
 _CURVES = ("counterfactual_return", "changed_states")
 
 
@@ -58,6 +62,7 @@ class Mirror:
             for point in results.points
             if point not in self._runs or self._runs[point].status != "FINISHED"
         ]
+        self._inserted: dict[str, str] = {}  # Runs' ids, by point.
         self._has_view = False
         self._database = database_of(self._client_uri)
         if len(results.points) == 1:
@@ -124,7 +129,7 @@ class Mirror:
         home = self._client.get_experiment(self._experiment).artifact_location.rstrip("/")
         runs = {}
         for point in points:  # Files go first, since a run is finished as soon as it exists.
-            run_id = uuid.uuid4().hex
+            run_id = self._inserted[point] = uuid.uuid4().hex
             runs[run_id] = f"{home}/{run_id}/artifacts", self._contents(point)
             files = shared_files.of_point(self._results, self._records(point))
             self._upload(runs[run_id][0], files)
@@ -171,6 +176,8 @@ class Mirror:
                 scope = settings["baseline"] if name.startswith("baseline.") else ""
                 seen.setdefault(f"{scope}|{name}", set()).add(str(value))
         swept = {_legal(name.rpartition("|")[2]): 0 for name, v in seen.items() if len(v) > 1}
+        if len(results.points) > 1:
+            metrics |= set(_COMPARED) if (results.directory / COMPARISONS).exists() else set()
         if metrics:
             view = comparison_view.view(metrics, list(swept), self._command)
             self._client.set_experiment_tag(self._experiment, comparison_view.TAG, view)
@@ -183,11 +190,27 @@ class Mirror:
         settings["seed"], settings["seeds"] = point["seeds"]
         return settings
 
+    def _send_comparisons(self) -> None:
+        """For the top settings, since each takes a call of its own. The file has them all."""
+        from mlflow.entities import Metric
+
+        if not (file := self._results.directory / COMPARISONS).exists() or self.unsent:
+            return
+        with file.open(encoding="utf-8-sig", newline="") as lines:
+            rows = sorted(csv.DictReader(lines), key=lambda row: int(row["rank"] or 0))
+        top = {row["point"]: row for row in reversed(rows[:_MOST_COMPARED])}
+        for point, row in top.items():
+            run = self._runs.get(point) or self._client.get_run(self._inserted[point]).info
+            given = ((name, row[column]) for name, column in _COMPARED.items() if row[column])
+            metrics = [Metric(name, float(value), run.start_time, 0) for name, value in given]
+            self._client.log_batch(run.run_id, metrics)
+
     def finish(self) -> None:
         """Send the remaining points, then the command's own files."""
         from mlflow.entities import RunTag
 
         self.send_finished_points()
+        self._send_comparisons()
         self._set_view()
         manifest, run = self._results.manifest, self._parent.run_id
         overrides = manifest["overrides"]

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from cfpt.runs.records import MANIFEST
+from cfpt.runs.records import COMPARISONS, MANIFEST
 from cfpt.runs.results import Results
 
 _POLICY_FILES = ("policy", "policy_table")  # A method's other tables may have a row per patient.
@@ -25,11 +25,13 @@ def of_point(results: Results, records: list[dict[str, Any]]) -> list[Path]:
 
 def of_command(results: Results) -> list[Path]:
     directory, manifest = results.directory, results.manifest
-    names = ["results.csv", "config.yaml", MANIFEST, "report.html"]
+    names = ["results.csv", COMPARISONS, "config.yaml", MANIFEST, "report.html"]
     figures = sorted(directory.glob("figures/[!.]*"))
     if results.points and withholds(results):
         # The report embeds the figures, and the manifest quotes what was read from the logs.
-        names = ["results.csv"] + ["config.yaml"] * (not manifest["options"]["patients"])
+        names = ["results.csv", COMPARISONS] + ["config.yaml"] * (
+            not manifest["options"]["patients"]
+        )
         is_known = all("." not in part["figure"] for part in manifest["parts"].values())
         figures = [file for file in figures if is_known and not file.name.startswith("patient_")]
     return [file for file in [*(directory / name for name in names), *figures] if file.is_file()]

@@ -1,0 +1,32 @@
+"""Settings against the best of them, paired by seed."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import stdtrit
+
+PerSetting = Float[np.ndarray, " settings"]
+_RISK = 0.05
+
+
+class Differences(NamedTuple):
+    """Each setting's mean score minus the best one's. With one seed there are no ends."""
+
+    mean: PerSetting
+    low: PerSetting
+    high: PerSetting
+
+
+def against(scores: Float[np.ndarray, "settings seeds"], best: int) -> Differences:
+    """Paired t intervals that all hold together with a chance of 95%. The data chose the best, so
+    the risk is shared among every pair of settings that differ (Dunn 1961)."""
+    gaps = scores - scores[best]
+    mean, n_seeds = gaps.mean(axis=1), scores.shape[1]
+    if n_seeds < 2:
+        return Differences(mean, np.nan * mean, np.nan * mean)
+    distinct = len(np.unique(scores, axis=0))
+    pairs = max(distinct * (distinct - 1) / 2, 1)
+    error = gaps.std(axis=1, ddof=1) / np.sqrt(n_seeds)
+    margin = -stdtrit(n_seeds - 1, _RISK / 2 / pairs) * error
+    return Differences(mean, mean - margin, mean + margin)

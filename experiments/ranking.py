@@ -1,0 +1,174 @@
+"""The answer of a sweep or comparison: its settings ranked, and which cannot be told apart."""
+
+import json
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from cfpt.evaluation.intervals import Interval, across_seeds
+from cfpt.evaluation.ranking import against
+from cfpt.experiments import style
+from cfpt.experiments.page import Page
+from cfpt.experiments.settings import named, paper_row, score_of, sign_of, varying
+from cfpt.report.figures import shortened
+from cfpt.runs.results import PartResults
+
+MOST_LISTED = 30
+_TOP, _TOP_OF_EACH, _MOST_NAMED = 10, 3, 4  # Of a larger grid; and in a sentence.
+_SHORT_NAME = 18  # Leaves room on a terminal's line for two intervals.
+
+
+def draw(part: PartResults, page: Page, in_terminal: bool = True) -> None:
+    score = score_of(part.rows)
+    rows = named(part)[part.rows[score].notna()]
+    if rows["setting"].nunique() < 2:
+        return
+    tables = [t for own in _problems(part, rows) if len(t := _ranked(part, own, score)) > 1]
+    if not tables:
+        return
+    whole = pd.concat(tables)
+    page.comparisons.append(whole.drop(columns=["scores"]).assign(part=part.name))
+    top = _TOP if len(tables) == 1 else _TOP_OF_EACH
+    is_large = len(whole) > MOST_LISTED
+    shown = (
+        pd.concat([table.head(top) for table in tables]).head(MOST_LISTED) if is_large else whole
+    )
+    caption = _method(rows, whole, len(tables))
+    caption += f" comparisons.csv has all {len(whole):,} settings." * is_large
+    title = (
+        f"Ranked by {style.SCORE_NAMES[score].replace('True', 'true').replace('Value', 'value')}"
+    )
+    page.table(f"{part.name}_ranking", _table(part, shown, score), title, caption, in_terminal)
+    if whole["low"].notna().any():
+        for table in tables[: MOST_LISTED // _TOP_OF_EACH]:
+            page.note(_answer(table), in_terminal=in_terminal)
+    _plot(part, page, shown, score, caption)
+    if is_large:
+        _key_effects(part, page, rows, score)
+
+
+def _problems(part: PartResults, rows: pd.DataFrame) -> list[pd.DataFrame]:
+    """Settings compete within an environment, unless only the environment varies."""
+    envs = {p: json.dumps(part.results.setup(p)["env"]) for p in rows["point"].unique()}
+    groups = [own for _, own in rows.groupby(rows["point"].map(envs), sort=False)]
+    return groups if any(own["setting"].nunique() > 1 for own in groups) else [rows]
+
+
+def _ranked(part: PartResults, rows: pd.DataFrame, score: str) -> pd.DataFrame:
+    """On the seeds that every setting has. An oracle is no choice, so it is never the best."""
+    scores = rows.pivot_table(score, "setting", "seed", sort=False).dropna(axis=1)
+    if scores.empty:
+        return pd.DataFrame()
+    scores = scores.iloc[np.argsort(-sign_of(rows) * scores.mean(axis=1).to_numpy(), kind="stable")]
+    first = rows.drop_duplicates("setting").set_index("setting").loc[scores.index]
+    is_oracle, values = first["oracle"].to_numpy(bool), scores.to_numpy(float)
+    # On logs every seed has the same patients, so their spread says nothing of chance.
+    draws = values if score == "true_reward" else values.mean(axis=1, keepdims=True)
+    difference, low, high = against(draws, int(is_oracle.argmin()))
+    is_ranked = ~is_oracle | is_oracle.all()
+    keys = first[["baseline", *varying(part)]].reset_index()
+    return keys.assign(
+        rank=pd.Series(is_ranked.cumsum(), dtype="Int64").where(is_ranked),
+        **{score: values.mean(axis=1)},
+        difference=difference,
+        low=low,
+        high=high,
+        seeds=values.shape[1],
+        point=first["point"].to_numpy(),
+        scores=list(draws),
+    )
+
+
+def _method(rows: pd.DataFrame, whole: pd.DataFrame, n_problems: int) -> str:
+    within = " Settings are ranked within each environment." * (n_problems > 1)
+    if "true_reward" not in whole:
+        return (
+            "Every seed has the same patients, so no interval is possible for a difference, and "
+            f"the order may be luck. experiment=select chooses with that in mind.{within}"
+        )
+    if whole["low"].isna().all():
+        return (
+            "With one seed no interval is possible, so the order may be luck. Add seeds=10 to see "
+            f"which differences are real.{within}"
+        )
+    seeds = whole["seeds"].min()
+    lost = " that every setting has" * bool(seeds < rows["seed"].nunique())
+    return (
+        f"Differences are paired over {seeds} seeds{lost}. Their 95% intervals hold together, "
+        f"allowing for every comparison.{within}"
+    )
+
+
+def _answer(table: pd.DataFrame) -> str:
+    best, *others = table[table["rank"].notna()].itertuples()
+    tied = [each.setting for each in others if each.high >= 0]
+    if not tied:
+        return f"{best.setting} is better than every other setting."
+    names = "; ".join(tied) if len(tied) <= _MOST_NAMED else f"{len(tied):,} other settings"
+    worse = len(others) - len(tied)
+    rest = f" The other {worse:,} are worse." if worse > 1 else " The other is worse." * worse
+    return f"{best.setting} ranks first, and cannot be told apart from {names}.{rest}"
+
+
+def _table(part: PartResults, shown: pd.DataFrame, score: str) -> pd.DataFrame:
+    has_room = shown["setting"].str.len().max() <= _SHORT_NAME
+
+    def line(row: dict) -> dict[str, str]:
+        own = across_seeds(row["scores"] if has_room else [row[score]])
+        gap = style.interval_text(Interval(row["difference"], row["low"], row["high"]))
+        published = paper_row(part, row["point"], row["baseline"]) if has_room else None
+        return {
+            "Setting": row["setting"],
+            style.SCORE_NAMES[score]: style.interval_text(own),
+            "Minus the best": "best" if row["rank"] == 1 else gap,
+        } | ({"Paper": f"{published[0]:+.3f}"} if published else {})
+
+    return pd.DataFrame(map(line, shown.assign(rank=shown["rank"].fillna(0)).to_dict("records")))
+
+
+def _plot(part: PartResults, page: Page, shown: pd.DataFrame, score: str, caption: str) -> None:
+    entries = [
+        (shortened(row.setting), row.baseline, Interval(row.difference, row.low, row.high))
+        for row in shown.itertuples()
+    ]
+    width = 3.6 + 0.06 * max(len(name) for name, _, _ in entries)
+    figure, ((axes,),) = style.panels(1, 1, width, 0.8 + 0.24 * len(entries))
+    style.dots(axes, entries)
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.set_xlabel(f"{style.SCORE_NAMES[score]} minus the best")
+    page.figure(f"{part.name}_differences", figure, "Differences from the best", caption)
+
+
+def _key_effects(part: PartResults, page: Page, rows: pd.DataFrame, score: str) -> None:
+    """Each key's main effect, as in an analysis of variance."""
+    keys = [key for key in ("baseline", *varying(part)) if rows[key].nunique() > 1]
+    settings = rows.groupby("setting", sort=False).agg(
+        dict.fromkeys(keys, "first") | {score: "mean"}
+    )
+
+    def lines() -> Iterator[tuple[float, dict[str, object]]]:
+        for key in keys:
+            own = settings.dropna(subset=key)
+            groups = own.groupby(key)[score]
+            means, total = sign_of(rows) * groups.mean(), own[score].var()
+            share = groups.transform("mean").var() / total if total > 0 else 0
+            yield (
+                share,
+                {
+                    "Key": key,
+                    "Best value": means.idxmax(),
+                    "Worst value": means.idxmin(),
+                    "Gap": f"{means.max() - means.min():.3f}",
+                    "Share of variance": f"{share:.0%}",
+                },
+            )
+
+    table = pd.DataFrame(
+        [line for _, line in sorted(lines(), key=lambda each: -each[0])], dtype=object
+    )
+    caption = (
+        "Each value's score is its mean over the other keys. The share is of the variance between "
+        "settings; what the keys leave comes from their combinations, and from chance."
+    )
+    page.table(f"{part.name}_keys", table, "How much each key matters", caption)

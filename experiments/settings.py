@@ -1,0 +1,46 @@
+"""What tells a part's settings apart, and what they are scored by."""
+
+import pandas as pd
+
+from cfpt import paper
+from cfpt.envs.sepsis import Sepsis
+from cfpt.experiments import style
+from cfpt.runs.results import PartResults
+
+
+def varying(part: PartResults) -> list[str]:
+    """The axes, other than the method and the seed, that take several values."""
+    return [a for a in part.axes if a not in ("baseline", "seed") and part.rows[a].nunique() > 1]
+
+
+def named(part: PartResults) -> pd.DataFrame:
+    """The part's rows, each with the name of its `setting`."""
+    axes = varying(part)
+
+    def name(row: dict) -> str:
+        values = [
+            str(row[axis]) if axis == "variant" else f"{axis.removeprefix('env.')}={row[axis]}"
+            for axis in axes
+            if pd.notna(row[axis])
+        ]
+        return ", ".join([style.label(row["baseline"], row["oracle"]), *values])
+
+    rows = part.rows[["baseline", "oracle", *axes]].to_dict("records")
+    return part.rows.assign(setting=list(map(name, rows)))
+
+
+def score_of(rows: pd.DataFrame) -> str:
+    present = (s for s in ("true_reward", "value", "fqe", "cfpe", "wdr", "pdwis") if s in rows)
+    return next((score for score in present if rows[score].notna().any()), "wis")
+
+
+def sign_of(rows: pd.DataFrame) -> int:
+    """-1 if a lower value is better."""
+    return -1 if "lower_is_better" in rows and rows["lower_is_better"].eq(1).all() else 1
+
+
+def paper_row(part: PartResults, point: str, method: str) -> tuple[float, float] | None:
+    """The paper's figures apply only to its own environment."""
+    env = dict(part.results.setup(point)["env"])
+    is_sepsis = env.pop("_target_") == f"{Sepsis.__module__}.{Sepsis.__name__}"
+    return paper.TABLE_1.get(method) if is_sepsis and Sepsis(**env) == Sepsis() else None
