@@ -5,7 +5,7 @@
         [--release PYTHON] [--checkout DIR]
 
 Each starts in an empty directory, with no compiled code and no MLflow store. `ratios` runs this
-checkout in turn with release ff947e4, which it installs unless given an interpreter that has it.
+checkout in turn with release 9f0ddd7, which it installs unless given an interpreter that has it.
 """
 
 import argparse
@@ -31,13 +31,13 @@ import cfpt
 from cfpt.core.batching import vmapping
 
 GRID = [f"{key}=range(0,1.01,0.1)" for key in ("w", "eta", "lambda")]
-RELEASE = "ff947e4"
+RELEASE = "9f0ddd7"
 # The most that each row may take, as a share of the release's.
 TARGETS = {
-    "grid": "time at most 0.7",
-    "warm": "time at most 0.85",
-    "logs": "memory at most 0.55",
-    "select": "memory at most 0.8",
+    "grid": "time at most 0.6",
+    "warm": "time at most 0.7",
+    "logs": "memory at most 1",
+    "select": "memory at most 1",
 }
 HERE = Path(__file__).resolve().parents[1]
 

@@ -28,6 +28,7 @@ class Page(Document):
         self._results = results
         self._folder = results.directory / "figures"
         self.text: list[str] = []  # The tables and notes, for the terminal.
+        self.is_for_print = bool(results.manifest["options"].get("print"))
         self.comparisons: list[pd.DataFrame] = []
         self._numbers: dict[str, pd.DataFrame] = {}  # Of each figure.
         self._tables: set[str] = set()
@@ -35,7 +36,7 @@ class Page(Document):
     def figure(self, name: str, figure: Figure, title: str, caption: str) -> bytes:
         """Without dates in the files, the same results give the same bytes."""
         numbers = numbers_in(figure)
-        if self._results.manifest["options"].get("print"):
+        if self.is_for_print:
             for_print(figure)
         png, pdf = super().figure(name, figure, title, caption), io.BytesIO()
         figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})

@@ -1,12 +1,15 @@
 """Single patients over time: what was logged, and what might have been under each policy."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
 from cfpt.data import UNKNOWN, Episodes, Space
@@ -108,6 +111,8 @@ def _figure(
     figure, grid = style.panels(
         len(heights), len(paths), *size, sharex=True, sharey="row", height_ratios=heights
     )
+    for axes in grid[:-1].flat:  # Ticks take most of the time to draw.
+        axes.xaxis.set_visible(False)
     for panels, (method, saved) in zip(grid.T, paths.items(), strict=True):
         panels[0].set_title(style.label(method))
         panels[-1].set_xlabel("Step")
@@ -129,7 +134,28 @@ def _figure(
     ]
     figure.legend(handles=handles, loc="outside lower center", ncols=5, columnspacing=1)
     figure.suptitle(title)
+    if not page.is_for_print:
+        _set_margins(figure, grid[:, 0])
     page.figure(name, figure, title, caption)
+
+
+def _set_margins(figure: Figure, labelled: Sequence[Axes]) -> None:
+    """From the labels' own widths, since a layout engine takes longer than the fit did."""
+    figure.set_layout_engine("none")
+    canvas, (width, height) = FigureCanvasAgg(figure), figure.get_size_inches()
+
+    def widest(texts: Iterable[Text]) -> float:
+        return (
+            max(each.get_window_extent(canvas.get_renderer()).width for each in texts) / figure.dpi
+        )
+
+    ticks = 0.15 + widest(text for axes in labelled for text in axes.get_yticklabels())
+    left = 0.1 + ticks + widest(axes.yaxis.label for axes in labelled)
+    figure.subplots_adjust(
+        left / width, 0.75 / height, 1 - 0.1 / width, 1 - 0.55 / height, 0.05, 0.12
+    )
+    for axes in labelled:
+        axes.yaxis.set_label_coords(-ticks / width / axes.get_position().width, 0.5)
 
 
 def _tracks(paths: dict[str, Trajectories], index: int) -> list[Track]:

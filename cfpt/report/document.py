@@ -49,7 +49,7 @@ class Document:
     def figure(self, name: str, figure: Figure, title: str, caption: str) -> bytes:
         png = io.BytesIO()
         _fix_layout(figure)
-        figure.savefig(png, format="png", dpi=_DPI)
+        figure.savefig(png, format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
         source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
         width = round(figure.get_figwidth() * 110)
         self._section(title, caption, f'<img alt="{escape(title)}" width="{width}" src="{source}">')

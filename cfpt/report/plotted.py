@@ -1,6 +1,6 @@
 """The numbers in a figure, read from what was drawn so that the two cannot disagree."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -18,19 +18,22 @@ from cfpt.report.figures import legends_of, plots_in
 
 _COLUMNS = ("panel", "series", "x", "y", "low", "high", "y_low", "y_high", "value")
 Series = dict[str, Any]
+Namer = Callable[[float], float | str]
 
 
 def numbers_in(figure: Figure) -> pd.DataFrame:
     """A row per point. `low` and `high` are its interval, and `value` is a cell's colour."""
     panels = plots_in(figure)
     names = _legend_names(figure)
-    tables = [
-        _table(axes, series, names).assign(panel=_title(axes, place) if len(panels) > 1 else None)
-        for place, axes in enumerate(panels, start=1)
-        for kind in (_intervals, _lines, _bars, _steps, _dots, _cells)
-        for series in kind(axes)
-    ]
-    table = pd.concat([pd.DataFrame(columns=_COLUMNS), *(t.astype(object) for t in tables)])
+    rows = []
+    for place, axes in enumerate(panels, start=1):
+        panel = _title(axes, place) if len(panels) > 1 else None
+        ticks = {"x": _ticks(axes.xaxis), "y": _ticks(axes.yaxis)}
+        for kind in (_intervals, _lines, _bars, _steps, _dots, _cells):
+            rows += [
+                row | {"panel": panel} for each in kind(axes) for row in _rows(each, names, ticks)
+            ]
+    table = pd.DataFrame(rows, columns=_COLUMNS)
     table = table.dropna(axis=1, how="all") if len(table) else table
     for name, labels in (("x", map(Axes.get_xlabel, panels)), ("y", map(Axes.get_ylabel, panels))):
         if len(own := set(filter(None, labels))) == 1 and own.isdisjoint(table):
@@ -53,31 +56,34 @@ def _legend_names(figure: Figure) -> dict[str, str]:
     return names
 
 
-def _table(axes: Axes, series: Series, names: dict[str, str]) -> pd.DataFrame:
+def _rows(
+    series: Series, names: dict[str, str], ticks: dict[str, Namer]
+) -> Iterator[dict[str, Any]]:
     label, color = series.pop("label", None) or "_", series.pop("color", "none")
-    table = pd.DataFrame(series).assign(
-        series=names.get(to_hex(color)) if label[0] == "_" else label
-    )
-    for name, axis in (("x", axes.xaxis), ("y", axes.yaxis)):
-        if name in table:
-            table[name] = _named(axis, table[name])
-    return table
+    name = names.get(to_hex(color)) if label[0] == "_" else label
+    for values in zip(*series.values(), strict=True):
+        row = dict(zip(series, map(float, values), strict=True))
+        yield (
+            row | {"series": name} | {axis: ticks[axis](row[axis]) for axis in ticks if axis in row}
+        )
 
 
-def _named(axis: Axis, places: pd.Series) -> pd.Series:
+def _ticks(axis: Axis) -> Namer:
     """Where the ticks name rows or groups, a point takes the name of the nearest."""
-    if not isinstance(axis.get_major_locator(), FixedLocator) or not len(axis.get_majorticklocs()):
-        return places
-    ticks, at = axis.get_majorticklocs(), places.to_numpy(float)
-    texts = np.array(axis.get_major_formatter().format_ticks(list(ticks)), object)
-    texts = np.array([" ".join(text.split()) for text in texts], object)
-    nearest = np.abs(at[:, None] - ticks).argmin(axis=1)
-    is_log = axis.get_scale() == "log"
-    is_near = np.abs(at - ticks[nearest]) < (0.1 * at if is_log else 0.5)
-    is_counted = is_log or (ticks % 1 == 0).all()
-    return places.astype(object).mask(
-        is_near & is_counted & texts[nearest].astype(bool), texts[nearest]
-    )
+    is_fixed, is_log = isinstance(axis.get_major_locator(), FixedLocator), axis.get_scale() == "log"
+    places = axis.get_majorticklocs() if is_fixed else np.empty(0)
+    if not len(places) or not (is_log or (places % 1 == 0).all()):
+        return float
+    texts = [
+        " ".join(text.split()) for text in axis.get_major_formatter().format_ticks(list(places))
+    ]
+
+    def name(at: float) -> float | str:
+        nearest = np.abs(places - at).argmin()
+        is_near = abs(at - places[nearest]) < (0.1 * at if is_log else 0.5)
+        return texts[nearest] if is_near and texts[nearest] else at
+
+    return name
 
 
 def _intervals(axes: Axes) -> Iterator[Series]:

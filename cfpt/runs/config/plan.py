@@ -8,10 +8,8 @@ from typing import Any, NamedTuple
 
 from omegaconf import DictConfig
 
-from cfpt.envs.logs import Logs
 from cfpt.errors import InputError
 from cfpt.judge.checks import FEWEST_EPISODES
-from cfpt.logs.columns.names import listed
 from cfpt.methods.base import Weights
 from cfpt.pipeline import weights_for
 from cfpt.runs.config.hydra_options import as_written
@@ -175,6 +173,9 @@ def plans_for(request: Request) -> list[Plan]:
 
 
 def _over_sites(part: Part, config: dict[str, Any], plan: Plan) -> Part:
+    from cfpt.envs.logs import Logs  # Slow to import.
+    from cfpt.logs.columns.names import listed
+
     env = setup_from(config).env
     if not isinstance(env, Logs):
         raise InputError("This experiment needs a table of several sites. Set env=logs.")

@@ -1,0 +1,46 @@
+"""Advice for a whole table, against the advice for one patient at a time."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import judged, logs_of, trial
+
+import cfpt
+
+pytestmark = pytest.mark.filterwarnings("ignore::cfpt.OutsideDataWarning")
+
+
+def with_levels(table):
+    return table.assign(x2=np.where(table["x2"] > 0, "m", "f"))
+
+
+@pytest.mark.parametrize("method", ["rule", "regression", "scratch"])
+@pytest.mark.parametrize("is_discrete", [False, True])
+def test_it_equals_recommend(tmp_path, method, is_discrete):
+    (tmp_path / "ban.csv").write_text("x2,action\nm,drug\n")
+    log, new = (with_levels(trial(k, n, lambda x: 2 * x[:, 1])) for k, n in ((0, 600), (1, 80)))
+    if is_discrete:
+        log, new = (t.assign(x0=1 * (t["x0"] > 0), x1=1 * (t["x1"] > 0)) for t in (log, new))
+    policy = judged(logs_of(log, forbid=tmp_path / "ban.csv"), method).policy
+    new = new.set_index(new.index[::-1]).mask(np.eye(80, 5, dtype=bool))
+    advice = policy.predict(new)
+    assert advice.tolist() == [policy.recommend(r) for r in new.filter(like="x").to_dict("records")]
+    assert advice.index.equals(new.index) and set(advice) == {"drug", "wait"}
+
+
+def test_bad_tables_are_named():
+    policy = judged(logs_of(with_levels(trial(0, 200))), "regression").policy
+    new = with_levels(trial(1, 5))
+    with pytest.raises(cfpt.InputError, match="no column x1"):
+        policy.predict(new.drop(columns="x1"))
+    with pytest.raises(cfpt.InputError, match="Row 3: The policy knows no x2 'other'"):
+        policy.predict(new.assign(x2=["m", "f", "m", "other", "f"]))
+    with pytest.warns(cfpt.OutsideDataWarning, match="In 2 rows: x0 is far outside"):
+        policy.predict(new.assign(x0=[0, 0, 0, 50, 60]))
+
+
+def test_states_by_their_ids():
+    moves = np.array([[[0, 1], [0, 1]]] * 2)
+    site = {"transitions": moves, "rewards": [[0, 1], [0, 0]], "initial": [1, 0]}
+    policy = cfpt.fit(cfpt.Tabular(target=site, horizon=2), "scratch").policy
+    assert policy.predict(pd.DataFrame({"s": [0, 1, 0]})).tolist() == ["1", None, "1"]

@@ -1,0 +1,105 @@
+"""`cfpt rerun`, and the keys of a user's own classes."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import UNTRACKED, results_in
+
+MINE = """
+import cfpt
+from cfpt.settings import Settings
+
+class Group(Settings):
+    first: int = 0
+    second: int = 0
+
+class Fixed(cfpt.Method):
+    action: int = 0
+    group: Group = Group(first=1)
+
+    def fit(self, cohorts, weights):
+        space, action = cohorts.space, self.action + self.group.first + self.group.second
+        return cfpt.Fit(cfpt.TabularPolicy.deterministic([action] * space.n_states, space.n_actions))
+"""
+
+
+def write_model(pays=1.0):
+    np.savez("m.npz", transitions=np.ones((1, 4, 1)), rewards=[np.arange(4) * pays], initial=[1])
+
+
+@pytest.fixture
+def first(cli, tmp_path, monkeypatch):
+    """A sweep with its own arrays and config, made in a folder of its own."""
+    (tmp_path / "home/mine/baseline").mkdir(parents=True)
+    monkeypatch.chdir(tmp_path / "home")
+    write_model()
+    Path("mine/baseline/greedy.yaml").write_text("_target_: cfpt.methods.BehaviorCloning")
+    command = [
+        "-m",
+        "--config-dir",
+        "mine",
+        "env=tabular",
+        "env.target.path=m.npz",
+        "env.horizon=3",
+    ]
+    command += ["baseline=greedy,scratch", "seeds=2", "tracking.enabled=false", "workers=1"]
+    cli(*command, "hydra.sweep.dir=run")
+    return results_in("run")
+
+
+def test_a_colleague_needs_only_the_folder(cli, first, tmp_path, monkeypatch):
+    shutil.move("run", tmp_path / "sent")
+    monkeypatch.chdir(tmp_path)
+    shutil.rmtree("home")
+    before = {file: file.read_bytes() for file in Path("sent").rglob("*.*")}
+    said = cli("rerun", "sent", "workers=1")
+    assert (
+        "are those of sent" in said.out and "All 4 fits" in said.out and "Resuming" not in said.err
+    )
+    assert results_in("outputs/sent-rerun")["true_reward"].equals(first["true_reward"])
+    assert before == {file: file.read_bytes() for file in Path("sent").rglob("*.*")}
+
+
+def test_an_extension_keeps_the_fits_it_has(cli, first):
+    assert "4 of 6 fits" in cli("rerun", "run", "seeds=3", "workers=1").err
+    cli("rerun", "run", "env.horizon=3,4", "workers=1", "hydra.sweep.dir=more")
+    assert len(results_in("outputs/run-extended")) == 6 and len(results_in("more")) == 8
+
+
+def test_what_differs_is_named(cli, first):
+    write_model(pays=2.0)
+    manifest = json.loads(Path("run/run.json").read_text())
+    manifest["versions"]["jax"], manifest["inputs"]["all"]["cfpt/core/gumbel.py"] = "0.1", "other"
+    Path("run/run.json").write_text(json.dumps(manifest))
+    said = cli("rerun", "run", "workers=1").out
+    assert (
+        "Code: cfpt/core/gumbel.py." in said and "jax (0.1, now" in said and "Data: m.npz." in said
+    )
+    assert "4 of 4 fits differ from the first run: true_reward by up to 9" in said
+
+
+def test_bad_arguments(cli, first):
+    assert "no readable run.json" in cli("rerun", "mine", code=2).err
+    assert "is not key=value" in cli("rerun", "run", "more", code=2).err
+
+
+def test_a_field_is_a_key_without_being_in_the_yaml(cli):
+    Path("fixed_method.py").write_text(MINE)
+    Path("mine/baseline").mkdir(parents=True)
+    Path("mine/baseline/fixed.yaml").write_text("_target_: fixed_method.Fixed")
+    write_model()
+    command = [
+        "-m",
+        "--config-dir",
+        "mine",
+        "baseline=fixed",
+        "env=tabular",
+        "env.target.path=m.npz",
+    ]
+    command += ["env.horizon=1", *UNTRACKED[-2:], "hydra.sweep.dir=run"]
+    cli(*command, "baseline.action=0,1", "baseline.group.second=1")
+    assert results_in("run")["true_reward"].tolist() == [2, 3]
+    assert "Did you mean action?" in cli(*command, "baseline.acton=1", code=2).err
