@@ -18,7 +18,7 @@ from cfpt.storage.files import write_atomically, write_csv
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "]": "{]}"}
-_WIDTH, _TEXT_WIDTH = 100, 80  # Of tables and of sentences in the terminal.
+_WIDTH, _NARROW = 100, 80  # Of text in the terminal.
 _SENTENCE = 40
 
 
@@ -56,7 +56,9 @@ class Page(Document):
         write_atomically(self._folder / f"{slug(name)}.md", _markdown(cells))
         write_atomically(self._folder / f"{slug(name)}.tex", _latex(cells))
         if in_terminal:
-            self.text.append(f"\n{title}\n{_aligned(cells)}\n{_filled(caption)}")
+            lines = _aligned(cells)
+            width = _NARROW if max(map(len, lines.splitlines())) <= _NARROW else _WIDTH
+            self.text.append(f"\n{title}\n{lines}\n{_filled(caption, width)}")
 
     def note(self, text: str, title: str = "", in_terminal: bool = True) -> None:
         super().note(text, title)
@@ -64,7 +66,7 @@ class Page(Document):
             self.text.append(f"\n{title}\n" * bool(title) + _filled(text))
 
     def say(self, text: str) -> None:
-        self.text.append(_filled(text))
+        self.text.append(_filled(text, _NARROW))
 
     def listing(self, title: str, text: str, in_terminal: bool = False) -> None:
         super().listing(title, text)
@@ -73,7 +75,7 @@ class Page(Document):
 
     def verdict(self, tone: str, question: str, headline: str, paragraphs: list[str]) -> None:
         super().verdict(tone, question, headline, paragraphs)
-        rule = "=" * _TEXT_WIDTH
+        rule = "=" * _WIDTH
         texts = filter(None, (question, headline, *paragraphs))
         self.text += [f"\n{rule}", *map(_filled, texts), rule]
 
@@ -105,8 +107,8 @@ def _with_numbers(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _filled(text: str) -> str:
-    lines = (textwrap.fill(line, _TEXT_WIDTH, break_on_hyphens=False) for line in text.splitlines())
+def _filled(text: str, width: int = _WIDTH) -> str:
+    lines = (textwrap.fill(line, width, break_on_hyphens=False) for line in text.splitlines())
     return "\n".join(lines)
 
 

@@ -42,7 +42,8 @@ def draw(part: PartResults, page: Page, in_terminal: bool = True) -> None:
     page.table(f"{part.name}_ranking", _table(part, shown, score), title, caption, in_terminal)
     if whole["low"].notna().any():
         for table in tables[: MOST_LISTED // _TOP_OF_EACH]:
-            page.note(_answer(table), in_terminal=in_terminal)
+            page.note(_answer(table), in_terminal=False)
+            page.say(_answer(table))
     _plot(part, page, shown, score, caption)
     if is_large:
         _key_effects(part, page, rows, score)

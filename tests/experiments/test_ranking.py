@@ -39,7 +39,8 @@ def test_a_comparison_is_ranked_everywhere(cli):
     rewards = results_in("run").pivot(index="seed", columns="baseline", values="true_reward")
     table = pd.read_csv("run/comparisons.csv").set_index("baseline")
     assert table["rank"].dropna().index.tolist() == ["bc", "scratch", "random"]
-    assert table["difference"].to_dict() == pytest.approx(rewards.mean() - rewards["bc"].mean())
+    gaps = rewards.mean() - rewards["bc"].mean()
+    assert table["difference"].to_dict() == pytest.approx(gaps.to_dict())
     assert "BC ranks first" in said or "BC is better" in said
     assert said.count("\n---") == 1 and "Warning" not in said
     assert max(map(len, said.splitlines())) <= 80

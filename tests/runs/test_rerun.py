@@ -22,7 +22,8 @@ class Fixed(cfpt.Method):
 
     def fit(self, cohorts, weights):
         space, action = cohorts.space, self.action + self.group.first + self.group.second
-        return cfpt.Fit(cfpt.TabularPolicy.deterministic([action] * space.n_states, space.n_actions))
+        policy = cfpt.TabularPolicy.deterministic([action] * space.n_states, space.n_actions)
+        return cfpt.Fit(policy)
 """
 
 
