@@ -106,6 +106,10 @@ class Posterior:
         return 1 - sum(self.chances)
 
     @property
+    def is_conflict(self) -> bool:
+        return self.unlike > 0.5
+
+    @property
     def alike(self) -> list[tuple[float, Record]]:
         """The rows of each group of sites that the target may belong to, with that chance."""
         sources, found = self.lent.sources, []

@@ -33,6 +33,7 @@ class Borrowing:
     withheld: str  # Why there is none.
     worth: float
     unlike: float  # The chance that the target is unlike every source.
+    is_conflict: bool
     untried: list[str]
     sites: list[SiteGain]
     target: SiteGain
@@ -46,7 +47,7 @@ class Borrowing:
 
     def report(self) -> dict[str, Any]:
         sites = [each._asdict() for each in self.sites]
-        own = {"sites": sites, "target": self.target._asdict(), "is_conflict": self.unlike > 0.5}
+        own = {"sites": sites, "target": self.target._asdict()}
         return vars(self) | own
 
 
@@ -78,6 +79,7 @@ def borrowing(candidate: MethodFits) -> Borrowing | None:
         withheld=withheld,
         worth=posterior.worth,
         unlike=posterior.unlike,
+        is_conflict=posterior.is_conflict,
         untried=[cohorts.space.action_labels[action] for action in untried],
         sites=sites,
         target=SiteGain("target", len(record.log), own, 1),

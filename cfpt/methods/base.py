@@ -115,6 +115,10 @@ class Method(Settings):
         """Must equal fitting each job alone."""
         return [self.fit(*job) for job in jobs]
 
+    def has_conflict(self, cohorts: Cohorts) -> bool:
+        """Whether the target contradicts the sources that `in_advance` learns from."""
+        return False
+
     def in_advance(self, cohorts: Cohorts, weights: Weights) -> Policy | None:
         """A policy that reads no target patient's outcome, if the method can give one."""
         return None

@@ -40,6 +40,9 @@ class Borrower(Method):
         fit = self.alone(cohorts, weights)
         return replace(fit, info=fit.info | {"borrowed": 0.0}) if self.borrows() else fit
 
+    def has_conflict(self, cohorts: Cohorts) -> bool:
+        return bool((posterior := self.posterior(cohorts)) and posterior.is_conflict)
+
     def in_advance(self, cohorts: Cohorts, weights: Weights) -> Policy | None:
         if prior := self.borrows() and cohorts.derive(before_outcomes, self.flexible):
             return restricted(self.following(prior, cohorts, weights).policy, cohorts.space)

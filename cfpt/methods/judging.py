@@ -14,6 +14,10 @@ from cfpt.methods.base import Fit, Method, Weights
 from cfpt.methods.fitting import acting_on, fit_all
 from cfpt.policies.base import Policy
 
+# In a conflict the sources' own advice is not scored, as it would hide what the target learned.
+# The outcomes decided that, so it is a second look, and gets only this share of the risk.
+_AFTER_A_CONFLICT = 0.25
+
 
 def parts_to_judge(method: Method, cohorts: Cohorts) -> list[Cohorts]:
     """The parts of the logs that the method must be fitted on again."""
@@ -55,9 +59,14 @@ class MethodFits:
     @cached_property
     def opening(self) -> Policy | None:
         """For the patients before the first block, whom only the sources can advise."""
-        if not (self.judge.blocks and has_larger_source(self.cohorts)):
+        if not (self.judge.blocks and has_larger_source(self.cohorts)) or self._has_conflict:
             return None
         return (self.stand_in or self).method.in_advance(self.cohorts, self.weights)
+
+    @cached_property
+    def _has_conflict(self) -> bool:
+        method = (self.stand_in or self).method
+        return has_larger_source(self.cohorts) and method.has_conflict(self.cohorts)
 
     @cached_property
     def in_blocks(self) -> HeldOut:
@@ -79,7 +88,7 @@ class MethodFits:
         """Of a false claim. A method's own policies share one, and so do the `learners`."""
         if self.method.is_fixed:
             return risk_among(self.fit_on(self.cohorts).chosen_among)
-        return RISK / learners
+        return RISK / learners * (_AFTER_A_CONFLICT if self._has_conflict else 1)
 
     def judgement(self, learners: int = 1) -> Judgement:
         fit = self.fit_on(self.cohorts)

@@ -58,6 +58,14 @@ def test_a_conflict_is_named_and_the_target_wins():
     assert result.scores["source_worth"] < 5
 
 
+def test_a_misleading_source_does_not_hide_the_target_s_own_gain():
+    def site(seed, size, sign):
+        return trial(seed, size, lambda x: sign * 1.5 * x[:, 1])
+
+    scores = judged(logs_of(site(0, 300, 1), site(1, 2000, -1))).scores
+    assert scores["beats_practice"] and scores["gain"] == pytest.approx(0.6, abs=0.15)
+
+
 def test_the_verdict_rests_on_the_target_alone():
     """The drug does nothing in the target, whatever the source shows."""
     source = trial(99, 2000, by_x1)
