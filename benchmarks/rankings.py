@@ -23,8 +23,8 @@ def coverage(scores: np.ndarray, n_seeds: int, rng: np.random.Generator) -> dict
         best = int(drawn.mean(axis=1).argmax())
         _, low, high = against(drawn, best)
         gaps = truth - truth[best]
-        held.append((low - 1e-12 <= gaps) & (gaps <= high + 1e-12))
-        kept.append(high[truth.argmax()] >= 0)
+        held.append(~((gaps < low - 1e-12) | (gaps > high + 1e-12)))  # No interval is no claim.
+        kept.append(not high[truth.argmax()] < 0)
     return {
         "seeds": n_seeds,
         "all held": np.all(held, axis=1).mean(),

@@ -18,6 +18,7 @@ from cfpt.data.encodings import Cuts
 from cfpt.data.outcomes import BAD, GOOD, NEITHER, NO_DATA, outcomes
 from cfpt.experiments import style
 from cfpt.experiments.page import Page
+from cfpt.report.figures import drop_layout_engine
 from cfpt.runs.results import PartResults
 from cfpt.storage.trajectories import Trajectories
 
@@ -141,7 +142,7 @@ def _figure(
 
 def _set_margins(figure: Figure, labelled: Sequence[Axes]) -> None:
     """From the labels' own widths, since a layout engine takes longer than the fit did."""
-    figure.set_layout_engine("none")
+    drop_layout_engine(figure)
     canvas, (width, height) = FigureCanvasAgg(figure), figure.get_size_inches()
 
     def widest(texts: Iterable[Text]) -> float:

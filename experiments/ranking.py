@@ -16,6 +16,7 @@ from cfpt.runs.results import PartResults
 
 MOST_LISTED = 30
 _TOP, _TOP_OF_EACH, _MOST_NAMED = 10, 3, 4  # Of a larger grid; and in a sentence.
+_FEW_SEEDS = 10
 _SHORT_NAME = 18  # Leaves room on a terminal's line for two intervals.
 
 
@@ -27,8 +28,9 @@ def draw(part: PartResults, page: Page, in_terminal: bool = True) -> None:
     tables = [t for own in _problems(part, rows) if len(t := _ranked(part, own, score)) > 1]
     if not tables:
         return
+    tables = [table.assign(problem=place) for place, table in enumerate(tables)]
     whole = pd.concat(tables)
-    page.comparisons.append(whole.drop(columns=["scores"]).assign(part=part.name))
+    page.comparisons.append(whole.drop(columns=["scores", "problem"]).assign(part=part.name))
     top = _TOP if len(tables) == 1 else _TOP_OF_EACH
     is_large = len(whole) > MOST_LISTED
     shown = (
@@ -68,10 +70,11 @@ def _ranked(part: PartResults, rows: pd.DataFrame, score: str) -> pd.DataFrame:
     draws = values if score == "true_reward" else values.mean(axis=1, keepdims=True)
     difference, low, high = against(draws, int(is_oracle.argmin()))
     is_ranked = ~is_oracle | is_oracle.all()
+    means = pd.Series(values.mean(axis=1))
     keys = first[["baseline", *varying(part)]].reset_index()
     return keys.assign(
-        rank=pd.Series(is_ranked.cumsum(), dtype="Int64").where(is_ranked),
-        **{score: values.mean(axis=1)},
+        rank=means.where(is_ranked).rank(method="min", ascending=sign_of(rows) < 0).astype("Int64"),
+        **{score: means},
         difference=difference,
         low=low,
         high=high,
@@ -88,12 +91,15 @@ def _method(rows: pd.DataFrame, whole: pd.DataFrame, n_problems: int) -> str:
             "Every seed has the same patients, so no interval is possible for a difference, and "
             f"the order may be luck. experiment=select chooses with that in mind.{within}"
         )
-    if whole["low"].isna().all():
+    if (seeds := whole["seeds"].min()) < 2:
         return (
             "With one seed no interval is possible, so the order may be luck. Add seeds=10 to see "
             f"which differences are real.{within}"
         )
-    seeds = whole["seeds"].min()
+    if whole["low"].isna().any():
+        within += " A difference that was the same on these few seeds has no interval."
+    elif seeds < _FEW_SEEDS:
+        within += " With so few seeds, a rare outcome may not have shown yet."
     lost = " that every setting has" * bool(seeds < rows["seed"].nunique())
     return (
         f"Differences are paired over {seeds} seeds{lost}. Their 95% intervals hold together, "
@@ -103,7 +109,7 @@ def _method(rows: pd.DataFrame, whole: pd.DataFrame, n_problems: int) -> str:
 
 def _answer(table: pd.DataFrame) -> str:
     best, *others = table[table["rank"].notna()].itertuples()
-    tied = [each.setting for each in others if each.high >= 0]
+    tied = [each.setting for each in others if not each.high < 0]
     if not tied:
         return f"{best.setting} is better than every other setting."
     names = "; ".join(tied) if len(tied) <= _MOST_NAMED else f"{len(tied):,} other settings"
@@ -114,14 +120,16 @@ def _answer(table: pd.DataFrame) -> str:
 
 def _table(part: PartResults, shown: pd.DataFrame, score: str) -> pd.DataFrame:
     has_room = shown["setting"].str.len().max() <= _SHORT_NAME
+    largest = shown[score].abs().max()
+    digits = 3 if not largest or 0.03 < largest < 1000 else max(3 - int(np.log10(largest) // 1), 0)
 
     def line(row: dict) -> dict[str, str]:
         own = across_seeds(row["scores"] if has_room else [row[score]])
-        gap = style.interval_text(Interval(row["difference"], row["low"], row["high"]))
+        gap = style.interval_text(Interval(row["difference"], row["low"], row["high"]), digits)
         published = paper_row(part, row["point"], row["baseline"]) if has_room else None
         return {
             "Setting": row["setting"],
-            style.SCORE_NAMES[score]: style.interval_text(own),
+            style.SCORE_NAMES[score]: style.interval_text(own, digits),
             "Minus the best": "best" if row["rank"] == 1 else gap,
         } | ({"Paper": f"{published[0]:+.3f}"} if published else {})
 
@@ -136,6 +144,8 @@ def _plot(part: PartResults, page: Page, shown: pd.DataFrame, score: str, captio
     width = 3.6 + 0.06 * max(len(name) for name, _, _ in entries)
     figure, ((axes,),) = style.panels(1, 1, width, 0.8 + 0.24 * len(entries))
     style.dots(axes, entries)
+    for place in np.flatnonzero(np.diff(shown["problem"])):
+        axes.axhline(place + 0.5, color="#999999", linewidth=0.6)
     axes.axvline(0, color="black", linewidth=0.8)
     axes.set_xlabel(f"{style.SCORE_NAMES[score]} minus the best")
     page.figure(f"{part.name}_differences", figure, "Differences from the best", caption)

@@ -58,11 +58,11 @@ def look(method: str) -> dict[str, Any]:
     return {"color": color(method), "marker": _METHODS[method][2] if method in _METHODS else "o"}
 
 
-def interval_text(interval: Interval) -> str:
+def interval_text(interval: Interval, digits: int = 3) -> str:
     if np.isnan(interval.mean):
         return ""
-    ends = "" if np.isnan(interval.low) else f" [{interval.low:+.3f}, {interval.high:+.3f}]"
-    return f"{interval.mean:+.3f}{ends}"
+    mean, low, high = (f"{each:+.{digits}f}" for each in interval)
+    return mean if np.isnan(interval.low) else f"{mean} [{low}, {high}]"
 
 
 def mean_text(values: Any) -> str:

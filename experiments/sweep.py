@@ -121,6 +121,10 @@ def _heat_maps(part: PartResults, page: Page) -> None:
             panels[0].set_title(name.removeprefix("baseline="), loc="left")
             for axes in panels[len(pairs) :]:
                 axes.set_axis_off()
+        curves = [axes for axes in grid.flat if axes.lines]
+        for axes in curves[1:]:
+            axes.sharey(curves[0])
+            axes.autoscale(axis="y")
         if images := [image for axes in grid.flat for image in axes.images]:
             figure.colorbar(
                 images[0], ax=grid, label=style.SCORE_NAMES[score], aspect=20 * len(shown)

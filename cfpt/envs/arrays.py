@@ -11,7 +11,9 @@ from cfpt.errors import InputError
 from cfpt.logs import limits
 
 _TOLERANCE = 1e-5  # Of a sum of chances. 32-bit floats stay within it.
-_SPARSE_FORMS = "a matrix with row `state * actions + action`, or a list with a matrix per action"
+_SPARSE_FORMS = (
+    "a matrix with row `state * actions + action`, or a list with a sparse matrix per action"
+)
 
 
 def model_of(transitions: Any, rewards: Any, initial: Any) -> tuple[Model, int]:
@@ -77,6 +79,13 @@ def _is_dense(given: Any) -> bool:
 def _cube(name: str, given: Any, n_states: int) -> sparse.coo_array:
     """Over states, actions and next states, without its zeros."""
     if _is_dense(given):
+        if isinstance(given, list | tuple) and all(
+            isinstance(each, np.ndarray) and each.shape == (n_states, n_states) for each in given
+        ):
+            raise InputError(
+                f"{name} is a list of dense matrices. Give one array: numpy.stack({name}, axis=1) "
+                "if there is a matrix for each action."
+            )
         given = _dense(name, given)
     elif not sparse.issparse(given):
         if {np.shape(each) for each in given} != {(n_states, n_states)}:

@@ -168,7 +168,7 @@ def best_actions(dynamics: Dynamics, stop_at_terminal: bool) -> Int[np.ndarray, 
     """Policy iteration on the true model; of equally good actions, the first."""
     n_states, n_actions = dynamics.full_space.n_states, dynamics.space.n_actions
     reward = dynamics.expected
-    tie = _TIE * max(np.abs(reward).max(), 1)
+    tie = _TIE * (1 if dynamics.payments is None else np.abs(reward).max())
     continues = ~(dynamics.full_space.terminal & stop_at_terminal)
     onward = csr_array(dynamics.kernel * (_CLINICIANS_DISCOUNT * continues))
     actions = np.zeros(n_states, int)

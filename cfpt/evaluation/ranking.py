@@ -7,11 +7,11 @@ from jaxtyping import Float
 from scipy.special import stdtrit
 
 PerSetting = Float[np.ndarray, " settings"]
-_RISK = 0.05
+_RISK, _ROUNDING = 0.05, 1e-9
 
 
 class Differences(NamedTuple):
-    """Each setting's mean score minus the best one's. With one seed there are no ends."""
+    """Each setting's mean score minus the best one's. Without an interval, the ends are NaN."""
 
     mean: PerSetting
     low: PerSetting
@@ -29,4 +29,8 @@ def against(scores: Float[np.ndarray, "settings seeds"], best: int) -> Differenc
     pairs = max(distinct * (distinct - 1) / 2, 1)
     error = gaps.std(axis=1, ddof=1) / np.sqrt(n_seeds)
     margin = -stdtrit(n_seeds - 1, _RISK / 2 / pairs) * error
+    # A few seeds may agree exactly by chance, where there are few policies. Then only their signs
+    # are evidence, as in the sign test.
+    if 2 * 0.5**n_seeds > _RISK:
+        margin[(error <= _ROUNDING * np.abs(mean)) & (mean != 0)] = np.nan
     return Differences(mean, mean - margin, mean + margin)

@@ -1,7 +1,7 @@
 """Follow one patient step by step, in the labels and units of the user's own logs."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +18,8 @@ from cfpt.policies.matching import action_of, features_as_readings, position, re
 from cfpt.policies.restricted import unrestricted, within
 from cfpt.policies.support import Support
 
-# A state's label, or its features or readings as {name: value}.
-StateLabel = str | float | Mapping[str, Any]
+# A state's label, or its features or readings as {name: value} or in their order.
+StateLabel = str | float | Mapping[str, Any] | Sequence[Any]
 # An action's label, a dose, or several as {name: dose}.
 ActionLabel = str | float | Mapping[str, Any]
 Known = Float[np.ndarray, " columns"]
@@ -108,6 +108,9 @@ class Patient:
         self._now, self._refused = reached, False
 
     def _moment(self, given: StateLabel, earlier: Known) -> _Moment:
+        names = [column.name for column in self._space.columns]
+        if isinstance(given, tuple | list | np.ndarray) and np.shape(given) == (len(names),):
+            given = dict(zip(names, given, strict=True))
         if self._space.readings:
             return self._raw_moment(_plain(given), earlier)
         return self._discrete_moment(_plain(given), earlier)
@@ -146,6 +149,8 @@ class Patient:
     def _discrete_moment(self, given: StateLabel, earlier: Known) -> _Moment:
         space, features, flags = self._space, self._space.features, {}
         row = None
+        if features is None and isinstance(given, Mapping) and list(given) == [space.state_name]:
+            given = given[space.state_name]
         if not isinstance(given, Mapping):
             state = position("state", space.state_labels, given)
             known = features.values[state].astype(float) if features else earlier

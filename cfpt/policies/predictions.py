@@ -32,8 +32,6 @@ def predictions(policy: Policy, space: Space, support: Support, table: pd.DataFr
 def _state_columns(table: pd.DataFrame, space: Space) -> pd.DataFrame:
     """Others are ignored. An absent one is more likely misspelt than never measured."""
     names, places = [column.name for column in space.columns], []
-    if len(names) == table.shape[1] == 1:
-        return table.set_axis(names, axis=1)
     for name in names:
         found = [k for k, title in enumerate(table) if str(title) == name]
         found = found or [k for k, title in enumerate(table) if _bare(title) == _bare(name)]

@@ -8,9 +8,10 @@ from contextlib import contextmanager
 from html import escape
 
 import pandas as pd
-from matplotlib import rc_context
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+
+from cfpt.report.figures import drop_layout_engine
 
 # Every rule is under .cfpt, so that a notebook's own page keeps its looks.
 _STYLE = """
@@ -104,8 +105,7 @@ def _fix_layout(figure: Figure) -> None:
         FigureCanvasAgg(figure)
         figure.set_dpi(_DPI)
         engine.execute(figure)
-    with rc_context({"figure.constrained_layout.use": False, "figure.autolayout": False}):
-        figure.set_layout_engine(None)
+    drop_layout_engine(figure)
 
 
 def cells_of(table: pd.DataFrame) -> list[list[str]]:

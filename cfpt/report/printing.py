@@ -44,7 +44,12 @@ def _smaller(size: Any) -> float:
 
 def _tick_labels(axes: Any) -> list[Text]:
     every = (axis for each in (axes, *axes.child_axes) for axis in (each.xaxis, each.yaxis))
-    return [text for axis in every for text in axis.findobj(Text) if text is not axis.label]
+    return [
+        text
+        for axis in every
+        for text in axis.findobj(Text)
+        if text not in (axis.label, axis.get_offset_text())
+    ]
 
 
 def _patterned(figure: Figure) -> None:

@@ -1,10 +1,11 @@
 """Repeat or extend a run from its folder, which is left as it is."""
 
 import json
-import os
 import re
 import sys
 from collections.abc import Iterator
+from functools import cache
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from cfpt.runs.config.hydra_errors import plain_errors
 from cfpt.runs.config.overrides import override_keys, sweep_cells
 from cfpt.runs.config.shell_words import OVERRIDE, for_hydra, is_input_path, quoted
 from cfpt.runs.coordinator import run
-from cfpt.runs.records import flatten
+from cfpt.runs.records import file_digest, flatten
 from cfpt.runs.results import Origin, Results
 
 # These say where and how the first run was computed, which is no part of repeating it.
@@ -27,11 +28,15 @@ def rerun(directory: str, words: list[str]) -> None:
         raise InputError(f"{wrong[0]} is not key=value. Write cfpt rerun DIR [key=value ...].")
     earlier, given = Results(directory), for_hydra(words, is_sweep=True)
     command: dict[str, Any] = earlier.manifest.get("command", {})
-    is_repeat = all(_NO_CHANGE.fullmatch(key) for key in override_keys(given))
+    is_repeat = all(_NO_CHANGE.fullmatch(key) or is_input_path(key) for key in override_keys(given))
     overrides = [*_first_overrides(earlier, command, override_keys(given)), *given]
     if override_keys(given).isdisjoint({"hydra.run.dir", "hydra.sweep.dir"}):
         name = f"{earlier.directory.resolve().name}-{'rerun' if is_repeat else 'extended'}"
-        overrides.append(f"hydra.run.dir={quoted('${output_dir}/' + name)}")
+        folder = next((w.partition("=")[2] for w in words if _key(w) == "output_dir"), "outputs")
+        # A finished repeat would be resumed, and nothing would be fitted again.
+        places = (Path(folder, name + f"-{number}" * (number > 1)) for number in count(1))
+        free = next(each for each in places if not (is_repeat and (each / "results.csv").exists()))
+        overrides.append(f"hydra.run.dir={quoted(str(free))}")
     # A named folder may be given under either key, and the first run's configs may name another.
     place = next(line for line in overrides[::-1] if re.match(r"hydra\.(run|sweep)\.dir=", line))
     overrides += [f"hydra.{key}.dir={place.partition('=')[2]}" for key in ("run", "sweep")]
@@ -50,7 +55,7 @@ def _first_overrides(
     earlier: Results, command: dict[str, Any], replaced: set[str]
 ) -> Iterator[str]:
     """The first command's, with its files found again. A new group drops the old one's keys."""
-    moved = dict(_moved_files(earlier, command))
+    moved = dict(_moved_files(earlier, command, replaced))
     lines = [line for line in earlier.manifest["overrides"] if _key(line) not in moved]
     lines += [f"++{key}={value}" for key, value in moved.items()]
     for line in lines:
@@ -64,14 +69,29 @@ def _key(line: str) -> str:
     return line.partition("=")[0].lstrip("+~")
 
 
-def _moved_files(earlier: Results, command: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    """Each key whose file is not where it says. The folder's own copy of arrays comes last."""
+def _moved_files(
+    earlier: Results, command: dict[str, Any], replaced: set[str]
+) -> Iterator[tuple[str, str]]:
+    """Each key whose file is not where it says, or is no longer the arrays that were used."""
 
-    def found(path: str) -> str:
-        copy = command.get("arrays", {}).get(path)
-        places = [path, os.path.join(command.get("started_in", ""), path)]
-        places += [str(earlier.directory / copy)] if copy else []
-        return next((each for each in places if Path(each).expanduser().exists()), path)
+    @cache
+    def found(key: str, path: str) -> str:
+        places = [Path(path).expanduser(), Path(command.get("started_in", ""), path)]
+        present = [each for each in places if each.exists()]
+        if (copy := command.get("arrays", {}).get(path)) and (earlier.directory / copy).exists():
+            if present and file_digest(present[0]) != Path(copy).stem:
+                print(
+                    f"The data in {present[0]} has changed, so the folder's own copy is used. To "
+                    f"use the new data, add {key}={present[0]}."
+                )
+                present = []
+            present.append(earlier.directory / copy)
+        if not present:
+            raise InputError(
+                f"The first run read {path}, which is not here, and its folder keeps no copy of a "
+                f"log or policy. Add {key}=FILE."
+            )
+        return path if present[0] == places[0] else str(present[0])
 
     values: dict[str, dict[tuple[str, ...], None]] = {}
     for setup in earlier.manifest["setups"].values():
@@ -83,6 +103,8 @@ def _moved_files(earlier: Results, command: dict[str, Any]) -> Iterator[tuple[st
     if origin := earlier.manifest["options"].get("from"):
         values["from"] = {(origin,): None}
     for key, swept in values.items():
-        if any(found(path) != path for paths in swept for path in paths):
-            texts = ([quoted(found(path)) for path in paths] for paths in swept)
+        if key in replaced or key.partition(".")[0] in replaced & {"env"}:
+            continue
+        if any(found(key, path) != path for paths in swept for path in paths):
+            texts = ([quoted(found(key, path)) for path in paths] for paths in swept)
             yield key, ",".join(f"[{','.join(each)}]" if each[1:] else each[0] for each in texts)

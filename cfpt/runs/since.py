@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
+from cfpt.logs.files.snapshots import snapshot
 from cfpt.runs.config.plan import Plan
 from cfpt.runs.config.shell_words import is_input_path
 from cfpt.runs.manifest import inputs_of
@@ -33,7 +35,7 @@ def differences(earlier: Results, plan: Plan, is_repeat: bool) -> str:
     found = {
         "Code": code if "inputs" in manifest else ["the run is from an earlier release"],
         "Libraries": [change(name) for name in names if name not in (*code, *_DATA)],
-        "Data": [_files(earlier, name) for name in names if name in _DATA],
+        "Data": [_files(plan, name, then[name]) for name in names if name in _DATA],
         "Defaults": list(_defaults(earlier, plan)) if is_repeat else [],
     }
     lines = [f"  {kind}: {_listed(own)}." for kind, own in found.items() if own]
@@ -50,11 +52,13 @@ def _values(inputs: dict[str, dict[str, str]]) -> dict[str, set[str]]:
     return values
 
 
-def _files(earlier: Results, name: str) -> str:
+def _files(plan: Plan, name: str, digests: set[str]) -> str:
+    """Those whose content the first run did not read."""
     group = "env." if name == _DATA[0] else "baseline."
-    flat = (flatten(setup).items() for setup in earlier.manifest["setups"].values())
+    flat = (flatten(setup.config).items() for setup in plan.setups.values())
     paths = {v for own in flat for k, v in own if k.startswith(group) and is_input_path(k) and v}
-    return " or ".join(sorted(paths)) or name
+    new = (path for path in sorted(paths) if Path(path).expanduser().is_file())
+    return ", ".join(path for path in new if snapshot(path, group).digest not in digests) or name
 
 
 def _defaults(earlier: Results, plan: Plan) -> Iterator[str]:

@@ -24,6 +24,11 @@ def test_intervals_are_paired_t_intervals_that_share_their_risk():
     assert (low[0], high[0]) == pytest.approx(expected) and low[2] == high[2] == 0
 
 
+def test_a_few_seeds_that_agree_give_no_interval():
+    few, many = (against(np.repeat([[1.0], [0.5]], n, axis=1), 0) for n in (4, 8))
+    assert np.isnan(few.high[1]) and many.high[1] == -0.5
+
+
 def test_they_hold_together_though_the_data_chose_the_best():
     rng, held = np.random.default_rng(0), []
     for _ in range(1000):

@@ -43,4 +43,4 @@ def test_states_by_their_ids():
     moves = np.array([[[0, 1], [0, 1]]] * 2)
     site = {"transitions": moves, "rewards": [[0, 1], [0, 0]], "initial": [1, 0]}
     policy = cfpt.fit(cfpt.Tabular(target=site, horizon=2), "scratch").policy
-    assert policy.predict(pd.DataFrame({"s": [0, 1, 0]})).tolist() == ["1", None, "1"]
+    assert policy.predict(pd.DataFrame({"state": [0, 1, 0]})).tolist() == ["1", None, "1"]

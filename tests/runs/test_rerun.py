@@ -76,6 +76,9 @@ def test_what_differs_is_named(cli, first):
     manifest["versions"]["jax"], manifest["inputs"]["all"]["cfpt/core/gumbel.py"] = "0.1", "other"
     Path("run/run.json").write_text(json.dumps(manifest))
     said = cli("rerun", "run", "workers=1").out
+    assert "m.npz has changed, so the folder's own copy" in said and "All 4 fits" in said
+    said = cli("rerun", "run", "workers=1", "env.target.path=m.npz").out
+    assert "run-rerun-2" in said
     assert (
         "Code: cfpt/core/gumbel.py." in said and "jax (0.1, now" in said and "Data: m.npz." in said
     )
@@ -103,4 +106,6 @@ def test_a_field_is_a_key_without_being_in_the_yaml(cli):
     command += ["env.horizon=1", *UNTRACKED[-2:], "hydra.sweep.dir=run"]
     cli(*command, "baseline.action=0,1", "baseline.group.second=1")
     assert results_in("run")["true_reward"].tolist() == [2, 3]
+    cli(*command, "baseline=fixed,random", "baseline.action=0,1")
+    assert results_in("run")["true_reward"].tolist() == [1, 2, 1.5]
     assert "Did you mean action?" in cli(*command, "baseline.acton=1", code=2).err

@@ -51,7 +51,8 @@ class Gymnasium(Environment):
         if isinstance(self._sites()[-1], Stepped):
             return (
                 f"{self.id} publishes no table that its steps follow. So the logs take random "
-                f"actions, and true rewards are means of {self.rollouts:,} episodes."
+                "actions whatever env.behavior says, and true rewards are means of "
+                f"{self.rollouts:,} episodes."
             )
         return f"{self.id} publishes its table, so true rewards are exact."
 

@@ -24,7 +24,7 @@ from cfpt.runs.config.options import (
 )
 from cfpt.runs.config.overrides import override_keys
 from cfpt.runs.config.request import Request
-from cfpt.runs.config.setups import Setup, setup_from, with_defaults
+from cfpt.runs.config.setups import Setup, foreign_keys, setup_from, with_defaults
 from cfpt.runs.records import digest, slug
 from cfpt.settings import tidy
 
@@ -140,6 +140,7 @@ def plans_for(request: Request) -> list[Plan]:
     plans: dict[str, Plan] = {}
     launchers: dict[tuple[str, ...], str] = {}
     engines: dict[tuple[str, int | None, int | None], Engine] = {}
+    applied, ignored = set[str](), dict[str, dict[str, Any]]()
     for cell in request.cells():
         config, whole = composer.resolve(cell), composer.whole(cell)
         options, directory = options_of(config), composer.directory(cell)
@@ -166,9 +167,25 @@ def plans_for(request: Request) -> list[Plan]:
                 if key := next(filter(_is_about_running, own), None):
                     raise InputError(f"An experiment cannot vary {key}. Sweep it with -m.")
                 varied = composer.resolve(composer.varied(cell, own)) if own else config
-                point = _add(plan, _point(varied, swept | own, engine), part.keep)
+                # As with a weight, a method ignores a key that is for another.
+                foreign = foreign_keys(varied, explicit)
+                applied |= explicit - foreign
+                ignored |= dict.fromkeys(foreign, varied)
+                names = {key.split(".")[1] for key in foreign}
+                method = (
+                    {k: v for k, v in varied["baseline"].items() if k not in names}
+                    if names
+                    else None
+                )
+                kept = {key: value for key, value in swept.items() if key not in foreign}
+                point = _point(
+                    varied | ({"baseline": method} if method else {}), kept | own, engine
+                )
+                point = _add(plan, point, part.keep)
                 entry = plan.parts.setdefault(name, {"figure": part.figure, "members": []})
-                entry["members"].append({"point": point.key, "axes": swept | axes})
+                entry["members"].append({"point": point.key, "axes": kept | axes})
+    for key in ignored.keys() - applied:
+        setup_from(ignored[key])  # It is no method's, so this names the mistake.
     return list(plans.values())
 
 

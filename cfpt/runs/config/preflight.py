@@ -24,7 +24,8 @@ def check(plan: Plan) -> None:
         with first.reading("the data"):
             description = first.env.describe()
         if description:
-            if len({*plan.descriptions.values()}) < _MOST_DESCRIBED:
+            said = {*plan.descriptions.values()}
+            if description not in said and len(said) < _MOST_DESCRIBED:
                 print(description, flush=True)
             plan.descriptions |= {setup.key: description for setup in first_seeds}
         for setup, seed in first_seeds.items():

@@ -2,7 +2,7 @@
 
 import json
 import pkgutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -80,6 +80,16 @@ class Setup:
 
 def setup_from(config: dict[str, Any]) -> Setup:
     return _setup(json.dumps({name: config[name] for name in SETUP_KEYS if name in config}))
+
+
+def foreign_keys(config: dict[str, Any], keys: Iterable[str]) -> set[str]:
+    """Those of these keys under `baseline.` that are no field of this config's method."""
+    if not (keys := [key for key in keys if key.startswith("baseline.")]):
+        return set()
+    kind = _locate("baseline", dict(config["baseline"]), Method)  # type: ignore[type-abstract]
+    return {
+        key for key in keys if key.split(".")[1] not in ("_target_", "name", *kind.model_fields)
+    }
 
 
 def with_defaults(config: dict[str, Any]) -> dict[str, Any]:
