@@ -28,6 +28,9 @@ def against(scores: Float[np.ndarray, "settings seeds"], best: int) -> Differenc
     distinct = len(np.unique(scores, axis=0))
     pairs = max(distinct * (distinct - 1) / 2, 1)
     error = gaps.std(axis=1, ddof=1) / np.sqrt(n_seeds)
+    # One that equalled the best on these seeds may not on others, so it takes the least error seen.
+    is_equal = ~gaps.any(axis=1) & (np.arange(len(gaps)) != best)
+    error[is_equal] = min(error[error > _ROUNDING * np.abs(mean)], default=0)
     margin = -stdtrit(n_seeds - 1, _RISK / 2 / pairs) * error
     # A few seeds may agree exactly by chance, where there are few policies. Then only their signs
     # are evidence, as in the sign test.

@@ -29,6 +29,11 @@ def test_a_few_seeds_that_agree_give_no_interval():
     assert np.isnan(few.high[1]) and many.high[1] == -0.5
 
 
+def test_a_tie_on_these_seeds_is_no_certainty():
+    found = against(np.array([[1, 2, 3], [1, 2, 3], [0, 2, 1], [0, -9, 3.0]]), 0)
+    assert found.high[1] == pytest.approx(found.high[2] - found.mean[2]) and found.high[0] == 0
+
+
 def test_they_hold_together_though_the_data_chose_the_best():
     rng, held = np.random.default_rng(0), []
     for _ in range(1000):
