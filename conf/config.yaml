@@ -86,14 +86,10 @@ hydra:
         w=0.8 eta=0.7 lambda=0.3   CFPT's weights; by default the paper's
         seed=0 seeds=10            the first seed, and how many
         experiment=table1          a ready table or figure; paper gives them all
+        env=tabular, env=gymnasium your own simulator, as arrays or by its id
         print=true                 figures for a journal's page
         workers=2 vmap=4           processes, and seeds or points per call; chosen by default
         output_dir=outputs         where results go; tracking.enabled=false skips MLflow
-
-      Your own simulator:
-
-        env=tabular env.source.path=a.npz env.target.path=b.npz env.horizon=20
-        env=gymnasium env.id=FrozenLake-v1 'env.target.options={success_rate:0.6}'
 
       Your own logs:
 

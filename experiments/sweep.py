@@ -24,6 +24,8 @@ def draw(part: PartResults, page: Page) -> None:
     if _tuned_axes(part) or not is_small:
         _heat_maps(part, page)
         best_settings(part, page, "best_settings", in_terminal=False)
+        if score_of(part.rows) == "true_reward":
+            page.say("No hospital knows true reward, so the best setting is an oracle's choice.")
 
 
 def _tuned_axes(part: PartResults) -> list[str]:

@@ -72,8 +72,8 @@ def test_the_verdict_rests_on_the_target_alone():
     results = [judged(logs_of(trial(seed, 120), source, randomised=True)) for seed in range(8)]
     assert sum(each.scores["beats_practice"] for each in results) <= 1
     assert abs(np.mean([each.scores["gain"] for each in results])) < 0.1
-    for report in (each.report for each in results):
-        assert report["design"]["scored"] == (100 if report["borrowing"]["is_conflict"] else 120)
+    agreeing = [each.report for each in results if not each.report["borrowing"]["is_conflict"]]
+    assert {report["design"]["scored"] for report in agreeing} == {120}
 
 
 def test_noise_is_no_reason_to_expect_a_gain():

@@ -23,13 +23,15 @@ def files_drawn():
 def test_quick_paper(cli):
     cli("experiment=paper_quick", "workers=1", "tracking.enabled=false", "hydra.run.dir=run")
     drawn = files_drawn()
-    assert {f"{name}.{kind}" for name in FIGURES.split() for kind in ("png", "pdf")} <= drawn.keys()
+    assert {
+        f"{name}.{kind}" for name in FIGURES.split() for kind in ("png", "pdf", "csv")
+    } <= drawn.keys()
     assert {f"table1_table.{kind}" for kind in ("md", "csv", "tex")} <= drawn.keys()
-    assert sum(name.startswith("patient_") for name in drawn) == 4
+    assert sum(name.startswith("patient_") for name in drawn) == 6
     assert (
         drawn["report.html"].count(b'src="data:image/png')
         == drawn["report.html"].count(b"src=")
-        == 13
+        == 14
     )
 
     rows = pd.read_csv("run/results.csv").query("p_diabetes == 0.8 and n_target == 250")
