@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
-from cfpt.core.batching import vmapping
-from cfpt.core.options import seeds_per_batch
+from cfpt.compiled.batching import vmapping
+from cfpt.compiled.widths import seeds_per_batch
 from cfpt.envs.base import Environment
 from cfpt.errors import InputError
 from cfpt.methods import named

@@ -4,13 +4,6 @@ from typing import Literal
 
 from cfpt.settings import Count, Discount, Positive, Settings, Share, Size
 
-# Seeds in a batch. They are padded alike and so share compiled code; more would cost memory.
-WIDTH = 4
-
-
-def seeds_per_batch(vmap: int | None) -> int:
-    return max(WIDTH, vmap or 1)
-
 
 class Planning(Settings):
     discount: Discount = 0.99

@@ -4,11 +4,11 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from cfpt.core import noise
-from cfpt.core.batching import jit
+from cfpt.compiled import noise
+from cfpt.compiled.batching import jit
+from cfpt.compiled.padding import bucket, padded
+from cfpt.compiled.precision import double_precision
 from cfpt.core.options import Sampling
-from cfpt.core.padding import bucket, padded
-from cfpt.core.precision import double_precision
 from cfpt.core.replay import Replay, prepare, state_of
 from cfpt.core.rollouts import Batch, trace_moves
 from cfpt.data import UNKNOWN, Cohorts, Episodes

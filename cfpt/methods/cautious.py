@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from cfpt.core.batching import run_batched
+from cfpt.compiled.batching import run_batched
 from cfpt.core.planning import Planning
 from cfpt.core.solving import over_states, solve
-from cfpt.core.spibb import spibb
 from cfpt.core.tables import Data, Table, table_of
 from cfpt.core.values import model_of
 from cfpt.data.cohorts import tables_for
 from cfpt.methods.base import BatchedMethod, Fit, Job
 from cfpt.methods.planners import fit_of
+from cfpt.methods.spibb import spibb
 from cfpt.policies.tabular import TabularPolicy
 from cfpt.settings import Count, NonNegative
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cfpt.core import noise
-from cfpt.core.batching import run_batched
+from cfpt.compiled import noise
+from cfpt.compiled.batching import run_batched
+from cfpt.compiled.precision import double_precision
 from cfpt.core.cfpi import Augmentation, Guide, Problem, counterfactual_policy_iteration
 from cfpt.core.planning import (
     Plan,
@@ -17,7 +18,6 @@ from cfpt.core.planning import (
     log_proposal,
     regularised_policy_iteration,
 )
-from cfpt.core.precision import double_precision
 from cfpt.core.replay import prepare
 from cfpt.core.rollouts import Sampling
 from cfpt.core.solving import Solution, over_states, solve

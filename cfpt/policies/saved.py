@@ -10,7 +10,7 @@ from cfpt.policies.bans import carried_over
 from cfpt.policies.base import Policy
 from cfpt.policies.belief import BeliefPolicy
 from cfpt.policies.encoded import EncodedPolicy, on_readings
-from cfpt.policies.hidden import DiscreteHiddenStatePolicy, HiddenStatePolicy
+from cfpt.policies.hidden.policy import DiscreteHiddenStatePolicy, HiddenStatePolicy
 from cfpt.policies.patient import Patient, StateLabel
 from cfpt.policies.predictions import predictions
 from cfpt.policies.regression import RegressionPolicy

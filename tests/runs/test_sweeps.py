@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from support import SMALL, UNTRACKED, finish, results_in, start
 
-from cfpt.core import batching
+from cfpt.compiled import batching
 from cfpt.runs.tracking.connection import connect
 
 

@@ -9,7 +9,7 @@ from cfpt.methods.latent.planning import HABIT, Bellman, series
 from cfpt.models.base import TARGET
 from cfpt.models.hidden.model import HiddenModel
 from cfpt.models.hidden.visits import features_of
-from cfpt.policies.hidden import DiscreteHiddenStatePolicy, HiddenStatePolicy
+from cfpt.policies.hidden.policy import DiscreteHiddenStatePolicy, HiddenStatePolicy
 
 _TRIAL_STEPS = 40_000  # A budget of time.
 

@@ -8,8 +8,13 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import logsumexp
 
-from cfpt.core.batching import jit
-from cfpt.core.mixture import (
+from cfpt.compiled.batching import jit
+from cfpt.compiled.precision import double_precision
+from cfpt.models.classes.events import CLASS, Events, Variable
+from cfpt.models.classes.structure import MOST_PARENTS
+from cfpt.models.classes.tables import ConditionalTable, contexts
+from cfpt.models.heldout import PerEpisode
+from cfpt.models.mixture_em import (
     N_HOSPITALS,
     SHARE_PRIOR,
     Bags,
@@ -17,11 +22,6 @@ from cfpt.core.mixture import (
     Leaves,
     expectation_maximisation,
 )
-from cfpt.core.precision import double_precision
-from cfpt.models.classes.events import CLASS, Events, Variable
-from cfpt.models.classes.structure import MOST_PARENTS
-from cfpt.models.classes.tables import ConditionalTable, contexts
-from cfpt.models.heldout import PerEpisode
 
 _em = jit(expectation_maximisation, static_argnames=["n_events"])
 

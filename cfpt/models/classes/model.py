@@ -9,8 +9,6 @@ from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 from scipy.special import softmax
 
-from cfpt.core.mixture import ClassPosterior
-from cfpt.core.sparse_race import counterfactual_draw
 from cfpt.data import UNKNOWN, Counts, Episodes, Space, episodes_from_steps
 from cfpt.models.base import TARGET, Process
 from cfpt.models.classes.events import Cases, Events
@@ -18,6 +16,8 @@ from cfpt.models.classes.kernel import Kernel, kernel_of
 from cfpt.models.classes.mixture import Mixture
 from cfpt.models.classes.selection import Candidate
 from cfpt.models.classes.tables import ConditionalTable
+from cfpt.models.mixture_em import ClassPosterior
+from cfpt.models.sparse_race import counterfactual_draw
 from cfpt.policies.base import Policy, draw_actions
 
 

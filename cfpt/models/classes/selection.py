@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from cfpt.core.mixture import ClassPosterior
 from cfpt.data import Space
 from cfpt.models.base import TARGET
 from cfpt.models.classes.events import CLASS, HOSPITAL, Events, Level, Variable, variables_of
 from cfpt.models.classes.mixture import Mixture, run_em
 from cfpt.models.classes.structure import choose_parents
 from cfpt.models.heldout import HELD_OUT, PerEpisode, clearly_above
+from cfpt.models.mixture_em import ClassPosterior
 from cfpt.models.shrinkage import OPENING_ALPHA
 
 _OPENING_ITERATIONS, ITERATIONS = 25, 60  # Budgets of EM, for each start and for the best.

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from cfpt.core.filtering import Belief, advanced, weighed, weighed_by_log
-from cfpt.core.sensors import Sensors
 from cfpt.models.hidden.columns import Column, Regimens
 from cfpt.models.hidden.visits import NONE, PerVisit, Visits
 from cfpt.policies.base import draw_actions
+from cfpt.policies.hidden.filtering import Belief, advanced, weighed, weighed_by_log
+from cfpt.policies.hidden.sensors import Sensors
 
 _CHUNK_ENTRIES = 2**23  # Visits times hidden states in one batch: a budget of memory.
 

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import ndtr
 
-from cfpt.core.sensors import Readings
 from cfpt.models.hidden.chain import Chain
 from cfpt.models.hidden.visits import Visits
+from cfpt.policies.hidden.sensors import Readings
 
 Patients = Int[np.ndarray, " patients"]
 

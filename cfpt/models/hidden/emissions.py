@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
-from cfpt.core.sensors import Sensors
 from cfpt.models.hidden.chain import Form
 from cfpt.models.hidden.visits import PerVisit
+from cfpt.policies.hidden.sensors import Sensors
 
 # The four priors are our choices, in visits' worth. They matter only to states with about as few.
 _HISTOGRAM_PRIOR = {"levels": 1.0, "profiles": 5.0}  # Of the pooled histogram.

@@ -8,13 +8,13 @@ from jaxtyping import Float
 from scipy.sparse import csc_array, csr_array
 from scipy.special import logsumexp
 
-from cfpt.core.batching import jit
-from cfpt.core.mixture import ClassPosterior
-from cfpt.core.sensors import Sensors, gaussian_log_density
-from cfpt.core.smoothing import backward, forward, pack, room_for
+from cfpt.compiled.batching import jit
 from cfpt.models.hidden.chain import Chain, Form
 from cfpt.models.hidden.rewards import split_rewards
+from cfpt.models.hidden.smoothing import backward, forward, pack, room_for
 from cfpt.models.hidden.visits import NONE, Visits
+from cfpt.models.mixture_em import ClassPosterior
+from cfpt.policies.hidden.sensors import Sensors, gaussian_log_density
 
 StatePosterior = Float[np.ndarray, "visits states"]
 _forward = jit(forward, donate_argnames=("filtered", "predicted"))

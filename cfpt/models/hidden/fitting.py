@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from cfpt.core.mixture import SHARE_PRIOR, ClassPosterior
-from cfpt.core.sensors import Sensors
 from cfpt.models.hidden.chain import Chain, Form, Rewards
 from cfpt.models.hidden.emissions import fit_gaussians, fit_histograms
 from cfpt.models.hidden.expectation import Expectation, Tallies
 from cfpt.models.hidden.rewards import estimate_rewards
 from cfpt.models.hidden.tables import Parents, parents_by_evidence
+from cfpt.models.mixture_em import SHARE_PRIOR, ClassPosterior
+from cfpt.policies.hidden.sensors import Sensors
 
 _SETTLED = 5e-5  # A budget: the gain in log-likelihood per visit at which EM stops.
 _CHOOSING = (0, 3, 9, 24)  # A budget: the iterations at which tables' parents are chosen anew.

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from cfpt.core.sensors import Sensors
 from cfpt.models.hidden.chain import Chain, Form
 from cfpt.models.hidden.columns import Column, Regimens
 from cfpt.models.hidden.emissions import blank_sensors
 from cfpt.models.hidden.expectation import Expectation, StatePosterior
 from cfpt.models.hidden.fitting import blank_chain, maximise
 from cfpt.models.k_means import k_means
+from cfpt.policies.hidden.sensors import Sensors
 
 _MOST_SCORED, _MOST_BINNED = 32, 12  # A budget of columns. The most relevant come first.
 # These two only shape a start, which EM then refines.

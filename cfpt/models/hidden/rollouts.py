@@ -8,15 +8,15 @@ import numpy as np
 from jaxtyping import Bool, Int
 from scipy.sparse import csr_array
 
-from cfpt.core.sensors import Readings
-from cfpt.core.sparse_race import counterfactual_draw
 from cfpt.data import UNKNOWN, Episodes, Space, episodes_from_steps
 from cfpt.data.sparse_rows import SparseRows
 from cfpt.models.base import TARGET
 from cfpt.models.hidden.chain import Chain
 from cfpt.models.hidden.display import Display, Patients
 from cfpt.models.hidden.visits import NONE, PerVisit, Visits, features_of
+from cfpt.models.sparse_race import counterfactual_draw
 from cfpt.policies.base import Policy, draw_actions
+from cfpt.policies.hidden.sensors import Readings
 
 _NEGLIGIBLE = 1e-7  # Less likely moves are dropped. This is about single precision's rounding.
 _CHUNK_ENTRIES = 2**22  # A budget of memory.

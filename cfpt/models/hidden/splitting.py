@@ -8,10 +8,10 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import logsumexp
 
-from cfpt.core.mixture import SHARE_PRIOR, ClassPosterior
 from cfpt.models.base import TARGET
 from cfpt.models.hidden.chain import Form
 from cfpt.models.hidden.visits import PerVisit, Visits
+from cfpt.models.mixture_em import SHARE_PRIOR, ClassPosterior
 from cfpt.models.shrinkage import OPENING_ALPHA, shrunk
 
 _ITERATIONS = 30  # A budget. This is only a start, which Baum-Welch then refines.

@@ -46,7 +46,7 @@ class Chunk(NamedTuple):
 
 def chunks_of(plan: "Plan", units: "list[Unit]", vmap: int | None) -> list[Chunk]:
     """Neighbouring chunks share cohorts; a chunk's fits share a setup and a few seeds."""
-    from cfpt.core.options import seeds_per_batch
+    from cfpt.compiled.widths import seeds_per_batch
 
     seeds = seeds_per_batch(vmap)
     envs: dict[object, int] = {}

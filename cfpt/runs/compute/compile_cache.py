@@ -12,7 +12,7 @@ from typing import Any
 import jax
 from jax._src.compilation_cache import decompress_executable
 
-from cfpt.core.executables import kept_in
+from cfpt.compiled.executables import kept_in
 from cfpt.runs.config.fingerprints import own_code, versions
 from cfpt.runs.records import digest
 

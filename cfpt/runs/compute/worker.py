@@ -7,8 +7,8 @@ import pickle
 import traceback
 from pathlib import Path
 
-from cfpt.core.batching import vmapping
-from cfpt.core.options import WIDTH
+from cfpt.compiled.batching import vmapping
+from cfpt.compiled.widths import WIDTH
 from cfpt.envs.task import Task
 from cfpt.errors import InputError
 from cfpt.memory import release_freed

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt64
 
-from cfpt.core.batching import once
-from cfpt.core.lookup import at
+from cfpt.compiled.batching import once
+from cfpt.compiled.lookup import at
 
 # A noise counter holds a slot, a time and a purpose; rings count up from _FIRST_RING.
 _SLOT_SHIFT, _TIME_SHIFT = 36, 12

@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from cfpt.core.executables import kept
-from cfpt.core.options import WIDTH
-from cfpt.core.padding import padded
-from cfpt.core.precision import double_precision
+from cfpt.compiled.executables import kept
+from cfpt.compiled.padding import padded
+from cfpt.compiled.precision import double_precision
+from cfpt.compiled.widths import WIDTH
 from cfpt.memory import release_freed
 
 R = TypeVar("R")

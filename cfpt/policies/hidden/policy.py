@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from cfpt.core.filtering import Belief, advanced, weighed_by_log
-from cfpt.core.sensors import Readings, Sensors
 from cfpt.policies.base import Policy
+from cfpt.policies.hidden.filtering import Belief, advanced, weighed_by_log
+from cfpt.policies.hidden.sensors import Readings, Sensors
 
 Memory = Float[np.ndarray, "patients memory"]
 

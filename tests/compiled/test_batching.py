@@ -1,7 +1,7 @@
 import numpy as np
 
 from cfpt import Weights
-from cfpt.core import batching
+from cfpt.compiled import batching
 from cfpt.methods import CFPT
 
 

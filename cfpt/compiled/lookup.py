@@ -9,7 +9,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Int, Integer, Shaped, UInt64
 
-from cfpt.core.padding import roomy
+from cfpt.compiled.padding import roomy
 
 _MOST_EVICTIONS = 200
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from cfpt.core.lookup import at
+from cfpt.compiled.lookup import at
 
 _TINY = 1e-30
 _BLOCK_OVERHEAD = 12  # Starting a block costs about as much as this many visits.

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-from cfpt.core.executables import kept, kept_in
+from cfpt.compiled.executables import kept, kept_in
 
 
 @pytest.fixture

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cfpt.core import lookup, noise
-from cfpt.core.padding import bucket
+from cfpt.compiled import lookup, noise
+from cfpt.compiled.padding import bucket
 
 
 @pytest.mark.parametrize("size", [0, 1, 50_000])

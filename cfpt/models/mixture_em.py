@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from cfpt.core.lookup import at
+from cfpt.compiled.lookup import at
 
 N_HOSPITALS = 2
 _SETTLED = 2e-5  # Gain in log-likelihood per episode at which EM stops.

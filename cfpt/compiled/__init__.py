@@ -1,0 +1,1 @@
+"""What makes JAX code fast: compiling, batching, padding and cheap reads. No statistics."""
