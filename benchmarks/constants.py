@@ -20,14 +20,15 @@ from cfpt.envs.worlds import World
 
 # A name that ends in ~ is a number near 1, whose distance from 1 is what changes.
 CHOICES = {
-    "judge.checks": "FALSE_ALARMS",
-    "judge.nuisances": "_UNSHRUNK _FEWEST_STEPS",
-    "judge.held_out": "FEWEST_EFFECTIVE _AMPLE _LEAST_MEAN~ _MOST_UNMODELLED _SLIGHT_MISFIT",
-    "judge.hidden_states": "_MOST_DRIVEN",
-    "judge.history": "_FAINT _MOST_LEFT",
-    "judge.propensity": "SLIGHT",
+    "doubly_robust.diagnostics": "FALSE_ALARMS",
+    "doubly_robust.nuisances": "_UNSHRUNK _FEWEST_STEPS",
+    "doubly_robust.held_out": "FEWEST_EFFECTIVE _AMPLE _LEAST_MEAN~ _MOST_UNMODELLED "
+    "_SLIGHT_MISFIT",
+    "doubly_robust.hidden_states": "_MOST_DRIVEN",
+    "doubly_robust.history": "_FAINT _MOST_LEFT",
+    "doubly_robust.propensity": "SLIGHT",
     "regressors.fitted_q": "_LAMBDA _LEAF _CLOSE~ FEW_STEPS",
-    "methods.select": "_MOSTLY~",
+    "selection.select": "_MOSTLY~",
     "regressors.action_values": "_CAUTION",
     "regressors.decision_list": "_WORTHWHILE",
     "regressors.record": "RARE",

@@ -22,10 +22,9 @@ from cfpt.data.encoded import encoded_space
 from cfpt.envs.example import as_frame
 from cfpt.envs.worlds import World
 from cfpt.evaluation.truth import behavior_reward, true_scores
+from cfpt.judge.candidates import MethodFits
 from cfpt.methods import named
-from cfpt.methods.judging import MethodFits
 from cfpt.methods.latent.tracking import tracking_policy
-from cfpt.methods.select import parsed
 from cfpt.models.base import logs_of
 from cfpt.models.classes.fitting import fit_classes
 from cfpt.models.encoding import encoded, encoded_like
@@ -35,9 +34,10 @@ from cfpt.models.encoding.sample import sample_of
 from cfpt.models.hidden.model import HiddenModel
 from cfpt.models.hidden.search import ChainSearch
 from cfpt.models.hidden.visits import Visits
+from cfpt.policies.adapting import adapted
 from cfpt.policies.base import Policy
 from cfpt.policies.encoded import on_readings
-from cfpt.policies.transfer import adapted
+from cfpt.selection.select import parsed
 
 SMALL = {"source": {"episodes": 3000}, "target": {"episodes": 1000}}
 Scorer = Callable[[Policy | None], float]  # The true reward of a policy, or of practice.

@@ -97,7 +97,7 @@ def textbook(trial: Trial, who: Patients) -> bool:
 
 def outcome(trial: Trial, layout: str, seed: Seed) -> dict:
     result = cfpt.fit(logs(trial, layout, seed), "select", evaluation=QUICK)
-    scores, gain = result.scores, result.fit.choice.judgement.gain
+    scores, gain = result.scores, result.fit.extras.choice.judgement.gain
     return trial._asdict() | {
         "layout": layout,
         "seed": seed,

@@ -13,7 +13,7 @@ from pathlib import Path
 HERE = Path(__file__).resolve().parents[1]
 # By file: the safeguard, what is left without it, and words from the name of its test.
 SAFEGUARDS = {
-    "judge/held_out.py": [
+    "doubly_robust/held_out.py": [
         ("self.effective >= FEWEST_EFFECTIVE and ", "", "a_handful_of_patients"),
         (" and is_whole", "", "weights_that_lose_patients"),
         ("self.is_usable and ", "", "a_hidden_class_that_explains"),
@@ -36,6 +36,8 @@ SAFEGUARDS = {
         ("if not is_believed:", "if False:", "a_handful_of_patients"),
         ("[*self.checks, *more]", "self.checks", "a_method_s_own_check"),
         ("value=_possible(value, practice, held_out)", "value=value", "beyond_the_possible"),
+    ],
+    "doubly_robust/adjustment.py": [
         ("len(cohorts.target.state) < _ENOUGH_STEPS", "False", "with_the_source_s_help"),
     ],
     "judge/second_looks.py": [
@@ -43,10 +45,10 @@ SAFEGUARDS = {
         ("if randomised and", "if False and", "pooled_trials"),
         ("chance < FALSE_ALARMS", "False", "may_explain_the_loss"),
     ],
-    "methods/judging.py": [
+    "judge/candidates.py": [
         ("self.online if parts_to_judge", "self.saved if parts_to_judge", "that_it_never_saw"),
     ],
-    "judge/history.py": [
+    "doubly_robust/history.py": [
         ("skill.interval(FALSE_ALARMS).low > SLIGHT", "False", "no_line_can_see"),
         (" or is_clear(linear, _FAINT)", "", "a_habit_is_named"),
         (" or linear.interval(FALSE_ALARMS).low > 0", "", "however_faint"),
@@ -55,7 +57,7 @@ SAFEGUARDS = {
         ("left.share < most", "True", "a_habit_is_named"),
         ("not left.is_strong and ", "", "no_line_can_see"),
     ],
-    "judge/hidden_states.py": [
+    "doubly_robust/hidden_states.py": [
         (" or _echoes(model, logs)", "", "echoes_the_last_action"),
         ("self.simulated.seen == 0", "self.simulated.seen < 0", "a_hidden_class_that_explains"),
         ("[cell] > 0, followed, weight)", "[cell] < 0, followed, weight)", "a_hidden_class_that"),
@@ -63,14 +65,16 @@ SAFEGUARDS = {
     "judge/checks.py": [
         ("if not record.unfollowed", "if True", "a_short_arm"),
         ("sorted(spread)[-2] > FEWEST_CLUSTERS", "True", "one_clinic_is_one"),
-        ("size < FEWEST_EPISODES", "False", "a_tiny_log"),
-        ("clusters < SIXTHS", "False", "clusters_are_what_is_counted"),
         ("is_clear(skill, tests=len(unused))", "False", "an_unused_column_fails"),
-        ("FALSE_ALARMS / tests", "FALSE_ALARMS", "clear_only_if"),
-        ("slight, SLIGHT)", "slight)", "clear_only_if"),
         ("is_clear(propensity.linear_skill)", "False", "a_trial_has_no_talk"),
     ],
-    "judge/nuisances.py": [
+    "doubly_robust/diagnostics.py": [
+        ("size < FEWEST_EPISODES", "False", "a_tiny_log"),
+        ("clusters < SIXTHS", "False", "clusters_are_what_is_counted"),
+        ("FALSE_ALARMS / tests", "FALSE_ALARMS", "clear_only_if"),
+        ("slight, SLIGHT)", "slight)", "clear_only_if"),
+    ],
+    "doubly_robust/nuisances.py": [
         (", 1 - shown)", ", 0)", "such_patients_never_get"),
         ("centre + slack * (scores - centre)", "scores", "an_imbalance_left_by_the_ridge"),
         ("_UNSHRUNK = 30", "_UNSHRUNK = 1", "patients_who_followed_so_far"),
@@ -79,14 +83,14 @@ SAFEGUARDS = {
         ("return _UNSHRUNK * (hats", "return 0 * (hats", "the_steps_left"),
         ("+ 1 - share) * stayed", "+ 1 - share)", "lost_patients_weights"),
     ],
-    "judge/outcome.py": [
+    "doubly_robust/outcome.py": [
         ("self.base_penalty * max(noise, 1)", "self.base_penalty", "uneven_weights"),
     ],
-    "judge/propensity.py": [
+    "doubly_robust/propensity.py": [
         ("np.minimum(least, self.shares[taken] / 10)", "0", "estimated_chances_are_bounded"),
         ("found_only=True) |", "found_only=True) | True |", "a_group_that_never_gets"),
     ],
-    "judge/scores.py": [
+    "doubly_robust/scores.py": [
         ("RISK / actions", "RISK", "the_best_of_many_arms"),
         ("within + between", "within", "draws_and_unequal_clusters"),
         ("max(effective - 1, 1)", "n_units - 1", "draws_and_unequal_clusters"),

@@ -8,9 +8,9 @@ from cfpt.compiled.batching import vmapping
 from cfpt.compiled.widths import seeds_per_batch
 from cfpt.envs.base import Environment
 from cfpt.errors import InputError
-from cfpt.methods import named
 from cfpt.methods.base import Method, Weights
 from cfpt.pipeline import Evaluation, Result, fit_and_score, row_of, weights_for
+from cfpt.selection import named
 from cfpt.settings import Count, Index, Settings
 
 

@@ -14,16 +14,16 @@ from cfpt.envs.task import Task
 from cfpt.errors import InputError
 from cfpt.evaluation.options import Evaluation
 from cfpt.evaluation.scoring import Scoring, parts_to_fit
+from cfpt.judge.candidates import MethodFits
 from cfpt.judge.judgement import check_design
 from cfpt.methods.base import Fit, Job, Method, Weights
 from cfpt.methods.fitting import as_seen, fit_all
-from cfpt.methods.judging import MethodFits
-from cfpt.methods.select import Select
 from cfpt.models.encoding import encoded
-from cfpt.paper import tuned_weights
 from cfpt.policies.saved import SavedPolicy
 from cfpt.policies.table import policy_table, rule_table
 from cfpt.policies.tabular import TabularPolicy
+from cfpt.published import tuned_weights
+from cfpt.selection.select import Select
 
 LEADING_COLUMNS = (
     *("baseline", "seed", "p_diabetes", "n_target", "w", "eta", "lambda"),
@@ -51,8 +51,8 @@ class Result:
     def policy_table(self) -> pd.DataFrame:
         """A row per state: the recommended action and the logged steps behind it. A rule on raw
         readings has its own rows instead."""
-        if self.fit.rule and self.cohorts.space.readings:
-            return rule_table(self.fit.rule, self.cohorts)
+        if self.fit.extras.rule and self.cohorts.space.readings:
+            return rule_table(self.fit.extras.rule, self.cohorts)
         return policy_table(self.fit.policy, encoded(self.cohorts))
 
     def _repr_html_(self) -> str | None:
@@ -151,15 +151,17 @@ def _fitted(
 
 def _chosen(method: Select, task: Task, job: Job, evaluation: Evaluation) -> Scoring:
     fit = method.fit(*job)
-    assert fit.choice
-    return Scoring(task, fit.choice.candidate, fit, evaluation)
+    assert fit.extras.choice
+    return Scoring(task, fit.extras.choice.candidate, fit, evaluation)
 
 
 def _identity(scoring: Scoring) -> object:
     """Equal for scorings that must give equal scores."""
     tables = []
     for fit in (scoring.fit, *scoring.candidate.fits.values()):
-        is_plain = not (fit.replayer or fit.rivals or fit.posteriors or fit.checks)
+        is_plain = not (
+            fit.extras.replayer or fit.extras.rivals or fit.extras.posteriors or fit.extras.checks
+        )
         if not (is_plain and isinstance(fit.policy, TabularPolicy)):
             return scoring
         tables.append(sha256(fit.policy.probabilities.tobytes()).digest())

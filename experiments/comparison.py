@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from cfpt import paper
+from cfpt import published
 from cfpt.evaluation.intervals import Interval, across_seeds
 from cfpt.experiments import ranking, style
 from cfpt.experiments.page import Page
@@ -144,7 +144,7 @@ def _behavior(rows: pd.DataFrame, with_paper: bool) -> pd.DataFrame:
         "True reward": style.mean_text(logs["observed_reward"]),
     }
     return pd.DataFrame(
-        [exact, logged | ({"Paper": f"{paper.BEHAVIOR_REWARD:+.3f}"} if with_paper else {})]
+        [exact, logged | ({"Paper": f"{published.BEHAVIOR_REWARD:+.3f}"} if with_paper else {})]
     )
 
 

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from cfpt import paper
+from cfpt import published
 from cfpt.evaluation.intervals import across_seeds
 from cfpt.experiments import style
 from cfpt.experiments.page import Page
@@ -30,8 +30,8 @@ def draw(part: PartResults, page: Page) -> None:
         table[title] = [style.interval_text(gain) for _, _, gain in gains]
         style.dots(axes, gains)
         axes.axvline(0, color="black", linewidth=0.8)
-        published = paper.TABLE_1[more][0] - paper.TABLE_1[less][0]
-        axes.axvline(published, color="black", linestyle="--", linewidth=1, label="Paper")
+        in_paper = published.TABLE_1[more][0] - published.TABLE_1[less][0]
+        axes.axvline(in_paper, color="black", linestyle="--", linewidth=1, label="Paper")
         axes.set_xlabel(title)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right")
     title = "Readings of the paper"

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from cfpt import paper
+from cfpt import published
 from cfpt.evaluation.intervals import across_seeds
 from cfpt.experiments import style, sweep
 from cfpt.experiments.page import Page
@@ -29,7 +29,7 @@ def draw(part: PartResults, page: Page) -> None:
 
     table = pd.DataFrame([*choices, {"Seed": "mean"}])
     figure, (panels,) = style.panels(1, 2, 6.5, 2.3, sharex=True, sharey=True)
-    published = [paper.TABLE_1[method][0] for method in _ABLATIONS]
+    in_paper = [published.TABLE_1[method][0] for method in _ABLATIONS]
     for axes, (side, rewards) in zip(panels, sides.items(), strict=True):
         for method in _ABLATIONS:
             values = [*rewards[method], rewards[method].mean()]
@@ -37,7 +37,7 @@ def draw(part: PartResults, page: Page) -> None:
         margin = rewards["cfpt"] - rewards["regpi"]
         table[f"Margin, {side}"] = [*map("{:+.3f}".format, margin), style.mean_text(margin)]
         style.dots(axes, [(style.label(m), m, across_seeds(rewards[m])) for m in _ABLATIONS])
-        axes.plot(published, range(len(published)), "kx", markersize=5, label="Paper")
+        axes.plot(in_paper, range(len(in_paper)), "kx", markersize=5, label="Paper")
         axes.set_xlabel("True reward")
     panels[0].set_title("On the data that chose the weights")
     panels[1].set_title("The same weights on fresh data")

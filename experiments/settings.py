@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from cfpt import paper
+from cfpt import published
 from cfpt.envs.sepsis import Sepsis
 from cfpt.experiments import style
 from cfpt.runs.results import PartResults
@@ -43,4 +43,4 @@ def paper_row(part: PartResults, point: str, method: str) -> tuple[float, float]
     """The paper's figures apply only to its own environment."""
     env = dict(part.results.setup(point)["env"])
     is_sepsis = env.pop("_target_") == f"{Sepsis.__module__}.{Sepsis.__name__}"
-    return paper.TABLE_1.get(method) if is_sepsis and Sepsis(**env) == Sepsis() else None
+    return published.TABLE_1.get(method) if is_sepsis and Sepsis(**env) == Sepsis() else None

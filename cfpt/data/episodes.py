@@ -37,9 +37,8 @@ class Episodes:
     # Episodes with the same number, such as one clinic's, are held out and counted together.
     cluster: Int[np.ndarray, " episodes"] | None = None
     follow_up: FollowUp | None = None  # From the reader. Get it through `followed`.
-    site: Shaped[np.ndarray, " episodes"] | None = (
-        None  # Each one's hospital, if there are several.
-    )
+    # Each one's hospital, if there are several.
+    site: Shaped[np.ndarray, " episodes"] | None = None
 
     @staticmethod
     def none() -> "Episodes":

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -11,8 +11,15 @@ from jaxtyping import Bool, Float, Int
 from cfpt.data.conditions import Ban, allowed
 from cfpt.data.encodings import Encoding, Rows
 
-if TYPE_CHECKING:
-    from cfpt.data.episodes import Episodes
+
+class Steps(Protocol):
+    """What was seen at each step of a log."""
+
+    @property
+    def state(self) -> Int[np.ndarray, " steps"]: ...
+
+    @property
+    def readings(self) -> Rows | None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +68,8 @@ class Space:
     encoding: Encoding | None = None  # Its cells are the live states, in order.
     doses: tuple[Dose, ...] | None = None  # An action's label joins one of each with "|".
     bans: tuple[Ban, ...] = ()  # Over `columns`.
-    usual: tuple[
-        int, ...
-    ] = ()  # Logged steps of each action, to choose one in a banned one's place.
+    # Logged steps of each action, to choose one in a banned one's place.
+    usual: tuple[int, ...] = ()
     state_name: str = "state"  # Of the one column, where states have no features.
 
     @property
@@ -112,7 +118,7 @@ class Space:
         values = self.features.values[seen] if self.features else seen[:, None]
         return np.where(values >= 0, values, np.nan)
 
-    def rows_of(self, log: "Episodes") -> Rows:
+    def rows_of(self, log: Steps) -> Rows:
         return self.rows(log.readings if self.readings and log.readings is not None else log.state)
 
     def allowed(self, rows: Rows, found_only: bool = False) -> Bool[np.ndarray, "rows actions"]:

@@ -1,0 +1,1 @@
+"""The scores of one fit: the true reward on a simulator, and the paper's estimators."""

@@ -4,9 +4,9 @@ import numpy as np
 from jaxtyping import Float
 
 from cfpt.data import Episodes, Space
+from cfpt.doubly_robust.scores import PerStep, effective_size
 from cfpt.errors import InputError
 from cfpt.evaluation.intervals import Statistic, mean_of
-from cfpt.judge.scores import PerStep, effective_size
 
 
 def propensities(episodes: Episodes, space: Space) -> PerStep:

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from cfpt.judge.scores import Interval as Interval
-from cfpt.judge.scores import estimate
+from cfpt.doubly_robust.scores import Interval as Interval
+from cfpt.doubly_robust.scores import estimate
 
 _BLOCK_ENTRIES = 4_000_000
 

@@ -7,12 +7,12 @@ from jaxtyping import Float
 
 from cfpt.data import UNKNOWN, Cohorts, Episodes
 from cfpt.data.splits import Fold
+from cfpt.doubly_robust.scores import PerStep
 from cfpt.evaluation import importance
 from cfpt.evaluation.counterfactuals import replay_episodes
 from cfpt.evaluation.fitted_q import fqe, step_values
 from cfpt.evaluation.intervals import Interval, Statistic, bootstrap, mean_of
 from cfpt.evaluation.options import Estimator
-from cfpt.judge.scores import PerStep
 from cfpt.methods.base import Fit
 from cfpt.policies.base import Policy
 from cfpt.policies.tabular import TabularPolicy
@@ -30,7 +30,9 @@ def counterfactuals_of(
     chosen = np.repeat(np.arange(len(cohorts.target)), draws)
     rng = stream(cohorts.seed, "cf-pe")
     replayer = (
-        fit.held_out_replayer(cohorts) if held_out and fit.held_out_replayer else fit.replayer
+        fit.extras.held_out_replayer(cohorts)
+        if held_out and fit.extras.held_out_replayer
+        else fit.extras.replayer
     )
     if replayer:
         return replayer(cohorts.target, chosen, fit.policy, rng)

@@ -7,20 +7,20 @@ from typing import Any
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.plain import logged_mean
 from cfpt.data.splits import Fold, blocks_as_folds, folds_of
+from cfpt.doubly_robust.held_out import fixed
+from cfpt.doubly_robust.nuisances import target_nuisances
 from cfpt.envs.task import Task
-from cfpt.evaluation.borrowing import Borrowing, borrowing, without_borrowing
 from cfpt.evaluation.doubts import doubt_notes, doubts
-from cfpt.evaluation.findings import findings
 from cfpt.evaluation.off_policy import counterfactuals_of, estimate_value
 from cfpt.evaluation.options import Evaluation
-from cfpt.evaluation.transfer import transfer, transfer_columns
 from cfpt.evaluation.truth import behavior_reward, rollout_scores, share_error, true_scores
-from cfpt.judge.held_out import fixed
-from cfpt.judge.nuisances import target_nuisances
+from cfpt.findings.expected_gain import Borrowing, borrowing, without_borrowing
+from cfpt.findings.policy import findings
+from cfpt.findings.source_effect import transfer, transfer_columns
+from cfpt.judge.candidates import MethodFits, parts_to_judge
 from cfpt.judge.verdict import Judgement
 from cfpt.methods.base import Fit, Method
 from cfpt.methods.fitting import as_seen
-from cfpt.methods.judging import MethodFits, parts_to_judge
 from cfpt.methods.registry import name_of
 from cfpt.models.encoding import encoded, encoded_like
 from cfpt.randomness import stream
@@ -68,7 +68,7 @@ class Scoring:
             **({"lower_is_better": 1} if aim.lower_is_better else {}),
             **(self._judgement.columns() if self._judgement else {}),
             **transfer_columns(self._transfer),
-            **(without_borrowing(self.cohorts) if self.fit.choice else {}),
+            **(without_borrowing(self.cohorts) if self.fit.extras.choice else {}),
             **(self._borrowing.columns() if self._borrowing else {}),
             **estimates,
             "note": "; ".join(notes),
@@ -90,8 +90,8 @@ class Scoring:
 
     @cached_property
     def _judgement(self) -> Judgement | None:
-        if self.fit.choice:
-            return self.fit.choice.judgement
+        if self.fit.extras.choice:
+            return self.fit.extras.choice.judgement
         return self.candidate.judgement() if self.evaluation.is_judged(self.task) else None
 
     @cached_property
@@ -119,7 +119,7 @@ class Scoring:
         )
         scored, folds = self.cohorts, self.cohorts.derive(folds_of, n_folds)
         if (
-            self.fit.choice
+            self.fit.extras.choice
             and not self.method.is_fixed
             and n_folds == len(self.candidate.judge.blocks) > 0
         ):
@@ -151,7 +151,7 @@ class Scoring:
     def _needs_states(self) -> bool:
         """A policy that reads raw readings, with no model of its own, takes the judge's chances."""
         is_raw = self.cohorts.space.readings and self.method.takes_readings
-        return not is_raw or self.fit.replayer is not None
+        return not is_raw or self.fit.extras.replayer is not None
 
     @staticmethod
     def _in_training_states(fold: Fold) -> Cohorts:
@@ -187,13 +187,14 @@ class Scoring:
         sees_groups = self.method.sees_groups
         scores = true_scores(hospital, policy, stream(seed, "true reward"), sees_groups)
         scores["behavior_reward"] = behavior_reward(hospital)
-        if fit.rivals:
+        if fit.extras.rivals:
             rivals = (
-                true_scores(hospital, each, stream(seed, "true reward")) for each in fit.rivals()
+                true_scores(hospital, each, stream(seed, "true reward"))
+                for each in fit.extras.rivals()
             )
             scores["regret"] = max(rival["true_reward"] for rival in rivals) - scores["true_reward"]
-        if fit.posteriors:
-            scores["share_error"] = share_error(truth, fit.posteriors)
+        if fit.extras.posteriors:
+            scores["share_error"] = share_error(truth, fit.extras.posteriors)
         if evaluation.rollouts:
             sizes = evaluation.rollouts, evaluation.resamples
             scores |= rollout_scores(

@@ -1,4 +1,1 @@
-"""What a log can say of a policy: its value, checks of the assumptions, and a verdict.
-
-A threshold that names no source is our choice. benchmarks/constants.py varies those that it lists.
-"""
+"""Whether a log shows that a policy beats current practice: the checks, and the verdict."""

@@ -7,33 +7,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cfpt.data import Cohorts
-from cfpt.data.splits import Block, blocks_of, own_source
-from cfpt.judge import hidden_states
+from cfpt.data.splits import Block, blocks_of
+from cfpt.doubly_robust.adjustment import on_history
+from cfpt.doubly_robust.diagnostics import FEWEST_CLUSTERS, Check, check_size
+from cfpt.doubly_robust.held_out import Basis, HeldOut, fixed
+from cfpt.doubly_robust.nuisances import Advised, Nuisances, target_nuisances
+from cfpt.doubly_robust.scores import RISK, Estimate, Interval
 from cfpt.judge.checks import (
-    FEWEST_CLUSTERS,
-    Check,
     check_clusters,
     check_follow_up,
     check_randomisation,
-    check_size,
     check_unused,
     refuse_unless_random,
 )
-from cfpt.judge.held_out import Basis, HeldOut, fixed
-from cfpt.judge.history import trace_in
-from cfpt.judge.nuisances import Advised, Nuisances, nuisances_of, target_nuisances
-from cfpt.judge.propensity import Propensity
-from cfpt.judge.scores import RISK, Estimate, Interval
 from cfpt.judge.second_looks import Look, looks_at, second_looks
 from cfpt.judge.sensitivity import gamma_that_costs, strengths
 from cfpt.judge.textbook import beside_ours, question
 from cfpt.judge.verdict import Judgement, Partial
 from cfpt.policies.base import Policy
-from cfpt.regressors.record import Record
 
 _log = logging.getLogger("cfpt")
-# For the history check. A smaller target is joined by this many source steps.
-_ENOUGH_STEPS = 5_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,28 +211,9 @@ def judge_of(cohorts: Cohorts) -> Judge:
         cohorts.derive(check_design)
         return Judge(cohorts, [nuisances], [*checks, check_randomisation(nuisances.propensity)])
     _log.info("checking the assumptions")
-    history, imputed = _on_history(cohorts, nuisances.propensity)
+    history, imputed = cohorts.derive(on_history)
     checks += [history, check_unused(nuisances.propensity)]
     return Judge(cohorts, imputed or [nuisances], checks)
-
-
-def _on_history(cohorts: Cohorts, target: Propensity) -> tuple[Check, list[Nuisances]]:
-    """Where hidden states explain a trace of the past, also the models that adjust for them."""
-    if not target.record.goes_on.any():
-        finding = "Each episode is one decision, so history cannot reveal a hidden factor."
-        return Check("history", True, finding), []
-    propensities, source = [target], cohorts.derive(own_source)
-    if len(cohorts.target.state) < _ENOUGH_STEPS and len(source):
-        order = np.random.default_rng(0).permutation(len(source))
-        some = source.take(order[: source.lengths[order].cumsum().searchsorted(_ENOUGH_STEPS) + 1])
-        if check_size(some).passed and some.lengths.max() > 1:
-            propensities.append(nuisances_of(Record(cohorts.space, some, cohorts.seed)).propensity)
-    if (trace := trace_in(propensities)).is_found:
-        _log.info("fitting a model of hidden states")
-        if imputed := hidden_states.imputed(cohorts, propensities, trace):
-            finding = "The past predicts treatment, and a model's hidden states explain why."
-            return Check("history", True, finding), imputed
-    return trace.check, []
 
 
 def _strengths(cohorts: Cohorts) -> dict[str, float]:

@@ -9,11 +9,12 @@ from jaxtyping import Bool, Int
 from scipy.special import chdtrc
 
 from cfpt.data.follow_up import End
-from cfpt.judge.checks import FALSE_ALARMS, Check, ignoring, predicting
-from cfpt.judge.held_out import FEWEST_EFFECTIVE, Basis, HeldOut
-from cfpt.judge.nuisances import Nuisances
-from cfpt.judge.propensity import Propensity
-from cfpt.judge.scores import PerStep
+from cfpt.doubly_robust.diagnostics import FALSE_ALARMS, Check
+from cfpt.doubly_robust.held_out import FEWEST_EFFECTIVE, Basis, HeldOut
+from cfpt.doubly_robust.nuisances import Nuisances
+from cfpt.doubly_robust.propensity import Propensity
+from cfpt.doubly_robust.scores import PerStep
+from cfpt.judge.checks import ignoring, predicting
 from cfpt.regressors.hazards import PerSpell
 from cfpt.regressors.loss import Completed, completed
 from cfpt.regressors.record import Record

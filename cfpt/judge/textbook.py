@@ -8,9 +8,9 @@ from cfpt.data import Cohorts
 from cfpt.data.follow_up import End
 from cfpt.data.plain import plain_value
 from cfpt.data.splits import units_of
-from cfpt.judge.checks import telling
-from cfpt.judge.held_out import HeldOut
-from cfpt.judge.scores import Estimate, estimate
+from cfpt.doubly_robust.diagnostics import telling
+from cfpt.doubly_robust.held_out import HeldOut
+from cfpt.doubly_robust.scores import Estimate, estimate
 from cfpt.regressors.record import target_record
 
 _MOST_NAMED = 6

@@ -5,9 +5,9 @@ from math import isnan
 from typing import Any, NamedTuple
 
 from cfpt.data.aim import Aim
-from cfpt.judge.checks import Check
-from cfpt.judge.held_out import Basis, HeldOut
-from cfpt.judge.scores import Interval
+from cfpt.doubly_robust.diagnostics import Check
+from cfpt.doubly_robust.held_out import Basis, HeldOut
+from cfpt.doubly_robust.scores import Interval
 from cfpt.judge.sensitivity import LARGEST_GAMMA
 
 GAIN, NO_GAIN, CANNOT_TELL = "gain", "no gain shown", "cannot tell"

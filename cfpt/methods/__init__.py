@@ -1,18 +1,37 @@
 """Cohorts in, policy out."""
 
+from importlib import import_module
+from typing import Any
+
+from cfpt.methods import registry
 from cfpt.methods.cautious import SPIBB, Pessimistic
 from cfpt.methods.constant import Constant
 from cfpt.methods.imitation import BehaviorCloning, Random
 from cfpt.methods.latent import Latent
+from cfpt.methods.paper import CFPT, ReducedCFPT, RegPI
 from cfpt.methods.planners import PolicyIteration
-from cfpt.methods.registry import METHODS, named
 from cfpt.methods.regression import Regression
 from cfpt.methods.rule import Rule
 from cfpt.methods.saved import Saved
-from cfpt.methods.select import Select
-from cfpt.methods.transfer import CFPT, ReducedCFPT, RegPI
 
-METHODS["select"] = Select()  # It chooses among the others, so it comes after them.
+registry.METHODS |= {
+    "scratch": PolicyIteration(data="target"),
+    "pooled": PolicyIteration(data="pooled"),
+    "blind": PolicyIteration(data="source"),
+    "regpi": RegPI(),
+    "red_cfpt": ReducedCFPT(),
+    "cfpt": CFPT(),
+    "random": Random(),
+    "bc": BehaviorCloning(),
+    "bc_greedy": BehaviorCloning(greedy=True),
+    "full_obs": PolicyIteration(data="target", sees_groups=True),
+    "pessimistic": Pessimistic(),
+    "spibb": SPIBB(),
+    "latent": Latent(),
+    "constant": Constant(),
+    "rule": Rule(),
+    "regression": Regression(),
+}
 
 __all__ = [
     "CFPT",
@@ -32,3 +51,14 @@ __all__ = [
     "Select",
     "named",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """`select` stands above this package, and adds itself to the names when they are asked for."""
+    if name not in ("METHODS", "Select", "named"):
+        raise AttributeError(f"module 'cfpt.methods' has no attribute {name!r}")
+    return getattr(import_module("cfpt.selection"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

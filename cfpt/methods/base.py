@@ -1,25 +1,20 @@
 """What every method provides: cohorts in, policy out."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, ClassVar, Protocol
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from pydantic import Field
 
-from cfpt.data import Cohorts, Episodes
+from cfpt.data import Cohorts
+from cfpt.methods.extras import Extras
 from cfpt.policies.base import Policy
 from cfpt.policies.guideline import guideline_table
-from cfpt.policies.rules import RulePolicy
 from cfpt.settings import Settings, Share
-
-if TYPE_CHECKING:
-    from cfpt.judge.checks import Check
-    from cfpt.judge.verdict import Judgement
-    from cfpt.methods.judging import MethodFits
 
 
 class Weights(Settings):
@@ -34,61 +29,38 @@ class Weights(Settings):
         return {key: values[key] for key in method.weights_used}
 
 
-# Rolls out a policy on the chosen episodes of a target log; one counterfactual episode each.
-Replayer = Callable[[Episodes, Int[np.ndarray, " chosen"], Policy, np.random.Generator], Episodes]
-
-
-class CounterfactualModel(Protocol):
-    """A method's own account of what would have happened to a patient."""
-
-    def replayer(self, held_out: Cohorts | None) -> Replayer:
-        """Given `held_out`, a model of those episodes alone. The policy's own model would flatter
-        it on any episodes, since the policy was chosen to do well there."""
-
-
-@dataclass(frozen=True, eq=False)
-class Choice:
-    """From a method that chooses among others: what it chose, and how that was judged."""
-
-    candidate: "MethodFits"
-    judgement: "Judgement"
-    rivals: Callable[[], list[Policy]]  # Fits every candidate, so that an oracle can score them.
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Fit:
-    """A policy, and what the method has to say about it.
-
-    `replayer`, `held_out_replayer` and `rivals` are released names for parts of `model` and
-    `choice`, which fill them in.
-    """
+    """A policy, and what the method has to say about it."""
 
     policy: Policy
-    info: dict[str, float | str] = field(default_factory=dict)  # Columns for results.csv.
-    curves: dict[str, Float[np.ndarray, " rounds"]] = field(default_factory=dict)
-    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
-    message: str = ""
-    replayer: Replayer | None = None
-    held_out_replayer: Callable[[Cohorts], Replayer] | None = None
-    # Each hospital's episodes by latent classes, from a method that finds such classes.
-    posteriors: dict[str, Float[np.ndarray, "episodes classes"]] = field(default_factory=dict)
-    rivals: Callable[[], list[Policy]] | None = None
-    model: CounterfactualModel | None = None
-    choice: Choice | None = None
-    checks: tuple["Check", ...] = ()  # Its own, which the verdict depends on like the judge's.
-    rule: RulePolicy | None = None  # The policy as if-then rows, if it is that simple.
-    # For a method that `is_fixed`: among how many it chose, and the share of its gain that is luck.
-    chosen_among: int = 1
-    shrinkage: float = 0
+    info: dict[str, float | str]
+    curves: dict[str, Float[np.ndarray, " rounds"]]
+    tables: dict[str, pd.DataFrame]
+    message: str
+    extras: Extras
 
-    def __post_init__(self) -> None:
-        if self.model and not self.replayer:
-            object.__setattr__(self, "replayer", self.model.replayer(None))
-            object.__setattr__(self, "held_out_replayer", self.model.replayer)
-        if self.rule:
-            object.__setattr__(self, "tables", {"rule": guideline_table(self.rule)} | self.tables)
-        if self.choice and not self.rivals:
-            object.__setattr__(self, "rivals", self.choice.rivals)
+    def __init__(
+        self,
+        policy: Policy,
+        info: dict[str, float | str] | None = None,
+        curves: dict[str, Float[np.ndarray, " rounds"]] | None = None,
+        tables: dict[str, pd.DataFrame] | None = None,
+        message: str = "",
+        *in_order: Any,
+        extras: Extras | None = None,
+        **by_name: Any,
+    ) -> None:
+        # The fields of `Extras` were released as arguments and attributes of this class.
+        extras = replace(extras or Extras(*in_order), **by_name)
+        tables = ({"rule": guideline_table(extras.rule)} if extras.rule else {}) | (tables or {})
+        vars(self).update(policy=policy, info=info or {}, curves=curves or {}, tables=tables)
+        vars(self).update(message=message, extras=extras)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in Extras.__dataclass_fields__:
+            raise AttributeError(f"Fit has no attribute {name!r}")
+        return getattr(self.extras, name)
 
     def with_policy(self, policy: Policy) -> "Fit":
         return self if policy is self.policy else replace(self, policy=policy)
@@ -114,14 +86,6 @@ class Method(Settings):
     def fit_batch(self, jobs: Sequence[Job]) -> list[Fit]:
         """Must equal fitting each job alone."""
         return [self.fit(*job) for job in jobs]
-
-    def has_conflict(self, cohorts: Cohorts) -> bool:
-        """Whether the target contradicts the sources that `in_advance` learns from."""
-        return False
-
-    def in_advance(self, cohorts: Cohorts, weights: Weights) -> Policy | None:
-        """A policy that reads no target patient's outcome, if the method can give one."""
-        return None
 
     def usable(self, cohorts: Cohorts) -> Cohorts:
         """The part of the logs to fit and score on."""

@@ -41,9 +41,11 @@ class Borrower(Method):
         return replace(fit, info=fit.info | {"borrowed": 0.0}) if self.borrows() else fit
 
     def has_conflict(self, cohorts: Cohorts) -> bool:
+        """Whether the target contradicts the sources."""
         return bool((posterior := self.posterior(cohorts)) and posterior.is_conflict)
 
     def in_advance(self, cohorts: Cohorts, weights: Weights) -> Policy | None:
+        """The policy from the sources alone, which reads no target patient's outcome."""
         if prior := self.borrows() and cohorts.derive(before_outcomes, self.flexible):
             return restricted(self.following(prior, cohorts, weights).policy, cohorts.space)
         return None

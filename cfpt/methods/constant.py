@@ -7,9 +7,9 @@ import numpy as np
 
 from cfpt.borrowing.posterior import Posterior, before_outcomes
 from cfpt.data import Cohorts, Episodes, Space
-from cfpt.judge.held_out import HeldOut, fixed
-from cfpt.judge.nuisances import Nuisances, nuisances_of, target_nuisances
-from cfpt.judge.scores import Estimate
+from cfpt.doubly_robust.held_out import HeldOut, fixed
+from cfpt.doubly_robust.nuisances import Nuisances, nuisances_of, target_nuisances
+from cfpt.doubly_robust.scores import Estimate
 from cfpt.methods.base import Fit, Weights
 from cfpt.methods.borrower import Borrower
 from cfpt.policies.restricted import restricted, within

@@ -2,34 +2,10 @@
 
 from cfpt.errors import InputError
 from cfpt.methods.base import Method
-from cfpt.methods.cautious import SPIBB, Pessimistic
-from cfpt.methods.constant import Constant
-from cfpt.methods.imitation import BehaviorCloning, Random
-from cfpt.methods.latent import Latent
-from cfpt.methods.planners import PolicyIteration
-from cfpt.methods.regression import Regression
-from cfpt.methods.rule import Rule
-from cfpt.methods.transfer import CFPT, ReducedCFPT, RegPI
 from cfpt.settings import suggest
 
-METHODS: dict[str, Method] = {
-    "scratch": PolicyIteration(data="target"),
-    "pooled": PolicyIteration(data="pooled"),
-    "blind": PolicyIteration(data="source"),
-    "regpi": RegPI(),
-    "red_cfpt": ReducedCFPT(),
-    "cfpt": CFPT(),
-    "random": Random(),
-    "bc": BehaviorCloning(),
-    "bc_greedy": BehaviorCloning(greedy=True),
-    "full_obs": PolicyIteration(data="target", sees_groups=True),
-    "pessimistic": Pessimistic(),
-    "spibb": SPIBB(),
-    "latent": Latent(),
-    "constant": Constant(),
-    "rule": Rule(),
-    "regression": Regression(),
-}
+# The package fills it, so that a method can name another without importing it.
+METHODS: dict[str, Method] = {}
 
 
 def named(name: str) -> Method:

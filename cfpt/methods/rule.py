@@ -7,11 +7,12 @@ from cfpt.borrowing.posterior import Posterior
 from cfpt.data import Cohorts, Episodes, Space
 from cfpt.data.encodings import Rows
 from cfpt.data.splits import units_of
+from cfpt.doubly_robust.adjustment import needs_hidden_states
 from cfpt.errors import InputError
-from cfpt.judge.judgement import judge_of
 from cfpt.methods.base import Fit, Method, Weights
 from cfpt.methods.borrower import Borrower
 from cfpt.methods.fitting import acting_on, fit_all
+from cfpt.methods.registry import named
 from cfpt.policies.base import Policy
 from cfpt.policies.regression import RegressionPolicy
 from cfpt.policies.restricted import unrestricted, within
@@ -38,16 +39,14 @@ class Rule(Borrower):
     @field_validator("teacher")
     @classmethod
     def _is_method(cls, name: str | None) -> str | None:
-        if (name is not None and isinstance(_named(name), Rule)) or name in ("select", "full_obs"):
+        if name in ("select", "full_obs") or (name is not None and isinstance(named(name), Rule)):
             raise InputError(f"{name} cannot teach a rule. Name another method.")
         return name
 
     def settled(self, cohorts: Cohorts) -> Method:
         if self.teacher or cohorts.target.lengths.max() == 1:
             return self
-        needs_model = (
-            cohorts.derive(target_record).has_only_ids or cohorts.derive(judge_of).has_hidden_states
-        )
+        needs_model = cohorts.derive(target_record).has_only_ids or needs_hidden_states(cohorts)
         return self.model_copy(update={"teacher": "latent" if needs_model else "regression"})
 
     def borrows(self) -> bool:
@@ -71,7 +70,7 @@ class Rule(Borrower):
     def alone(self, cohorts: Cohorts, weights: Weights) -> Fit:
         if self.teacher is None:
             return _fit(self._from_scores(cohorts))
-        teacher = _named(self.teacher)
+        teacher = named(self.teacher)
         if "use_source" in dict(teacher):
             has_rows = self.use_source and isinstance(cohorts.source, Episodes)
             teacher = teacher.model_copy(update={"use_source": has_rows})
@@ -124,9 +123,3 @@ def _obeying(space: Space, rows: Rows, scores: Scores) -> Scores:
     allowed = space.allowed(rows)
     instead = within(1.0 * ~allowed, allowed, space)
     return np.where(allowed, scores, (instead * scores).sum(axis=1, keepdims=True))
-
-
-def _named(name: str) -> Method:
-    from cfpt.methods.registry import named  # Which lists this method too.
-
-    return named(name)

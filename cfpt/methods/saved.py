@@ -12,15 +12,15 @@ from pydantic import BeforeValidator
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.digests import log_digest
 from cfpt.data.splits import without_source
+from cfpt.doubly_robust.diagnostics import Check
 from cfpt.errors import InputError
-from cfpt.judge.checks import Check
 from cfpt.logs.files import read_table
 from cfpt.methods.base import Fit, Method, Weights
+from cfpt.policies.adapting import adapted, unadvised_steps
 from cfpt.policies.guideline import guideline_of
 from cfpt.policies.rules import Row
 from cfpt.policies.saved import SavedPolicy, load_policy
 from cfpt.policies.tabular import TabularPolicy, frequencies
-from cfpt.policies.transfer import adapted, unadvised_steps
 
 
 class Saved(Method):

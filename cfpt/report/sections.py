@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfpt.report import borrowing, protocol, transfer
+from cfpt.report import expected_gain, protocol, source_effect
 from cfpt.report.document import Document
 from cfpt.report.figures import MARKED, POLICY, PRACTICE, forest_plot, in_text, panels, shortened
 
@@ -26,14 +26,14 @@ def draw(report: Report, page: Document, remarks: Sequence[str] = ()) -> None:
     paragraphs = [each for each in (*remarks, *report["explanation"]) if each != question]
     page.verdict(_TONES[report["verdict"]], question, report["headline"], paragraphs)
     for section in (
-        borrowing.draw_claim,
+        expected_gain.draw_claim,
         _advice,
-        borrowing.draw_sites,
+        expected_gain.draw_sites,
         _survival,
         _arms,
         _subgroups,
         _adoption,
-        transfer.draw,
+        source_effect.draw,
         _more_patients,
     ):
         section(report, page)

@@ -32,8 +32,8 @@ def run(
 def _run_plans(request: Request, tracker: Tracker, origin: Origin | None) -> None:
     with importing():
         from cfpt.runs.config.plan import plans_for
-        from cfpt.runs.config.preflight import check
         from cfpt.runs.one_run import carry_out, owning
+        from cfpt.runs.preflight import check
 
     with collecting_seldom():
         plans, errors = plans_for(request), []

@@ -61,6 +61,10 @@ def dispatch(arguments: list[str]) -> None:
     if arguments and arguments[0] in subparsers.choices:
         given = parser.parse_args(arguments)
         given.run(given)
+    elif "--version" in arguments:
+        from importlib.metadata import version
+
+        print(f"cfpt {version('cfpt')}")
     elif arguments and arguments[0].isidentifier():
         from cfpt.settings import suggest
 
@@ -70,9 +74,9 @@ def dispatch(arguments: list[str]) -> None:
         )
     else:
         with importing():
-            from cfpt.runs.config import hydra_app
+            from cfpt.runs import command_line
 
-        hydra_app.main(arguments)
+        command_line.main(arguments)
 
 
 def _log_settings(overrides: list[str], **paths: Any) -> dict[str, Any]:

@@ -15,11 +15,11 @@ from support import (
 
 import cfpt
 from cfpt.data.conditions import Condition
+from cfpt.doubly_robust.held_out import fixed
+from cfpt.doubly_robust.nuisances import target_nuisances
+from cfpt.doubly_robust.outcome import OutcomeModel
 from cfpt.envs.worlds import World
-from cfpt.judge.held_out import fixed
 from cfpt.judge.judgement import judge_of
-from cfpt.judge.nuisances import target_nuisances
-from cfpt.judge.outcome import OutcomeModel
 from cfpt.policies.rules import Row, RulePolicy
 
 

@@ -7,9 +7,9 @@ import pytest
 from scipy.optimize import linprog
 from support import episodes_of, logs_of, trial
 
-from cfpt.judge.checks import is_clear
-from cfpt.judge.nuisances import Scored, target_nuisances
-from cfpt.judge.scores import Estimate, doubly_robust, estimate
+from cfpt.doubly_robust.diagnostics import is_clear
+from cfpt.doubly_robust.nuisances import Scored, target_nuisances
+from cfpt.doubly_robust.scores import Estimate, doubly_robust, estimate
 from cfpt.judge.sensitivity import gamma_that_costs, losses, strength
 from cfpt.methods.constant import sound_arms
 from cfpt.regressors.loss import Completed

@@ -19,11 +19,11 @@ from support import (
 )
 
 import cfpt
+from cfpt.doubly_robust.diagnostics import Check
+from cfpt.doubly_robust.held_out import common_share, fixed
+from cfpt.doubly_robust.nuisances import target_nuisances
 from cfpt.envs.worlds import World
-from cfpt.judge.checks import Check
-from cfpt.judge.held_out import common_share, fixed
 from cfpt.judge.judgement import judge_of
-from cfpt.judge.nuisances import target_nuisances
 from cfpt.methods import Select
 
 FEW = Select(candidates=["bc", "pooled", "spibb"])

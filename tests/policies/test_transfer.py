@@ -8,8 +8,8 @@ from cfpt import InputError, SavedPolicy, Space, TabularPolicy
 from cfpt.data import Dose, Features, Reading
 from cfpt.data.encoded import encoded_space
 from cfpt.data.encodings import Cuts
+from cfpt.policies.adapting import adapted, unadvised, unadvised_steps
 from cfpt.policies.belief import BeliefPolicy
-from cfpt.policies.transfer import adapted, unadvised, unadvised_steps
 
 
 def featured(names, levels, values, actions):

@@ -10,7 +10,8 @@ from pydantic import Field
 
 from cfpt.core.options import Planning
 from cfpt.data import Cohorts, Episodes
-from cfpt.methods.base import Fit, Method, Replayer, Weights
+from cfpt.methods.base import Fit, Method, Weights
+from cfpt.methods.extras import Replayer
 from cfpt.methods.latent import describe
 from cfpt.methods.latent.describe import SITES
 from cfpt.methods.latent.planning import belief_policy, cautious_on_classes, state_only_policy
@@ -63,11 +64,9 @@ class Latent(Method):
         else:
             fit = self.on_classes(model, logs)
         # Folds share the source, so a model of the held-out episodes alone must leave it out.
-        return replace(
-            fit,
-            tables=fit.tables | {"candidates": describe.candidates(tried)},
-            model=Counterfactuals(model, own.model_copy(update={"use_source": False})),
-        )
+        counterfactuals = Counterfactuals(model, own.model_copy(update={"use_source": False}))
+        tables = fit.tables | {"candidates": describe.candidates(tried)}
+        return replace(fit, tables=tables, extras=replace(fit.extras, model=counterfactuals))
 
     def _on_one_step(self, cohorts: Cohorts, logs: Logs, weights: Weights) -> Fit:
         """The model then only draws counterfactuals."""
@@ -128,7 +127,8 @@ def _with_classes(
     info = {f"{SITES[s]}_class_{k}": share for s in logs for k, share in enumerate(shares[s])}
     patients = pd.concat([_patients(SITES[s], logs[s], posteriors[SITES[s]]) for s in logs])
     tables = fit.tables | {"classes": patients}
-    return replace(fit, info=fit.info | info, tables=tables, posteriors=posteriors)
+    extras = replace(fit.extras, posteriors=posteriors)
+    return replace(fit, info=fit.info | info, tables=tables, extras=extras)
 
 
 def _patients(site: str, log: Episodes, posterior: np.ndarray) -> pd.DataFrame:

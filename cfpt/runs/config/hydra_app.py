@@ -1,12 +1,6 @@
-"""The command line's Hydra side.
-
-Hydra composes configs and answers --help, --cfg and --info. Its own run loop is not used: that
-composes a sweep's base config without the swept groups, and launches each point alone.
-"""
+"""Where the configs are, and Hydra set up to compose them."""
 
 import os
-import sys
-from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime
@@ -15,84 +9,18 @@ from typing import Any
 
 import hydra
 from hydra._internal.hydra import Hydra
-from hydra._internal.utils import create_config_search_path, get_args_parser
+from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.object_type import ObjectType
 from omegaconf import OmegaConf
 
-from cfpt.errors import InputError
 from cfpt.runs.config.hydra_errors import plain_errors
-from cfpt.runs.config.shell_words import OVERRIDE, for_hydra
+from cfpt.runs.config.shell_words import for_hydra
 
 _PACKAGE = Path(__file__).parents[2]
 # A wheel carries conf/ inside the package, and a checkout has it beside the package.
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-
-
-def main(arguments: list[str]) -> None:
-    # Hydra's parser refuses a flag such as -m between two overrides.
-    words = [word for word in arguments if _is_override(word)]
-    flags = [word for word in arguments if not _is_override(word)]
-    given = get_args_parser().parse_args([*words, *flags])
-    _check_flags(given)
-    is_sweep = given.multirun or "hydra.mode=MULTIRUN" in words
-    overrides = for_hydra(given.overrides, is_sweep)
-    main_dir = os.path.abspath(given.config_path or CONFIG_DIR)
-    with plain_errors():
-        if given.help:
-            given.overrides = overrides
-            with configs_from(main_dir, given.config_dir):
-                return _show_help(given)
-        if given.hydra_help or given.cfg or given.info or given.shell_completion:
-            own = overrides if not given.shell_completion else given.overrides
-            rest = [flag for flag in flags if flag not in given.overrides]
-            _let_hydra_answer([*own, *rest, "--config-path", main_dir])
-            return
-        from cfpt.runs.coordinator import run
-
-        with configs_from(main_dir, given.config_dir):
-            run(overrides, given.config_name or "config", given.multirun)
-
-
-def _is_override(word: str) -> bool:
-    return word.startswith("~") or (not word.startswith("-") and bool(OVERRIDE.fullmatch(word)))
-
-
-def _check_flags(given: Namespace) -> None:
-    if given.experimental_rerun:
-        raise InputError("--experimental-rerun is not supported. The same command resumes a run.")
-    if given.resolve and not (given.cfg or given.help):
-        raise InputError("--resolve goes with --cfg or --help.")
-    if given.package and not given.cfg:
-        raise InputError("--package goes with --cfg.")
-    if (
-        sum(map(bool, (given.run, given.multirun, given.cfg, given.info, given.shell_completion)))
-        > 1
-    ):
-        raise InputError("Give only one of --run, --multirun, --cfg, --info, --shell-completion.")
-    for flag, path in (("--config-path", given.config_path), ("--config-dir", given.config_dir)):
-        if path and not os.path.isdir(path):
-            raise InputError(f"{flag} {path} is not a directory. --config-name names the file.")
-
-
-def _show_help(given: Namespace) -> None:
-    application: Any = GlobalHydra.instance().hydra
-    loader = application.config_loader
-
-    def options(group_name: str, results_filter: Any = ObjectType.CONFIG, **_: Any) -> list[str]:
-        return loader.repository.get_group_options(group_name, results_filter)
-
-    # Hydra's own copies every config source for each listing, which is most of the wait.
-    loader.get_group_options = options
-    application.app_help(given.config_name or "config", get_args_parser(), given)
-
-
-def _let_hydra_answer(arguments: list[str]) -> None:
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them.
-    sys.argv[1:] = arguments
-    hydra.main(str(CONFIG_DIR), "config", version_base="1.3")(_let_hydra_answer)()
 
 
 @contextmanager

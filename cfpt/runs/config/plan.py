@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from omegaconf import DictConfig
 
+from cfpt.doubly_robust.diagnostics import FEWEST_EPISODES
 from cfpt.errors import InputError
-from cfpt.judge.checks import FEWEST_EPISODES
 from cfpt.methods.base import Weights
 from cfpt.pipeline import weights_for
 from cfpt.runs.config.hydra_options import as_written

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, TypeVar
 
+from cfpt import methods
 from cfpt.core.options import Augmentation, Planning, Regularisation, Sampling
 from cfpt.envs.base import Environment
 from cfpt.errors import InputError
@@ -141,7 +142,7 @@ def _locate(key: str, config: Any, base: type[S]) -> type[S]:
         raise InputError(f"{key} needs a _target_ that names a subclass of cfpt.{base.__name__}.")
     target = config.pop("_target_")
     try:
-        found = pkgutil.resolve_name(str(target))
+        found = pkgutil.resolve_name(_public(str(target)))
     except Exception as error:  # Importing runs the user's module.
         raise InputError(
             f"{key}._target_={target} cannot be imported ({error}). Put its "
@@ -154,7 +155,17 @@ def _locate(key: str, config: Any, base: type[S]) -> type[S]:
 
 def _dump(settings: Settings) -> dict[str, Any]:
     kind = type(settings)
-    return {"_target_": f"{kind.__module__}.{kind.__name__}", **settings.model_dump(mode="json")}
+    return {
+        "_target_": _public(f"{kind.__module__}.{kind.__name__}"),
+        **settings.model_dump(mode="json"),
+    }
+
+
+def _public(path: str) -> str:
+    """A method's public name. Earlier runs stored the path of its file, which may have moved."""
+    name = path.rpartition(".")[2]
+    is_ours = path.startswith(("cfpt.methods.", "cfpt.selection.")) and name in methods.__all__
+    return f"cfpt.methods.{name}" if is_ours else path
 
 
 @cache

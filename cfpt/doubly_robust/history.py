@@ -11,9 +11,9 @@ import numpy as np
 
 from cfpt.data.basis import Basis
 from cfpt.data.splits import units_of
-from cfpt.judge.checks import FALSE_ALARMS, Check, is_clear, telling
-from cfpt.judge.propensity import SLIGHT, Chances, Propensity, forest
-from cfpt.judge.scores import estimate
+from cfpt.doubly_robust.diagnostics import FALSE_ALARMS, Check, is_clear, telling
+from cfpt.doubly_robust.propensity import SLIGHT, Chances, Propensity, forest
+from cfpt.doubly_robust.scores import estimate
 from cfpt.randomness import stream
 from cfpt.regressors.ridge import Ridge, held_out_mean
 

@@ -7,8 +7,8 @@ import numpy as np
 from cfpt.data import Episodes, Space
 from cfpt.data.conditions import Condition, round_limits
 from cfpt.data.splits import units_of
-from cfpt.judge.held_out import FEWEST_EFFECTIVE, Basis, HeldOut
-from cfpt.judge.scores import RISK, effective_size, estimate
+from cfpt.doubly_robust.held_out import FEWEST_EFFECTIVE, Basis, HeldOut
+from cfpt.doubly_robust.scores import RISK, effective_size, estimate
 from cfpt.policies.guideline import in_words
 
 _MOST_LEVELS = 6  # Of a column: a budget of space in the report.

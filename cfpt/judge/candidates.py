@@ -6,11 +6,12 @@ from functools import cached_property
 
 from cfpt.data import Cohorts
 from cfpt.data.splits import has_larger_source
-from cfpt.judge.held_out import HeldOut
+from cfpt.doubly_robust.held_out import HeldOut
+from cfpt.doubly_robust.scores import RISK, risk_among
 from cfpt.judge.judgement import Judge, blocks_to_judge, judge_of
-from cfpt.judge.scores import RISK, risk_among
 from cfpt.judge.verdict import Judgement
 from cfpt.methods.base import Fit, Method, Weights
+from cfpt.methods.borrower import Borrower
 from cfpt.methods.fitting import acting_on, fit_all
 from cfpt.policies.base import Policy
 
@@ -59,14 +60,18 @@ class MethodFits:
     @cached_property
     def opening(self) -> Policy | None:
         """For the patients before the first block, whom only the sources can advise."""
-        if not (self.judge.blocks and has_larger_source(self.cohorts)) or self._has_conflict:
+        if not (self.judge.blocks and self._borrower) or self._has_conflict:
             return None
-        return (self.stand_in or self).method.in_advance(self.cohorts, self.weights)
+        return self._borrower.in_advance(self.cohorts, self.weights)
+
+    @property
+    def _borrower(self) -> Borrower | None:
+        method = (self.stand_in or self).method
+        return method if isinstance(method, Borrower) and has_larger_source(self.cohorts) else None
 
     @cached_property
     def _has_conflict(self) -> bool:
-        method = (self.stand_in or self).method
-        return has_larger_source(self.cohorts) and method.has_conflict(self.cohorts)
+        return bool(self._borrower and self._borrower.has_conflict(self.cohorts))
 
     @cached_property
     def in_blocks(self) -> HeldOut:
@@ -87,10 +92,10 @@ class MethodFits:
     def risk(self, learners: int) -> float:
         """Of a false claim. A method's own policies share one, and so do the `learners`."""
         if self.method.is_fixed:
-            return risk_among(self.fit_on(self.cohorts).chosen_among)
+            return risk_among(self.fit_on(self.cohorts).extras.chosen_among)
         return RISK / learners * (_AFTER_A_CONFLICT if self._has_conflict else 1)
 
     def judgement(self, learners: int = 1) -> Judgement:
-        fit = self.fit_on(self.cohorts)
-        judge = self.judge.with_checks(fit.checks)
-        return judge.judge(self.held_out, self.saved, self.risk(learners), fit.shrinkage)
+        extras = self.fit_on(self.cohorts).extras
+        judge = self.judge.with_checks(extras.checks)
+        return judge.judge(self.held_out, self.saved, self.risk(learners), extras.shrinkage)

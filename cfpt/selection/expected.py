@@ -5,10 +5,10 @@ from dataclasses import replace
 
 from cfpt.borrowing.posterior import Expected
 from cfpt.data import Cohorts
+from cfpt.judge.candidates import MethodFits
 from cfpt.judge.judgement import judge_of
 from cfpt.methods.borrower import Borrower
 from cfpt.methods.constant import Constant
-from cfpt.methods.judging import MethodFits
 from cfpt.methods.rule import Rule
 
 # These leave a target with little to say. Any other failed check means that it may mislead.

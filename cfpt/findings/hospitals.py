@@ -8,8 +8,8 @@ from jaxtyping import Int
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.plain import plain_value
 from cfpt.data.splits import own_source, units_of
-from cfpt.judge.checks import FEWEST_EPISODES
-from cfpt.judge.scores import RISK, Estimate, estimate
+from cfpt.doubly_robust.diagnostics import FEWEST_EPISODES
+from cfpt.doubly_robust.scores import RISK, Estimate, estimate
 from cfpt.regressors.record import Record, record_of, target_record
 
 _MOST_ROWS, _MOST_STEPS = 12, 50_000  # Budgets of space in the report, and of time.

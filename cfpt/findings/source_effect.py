@@ -4,12 +4,13 @@ from typing import Any
 
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.splits import own_source, without_source
+from cfpt.doubly_robust.held_out import Basis, HeldOut, common_share, lead_of
 from cfpt.errors import InputError
-from cfpt.judge.held_out import Basis, HeldOut, common_share, lead_of
+from cfpt.judge.candidates import MethodFits
 from cfpt.judge.judgement import judge_of
 from cfpt.methods.base import Method, Weights
+from cfpt.methods.borrower import Borrower
 from cfpt.methods.fitting import as_seen
-from cfpt.methods.judging import MethodFits
 from cfpt.methods.planners import PolicyIteration
 
 
@@ -91,7 +92,7 @@ def _source_alone(
     cohorts: Cohorts, method: Method, weights: Weights, is_certain: bool
 ) -> HeldOut | None:
     judge = cohorts.derive(judge_of)
-    if policy := method.in_advance(cohorts, weights):
+    if isinstance(method, Borrower) and (policy := method.in_advance(cohorts, weights)):
         return judge.online([policy] * len(judge.blocks))
     if not isinstance(cohorts.source, Episodes):
         method, part = PolicyIteration(data="source", **_planning(method)), cohorts

@@ -11,9 +11,9 @@ from cfpt.borrowing.sources import sources_of
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.history import Design
 from cfpt.data.splits import has_larger_source, units_of
-from cfpt.judge.outcome import OutcomeModel
-from cfpt.judge.propensity import Propensity
-from cfpt.judge.scores import PerEpisode, PerStep, cumulative, doubly_robust, estimate
+from cfpt.doubly_robust.outcome import OutcomeModel
+from cfpt.doubly_robust.propensity import Propensity
+from cfpt.doubly_robust.scores import PerEpisode, PerStep, cumulative, doubly_robust, estimate
 from cfpt.policies.base import Policy
 from cfpt.regressors.fitted_q import FEW_STEPS
 from cfpt.regressors.loss import Completed

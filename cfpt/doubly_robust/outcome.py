@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float
 
 from cfpt.data.history import Design
 from cfpt.data.splits import SIXTHS
-from cfpt.judge.scores import PerStep
+from cfpt.doubly_robust.scores import PerStep
 from cfpt.regressors.loss import Completed
 from cfpt.regressors.record import Record
 from cfpt.regressors.ridge import in_blocks

@@ -7,16 +7,16 @@ from scipy.special import ndtr, ndtri
 
 from cfpt.data import Cohorts
 from cfpt.data.splits import units_of
-from cfpt.evaluation.hospitals import hospital_differences, response_differences
-from cfpt.evaluation.subgroups import subgroups
-from cfpt.evaluation.survival import survival_curves
-from cfpt.judge.held_out import SHARES, HeldOut, lead_of
-from cfpt.judge.nuisances import Advice
-from cfpt.judge.scores import PerStep, risk_among
+from cfpt.doubly_robust.held_out import SHARES, HeldOut, lead_of
+from cfpt.doubly_robust.nuisances import Advice
+from cfpt.doubly_robust.scores import PerStep, risk_among
+from cfpt.findings.hospitals import hospital_differences, response_differences
+from cfpt.findings.subgroups import subgroups
+from cfpt.findings.survival import survival_curves
+from cfpt.judge.candidates import MethodFits
 from cfpt.judge.textbook import plain_answer
 from cfpt.judge.verdict import NO_GAIN, Judgement
 from cfpt.methods.constant import sound_arms
-from cfpt.methods.judging import MethodFits
 from cfpt.methods.rule import imitation
 from cfpt.policies.bans import described
 from cfpt.policies.guideline import in_words
@@ -54,7 +54,7 @@ def _advice(candidate: MethodFits, judgement: Judgement) -> dict[str, Any]:
     cohorts = candidate.cohorts
     space, log, policy = cohorts.space, cohorts.target, candidate.policy_on(cohorts)
     found: dict[str, Any] = {"bans": described(space, log)}
-    if (rule := candidate.fit_on(cohorts).rule) is not None:
+    if (rule := candidate.fit_on(cohorts).extras.rule) is not None:
         return found | {"rows": _rows(rule, cohorts)}
     rule = imitation(policy, cohorts)
     agreement = _common_chance(restricted(rule, space).along(log), candidate.saved).mean()

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cfpt.judge.held_out import Basis, HeldOut
+from cfpt.doubly_robust.held_out import Basis, HeldOut
 
 _POINTS = 200
 

@@ -11,10 +11,10 @@ from cfpt.borrowing.sources import sources_of
 from cfpt.borrowing.terms import BEND
 from cfpt.data import Cohorts
 from cfpt.data.aim import MISMATCH
-from cfpt.judge.nuisances import Advice
+from cfpt.doubly_robust.nuisances import Advice
+from cfpt.judge.candidates import MethodFits
 from cfpt.methods.borrower import Borrower
-from cfpt.methods.expected import may_expect
-from cfpt.methods.judging import MethodFits
+from cfpt.selection.expected import may_expect
 
 _EXPECTED = "expected_gain", "expected_low", "expected_high"
 _CLOSE = 0.9  # Of the best expected gain. Over several decisions, only such advice has one.

@@ -3,7 +3,7 @@
 import json
 import logging
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,16 +12,16 @@ from pydantic import Field, field_validator
 from cfpt.borrowing.sources import sources_of
 from cfpt.core.options import Planning
 from cfpt.data import Cohorts, Episodes
+from cfpt.doubly_robust.diagnostics import FEWEST_EPISODES
+from cfpt.doubly_robust.held_out import HeldOut, common_share, lead_of
+from cfpt.doubly_robust.scores import RISK
 from cfpt.errors import InputError
-from cfpt.judge.checks import FEWEST_EPISODES
-from cfpt.judge.held_out import HeldOut, common_share, lead_of
+from cfpt.judge.candidates import MethodFits
 from cfpt.judge.judgement import judge_of
-from cfpt.judge.scores import RISK
-from cfpt.methods.base import Choice, Fit, Method, Weights
+from cfpt.judge.verdict import Judgement
+from cfpt.methods.base import Fit, Method, Weights
 from cfpt.methods.constant import Constant
-from cfpt.methods.expected import expected_gains, may_expect, simplest, with_one_test
 from cfpt.methods.fitting import as_seen
-from cfpt.methods.judging import MethodFits
 from cfpt.methods.latent import Latent
 from cfpt.methods.registry import named
 from cfpt.methods.regression import Regression
@@ -30,6 +30,7 @@ from cfpt.policies.base import Policy
 from cfpt.regressors.fitted_q import FEW_STEPS
 from cfpt.regressors.record import Record, target_record
 from cfpt.regressors.ridge import Ridge, held_out_mean
+from cfpt.selection.expected import expected_gains, may_expect, simplest, with_one_test
 from cfpt.settings import Count
 from cfpt.threads import side_by_side
 
@@ -37,6 +38,11 @@ CANDIDATES = ("constant", "rule", "regression", "latent", "bc_greedy", "pessimis
 _BORROWERS = CANDIDATES[:3]
 _IMITATION = "bc_greedy"
 _MOSTLY = 0.75  # Our choice. It only decides whether a slow candidate is tried.
+
+
+class Choice(NamedTuple):
+    candidate: MethodFits
+    judgement: Judgement
 
 
 class Select(Method):
@@ -111,7 +117,7 @@ class Select(Method):
             info=fit.info | info | judgement.columns(),
             tables=fit.tables | {"selection": table.round(4)},
             message="\n".join(filter(None, (message, fit.message))),
-            choice=Choice(chosen, judgement, rivals),
+            extras=replace(fit.extras, choice=Choice(chosen, judgement), rivals=rivals),
         )
 
     def _applicable(self, cohorts: Cohorts) -> dict[str, tuple[Method, Weights]]:

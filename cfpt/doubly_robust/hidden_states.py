@@ -14,9 +14,9 @@ from jaxtyping import Float
 
 from cfpt.data import UNKNOWN, Cohorts, Episodes
 from cfpt.data.splits import own_source
-from cfpt.judge.history import Trace, trace_in
-from cfpt.judge.nuisances import Advised, Nuisances, Scored
-from cfpt.judge.propensity import Propensity
+from cfpt.doubly_robust.history import Trace, trace_in
+from cfpt.doubly_robust.nuisances import Advised, Nuisances, Scored
+from cfpt.doubly_robust.propensity import Propensity
 from cfpt.models.base import SOURCE, TARGET, PatientModel
 from cfpt.models.choice import best_model
 from cfpt.policies.base import Policy

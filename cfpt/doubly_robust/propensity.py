@@ -13,7 +13,7 @@ from cfpt.data.deriving import Deriving
 from cfpt.data.encodings import distinct_rows
 from cfpt.data.history import Design
 from cfpt.data.splits import units_of
-from cfpt.judge.scores import Estimate, PerStep, estimate
+from cfpt.doubly_robust.scores import Estimate, PerStep, estimate
 from cfpt.regressors.extra_trees import ExtraTrees
 from cfpt.regressors.logistic import held_out_chances
 from cfpt.regressors.record import Record

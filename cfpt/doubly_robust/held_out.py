@@ -16,10 +16,10 @@ from jaxtyping import Bool, Float
 from cfpt.data import Episodes, FollowUp
 from cfpt.data.deriving import Deriving
 from cfpt.data.splits import units_of
-from cfpt.judge.checks import FEWEST_CLUSTERS, Check, is_clear
-from cfpt.judge.nuisances import Advice, Advised, Nuisances, Scored
-from cfpt.judge.propensity import forest
-from cfpt.judge.scores import Estimate, PerStep, effective_size, estimate
+from cfpt.doubly_robust.diagnostics import FEWEST_CLUSTERS, Check, is_clear
+from cfpt.doubly_robust.nuisances import Advice, Advised, Nuisances, Scored
+from cfpt.doubly_robust.propensity import forest
+from cfpt.doubly_robust.scores import Estimate, PerStep, effective_size, estimate
 from cfpt.policies.base import Policy
 from cfpt.regressors.ridge import Ridge, held_out_mean
 

@@ -1,0 +1,41 @@
+"""Whether estimates must adjust for hidden states, as well as for the record."""
+
+import logging
+
+import numpy as np
+
+from cfpt.data import Cohorts
+from cfpt.data.splits import own_source
+from cfpt.doubly_robust import hidden_states
+from cfpt.doubly_robust.diagnostics import Check, check_size
+from cfpt.doubly_robust.history import trace_in
+from cfpt.doubly_robust.nuisances import Nuisances, nuisances_of, target_nuisances
+from cfpt.regressors.record import Record
+
+# For the history check. A smaller target is joined by this many source steps.
+_ENOUGH_STEPS = 5_000
+
+
+def needs_hidden_states(cohorts: Cohorts) -> bool:
+    is_testable = check_size(cohorts.target).passed and not cohorts.randomised
+    return is_testable and bool(cohorts.derive(on_history)[1])
+
+
+def on_history(cohorts: Cohorts) -> tuple[Check, list[Nuisances]]:
+    """Where hidden states explain a trace of the past, also the models that adjust for them."""
+    target = cohorts.derive(target_nuisances).propensity
+    if not target.record.goes_on.any():
+        finding = "Each episode is one decision, so history cannot reveal a hidden factor."
+        return Check("history", True, finding), []
+    propensities, source = [target], cohorts.derive(own_source)
+    if len(cohorts.target.state) < _ENOUGH_STEPS and len(source):
+        order = np.random.default_rng(0).permutation(len(source))
+        some = source.take(order[: source.lengths[order].cumsum().searchsorted(_ENOUGH_STEPS) + 1])
+        if check_size(some).passed and some.lengths.max() > 1:
+            propensities.append(nuisances_of(Record(cohorts.space, some, cohorts.seed)).propensity)
+    if (trace := trace_in(propensities)).is_found:
+        logging.getLogger("cfpt").info("fitting a model of hidden states")
+        if imputed := hidden_states.imputed(cohorts, propensities, trace):
+            finding = "The past predicts treatment, and a model's hidden states explain why."
+            return Check("history", True, finding), imputed
+    return trace.check, []

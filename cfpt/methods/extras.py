@@ -1,0 +1,47 @@
+"""What only a few methods add to their `Fit`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from cfpt.data import Cohorts, Episodes
+from cfpt.doubly_robust.diagnostics import Check
+from cfpt.policies.base import Policy
+from cfpt.policies.rules import RulePolicy
+
+# Rolls out a policy on the chosen episodes of a target log; one counterfactual episode each.
+Replayer = Callable[[Episodes, Int[np.ndarray, " chosen"], Policy, np.random.Generator], Episodes]
+
+
+class CounterfactualModel(Protocol):
+    """A method's own account of what would have happened to a patient."""
+
+    def replayer(self, held_out: Cohorts | None) -> Replayer:
+        """Given `held_out`, a model of those episodes alone. The policy's own model would flatter
+        it on any episodes, since the policy was chosen to do well there."""
+
+
+@dataclass(frozen=True, eq=False)
+class Extras:
+    """The names and their order are released."""
+
+    replayer: Replayer | None = None  # This and the next are filled in from `model`.
+    held_out_replayer: Callable[[Cohorts], Replayer] | None = None
+    # Each hospital's episodes by latent classes, from a method that finds such classes.
+    posteriors: dict[str, Float[np.ndarray, "episodes classes"]] = field(default_factory=dict)
+    rivals: Callable[[], list[Policy]] | None = None  # Every candidate's, for an oracle to score.
+    model: CounterfactualModel | None = None
+    choice: Any = None  # From `select`, and read only by the layers above it.
+    checks: tuple[Check, ...] = ()  # Doubts about its own inputs.
+    rule: RulePolicy | None = None  # The policy as if-then rows, if it is that simple.
+    # For a method that `is_fixed`: among how many it chose, and the share of its gain that is luck.
+    chosen_among: int = 1
+    shrinkage: float = 0
+
+    def __post_init__(self) -> None:
+        if self.model and not self.replayer:
+            object.__setattr__(self, "replayer", self.model.replayer(None))
+            object.__setattr__(self, "held_out_replayer", self.model.replayer)
