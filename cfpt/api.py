@@ -30,7 +30,17 @@ def fit(
     lam: float | None = None,
     evaluation: Evaluation | None = None,
 ) -> Result:
-    """Fit one method on one seed and score it. A weight left as None takes the paper's value."""
+    """Fit one method on one seed, and score its policy.
+
+    Args:
+        env: Where the logs come from, such as :class:`Sepsis` or :class:`Logs`.
+        method: A name that ``baseline=`` takes, or a :class:`Method`.
+        seed: It draws a simulator's logs, the folds and any sampling.
+        w: See :class:`Weights`. None takes the paper's value for this target.
+        eta: Likewise.
+        lam: Likewise, for the paper's lambda.
+        evaluation: How to score the policy. The default suits the environment.
+    """
     job = env.task(_Seeds(seed=seed).seed), _weights(env, w, eta, lam)
     return fit_and_score(_method(method), [job], evaluation or Evaluation(), in_full=True)[0]
 
@@ -47,7 +57,22 @@ def compare(
     evaluation: Evaluation | None = None,
     vmap: int | None = None,
 ) -> pd.DataFrame:
-    """The rows of results.csv for these methods. Within a seed, all see the same cohorts."""
+    """Fit and score several methods on several seeds. Within a seed, all see the same logs.
+
+    Args:
+        env: Where the logs come from.
+        methods: Names that ``baseline=`` takes, or a mapping from your own names to methods.
+        seed: The first seed.
+        seeds: How many seeds to run.
+        w: See :class:`Weights`. None takes the paper's value for this target.
+        eta: Likewise.
+        lam: Likewise, for the paper's lambda.
+        evaluation: How to score the policy. The default suits the environment.
+        vmap: How many seeds one compiled call computes. The default suits the device.
+
+    Returns:
+        The rows of results.csv: one for each method and seed.
+    """
     if not isinstance(methods, Mapping):
         methods = {
             name: named(name) for name in ([methods] if isinstance(methods, str) else methods)

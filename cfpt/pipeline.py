@@ -14,6 +14,9 @@ from cfpt.envs.task import Task
 from cfpt.errors import InputError
 from cfpt.evaluation.options import Evaluation
 from cfpt.evaluation.scoring import Scoring, parts_to_fit
+from cfpt.findings.schema import (
+    Findings,
+)
 from cfpt.judge.candidates import MethodFits
 from cfpt.judge.judgement import check_design
 from cfpt.methods.base import Fit, Job, Method, Weights
@@ -33,7 +36,18 @@ LEADING_COLUMNS = (
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """`fit` used the whole target log, and `counterfactuals` replay that log under its policy."""
+    """What :func:`fit` returns. A notebook shows the report of a judged policy.
+
+    Attributes:
+        task: The environment's logs, and a simulator's truth.
+        cohorts: The logs as the method saw them.
+        weights: The w, eta and lambda in force.
+        fit: What the method returned, from the whole target log.
+        counterfactuals: The target's episodes replayed under the policy, where that is possible.
+        scores: The columns of results.csv, such as ``true_reward``, ``value`` and ``verdict``.
+        report: What report.html says, under keys such as ``headline``, ``explanation`` and
+            ``checks``. It is empty unless the policy was judged.
+    """
 
     task: Task
     cohorts: Cohorts
@@ -41,11 +55,11 @@ class Result:
     fit: Fit
     counterfactuals: Episodes | None
     scores: dict[str, Any]
-    # The verdict in words, the checks, and the rest of what report.html shows of a judged policy.
     report: dict[str, Any] = field(default_factory=dict)
 
     @property
     def policy(self) -> SavedPolicy:
+        """The policy in the labels of the logs, ready to advise or to save."""
         return SavedPolicy.fitted_on(self.fit.policy, self.cohorts)
 
     def policy_table(self) -> pd.DataFrame:
@@ -63,13 +77,13 @@ class Result:
 
         from cfpt.report import document, figures, sections
 
-        page = document.Document()
+        page, found = document.Document(), Findings.model_validate(self.report)
         with rc_context(figures.RC):
-            sections.draw(self.report, page)
+            sections.draw(found, page)
         with page.folded("Side estimates"):
             names = [name for name in self.scores if f"{name}_low" in self.scores]
             rows = [[self.scores[name + end] for end in ("", "_low", "_high")] for name in names]
-            remarks = [self.report["doubts"].get(name, "") for name in names]
+            remarks = [found.doubts.get(name, "") for name in names]
             table = {"Estimate": names, "Return": map(figures.in_text, rows), "Doubt": remarks}
             page.table("estimates", pd.DataFrame(table), "", "")
         return page.html("cfpt")
@@ -123,7 +137,7 @@ def fit_and_score(
         # Before the scores, while the judge holds no memory yet.
         seen, counterfactuals = as_seen(own.method, own.cohorts), shared.counterfactuals
         scores = shared.scores | fit.info
-        report = shared.report(in_full)
+        report = found.as_dict() if (found := shared.findings(in_full)) else {}
         results.append(Result(task, seen, weights, fit, counterfactuals, scores, report))
     return results
 
@@ -159,9 +173,8 @@ def _identity(scoring: Scoring) -> object:
     """Equal for scorings that must give equal scores."""
     tables = []
     for fit in (scoring.fit, *scoring.candidate.fits.values()):
-        is_plain = not (
-            fit.extras.replayer or fit.extras.rivals or fit.extras.posteriors or fit.extras.checks
-        )
+        extras = fit.extras
+        is_plain = not (extras.replayer or extras.rivals or extras.posteriors or extras.checks)
         if not (is_plain and isinstance(fit.policy, TabularPolicy)):
             return scoring
         tables.append(sha256(fit.policy.probabilities.tobytes()).digest())

@@ -10,6 +10,9 @@ from cfpt.evaluation.intervals import Interval, across_seeds
 from cfpt.experiments import ranking, style
 from cfpt.experiments.page import Page
 from cfpt.experiments.settings import named, paper_row, sign_of
+from cfpt.findings.schema import (
+    Findings,
+)
 from cfpt.runs.results import PartResults
 
 
@@ -42,9 +45,9 @@ def _verdicts(part: PartResults, page: Page) -> None:
                 "Gamma": "" if np.isnan(gamma) else f"{gamma:.2f}",
             }
         )
-        for check in part.records(rows)[0]["report"]["checks"]:
-            if not check["passed"]:
-                failures.setdefault(check["name"], f"{name}: {check['finding']} {check['advice']}")
+        for check in Findings.model_validate(part.records(rows)[0]["report"]).checks:
+            if not check.passed:
+                failures.setdefault(check.name, f"{name}: {check.finding} {check.advice}")
     practice = part.rows["practice_value"]
     if practice.nunique() <= part.rows["seed"].nunique():
         lines.append({"Method": "Current practice", "Value": f"{practice.mean():+.3f}"})
@@ -54,8 +57,8 @@ def _verdicts(part: PartResults, page: Page) -> None:
         "experiment=select allows for."
     )
     page.table(f"{part.name}_verdicts", pd.DataFrame(lines), "Verdicts, best value first", text)
-    for check, finding in failures.items():
-        page.note(f"Failed check, {check}, first for {finding}")
+    for name, finding in failures.items():
+        page.note(f"Failed check, {name}, first for {finding}")
 
 
 def settings(part: PartResults) -> Iterator[tuple[str, str, pd.DataFrame]]:

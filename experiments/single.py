@@ -6,6 +6,9 @@ import pandas as pd
 
 from cfpt.experiments import comparison, outcomes, patients, verdict
 from cfpt.experiments.page import Page
+from cfpt.findings.schema import (
+    Findings,
+)
 from cfpt.runs.results import PartResults
 
 _MOST_STATES = 12
@@ -15,7 +18,8 @@ def draw(part: PartResults, page: Page) -> None:
     first = part.records()[0]
     if first.get("report") and comparison.is_one_data_set(part.rows):
         verdict.draw(part, page)
-        is_single = first["report"].get("design", {}).get("longest") == 1
+        design = Findings.model_validate(first["report"]).design
+        is_single = design and design.longest == 1
         with nullcontext() if part.option("patients") else page.folded("Counterfactuals"):
             if part.option("patients") or not is_single:
                 _counterfactuals(part, page)

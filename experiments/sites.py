@@ -6,6 +6,10 @@ import pandas as pd
 from cfpt.evaluation.intervals import across_seeds
 from cfpt.experiments import style
 from cfpt.experiments.page import Page
+from cfpt.findings.schema import (
+    Findings,
+    SourceEffect,
+)
 from cfpt.report.figures import in_text, interval_at, shortened
 from cfpt.runs.results import PartResults
 
@@ -13,11 +17,11 @@ from cfpt.runs.results import PartResults
 def draw(part: PartResults, page: Page) -> None:
     """Of the first seed, since on logs a seed changes only the folds."""
     rows = part.rows[part.rows["seed"] == part.rows["seed"].min()]
-    found = [record["report"].get("transfer") or {} for record in part.records(rows)]
-    leads = [each["leads"]["target"] if each.get("share") else [np.nan] * 3 for each in found]
+    found = [_source_effect(record["report"]) for record in part.records(rows)]
+    leads = [each.leads["target"] if each.share else [np.nan] * 3 for each in found]
     rows = rows.assign(
         **dict(zip(("lead", "low", "high"), np.array(leads, float).T, strict=True)),
-        share=[each.get("share") or 1 for each in found],
+        share=[each.share or 1 for each in found],
         site=[
             f"{part.results.setup(point)['env']['target']['site'][0]} (n = {size:,})"
             for point, size in zip(rows["point"], rows["n_target"], strict=True)
@@ -25,6 +29,11 @@ def draw(part: PartResults, page: Page) -> None:
     )
     _summary(rows, page)
     _forest(rows, page)
+
+
+def _source_effect(report: dict) -> SourceEffect:
+    found = Findings.model_validate(report).transfer if report else None
+    return found or SourceEffect(share=None)
 
 
 def _summary(rows: pd.DataFrame, page: Page) -> None:

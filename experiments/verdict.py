@@ -6,6 +6,9 @@ import pandas as pd
 
 from cfpt.experiments import comparison, style
 from cfpt.experiments.page import Page
+from cfpt.findings.schema import (
+    Findings,
+)
 from cfpt.report import sections
 from cfpt.report.figures import forest_plot
 from cfpt.runs.results import PartResults
@@ -16,11 +19,11 @@ _IN_THE_TABLE = ("do not rely on", "importance sampling rests", "many rollouts")
 def draw(part: PartResults, page: Page) -> None:
     """Of the first seed, since on logs a seed changes only the folds and the noise."""
     record = part.records()[0]
-    report, row = record["report"], record["row"]
+    report, row = Findings.model_validate(record["report"]), record["row"]
     remarks = record["message"].splitlines()
     choice = [remarks.pop(0)] if "selected" in row or row["baseline"] == "saved" else []
     sections.draw(report, page, [*choice, *_other_seeds(part.rows)])
-    passed = [check["name"] for check in report["checks"] if check["passed"]]
+    passed = [check.name for check in report.checks if check.passed]
     page.say(f"\nChecks passed: {', '.join(passed) or 'none'}.")
     setup = part.results.points[part.rows["point"].iloc[0]]["setup"]
     with page.folded("What was read"):
@@ -66,10 +69,10 @@ def _candidates(table: pd.DataFrame, row: dict[str, Any], page: Page) -> None:
     )
 
 
-def _estimates(part: PartResults, report: dict[str, Any], page: Page) -> None:
+def _estimates(part: PartResults, report: Findings, page: Page) -> None:
     rows = part.rows.iloc[:1]
     first = rows.iloc[0]
-    remarks = {name: f"Do not rely on it: {reason}." for name, reason in report["doubts"].items()}
+    remarks = {name: f"Do not rely on it: {reason}." for name, reason in report.doubts.items()}
     remarks["value"] = (
         "The headline." if first["checks_passed"] else "Do not rely on it: a check failed."
     )

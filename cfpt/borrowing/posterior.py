@@ -12,6 +12,7 @@ from cfpt.borrowing.lent import Lent, bent, lent_by
 from cfpt.borrowing.prior import UNLIKE, Likelihood, Mixture, Vector
 from cfpt.borrowing.sources import record_at, sources_of
 from cfpt.data import Cohorts
+from cfpt.data.claims import Interval
 from cfpt.data.sites import Evidence
 from cfpt.data.splits import units_of
 from cfpt.policies.regression import HospitalValues, RegressionPolicy
@@ -22,14 +23,6 @@ from cfpt.regressors.record import Record, target_record
 
 _FEWEST_FOR_OWN = 40  # Patients with an outcome, for a flexible fit to the target alone.
 _RISK = 0.025
-
-
-class Expected(NamedTuple):
-    """A posterior mean, and its 95% credible interval."""
-
-    mean: float
-    low: float
-    high: float
 
 
 class Own(NamedTuple):
@@ -149,7 +142,7 @@ class Posterior:
             parts.append(replace(self.own.fitted.part, weight=share))
         return parts
 
-    def gain(self, advice: PerAction) -> Expected:
+    def gain(self, advice: PerAction) -> Interval:
         """Over the actions that the target's patients had. Over several decisions it adds up what
         each would gain, which is right only for advice that is close to `policy`'s."""
         log, change = self.record.log, advice - self.record.taken
@@ -172,7 +165,7 @@ class Posterior:
         noise += 2 * self.values.var(axis=1).sum() / len(log) ** 3
         direction, rest = self.direction(change), self.record.follow_up.early.rest
         ends = (self.claimed.quantile(direction, p, noise) for p in (_RISK, 1 - _RISK))
-        return Expected(*(rest * float(x + each.mean() - linear) for x in (linear, *ends)))
+        return Interval(*(rest * float(x + each.mean() - linear) for x in (linear, *ends)))
 
     @cached_property
     def _misfits(self) -> list[tuple[float, float, PerAction]]:

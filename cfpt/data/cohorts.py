@@ -21,19 +21,28 @@ _MANY_STEPS = 500_000  # A budget of memory.
 class Cohorts(Deriving):
     """All that a method may learn from.
 
-    `source` is `Counts` when only a summary was shared, and has no episodes when there is none.
+    Args:
+        space: The states and actions that both logs use.
+        source: The source's :class:`Episodes`, which are empty if there is none. Where only a
+            summary was shared, these are its counts of transitions.
+        target: The target's episodes.
+        seed: For the folds, and for any sampling that a method does.
+        twins: For each source episode, the target episode that is the same stay, or -1.
+        randomised: The user's word that the target's actions were assigned at random.
+        cautions: What the reader of the logs saw, and the verdict must mention.
+        summaries: Those of source sites whose rows are not in ``source``.
+        spread: The user's word on how much an effect differs between sites.
     """
 
     space: Space
     source: Episodes | Counts
     target: Episodes
     seed: int = 0
-    # For each source episode, the target episode that is the same stay, or -1.
     twins: Int[np.ndarray, " source_episodes"] | None = None
-    randomised: bool = False  # The user's word that the target's actions were assigned at random.
+    randomised: bool = False
     cautions: tuple[Caution, ...] = ()
-    summaries: tuple[SiteSummary, ...] = ()  # Of source sites whose rows are not in `source`.
-    spread: float | None = None  # The user's word on how much an effect differs between sites.
+    summaries: tuple[SiteSummary, ...] = ()
+    spread: float | None = None
 
     @property
     def aim(self) -> Aim:
@@ -41,10 +50,12 @@ class Cohorts(Deriving):
 
     @property
     def source_counts(self) -> Counts:
+        """How often the source showed each ``state``, ``action`` and ``next_state``."""
         return self.source.counts if isinstance(self.source, Episodes) else self.source
 
     @property
     def has_source(self) -> bool:
+        """Whether the source has any episodes or counts."""
         return len(self.source.state) > 0
 
     def source_episodes(self, needed_by: str) -> Episodes:

@@ -17,9 +17,24 @@ UNKNOWN = -1  # The next state of a cut-off episode's last step, when the log do
 
 @dataclass(frozen=True, eq=False)
 class Episodes:
-    """Steps of all episodes end to end; episode `i` is `bounds[i]:bounds[i + 1]`, never empty.
+    """A log: the steps of all episodes, end to end.
 
     An episode whose last next state is not terminal was cut off, which says nothing of its outcome.
+
+    Args:
+        state: Each step's state, as an index into the labels of a :class:`Space`.
+        action: Each step's action, likewise.
+        reward: Each step's reward.
+        next_state: The state after each step, or -1 where the log does not show it.
+        bounds: Episode i is the steps ``bounds[i]:bounds[i + 1]``, and is never empty.
+        propensity: The chance that each logged action had, if it is known.
+        ids: Each episode's name.
+        readings: What was measured before each action. NaN is a missing reading.
+        final_readings: What was measured after each episode's last action.
+        unused: Logged columns outside the state, each as a few levels from 0, for the checks.
+        cluster: Episodes with the same number, such as one clinic's, are held out together.
+        follow_up: When each patient was at risk, from the reader of logs.
+        site: Each episode's hospital, if there are several.
     """
 
     state: Int[np.ndarray, " steps"]
@@ -29,15 +44,11 @@ class Episodes:
     bounds: Int[np.ndarray, " episodes_plus_1"]
     propensity: Float[np.ndarray, " steps"] | None = None
     ids: tuple[str, ...] | None = None
-    # What was read before each action, and after an episode's last. NaN is a missing reading.
     readings: Float[np.ndarray, "steps columns"] | None = None
     final_readings: Float[np.ndarray, "episodes columns"] | None = None
-    # Logged columns outside the state, each as a few levels from 0. Only the checks read them.
     unused: Mapping[str, Int[np.ndarray, " steps"]] = field(default_factory=dict)
-    # Episodes with the same number, such as one clinic's, are held out and counted together.
     cluster: Int[np.ndarray, " episodes"] | None = None
     follow_up: FollowUp | None = None  # From the reader. Get it through `followed`.
-    # Each one's hospital, if there are several.
     site: Shaped[np.ndarray, " episodes"] | None = None
 
     @staticmethod
@@ -51,6 +62,7 @@ class Episodes:
 
     @cached_property
     def lengths(self) -> Int[np.ndarray, " episodes"]:
+        """Each episode's number of steps."""
         return np.diff(self.bounds)
 
     @cached_property
@@ -70,6 +82,7 @@ class Episodes:
 
     @cached_property
     def returns(self) -> Float[np.ndarray, " episodes"]:
+        """Each episode's total reward."""
         return np.bincount(self.episode, self.reward, len(self))
 
     @cached_property
@@ -150,11 +163,15 @@ class Episodes:
 
     @cached_property
     def counts(self) -> Counts:
+        """Each distinct ``state``, ``action`` and ``next_state``, with its ``count`` and
+        ``reward_sum``.
+        """
         known = self.next_state != UNKNOWN
         columns = (self.state, self.action, self.next_state, np.ones(len(known), int), self.reward)
         return Counts.merged(*(column[known] for column in columns))
 
     def action_counts(self, space: Space) -> Int[np.ndarray, "states actions"]:
+        """How often each action was taken in each state."""
         pairs = self.state.astype(np.int64) * space.n_actions + self.action
         return np.bincount(pairs, minlength=space.n_states * space.n_actions).reshape(
             space.n_states, space.n_actions

@@ -1,9 +1,27 @@
 """The textbook's estimates, with no model: a mean of the known outcomes, or Kaplan and Meier's."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 
+from cfpt.data.claims import Number
 from cfpt.data.follow_up import FollowUp, Patients, PerPatient
+
+
+class PlainArm(NamedTuple):
+    action: str
+    patients: int
+    lost: int
+    value: Number
+
+
+class PlainAnswer(NamedTuple):
+    """In the user's units, for everyone and by first action."""
+
+    method: str
+    all: Number
+    arms: list[PlainArm]
 
 
 def chance_of_staying(

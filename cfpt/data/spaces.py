@@ -53,9 +53,17 @@ class Dose:
 class Space:
     """The states and actions that source and target share.
 
-    `horizon` is the most steps an episode can take. Planners pay `worst_reward` for an action
-    that has no data. Logs with `readings` start with one live state, 0, and a state per ending;
-    an encoding then gives tabular methods finer ones.
+    Logs with ``readings`` start with one live state, 0, and a state for each ending. An encoding
+    then gives tabular methods finer ones.
+
+    Args:
+        state_labels: The name of each state.
+        action_labels: The name of each action.
+        terminal: For each state, whether it ends an episode.
+        horizon: The most steps that an episode can take.
+        worst_reward: What planners pay for an action that has no data.
+        features: The discrete features of each state, if it has any.
+        readings: The columns of a log with raw measurements.
     """
 
     state_labels: tuple[str, ...]
@@ -74,10 +82,12 @@ class Space:
 
     @property
     def n_states(self) -> int:
+        """The number of states, terminal ones too."""
         return len(self.state_labels)
 
     @property
     def n_actions(self) -> int:
+        """The number of actions."""
         return len(self.action_labels)
 
     @cached_property

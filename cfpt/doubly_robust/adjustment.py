@@ -5,9 +5,10 @@ import logging
 import numpy as np
 
 from cfpt.data import Cohorts
+from cfpt.data.claims import Check
 from cfpt.data.splits import own_source
 from cfpt.doubly_robust import hidden_states
-from cfpt.doubly_robust.diagnostics import Check, check_size
+from cfpt.doubly_robust.diagnostics import check_size
 from cfpt.doubly_robust.history import trace_in
 from cfpt.doubly_robust.nuisances import Nuisances, nuisances_of, target_nuisances
 from cfpt.regressors.record import Record

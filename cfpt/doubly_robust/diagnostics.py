@@ -1,12 +1,11 @@
-"""What every test of an assumption shares: its result, and when evidence counts as clear."""
-
-from typing import NamedTuple
+"""What every test of an assumption shares: when evidence is clear, and what to name."""
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
 from cfpt.data import Episodes
+from cfpt.data.claims import Check
 from cfpt.data.splits import SIXTHS, units_of
 from cfpt.doubly_robust.propensity import SLIGHT, Chances
 from cfpt.doubly_robust.scores import Estimate
@@ -15,13 +14,6 @@ FEWEST_EPISODES = 40  # Two arms of the 20 that a normal approximation needs.
 FEWEST_CLUSTERS = 2  # One says nothing of how clusters differ, and two next to nothing.
 FALSE_ALARMS = 0.002  # Per check. A false alarm withholds an answer, so it is kept rare.
 _MOST_NAMED = 3
-
-
-class Check(NamedTuple):
-    name: str
-    passed: bool
-    finding: str
-    advice: str = ""
 
 
 def is_clear(skill: Estimate, slight: float = 0, tests: int = 1) -> bool:

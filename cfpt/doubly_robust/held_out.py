@@ -14,9 +14,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from cfpt.data import Episodes, FollowUp
+from cfpt.data.claims import Check
 from cfpt.data.deriving import Deriving
 from cfpt.data.splits import units_of
-from cfpt.doubly_robust.diagnostics import FEWEST_CLUSTERS, Check, is_clear
+from cfpt.doubly_robust.diagnostics import FEWEST_CLUSTERS, is_clear
 from cfpt.doubly_robust.nuisances import Advice, Advised, Nuisances, Scored
 from cfpt.doubly_robust.propensity import forest
 from cfpt.doubly_robust.scores import Estimate, PerStep, effective_size, estimate

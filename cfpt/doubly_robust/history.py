@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cfpt.data.basis import Basis
+from cfpt.data.claims import Check
 from cfpt.data.splits import units_of
-from cfpt.doubly_robust.diagnostics import FALSE_ALARMS, Check, is_clear, telling
+from cfpt.doubly_robust.diagnostics import FALSE_ALARMS, is_clear, telling
 from cfpt.doubly_robust.propensity import SLIGHT, Chances, Propensity, forest
 from cfpt.doubly_robust.scores import estimate
 from cfpt.randomness import stream

@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 from scipy.special import stdtrit
 
 from cfpt.data import Episodes
+from cfpt.data.claims import Interval
 from cfpt.regressors.loss import Completed
 
 PerStep = Float[np.ndarray, " steps"]
@@ -55,12 +56,6 @@ def cumulative(log: Episodes, factors: PerStep) -> PerStep:
 def effective_size(weights: Float[np.ndarray, " units"]) -> float:
     """How many equal weights would be as precise (Kish 1965)."""
     return float(weights.sum() ** 2 / (weights @ weights or 1))
-
-
-class Interval(NamedTuple):
-    mean: float
-    low: float
-    high: float
 
 
 class Estimate(NamedTuple):

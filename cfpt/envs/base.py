@@ -7,7 +7,10 @@ from cfpt.settings import Settings
 
 
 class Environment(Settings):
-    """Where cohorts come from. Subclass it, and name the subclass in a YAML file's `_target_`."""
+    """The base of every source of logs. Subclass it and write :meth:`task`.
+
+    Annotated fields are validated settings, and become keys under ``env.``.
+    """
 
     @abstractmethod
     def task(self, seed: int) -> Task:

@@ -101,10 +101,15 @@ class Clinic(Site):
 
 
 class EpiCare(Environment):
-    """Sixteen hidden diseases that change over time, seen through eight symptoms.
+    """EpiCare (Hargrave, Spaeth and Grosenick, NeurIPS 2024): 16 hidden diseases and 8 symptoms.
 
     Rewards are scaled so that the mean return is the published score. The hospitals share their
-    logging policy and differ in first diseases; without a source, the task is the published one.
+    logging policy and differ in first diseases. Without a source, the task is the published one.
+
+    Args:
+        instance: Which model. 1 to 8 are the published ones.
+        source: A dict with ``episodes`` (2,048).
+        target: A dict with ``episodes`` (256) and ``tilt`` (2), which shifts the first diseases.
     """
 
     instance: Annotated[

@@ -51,7 +51,17 @@ class _Model(NamedTuple):
 
 
 class IcuSepsis(Environment):
-    """The target admits sicker patients than the source. Survival pays 1 and death 0."""
+    """ICU-Sepsis (Choudhary, Gupta and Thomas): a model estimated from MIMIC-III.
+
+    The target admits sicker patients than the source. Survival pays 1 and death 0. It needs the
+    ``icu`` extra.
+
+    Args:
+        source: A dict with ``episodes`` (10,000) and ``sofa_tilt`` (-0.3). Admissions are weighted
+            by ``exp(sofa_tilt * SOFA score)``.
+        target: The same, with the defaults 2,000 and 0.3.
+        behavior: A dict with ``epsilon`` (0), the share of uniformly random actions.
+    """
 
     source: SourceAdmissions = SourceAdmissions()
     target: TargetAdmissions = TargetAdmissions()

@@ -15,9 +15,16 @@ from cfpt.envs.task import Task, simulate
 from cfpt.policies.tabular import TabularPolicy
 from cfpt.settings import Settings, Share
 
+ENDS = ("other end", "rewarded end")  # By the reward of the last step.
+
 
 class Behavior(Settings):
     epsilon: Share = 0.3  # The share of uniformly random actions among the best.
+
+    def policy(self, dynamics: Dynamics) -> TabularPolicy:
+        n_actions = dynamics.space.n_actions
+        best = np.eye(n_actions)[best_actions(dynamics, True)]
+        return TabularPolicy((1 - self.epsilon) * best + self.epsilon / n_actions)
 
 
 class Model(NamedTuple):
@@ -42,9 +49,7 @@ def hospitals(models: Sequence[Model], space: Space, behavior: Behavior) -> list
     found = []
     for model in models:
         dynamics = _dynamics(model, space)
-        best = np.eye(space.n_actions)[best_actions(dynamics, True)]
-        chances = (1 - behavior.epsilon) * best + behavior.epsilon / space.n_actions
-        found.append(Hospital(dynamics, model.initial, TabularPolicy(chances)))
+        found.append(Hospital(dynamics, model.initial, behavior.policy(dynamics)))
     return found
 
 
@@ -54,7 +59,7 @@ def task_of(sites: Sequence[Site], n_source: int, n_target: int, seed: int) -> T
     logs = task.cohorts.source_episodes(""), task.cohorts.target
     worst = min(float(log.to_go.min(initial=0)) for log in logs if len(log))
     cohorts = replace(task.cohorts, space=replace(task.cohorts.space, worst_reward=worst))
-    return replace(task, cohorts=cohorts, outcome_names=("other end", "rewarded end"))
+    return replace(task, cohorts=cohorts, outcome_names=ENDS)
 
 
 def _dynamics(model: Model, space: Space) -> Dynamics:

@@ -46,7 +46,23 @@ class Behavior(Settings):
 
 
 class Sepsis(Environment):
-    """The sepsis simulator, with diabetes hidden from learners."""
+    """The paper's environment: the sepsis simulator of Oberst and Sontag (ICML 2019).
+
+    The two hospitals differ in their share of diabetic patients. Clinicians see diabetes, and
+    learners do not.
+
+    Args:
+        source: A dict with ``p_diabetes`` (0.1) and ``episodes`` (10,000).
+        target: The same, with the defaults 0.8 and 2,000.
+        behavior: A dict with ``epsilon`` (0.15), the share of the clinicians' actions that are not
+            the best, and ``stop_at_terminal``.
+        version: ``"published"``, or ``"sim-v2"``, which corrects how glucose rises.
+        features: False shows learners only a state's id.
+        readings: True logs measurements in place of each vital's level.
+        noise: The noise in those, in units of each vital's standard deviation.
+        missing: The share of measurements left blank.
+        distractors: The number of extra columns that mean nothing.
+    """
 
     version: Literal["published", "sim-v2"] = "published"
     features: bool = True  # False shows learners only a state id.

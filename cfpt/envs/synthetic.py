@@ -11,10 +11,10 @@ from scipy.special import softmax
 
 from cfpt.data import Features, Space
 from cfpt.envs.base import Environment
-from cfpt.envs.simulator import Dynamics, Hospital, best_actions
+from cfpt.envs.known_model import Behavior
+from cfpt.envs.simulator import Dynamics, Hospital
 from cfpt.envs.task import SourceSize, Task, simulate
 from cfpt.errors import InputError
-from cfpt.policies.tabular import TabularPolicy
 from cfpt.randomness import stream
 from cfpt.settings import NonNegative, Settings, Share, Size
 
@@ -45,15 +45,18 @@ class TargetMix(Settings):
     episodes: Size = 2_000
 
 
-class Behavior(Settings):
-    epsilon: Share = 0.3  # The share of uniformly random actions.
-
-
 class Synthetic(Environment):
-    """Three severity scores, each moving at most a level a step. Their sum decides the outcome.
+    """Small generated models with hidden classes of patient. Each seed draws a new one.
 
-    Each seed draws a new model. `coupling` makes the scores move together and depend on each
-    other; `drift` changes the actions' effects in the target.
+    Three severity scores each move at most a level a step, and their sum decides the outcome.
+
+    Args:
+        source: A dict with the ``shares`` of each class (0.9, 0.1) and ``episodes`` (10,000).
+        target: The same, with the defaults (0.2, 0.8) and 2,000.
+        coupling: How much the scores move together and depend on each other.
+        drift: How much the actions' effects differ in the target.
+        behavior: A dict with ``epsilon`` (0.3), the share of uniformly random actions among the
+            best.
     """
 
     source: SourceMix = SourceMix()
@@ -80,9 +83,7 @@ class Synthetic(Environment):
         names = tuple(f"class {k}" for k in range(len(shares)))
         dynamics = Dynamics(_SPACE, names, sparse.csr_array(sparse.block_diag(blocks)), _REWARD)
         admitted = np.outer(shares, (_SEVERITY >= 5) & (_SEVERITY <= 8)).ravel()
-        epsilon, best = self.behavior.epsilon, np.eye(_ACTIONS)[best_actions(dynamics, True)]
-        behavior = TabularPolicy((1 - epsilon) * best + epsilon / _ACTIONS)
-        return Hospital(dynamics, admitted / admitted.sum(), behavior)
+        return Hospital(dynamics, admitted / admitted.sum(), self.behavior.policy(dynamics))
 
     def task(self, seed: int) -> Task:
         source = self.hospital(self.source.shares, 0, seed)

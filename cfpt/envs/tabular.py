@@ -60,9 +60,17 @@ class TargetArrays(_Site):
 
 
 class Tabular(Environment):
-    """Each site is `dict(transitions=P, rewards=R, initial=p0, episodes=n)`, or has the `path` of
-    an .npz file with those three arrays. `P[s, a, s']` is a chance, and `R[s, a]` or `R[s, a, s']`
-    is paid. An episode ends after `horizon` steps, or in a state that stays as it is and pays 0.
+    """Your own Markov decision process, from each site's arrays.
+
+    Args:
+        source: ``dict(transitions=P, rewards=R, initial=p0, episodes=n)``, or a dict with the
+            ``path`` of an .npz file that holds those three arrays. ``P[s, a, s']`` is a chance, and
+            ``R[s, a]`` or ``R[s, a, s']`` is paid.
+        target: The same, for the target.
+        horizon: The most steps in an episode. One also ends in a state that never changes and pays
+            0.
+        behavior: A dict with ``epsilon`` (0.3), the share of uniformly random actions among the
+            best.
     """
 
     source: Annotated[SourceArrays, BeforeValidator(lambda given: given or {})] = SourceArrays()

@@ -30,13 +30,21 @@ class Truth:
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """`good_end` and `outcome_names` (bad, good) only label tables and figures."""
+    """One seed's transfer problem.
+
+    Args:
+        cohorts: The logs that methods learn from.
+        good_end: For each state, whether it is a good ending. It only labels tables and figures.
+        outcome_names: What to call a bad ending and a good one.
+        truth: A built-in simulator's true model, for scoring. No learner sees it.
+        unseen: More of the target's patients, for scoring only.
+    """
 
     cohorts: Cohorts
     good_end: Bool[np.ndarray, " states"]
     outcome_names: tuple[str, str] = ("bad end", "good end")
     truth: Truth | None = None
-    unseen: Cohorts | None = None  # More of the target's patients, for scoring only.
+    unseen: Cohorts | None = None
 
     def good_end_in(self, space: Space) -> Bool[np.ndarray, " own_states"]:
         """`good_end` over the states that a method saw: encoded ones, or an oracle's."""

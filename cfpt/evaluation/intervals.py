@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from cfpt.doubly_robust.scores import Interval as Interval
+from cfpt.data.claims import Interval as Interval
 from cfpt.doubly_robust.scores import estimate
 
 _BLOCK_ENTRIES = 4_000_000

@@ -29,11 +29,8 @@ def counterfactuals_of(
     """`draws` counterfactuals of each target episode in turn, with w = 1 as in CF-PE."""
     chosen = np.repeat(np.arange(len(cohorts.target)), draws)
     rng = stream(cohorts.seed, "cf-pe")
-    replayer = (
-        fit.extras.held_out_replayer(cohorts)
-        if held_out and fit.extras.held_out_replayer
-        else fit.extras.replayer
-    )
+    replayer, refitted = fit.extras.replayer, fit.extras.held_out_replayer
+    replayer = refitted(cohorts) if held_out and refitted else replayer
     if replayer:
         return replayer(cohorts.target, chosen, fit.policy, rng)
     if isinstance(fit.policy, TabularPolicy):

@@ -14,15 +14,26 @@ _FOLDS_FOR_LOGS = 2  # More would leave each fold too thin for the model-based e
 
 
 class Evaluation(Settings):
-    """Left as None, a simulator gets the paper's in-sample WIS and CF-PE, and logs get every
-    estimator, cross-fitted, and the judge's value and verdict."""
+    """How a policy is scored. A setting left as None is chosen to suit the environment.
+
+    A simulator gets the paper's in-sample WIS and CF-PE. Logs get every estimator, cross-fitted,
+    and a verdict.
+
+    Args:
+        folds: The number of folds for cross-fitting. 0 scores on the episodes that were fitted on.
+        estimators: Some of ``"wis"``, ``"pdwis"``, ``"wdr"``, ``"fqe"`` and ``"cfpe"``.
+        judge: Whether to give the doubly robust value, the checks and the verdict.
+        draws: Counterfactual episodes for each logged one.
+        resamples: Bootstrap resamples for an interval.
+        rollouts: Fresh simulated episodes for the paper's way of scoring. 0 skips that.
+    """
 
     folds: Index | None = None
     estimators: tuple[Estimator, ...] | None = None
     judge: bool | None = None
-    draws: Count = 5  # Counterfactuals per logged episode.
+    draws: Count = 5
     resamples: Count = 100
-    rollouts: Index = 5000  # Fresh episodes for the paper's protocol; 0 skips it.
+    rollouts: Index = 5000
 
     @field_validator("folds")
     @classmethod

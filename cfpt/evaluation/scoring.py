@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from cfpt.borrowing.sources import sources_of
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.plain import logged_mean
 from cfpt.data.splits import Fold, blocks_as_folds, folds_of
@@ -14,14 +15,18 @@ from cfpt.evaluation.doubts import doubt_notes, doubts
 from cfpt.evaluation.off_policy import counterfactuals_of, estimate_value
 from cfpt.evaluation.options import Evaluation
 from cfpt.evaluation.truth import behavior_reward, rollout_scores, share_error, true_scores
-from cfpt.findings.expected_gain import Borrowing, borrowing, without_borrowing
-from cfpt.findings.policy import findings
-from cfpt.findings.source_effect import transfer, transfer_columns
+from cfpt.findings.expected_gain import borrowing, borrowing_columns
+from cfpt.findings.gathering import findings
+from cfpt.findings.schema import (
+    Borrowing,
+    Findings,
+    SourceEffect,
+)
+from cfpt.findings.source_effect import source_effect, transfer_columns
 from cfpt.judge.candidates import MethodFits, parts_to_judge
 from cfpt.judge.verdict import Judgement
 from cfpt.methods.base import Fit, Method
 from cfpt.methods.fitting import as_seen
-from cfpt.methods.registry import name_of
 from cfpt.models.encoding import encoded, encoded_like
 from cfpt.randomness import stream
 from cfpt.regressors.record import target_record
@@ -61,6 +66,8 @@ class Scoring:
         estimates, aim = self._estimates, self.cohorts.aim
         spells = self.cohorts.target.followed(self.cohorts.space)
         notes = filter(None, [estimates["note"], *doubt_notes(self._doubts)])
+        # Scripts can read the same columns whichever method `select` saved.
+        may_borrow = self._borrowing or (self.fit.extras.choice and sources_of(self.cohorts))
         return {
             **self._on_the_simulator(),
             **self._on_the_unseen(),
@@ -68,25 +75,17 @@ class Scoring:
             **({"lower_is_better": 1} if aim.lower_is_better else {}),
             **(self._judgement.columns() if self._judgement else {}),
             **transfer_columns(self._transfer),
-            **(without_borrowing(self.cohorts) if self.fit.extras.choice else {}),
-            **(self._borrowing.columns() if self._borrowing else {}),
+            **(borrowing_columns(self._borrowing) if may_borrow else {}),
             **estimates,
             "note": "; ".join(notes),
         }
 
-    def report(self, in_full: bool) -> dict[str, Any]:
-        """Empty unless the policy was judged."""
+    def findings(self, in_full: bool) -> Findings | None:
+        """None unless the policy was judged."""
         if (judgement := self._judgement) is None:
-            return {}
-        return {
-            **judgement.report(),
-            **findings(self.candidate, judgement, in_full),
-            "method": name_of(self.method),
-            "doubts": self._doubts,
-            "transfer": self._transfer,
-            "borrowing": self._borrowing and self._borrowing.report(),
-            "borrowed": self.fit.info.get("borrowed"),
-        }
+            return None
+        shared = self._doubts, self._transfer, self._borrowing
+        return findings(self.candidate, judgement, *shared, in_full)
 
     @cached_property
     def _judgement(self) -> Judgement | None:
@@ -95,8 +94,8 @@ class Scoring:
         return self.candidate.judgement() if self.evaluation.is_judged(self.task) else None
 
     @cached_property
-    def _transfer(self) -> dict[str, Any] | None:
-        return transfer(self.candidate) if self._judgement and not self.task.unseen else None
+    def _transfer(self) -> SourceEffect | None:
+        return source_effect(self.candidate) if self._judgement and not self.task.unseen else None
 
     @cached_property
     def _borrowing(self) -> Borrowing | None:

@@ -115,9 +115,10 @@ def _exact(
             break
     by_group = entries.reshape(-1, dynamics.space.n_states)
     shares = hospital.initial.reshape(by_group.shape).sum(axis=1)
-    rewards = (visits * (choice @ dynamics.expected)).reshape(by_group.shape).sum(axis=1)
-    if dynamics.payments is None:  # The same, to the last digit of released results.
+    if dynamics.payments is None:
         rewards = by_group @ dynamics.reward
+    else:
+        rewards = (visits * (choice @ dynamics.expected)).reshape(by_group.shape).sum(axis=1)
     return shares, rewards, np.bincount(hospital.shown, entries)
 
 

@@ -1,7 +1,5 @@
 """How two hospitals differ: in their patients, their practice, and their patients' response."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Int
 
@@ -10,6 +8,7 @@ from cfpt.data.plain import plain_value
 from cfpt.data.splits import own_source, units_of
 from cfpt.doubly_robust.diagnostics import FEWEST_EPISODES
 from cfpt.doubly_robust.scores import RISK, Estimate, estimate
+from cfpt.findings.schema import Response
 from cfpt.regressors.record import Record, record_of, target_record
 
 _MOST_ROWS, _MOST_STEPS = 12, 50_000  # Budgets of space in the report, and of time.
@@ -80,7 +79,7 @@ def _measured_gap(name: str, theirs: np.ndarray, ours: np.ndarray) -> Gap:
     return float(gap), (name, f"{np.median(theirs):.4g}", f"{np.median(ours):.4g}")
 
 
-def response_differences(cohorts: Cohorts) -> list[dict[str, Any]]:
+def response_differences(cohorts: Cohorts) -> list[Response]:
     """What one step of each action adds to the rest of the return, against the other actions and
     for like patients (Robinson 1988). The differences' intervals hold together."""
     source = cohorts.derive(own_source)
@@ -96,9 +95,14 @@ def response_differences(cohorts: Cohorts) -> list[dict[str, Any]]:
     for action in shared:
         lent, own = theirs[action], ours[action]
         gap = Estimate(own.mean - lent.mean, np.hypot(own.error, lent.error), min(own[2], lent[2]))
-        label, sides = cohorts.space.action_labels[action], (lent.interval(), own.interval())
-        row = label, *sides, gap.interval(RISK / len(shared))
-        rows.append(dict(zip(("action", "source", "target", "difference"), row, strict=True)))
+        rows.append(
+            Response(
+                action=cohorts.space.action_labels[action],
+                source=lent.interval(),
+                target=own.interval(),
+                difference=gap.interval(RISK / len(shared)),
+            )
+        )
     return rows
 
 

@@ -6,6 +6,9 @@ from cfpt.data import Cohorts, Episodes
 from cfpt.data.splits import own_source, without_source
 from cfpt.doubly_robust.held_out import Basis, HeldOut, common_share, lead_of
 from cfpt.errors import InputError
+from cfpt.findings.schema import (
+    SourceEffect,
+)
 from cfpt.judge.candidates import MethodFits
 from cfpt.judge.judgement import judge_of
 from cfpt.methods.base import Method, Weights
@@ -14,7 +17,7 @@ from cfpt.methods.fitting import as_seen
 from cfpt.methods.planners import PolicyIteration
 
 
-def transfer(candidate: MethodFits) -> dict[str, Any] | None:
+def source_effect(candidate: MethodFits) -> SourceEffect | None:
     """None where there is no source, nothing was learned, or no estimate can be believed."""
     candidate = candidate.stand_in or candidate
     cohorts, judge, method = candidate.cohorts, candidate.judge, candidate.method
@@ -28,30 +31,30 @@ def transfer(candidate: MethodFits) -> dict[str, Any] | None:
     alone = cohorts.derive(_target_alone, *alike)
     basis, share = _common_basis([alone, candidate.in_blocks])
     if basis is None:
-        return {"share": None}
+        return SourceEffect(share=None)
     three = {"target": alone, "both": candidate.in_blocks}
     source_alone = cohorts.derive(_source_alone, *alike)
     if source_alone and _bears(source_alone, basis, share):
         three = {"target": alone, "source": source_alone} | three
-    return {
-        "share": share,
-        "basis": basis,
-        "method": "scratch and blind" if method is not candidate.method else None,
-        "gains": {name: each.gain(basis, share).interval() for name, each in three.items()},
-        "leads": {
+    return SourceEffect(
+        share=share,
+        basis=basis,
+        method="scratch and blind" if method is not candidate.method else None,
+        gains={name: each.gain(basis, share).interval() for name, each in three.items()},
+        leads={
             name: lead_of(candidate.in_blocks, each, basis, share).interval()
             for name, each in three.items()
             if name != "both"
         },
-    }
+    )
 
 
-def transfer_columns(found: dict[str, Any] | None) -> dict[str, float]:
+def transfer_columns(found: SourceEffect | None) -> dict[str, float]:
     """What the source added to the target alone, if the advice is always followed."""
-    if not found or found["share"] != 1:
+    if not found or found.share != 1:
         return {}
     names = ("transfer_gain", "transfer_low", "transfer_high")
-    return dict(zip(names, found["leads"]["target"], strict=True))
+    return dict(zip(names, found.leads["target"], strict=True))
 
 
 def _bears(held_out: HeldOut, basis: Basis, share: float) -> bool:

@@ -1,7 +1,5 @@
 """The policy's gain in groups of patients, by what was known on admission."""
 
-from typing import Any
-
 import numpy as np
 
 from cfpt.data import Episodes, Space
@@ -9,12 +7,13 @@ from cfpt.data.conditions import Condition, round_limits
 from cfpt.data.splits import units_of
 from cfpt.doubly_robust.held_out import FEWEST_EFFECTIVE, Basis, HeldOut
 from cfpt.doubly_robust.scores import RISK, effective_size, estimate
+from cfpt.findings.schema import Subgroup, Subgroups
 from cfpt.policies.guideline import in_words
 
 _MOST_LEVELS = 6  # Of a column: a budget of space in the report.
 
 
-def subgroups(held_out: HeldOut, basis: Basis | None) -> dict[str, Any] | None:
+def subgroups(held_out: HeldOut, basis: Basis | None) -> Subgroups | None:
     """Intervals hold together over all groups, and so do the claims that one differs from the
     rest (Bonferroni). A model's weights balance only the whole, so there the advice is partial."""
     share = 1.0 if basis == "weights" else held_out.partial_share
@@ -39,17 +38,17 @@ def subgroups(held_out: HeldOut, basis: Basis | None) -> dict[str, Any] | None:
             )
     risk = RISK / max(len(groups), 1)
     rows = [
-        {
-            "column": space.columns[condition.column].name,
-            "group": in_words((condition,), space),
-            "patients": size,
-            "gain": own.interval(risk),
-            "z": gap.mean / (gap.error or np.inf),
-            "differs": abs(gap.mean) > gap.margin(risk) + 1e-12,
-        }
+        Subgroup(
+            column=space.columns[condition.column].name,
+            group=in_words((condition,), space),
+            patients=size,
+            gain=own.interval(risk),
+            z=gap.mean / (gap.error or np.inf),
+            differs=abs(gap.mean) > gap.margin(risk) + 1e-12,
+        )
         for condition, size, own, gap in groups
     ]
-    return {"share": share, "all": held_out.gain("weights", share).interval(), "groups": rows}
+    return Subgroups(share=share, all=held_out.gain("weights", share).interval(), groups=rows)
 
 
 def _conditions(space: Space, log: Episodes) -> list[Condition]:

@@ -1,15 +1,14 @@
 """The share of patients free of the event over time, under practice and under the policy."""
 
-from typing import Any
-
 import numpy as np
 
 from cfpt.doubly_robust.held_out import Basis, HeldOut
+from cfpt.findings.schema import SurvivalCurves
 
 _POINTS = 200
 
 
-def survival_curves(held_out: HeldOut, basis: Basis | None) -> dict[str, Any] | None:
+def survival_curves(held_out: HeldOut, basis: Basis | None) -> SurvivalCurves | None:
     """Kaplan and Meier's estimate as a weighted share of events (Satten and Datta 2001). The
     policy's is drawn only where enough patients followed it."""
     nuisances, spells = held_out.nuisances[0], held_out.follow_up
@@ -25,9 +24,9 @@ def survival_curves(held_out: HeldOut, basis: Basis | None) -> dict[str, Any] | 
         return 1 - np.bincount(times.searchsorted(when), weight, _POINTS + 1)[:_POINTS].cumsum()
 
     policy = curve(1, held_out.covered) if basis == "weights" else None
-    return {
-        "times": times,
-        "practice": curve(0, np.ones(len(spells.end))),
-        "policy": policy,
-        "is_wanted": spells.aim.sign < 0,
-    }
+    return SurvivalCurves(
+        times=times,
+        practice=curve(0, np.ones(len(spells.end))),
+        policy=policy,
+        is_wanted=spells.aim.sign < 0,
+    )

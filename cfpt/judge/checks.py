@@ -4,9 +4,10 @@ import numpy as np
 from jaxtyping import Int
 
 from cfpt.data import Cohorts, Episodes
+from cfpt.data.claims import Check
 from cfpt.data.conditions import Condition
 from cfpt.data.splits import units_of
-from cfpt.doubly_robust.diagnostics import FEWEST_CLUSTERS, Check, is_clear, telling
+from cfpt.doubly_robust.diagnostics import FEWEST_CLUSTERS, is_clear, telling
 from cfpt.doubly_robust.propensity import Chances, Propensity
 from cfpt.doubly_robust.scores import effective_size, estimate
 from cfpt.errors import InputError

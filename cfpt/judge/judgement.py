@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cfpt.data import Cohorts
+from cfpt.data.claims import Check, Interval
 from cfpt.data.splits import Block, blocks_of
 from cfpt.doubly_robust.adjustment import on_history
-from cfpt.doubly_robust.diagnostics import FEWEST_CLUSTERS, Check, check_size
+from cfpt.doubly_robust.diagnostics import FEWEST_CLUSTERS, check_size
 from cfpt.doubly_robust.held_out import Basis, HeldOut, fixed
 from cfpt.doubly_robust.nuisances import Advised, Nuisances, target_nuisances
-from cfpt.doubly_robust.scores import RISK, Estimate, Interval
+from cfpt.doubly_robust.scores import RISK, Estimate
 from cfpt.judge.checks import (
     check_clusters,
     check_follow_up,

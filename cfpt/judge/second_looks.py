@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Int
 from scipy.special import chdtrc
 
+from cfpt.data.claims import Check
 from cfpt.data.follow_up import End
-from cfpt.doubly_robust.diagnostics import FALSE_ALARMS, Check
+from cfpt.doubly_robust.diagnostics import FALSE_ALARMS
 from cfpt.doubly_robust.held_out import FEWEST_EFFECTIVE, Basis, HeldOut
 from cfpt.doubly_robust.nuisances import Nuisances
 from cfpt.doubly_robust.propensity import Propensity

@@ -1,12 +1,10 @@
 """The question in one sentence, the plain answer to it, and why ours differs if it does."""
 
-from typing import Any
-
 import numpy as np
 
 from cfpt.data import Cohorts
 from cfpt.data.follow_up import End
-from cfpt.data.plain import plain_value
+from cfpt.data.plain import PlainAnswer, PlainArm, plain_value
 from cfpt.data.splits import units_of
 from cfpt.doubly_robust.diagnostics import telling
 from cfpt.doubly_robust.held_out import HeldOut
@@ -33,8 +31,8 @@ def question(cohorts: Cohorts) -> str:
     )
 
 
-def plain_answer(cohorts: Cohorts) -> dict[str, Any]:
-    """In the user's units, for everyone and by first action. Get it through `cohorts.derive`."""
+def plain_answer(cohorts: Cohorts) -> PlainAnswer:
+    """Get it through `cohorts.derive`."""
     log, aim = cohorts.target, cohorts.aim
     spells, first = log.followed(cohorts.space), log.action[log.bounds[:-1]]
     method = "Aalen-Johansen" if (spells.end == End.FREE).any() else "Kaplan-Meier"
@@ -42,15 +40,15 @@ def plain_answer(cohorts: Cohorts) -> dict[str, Any]:
         method = "mean of the known outcomes" if spells.lost.any() else "mean"
     short = [each.who for each in cohorts.derive(target_record).unfollowed]
     arms = [
-        {
-            "action": cohorts.space.action_labels[action],
-            "patients": len(own := np.flatnonzero(first == action)),
-            "lost": int(spells.lost[own].sum()),
-            "value": np.nan if action in short else aim.shown(plain_value(spells.take(own))),
-        }
+        PlainArm(
+            action=cohorts.space.action_labels[action],
+            patients=len(own := np.flatnonzero(first == action)),
+            lost=int(spells.lost[own].sum()),
+            value=np.nan if action in short else aim.shown(plain_value(spells.take(own))),
+        )
         for action in np.unique(first).tolist()
     ]
-    return {"method": method, "all": aim.shown(plain_value(spells)), "arms": arms}
+    return PlainAnswer(method, aim.shown(plain_value(spells)), arms)
 
 
 def beside_ours(cohorts: Cohorts, saved: HeldOut, value: Estimate | None) -> list[str]:
@@ -58,16 +56,16 @@ def beside_ours(cohorts: Cohorts, saved: HeldOut, value: Estimate | None) -> lis
     plain, is_single = cohorts.derive(plain_answer), cohorts.target.lengths.max() == 1
     if saved.follow_up.is_pending:
         return []
-    largest = sorted(plain["arms"], key=lambda arm: -arm["patients"])[:_MOST_NAMED]
+    largest = sorted(plain.arms, key=lambda arm: -arm.patients)[:_MOST_NAMED]
     arms = ", ".join(
-        f"{arm['action']} "
-        + ("unknown" if np.isnan(arm["value"]) else f"{arm['value']:+.3f}")
-        + f" ({arm['lost'] / arm['patients']:.0%} lost)" * bool(arm["lost"])
-        for arm in plain["arms"]
+        f"{arm.action} "
+        + ("unknown" if np.isnan(arm.value) else f"{arm.value:+.3f}")
+        + f" ({arm.lost / arm.patients:.0%} lost)" * bool(arm.lost)
+        for arm in plain.arms
         if arm in largest
     )
     text = (
-        f"The plain estimate ({plain['method']}) is {plain['all']:+.3f} for everyone, and by "
+        f"The plain estimate ({plain.method}) is {plain.all:+.3f} for everyone, and by "
         f"{'action' if is_single else 'first action'}: {arms}."
     )
     return [" ".join([text, *_reasons(cohorts, saved, value)])]
@@ -84,13 +82,13 @@ def _reasons(cohorts: Cohorts, saved: HeldOut, value: Estimate | None) -> list[s
 
     causes = ", ".join([*nuisances.completed.loss_by[:_MOST_NAMED], "the action and the time"])
     for_loss = f"it allows for who was lost, by {causes}"
-    if differs(early.overall(practice.mean), plain["all"], practice.error):
+    if differs(early.overall(practice.mean), plain.all, practice.error):
         reasons.append(f"Ours for current practice differs because {for_loss}.")
     advised = np.flatnonzero(saved.advice.any(axis=0))
     if value is None or len(advised) > 1 or log.lengths.max() > 1:
         return reasons
     label, given = cohorts.space.action_labels[advised[0]], log.action == advised[0]
-    theirs = next((arm["value"] for arm in plain["arms"] if arm["action"] == label), np.nan)
+    theirs = next((arm.value for arm in plain.arms if arm.action == label), np.nan)
     if differs(value.mean, theirs, value.error):
         followed = early.overall(nuisances.practice[given].mean())
         why = for_loss

@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 from math import isnan
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from cfpt.data.aim import Aim
-from cfpt.doubly_robust.diagnostics import Check
+from cfpt.data.claims import Check, Interval
 from cfpt.doubly_robust.held_out import Basis, HeldOut
-from cfpt.doubly_robust.scores import Interval
 from cfpt.judge.sensitivity import LARGEST_GAMMA
 
 GAIN, NO_GAIN, CANNOT_TELL = "gain", "no gain shown", "cannot tell"
@@ -85,16 +84,6 @@ class Judgement:
             "partial_share": share,
             "partial_gain": gain.mean,
             "partial_bound": gain.low,
-        }
-
-    def report(self) -> dict[str, Any]:
-        return {
-            "verdict": self.verdict,
-            "question": self.question,
-            "headline": self.headline,
-            "explanation": self.explanation,
-            "checks": [check._asdict() for check in self.checks],
-            "strengths": self.strengths,
         }
 
     @property

@@ -18,7 +18,13 @@ from cfpt.settings import Settings, Share
 
 
 class Weights(Settings):
-    """The paper's three weights. Each gives the target's side of a mixture."""
+    """The paper's three weights. Each is the target's share of a mixture, from 0 to 1.
+
+    Args:
+        w: The chance that a counterfactual's noise is inferred from the target, not the source.
+        eta: The weight of logged transitions, against counterfactual ones.
+        lam: The paper's lambda: the weight of the target's values, against the source's policy.
+    """
 
     w: Share = 0.8
     eta: Share = 0.7
@@ -31,7 +37,16 @@ class Weights(Settings):
 
 @dataclass(frozen=True, eq=False, init=False)
 class Fit:
-    """A policy, and what the method has to say about it."""
+    """A policy, and what its method has to say about it.
+
+    Args:
+        policy: Such as a :class:`TabularPolicy`.
+        info: Numbers or words, each of which becomes a column of results.csv.
+        curves: A value for each round of training, by name, for MLflow.
+        tables: DataFrames to save beside the policy, by name.
+        message: A few lines for the user.
+        extras: What only some built-in methods add, such as a model of counterfactuals.
+    """
 
     policy: Policy
     info: dict[str, float | str]
@@ -70,7 +85,16 @@ Job = tuple[Cohorts, Weights]
 
 
 class Method(Settings):
-    """Subclass it, write `fit`, and name the subclass in a YAML file's `_target_`."""
+    """The base of every method. Subclass it and write :meth:`fit`.
+
+    Annotated fields are validated settings, and become keys under ``baseline.``. A method that
+    reads its weights names them in the class variable ``weights_used``, as in ``("eta",
+    "lambda")``.
+
+    Args:
+        sees_groups: True makes an oracle, which is shown each patient's hidden group. Only some
+            simulators have one.
+    """
 
     weights_used: ClassVar[tuple[str, ...]] = ()
     # Whether it takes raw readings. Other methods get them as discrete states, by an encoding.
@@ -81,7 +105,8 @@ class Method(Settings):
     sees_groups: bool = False  # True makes an oracle, given each patient's hidden group.
 
     @abstractmethod
-    def fit(self, cohorts: Cohorts, weights: Weights) -> Fit: ...
+    def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:
+        """Learn a policy from these logs. It may be called again on parts of them."""
 
     def fit_batch(self, jobs: Sequence[Job]) -> list[Fit]:
         """Must equal fitting each job alone."""

@@ -28,7 +28,19 @@ class _Cautious(BatchedMethod):
 
 
 class Pessimistic(_Cautious):
-    """Plans as if each step cost `penalty / sqrt(visits)` times the largest reward."""
+    """Policy iteration that avoids actions with little data.
+
+    It plans as if each step paid::
+
+        reward - penalty * (largest absolute reward) / sqrt(visits to this state and action)
+
+    Source: the lower confidence bound of Rashidinejad et al. (2021).
+
+    Args:
+        penalty: 0 is plain policy iteration, and more is more cautious.
+        use_source: Whether to learn from the source too.
+        planning: ``discount`` (0.99) and ``max_iterations`` (1000) of policy iteration.
+    """
 
     penalty: NonNegative = 0.1
 
@@ -40,7 +52,19 @@ class Pessimistic(_Cautious):
 
 
 class SPIBB(_Cautious):
-    """Departs from the logged behaviour only among actions seen at least `min_count` times."""
+    """Safe policy improvement with baseline bootstrapping.
+
+    It is policy iteration that keeps the logged behaviour where data are few::
+
+        pi(a | s) = behaviour(a | s)  wherever visits(s, a) < min_count
+
+    Source: Laroche, Trichelair and Tachet des Combes (ICML 2019).
+
+    Args:
+        min_count: The visits that a state and action need before the policy may change there.
+        use_source: Whether to learn from the source too.
+        planning: ``discount`` (0.99) and ``max_iterations`` (1000) of policy iteration.
+    """
 
     min_count: Count = 20
 

@@ -18,7 +18,19 @@ from cfpt.regressors.record import Record, target_record
 
 
 class Constant(Borrower):
-    """Each action is valued by its doubly robust score or, with sources, by its expected gain."""
+    """The best single action, given to everyone who may have it.
+
+    With one decision, it takes the action with the highest mean doubly robust (AIPW) score::
+
+        Q(x, a) + 1[A = a] / g(a | x) * (Y - Q(x, a))
+
+    Here Q is a regression of the outcome Y, and g is the propensity score. With sources, it takes
+    the action with the highest expected gain under a robust meta-analytic predictive prior.
+    Sources: Robins, Rotnitzky and Zhao (1994); Schmidli et al. (2014).
+
+    Args:
+        use_source: Whether to learn from the source too.
+    """
 
     is_fixed: ClassVar[bool] = True
 

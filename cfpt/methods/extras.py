@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from cfpt.data import Cohorts, Episodes
-from cfpt.doubly_robust.diagnostics import Check
+from cfpt.data.claims import Check
 from cfpt.policies.base import Policy
 from cfpt.policies.rules import RulePolicy
 

@@ -10,7 +10,10 @@ from cfpt.policies.tabular import TabularPolicy, frequencies
 
 
 class Random(Method):
-    """Every action equally often."""
+    """Take every action equally often, as the paper's baseline does::
+
+    pi(a | s) = 1 / number of actions
+    """
 
     is_fixed: ClassVar[bool] = True
     learns: ClassVar[bool] = False
@@ -21,7 +24,13 @@ class Random(Method):
 
 
 class BehaviorCloning(Method):
-    """The target log's action frequencies, or with `greedy` its most frequent action."""
+    """Copy the target's clinicians, as the paper's baseline does::
+
+        pi(a | s) = visits(s, a) / visits(s)
+
+    Args:
+        greedy: Always take the state's most frequent action.
+    """
 
     greedy: bool = False
 

@@ -32,7 +32,20 @@ from cfpt.randomness import stream
 
 
 class RegPI(BatchedMethod):
-    """One run of policy iteration on the target's counts, pulled toward the source policy."""
+    """Regularised policy iteration: plan on the target's counts, pulled toward the source's policy.
+
+    Each improvement step chooses::
+
+        argmax over a of  lambda * log nu(a | s) + (1 - lambda) * log pi_S(a | s)
+
+    Here nu is proportional to the target's action values, and pi_S is the source's policy. So
+    ``lambda=0`` copies the source, and ``lambda=1`` plans on the target alone. Source: Killian,
+    Ghassemi and Joshi (CHIL 2022).
+
+    Args:
+        planning: ``discount`` (0.99) and ``max_iterations`` (1000) of policy iteration.
+        regpi: Choices that the paper leaves open for RegPI: the keys under ``regpi.``.
+    """
 
     weights_used: ClassVar[tuple[str, ...]] = ("lambda",)
     planning: Planning = Planning()
@@ -49,7 +62,24 @@ class RegPI(BatchedMethod):
 
 
 class CFPT(RegPI):
-    """Counterfactually guided policy transfer: RegPI on counts augmented by rollouts."""
+    """Counterfactually guided policy transfer: RegPI on logged and counterfactual transitions.
+
+    Each round replays the target's episodes under the current policy, in a Gumbel-max causal model.
+    The noise behind each logged step is inferred from the target's transitions with probability
+    ``w``, and from the source's otherwise. The replayed steps give P_hat, and :class:`RegPI` then
+    plans on::
+
+        P = eta * P_target + (1 - eta) * P_hat,  with each row normalised
+
+    ``w``, ``eta`` and ``lam`` are arguments of :func:`cfpt.fit`. Source: Killian, Ghassemi and
+    Joshi (CHIL 2022), Algorithms 1 and 2.
+
+    Args:
+        planning: ``discount`` (0.99) and ``max_iterations`` (1000) of policy iteration.
+        regpi: Choices that the paper leaves open for RegPI: the keys under ``regpi.``.
+        sampling: The same for counterfactual sampling: the keys under ``sampling.``.
+        cfpi: The number of ``rounds`` (50), and the other keys under ``cfpi.``.
+    """
 
     weights_used: ClassVar[tuple[str, ...]] = ("w", "eta", "lambda")
     sampling: Sampling = Sampling()
@@ -80,7 +110,18 @@ class CFPT(RegPI):
 
 
 class ReducedCFPT(CFPT):
-    """CFPT without the source's prior on the Gumbel noise."""
+    """The paper's Red-CFPT: :class:`CFPT` without the source's prior on the Gumbel noise::
+
+        w = 1
+
+    Source: Killian, Ghassemi and Joshi (CHIL 2022).
+
+    Args:
+        planning: ``discount`` (0.99) and ``max_iterations`` (1000) of policy iteration.
+        regpi: Choices that the paper leaves open for RegPI: the keys under ``regpi.``.
+        sampling: The same for counterfactual sampling: the keys under ``sampling.``.
+        cfpi: The number of ``rounds`` (50), and the other keys under ``cfpi.``.
+    """
 
     weights_used: ClassVar[tuple[str, ...]] = ("eta", "lambda")
 

@@ -26,7 +26,19 @@ def fit_of(solution: Solution) -> Fit:
 
 
 class PolicyIteration(BatchedMethod):
-    """Scratch plans on the target's counts, Blind on the source's, and Pooled on their sum."""
+    """Plan on the logged transition counts, as if they were the true model.
+
+    It finds the policy whose values solve::
+
+        V(s) = max over a of  sum over s' of  P(s' | s, a) * (reward + discount * V(s'))
+
+    An action with no data ends the episode with the worst reward. Source: Howard (1960).
+
+    Args:
+        data: Whose counts give P. These are the paper's baselines Scratch (``"target"``), Blind
+            (``"source"``) and Pooled (``"pooled"``).
+        planning: ``discount`` (0.99) and ``max_iterations`` (1000) of policy iteration.
+    """
 
     data: Data = "target"
     planning: Planning = Planning()

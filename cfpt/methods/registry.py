@@ -9,6 +9,11 @@ METHODS: dict[str, Method] = {}
 
 
 def named(name: str) -> Method:
+    """The method that ``baseline=NAME`` gives, with its default settings.
+
+    Args:
+        name: A key of ``METHODS``, such as ``"cfpt"``.
+    """
     if name not in METHODS:
         raise InputError(f"{name} is not a method. {suggest(name, list(METHODS))}")
     return METHODS[name]

@@ -22,7 +22,20 @@ def _checked(given: Any) -> Any:
 
 
 class Regression(Borrower):
-    """Fitted Q-iteration. With sources, their fit is one of the terms of the posterior."""
+    """Fitted Q-iteration: take the action with the highest predicted outcome.
+
+    It regresses on the patient's readings, step and history h::
+
+        Q(h, a)  <-  reward + max over a' of Q(h', a')
+
+    With sources, the actions' effects get a robust meta-analytic predictive prior, and the sources'
+    own fit is one of its terms. Sources: Ernst, Geurts and Wehenkel (2005); Schmidli et al. (2014).
+
+    Args:
+        regressor: ``"ridge"``, ``"trees"``, or ``"auto"`` to choose between them on held-out
+            patients. A scikit-learn regressor or its dotted name works too.
+        use_source: Whether to learn from the source too.
+    """
 
     regressor: Annotated[Any, AfterValidator(_checked), PlainSerializer(lambda x: x)] = "auto"
 

@@ -27,10 +27,20 @@ _MOST_STEPS = 50_000  # A budget of time.
 
 
 class Rule(Borrower):
-    """Learned from doubly robust scores (Athey and Wager 2021), or by imitating a `teacher`.
+    """A short list of if-then rows, in the user's own columns and units.
 
-    Left as None, one decision takes scores, and many take a teacher: `latent` where the judge needs
-    hidden states or the state is only an id, and else `regression`.
+    It searches for the decision list d that maximises::
+
+        sum over logged decisions of  score(x, d(x))
+
+    For one decision the scores are doubly robust, as in :class:`Constant`. For several, they come
+    from a teacher that the rule imitates. Sources: Zhang et al. (2015); Athey and Wager (2021).
+
+    Args:
+        max_rows: The most rows that the list may have.
+        teacher: The name of a method to imitate. By default that is ``"regression"``, or
+            ``"latent"`` where the log shows hidden states or the state is only an id.
+        use_source: Whether to learn from the source too.
     """
 
     max_rows: Count = MOST_ROWS

@@ -10,9 +10,9 @@ import pandas as pd
 from pydantic import BeforeValidator
 
 from cfpt.data import Cohorts, Episodes
+from cfpt.data.claims import Check
 from cfpt.data.digests import log_digest
 from cfpt.data.splits import without_source
-from cfpt.doubly_robust.diagnostics import Check
 from cfpt.errors import InputError
 from cfpt.logs.files import read_table
 from cfpt.methods.base import Fit, Method, Weights
@@ -24,7 +24,13 @@ from cfpt.policies.tabular import TabularPolicy, frequencies
 
 
 class Saved(Method):
-    """Where the policy has no advice, the target's clinicians act as they do in that state."""
+    """Judge an existing policy on new logs, without fitting anything.
+
+    Where the policy has no advice, the target's clinicians act as they do in that state.
+
+    Args:
+        path: A policy file, or a table with columns for the state and the action.
+    """
 
     takes_readings: ClassVar[bool] = True
     is_fixed: ClassVar[bool] = True

@@ -133,11 +133,10 @@ def _found_elsewhere(
     space: Space, log: Episodes, source: Episodes, known: tuple[Ban, ...]
 ) -> Iterator[Ban]:
     """A target that hardly gave an action cannot show who must not get it, and the source can."""
-    is_rare = np.bincount(log.action, minlength=space.n_actions) < _FEWEST_TO_FIND
+    is_rare = _rare_in(log, space)
     if is_rare[source.action].any():
         for ban in _found(space, source, space.rows_of(source), known):
-            given = log.action[members(ban.group, space.rows_of(log))]
-            if is_rare[ban.action] and ban.action not in given:
+            if is_rare[ban.action] and not _breaks(log, ban, space):
                 yield ban
 
 
@@ -146,14 +145,12 @@ def _summarised(
 ) -> Iterator[Ban]:
     """The same for sites that shared a summary. Their bans hold unless a row breaks them, or a site
     at least as large gave the action to every group."""
-    is_rare = np.bincount(logs[0].action, minlength=space.n_actions) < _FEWEST_TO_FIND
+    is_rare = _rare_in(logs[0], space)
     wording, seen = (space.columns, space.action_labels), set(known)
     own = [rewritten(site.bans, (site.readings, site.actions), wording) for site in summaries]
     for site, bans in zip(summaries, own, strict=True):
         for ban in bans:
-            is_broken = any(
-                ban.action in log.action[members(ban.group, space.rows_of(log))] for log in logs
-            )
+            is_broken = any(_breaks(log, ban, space) for log in logs)
             is_outweighed = any(
                 other.evidence.patients >= site.evidence.patients
                 and space.action_labels[ban.action] in other.actions
@@ -163,6 +160,14 @@ def _summarised(
             if is_rare[ban.action] and not (is_broken or is_outweighed or ban in seen):
                 seen.add(ban)
                 yield ban
+
+
+def _rare_in(log: Episodes, space: Space) -> Bool[np.ndarray, " actions"]:
+    return np.bincount(log.action, minlength=space.n_actions) < _FEWEST_TO_FIND
+
+
+def _breaks(log: Episodes, ban: Ban, space: Space) -> bool:
+    return ban.action in log.action[members(ban.group, space.rows_of(log))]
 
 
 def _without(

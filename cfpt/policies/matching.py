@@ -17,11 +17,15 @@ from cfpt.policies.support import Support
 from cfpt.settings import suggest
 
 
+def bare(name: Any) -> str:
+    return re.sub(r"[\s_.-]", "", str(name)).casefold()
+
+
 def place_of(name: Any, names: Sequence[str]) -> int | None:
     """The column of that name, or the only one that differs just in case and separators."""
     if name in names:
         return names.index(name)
-    wanted, *known = (re.sub(r"[\s_.-]", "", str(each)).casefold() for each in (name, *names))
+    wanted, *known = map(bare, (name, *names))
     return known.index(wanted) if known.count(wanted) == 1 else None
 
 

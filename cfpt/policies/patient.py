@@ -37,7 +37,10 @@ class _Moment(NamedTuple):
 
 
 class Patient:
-    """Ask for `recommend()`, then report what was done and what followed with `observe`."""
+    """One patient, followed step by step. Get one from :meth:`cfpt.SavedPolicy.admit`.
+
+    Ask for :meth:`recommend`, then report what was done and what followed with :meth:`observe`.
+    """
 
     def __init__(
         self, policy: Policy, space: Space, state: StateLabel, support: Support | None = None
@@ -63,12 +66,14 @@ class Patient:
 
     @property
     def has_ended(self) -> bool:
+        """Whether the last state reported ends the episode."""
         seen = self._now.seen
         return seen is None or (
             not self._policy.takes_readings and bool(self._space.terminal[seen[0]])
         )
 
     def probabilities(self) -> dict[str, float]:
+        """The policy's chance of each action now, by its label."""
         if self._refused:
             raise InputError(
                 "The last observe was refused, so any advice would be out of date. "
@@ -89,10 +94,12 @@ class Patient:
         return dict(zip(space.action_labels, chances[0].tolist(), strict=True))
 
     def recommend(self) -> str:
+        """The label of the likeliest action now."""
         probabilities = self.probabilities()
         return max(probabilities, key=probabilities.__getitem__)
 
     def observe(self, action: ActionLabel, state: StateLabel) -> None:
+        """Report the action that was taken, advised or not, and the state that followed."""
         if self._now.seen is None:
             raise InputError("This patient's episode has ended. Admit them again.")
         self._refused = True  # Until the whole report is accepted.

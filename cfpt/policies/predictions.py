@@ -10,7 +10,7 @@ from cfpt.data import Reading, Space
 from cfpt.data.encodings import Rows
 from cfpt.errors import InputError
 from cfpt.policies.base import Policy
-from cfpt.policies.matching import readings_of
+from cfpt.policies.matching import bare, readings_of
 from cfpt.policies.patient import OutsideDataWarning, Patient
 from cfpt.policies.restricted import within
 from cfpt.policies.support import Support
@@ -34,7 +34,7 @@ def _state_columns(table: pd.DataFrame, space: Space) -> pd.DataFrame:
     names, places = [column.name for column in space.columns], []
     for name in names:
         found = [k for k, title in enumerate(table) if str(title) == name]
-        found = found or [k for k, title in enumerate(table) if _bare(title) == _bare(name)]
+        found = found or [k for k, title in enumerate(table) if bare(title) == bare(name)]
         if len(found) != 1:
             raise InputError(
                 f"The table has {'several columns' if found else 'no column'} {name}. The policy "
@@ -42,10 +42,6 @@ def _state_columns(table: pd.DataFrame, space: Space) -> pd.DataFrame:
             )
         places += found
     return table.iloc[:, places].set_axis(names, axis=1)
-
-
-def _bare(title: object) -> str:
-    return "".join(filter(str.isalnum, str(title).casefold()))
 
 
 def _from_readings(policy: Policy, space: Space, support: Support, table: pd.DataFrame) -> list:

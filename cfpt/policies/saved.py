@@ -36,7 +36,16 @@ _FIRST_VERSION = {"tabular": 1, "belief": 1, "discrete hidden state": 2, "hidden
 
 @dataclass(frozen=True, eq=False)
 class SavedPolicy:
-    """A policy with the labels of its states and actions. One from raw logs takes readings."""
+    """A policy with the labels of its states and actions.
+
+    Get one from :attr:`Result.policy` or :func:`load_policy`. A state is given as its label, or as
+    a mapping from column names to values in the log's units.
+
+    Attributes:
+        policy: The policy itself, over numbered states or rows of readings.
+        space: Its states, readings and actions.
+        support: Where its logs had data, so that advice outside them can be flagged.
+    """
 
     policy: Policy
     space: Space
@@ -68,7 +77,7 @@ class SavedPolicy:
         return predictions(self.policy, self.space, self.support, table)
 
     def save(self, path: PathLike) -> None:
-        """In the oldest version that can hold it, which older releases can then open."""
+        """Write an .npz file, in the oldest format that can hold it, so older releases can open it."""
         policy = unrestricted(self.policy)
         policy = policy.inner if isinstance(policy, EncodedPolicy) else policy
         kind = next((name for name, known in _KINDS.items() if isinstance(policy, known)), None)
@@ -80,6 +89,11 @@ class SavedPolicy:
 
 
 def load_policy(path: PathLike) -> SavedPolicy:
+    """Open a policy that any release saved.
+
+    Args:
+        path: An .npz file from :meth:`SavedPolicy.save`, or from a run's ``policies`` folder.
+    """
     header, arrays = load_archive(path, FORMAT, VERSION)
     try:
         stored = header.get("support", {"ranges": (), "visits": ()})

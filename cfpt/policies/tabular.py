@@ -14,7 +14,11 @@ from cfpt.policies.base import Policy
 
 @dataclass(frozen=True, eq=False)
 class TabularPolicy(Policy):
-    """Action probabilities that depend on the current state alone."""
+    """Action probabilities that depend on the current state alone.
+
+    Args:
+        probabilities: An array with a row for each state and a column for each action.
+    """
 
     probabilities: Float[np.ndarray, "states actions"]
 
@@ -25,6 +29,7 @@ class TabularPolicy(Policy):
 
     @staticmethod
     def deterministic(actions: Any, n_actions: int) -> "TabularPolicy":
+        """The policy that takes ``actions[s]`` in each state s."""
         return TabularPolicy(np.eye(n_actions)[np.asarray(actions)])
 
     @property

@@ -1,30 +1,29 @@
 """The report's sections, in the order that a reviewer reads them.
 
-Each takes the plain data of `Result.report`, and leaves itself out if it has nothing to say. A run
-of an earlier release lacks some of that data.
+Each leaves itself out if it has nothing to say.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cfpt.findings.schema import (
+    Findings,
+)
 from cfpt.report import expected_gain, protocol, source_effect
 from cfpt.report.document import Document
 from cfpt.report.figures import MARKED, POLICY, PRACTICE, forest_plot, in_text, panels, shortened
-
-Report = dict[str, Any]
 
 _TONES = {"gain": "good", "no gain shown": "plain", "cannot tell": "wary"}
 _MOST_ACTIONS, _MOST_ROWS, _MOST_COLUMNS = 25, 40, 8
 _BAR = 0.4
 
 
-def draw(report: Report, page: Document, remarks: Sequence[str] = ()) -> None:
-    question = report.get("question", "")
-    paragraphs = [each for each in (*remarks, *report["explanation"]) if each != question]
-    page.verdict(_TONES[report["verdict"]], question, report["headline"], paragraphs)
+def draw(report: Findings, page: Document, remarks: Sequence[str] = ()) -> None:
+    question = report.question
+    paragraphs = [each for each in (*remarks, *report.explanation) if each != question]
+    page.verdict(_TONES[report.verdict], question, report.headline, paragraphs)
     for section in (
         expected_gain.draw_claim,
         _advice,
@@ -39,33 +38,33 @@ def draw(report: Report, page: Document, remarks: Sequence[str] = ()) -> None:
         section(report, page)
     _overlap(report, page)
     _checks(report, page)
-    if "design" in report:
-        protocol.draw(report, page)
+    if report.design:
+        protocol.draw(report.design, report, page)
 
 
-def _advice(report: Report, page: Document) -> None:
-    if not (advice := report.get("advice")):
+def _advice(report: Findings, page: Document) -> None:
+    if not (advice := report.advice):
         return
-    rows = advice["rows"]
-    total, lines = sum(row["steps"] for row in rows) or 1, []
-    unit = "Patients" if report["design"]["longest"] == 1 else "Decisions"
+    rows = advice.rows
+    total, lines = sum(row.steps for row in rows) or 1, []
+    unit = "Patients" if report.design and report.design.longest == 1 else "Decisions"
     for place, row in enumerate(rows[:_MOST_ROWS]):
-        opening = f"{'Otherwise, if' if place else 'If'} {row['if']}"
+        opening = f"{'Otherwise, if' if place else 'If'} {row.condition}"
         lines.append(
             {
-                "Who": opening if row["if"] else "Otherwise" if place else "Everyone",
-                "Give": row["then"],
-                unit: f"{row['steps']:,} ({row['steps'] / total:.0%})",
-                "Given that now": "" if row["as_advised"] is None else f"{row['as_advised']:.0%}",
+                "Who": opening if row.condition else "Otherwise" if place else "Everyone",
+                "Give": row.then,
+                unit: f"{row.steps:,} ({row.steps / total:.0%})",
+                "Given that now": "" if row.as_advised is None else f"{row.as_advised:.0%}",
             }
         )
     title, caption = "The advice", "The first row that fits decides." * (len(rows) > 1)
-    if "agreement" in advice:
+    if advice.agreement is not None:
         title = "The advice, as the nearest short rule"
-        cost = advice.get("gives_up")
+        cost = advice.gives_up
         caption = (
             f"The saved policy is more complex. This rule agrees with it at "
-            f"{np.floor(100 * advice['agreement']):.0f}% of logged decisions. "
+            f"{np.floor(100 * advice.agreement):.0f}% of logged decisions. "
             + (
                 f"On held-out patients, such a rule gives up {in_text(cost)}."
                 if cost
@@ -74,26 +73,26 @@ def _advice(report: Report, page: Document) -> None:
         )
     if len(rows) > _MOST_ROWS:
         caption += f" These are the first {_MOST_ROWS} of {len(rows):,} rows."
-    if report["verdict"] != "gain":
+    if report.verdict != "gain":
         caption += " It is not shown to beat current practice."
-    caption = " ".join([caption, *advice["bans"]]).strip()
+    caption = " ".join([caption, *advice.bans]).strip()
     page.table("advice", pd.DataFrame(lines), title, caption, in_terminal=False)
     sentences = (f"  {line['Who']}: {line['Give']}" for line in lines)
     page.say("\n".join([f"\n{title}", *sentences, caption]))
 
 
-def _survival(report: Report, page: Document) -> None:
-    if not (curves := report.get("survival")):
+def _survival(report: Findings, page: Document) -> None:
+    if not (curves := report.survival):
         return
-    is_wanted = curves.get("is_wanted")
+    is_wanted = curves.is_wanted
     figure, ((axes,),) = panels(1, 1, 5.5, 3.2)
-    for name, label, color in (
-        ("practice", "Current practice", PRACTICE),
-        ("policy", "Policy", POLICY),
+    for free, label, color in (
+        (curves.practice, "Current practice", PRACTICE),
+        (curves.policy, "Policy", POLICY),
     ):
-        if curves[name] is not None:
-            shares = 1 - np.array(curves[name]) if is_wanted else curves[name]
-            axes.step(curves["times"], shares, where="post", color=color, label=label)
+        if free is not None:
+            shares = 1 - free if is_wanted else free
+            axes.step(curves.times, shares, where="post", color=color, label=label)
     axes.set(
         xlabel="Time since the first decision",
         ylabel=f"Share {'with' if is_wanted else 'free of'} the event",
@@ -101,17 +100,17 @@ def _survival(report: Report, page: Document) -> None:
     axes.legend()
     caption = "Weighted for censoring" + (
         ". Too few patients followed the policy to draw its curve."
-        if curves["policy"] is None
+        if curves.policy is None
         else ", and for the policy by treatment too. The verdict's estimate adds an outcome model "
         "and allows for having chosen, so it can differ a little from the curve's end."
     )
     page.figure("survival", figure, "Survival", caption)
 
 
-def _arms(report: Report, page: Document) -> None:
-    arms = (report.get("arms") or [])[:_MOST_ACTIONS]
+def _arms(report: Findings, page: Document) -> None:
+    arms = report.arms[:_MOST_ACTIONS]
     if arms:
-        rows = [(f"{arm['action']} (n = {arm['followed']:,})", arm["gain"], POLICY) for arm in arms]
+        rows = [(f"{arm.action} (n = {arm.followed:,})", arm.gain, POLICY) for arm in arms]
         caption = (
             "Each action given at every decision to all who may have it; n patients were treated "
             "so and not lost. The intervals hold together 95% of the time."
@@ -121,18 +120,18 @@ def _arms(report: Report, page: Document) -> None:
         )
 
 
-def _subgroups(report: Report, page: Document) -> None:
-    found = report.get("subgroups")
-    if not found or not (groups := found["groups"]):
+def _subgroups(report: Findings, page: Document) -> None:
+    found = report.subgroups
+    if not found or not (groups := found.groups):
         return
-    by_z = sorted(groups, key=lambda group: -abs(group["z"]))
-    columns = list(dict.fromkeys(group["column"] for group in by_z))
-    rows = [("Everyone", found["all"], "black")] + [
-        (f"{g['group']} (n = {g['patients']:,})", g["gain"], MARKED if g["differs"] else POLICY)
+    by_z = sorted(groups, key=lambda group: -abs(group.z))
+    columns = list(dict.fromkeys(group.column for group in by_z))
+    rows = [("Everyone", found.all, "black")] + [
+        (f"{g.group} (n = {g.patients:,})", g.gain, MARKED if g.differs else POLICY)
         for g in groups
-        if g["column"] in columns[:_MOST_COLUMNS]
+        if g.column in columns[:_MOST_COLUMNS]
     ]
-    differing = "; ".join(group["group"] for group in by_z if group["differs"])
+    differing = "; ".join(group.group for group in by_z if group.differs)
     caption = (
         f"The gain differs from the other patients' where: {differing}."
         if differing
@@ -140,21 +139,21 @@ def _subgroups(report: Report, page: Document) -> None:
     ) + f" Intervals and claims allow for all {len(groups)} subgroups tried."
     if len(columns) > _MOST_COLUMNS:
         caption += f" The {_MOST_COLUMNS} columns of {len(columns)} that differ most are drawn."
-    if found["share"] < 1:
-        caption += f" The advice is followed at {found['share']:.0%} of decisions."
+    if found.share < 1:
+        caption += f" The advice is followed at {found.share:.0%} of decisions."
     figure = forest_plot(rows, "The policy's gain over current practice")
     page.figure("subgroups", figure, "Gain by subgroup", caption)
 
 
-def _adoption(report: Report, page: Document) -> None:
-    points = report.get("adoption") or []
-    if not any(point["share"] < 1 for point in points):
+def _adoption(report: Findings, page: Document) -> None:
+    points = report.adoption
+    if not any(point.share < 1 for point in points):
         return
     figure, ((axes,),) = panels(1, 1, 5.5, 2.8)
     for basis, label, color in (("weights", "Measured", POLICY), ("model", "By a model", MARKED)):
-        if own := [point for point in points if point["basis"] == basis]:
-            mean, low, high = np.array([point["gain"] for point in own], float).T
-            shares = [100 * point["share"] for point in own]
+        if own := [point for point in points if point.basis == basis]:
+            mean, low, high = np.array([point.gain for point in own], float).T
+            shares = [100 * point.share for point in own]
             axes.errorbar(
                 shares, mean, [mean - low, high - mean], fmt="o", color=color, label=label
             )
@@ -168,52 +167,52 @@ def _adoption(report: Report, page: Document) -> None:
     page.figure("adoption", figure, "Gain against the share of advice followed", caption)
 
 
-def _more_patients(report: Report, page: Document) -> None:
-    if not (found := report.get("more_patients")):
+def _more_patients(report: Findings, page: Document) -> None:
+    if not (found := report.more_patients) or not report.design:
         return
     text = "The estimated gain is not above 0, so no number of patients is expected to show one."
-    if found["patients"]:
-        size, have = float(f"{found['patients']:.2g}"), report["design"]["episodes"]
+    if found.patients:
+        size, have = float(f"{found.patients:.2g}"), report.design.episodes
         text = (
-            f"If the true gain is the estimated {found['gain']:+.3g}, a log of about {size:,.0f} "
+            f"If the true gain is the estimated {found.gain:+.3g}, a log of about {size:,.0f} "
             f"patients, {max(size - have, 0):,.0f} more than now, would show it "
-            f"{found['power']:.0%} of the time. That estimate is itself uncertain. Allowing for "
-            f"this, the chance is about {found['chance']:.0%}, and less if most such advice gains "
+            f"{found.power:.0%} of the time. That estimate is itself uncertain. Allowing for "
+            f"this, the chance is about {found.chance:.0%}, and less if most such advice gains "
             "nothing."
         )
     page.note(text, "How many more patients")
 
 
-def _overlap(report: Report, page: Document) -> None:
-    found = report.get("overlap") or report["departures"]
-    shown = np.sort(np.argsort(-np.add(found["clinicians"], found["policy"]))[:_MOST_ACTIONS])
-    has_chances = "chances" in found
+def _overlap(report: Findings, page: Document) -> None:
+    found = report.overlap
+    shown = np.sort(np.argsort(-np.add(found.clinicians, found.policy))[:_MOST_ACTIONS])
+    has_chances = found.chances is not None
     figure, (row,) = panels(1, 1 + has_chances, 4 + 3.5 * has_chances, 1.7 + 0.22 * len(shown))
     places = np.arange(len(shown))
     for offset, side, color in ((-1, "clinicians", PRACTICE), (1, "policy", POLICY)):
-        shares = 100 * np.array(found[side])[shown]
+        shares = 100 * getattr(found, side)[shown]
         row[0].barh(places + offset * _BAR / 2, shares, _BAR, color=color, label=side.title())
-    row[0].set_yticks(places, [shortened(found["actions"][action]) for action in shown])
+    row[0].set_yticks(places, [shortened(found.actions[action]) for action in shown])
     row[0].invert_yaxis()
     row[0].set(xlabel="Share of logged decisions (%)", ylabel="Action")
     figure.legend(loc="outside upper left", ncols=2)
-    if has_chances:
-        edges = np.linspace(0, 1, len(found["chances"]) + 1)
-        row[1].stairs(100 * np.array(found["chances"]), edges, fill=True, color=POLICY)
+    if found.chances is not None:
+        edges = np.linspace(0, 1, len(found.chances) + 1)
+        row[1].stairs(100 * found.chances, edges, fill=True, color=POLICY)
         row[1].set(xlabel="Clinicians' chance of the advised action", ylabel="Decisions (%)")
-    caption = " ".join(each["finding"] for each in report["checks"] if each["name"] == "overlap")
+    caption = " ".join(each.finding for each in report.checks if each.name == "overlap")
     page.figure("actions", figure, "Overlap", caption)
 
 
-def _checks(report: Report, page: Document) -> None:
+def _checks(report: Findings, page: Document) -> None:
     table = pd.DataFrame(
         {
-            "Check": check["name"],
-            "Result": "passed" if check["passed"] else "FAILED",
-            "Finding": f"{check['finding']} {check['advice']}".strip(),
+            "Check": check.name,
+            "Result": "passed" if check.passed else "FAILED",
+            "Finding": f"{check.finding} {check.advice}".strip(),
         }
-        for check in report["checks"]
+        for check in report.checks
     )
-    is_trial = report.get("design", {}).get("randomised")
+    is_trial = report.design and report.design.randomised
     caption = "A hidden factor that is drawn afresh at each step leaves no trace, and passes them."
     page.table("checks", table, "Checks", "" if is_trial else caption, in_terminal=False)

@@ -1,9 +1,8 @@
 """The section on the project's own question: did the other hospital help?"""
 
-from typing import Any
-
 import pandas as pd
 
+from cfpt.findings.schema import Findings, SourceEffect
 from cfpt.report.document import Document
 from cfpt.report.figures import POLICY, PRACTICE, forest_plot, in_text
 
@@ -11,34 +10,27 @@ _TITLE = "Did the source help?"
 _NAMES = {"target": "Target alone", "source": "Source alone", "both": "Transfer"}
 
 
-def draw(report: dict[str, Any], page: Document) -> None:
-    found = report.get("transfer")
-    if found and found["share"]:
+def draw(report: Findings, page: Document) -> None:
+    found = report.transfer
+    if found and found.share:
         _comparison(found, page)
     elif found:
         page.note("Too few patients followed these policies to compare them.", _TITLE)
-    elif report.get("design", {}).get("has_source") and not report.get("borrowing"):
-        why = (
-            "a check failed"
-            if report["verdict"] == "cannot tell"
-            else "nothing was learned from it"
-        )
+    elif report.design and report.design.has_source and not report.borrowing:
+        why = "a check failed" if report.verdict == "cannot tell" else "nothing was learned from it"
         page.note(f"The log cannot say, since {why}.", _TITLE)
-    if report["hospitals"]:
+    if report.hospitals:
         title, table = (
             "How the hospitals differ: patients and practice",
-            pd.DataFrame(report["hospitals"]),
+            pd.DataFrame(report.hospitals),
         )
         page.table("hospitals", table, title, "The widest gaps.", in_terminal=False)
-    if responses := report.get("responses"):
+    if responses := report.responses:
         table = pd.DataFrame(
-            {
-                name.title(): cell if name == "action" else in_text(cell)
-                for name, cell in row.items()
-            }
+            {name.title(): cell if name == "action" else in_text(cell) for name, cell in row}
             for row in responses
         )
-        differing = [r["action"] for r in responses if r["difference"][1] * r["difference"][2] > 0]
+        differing = [r.action for r in responses if r.difference[1] * r.difference[2] > 0]
         caption = (
             "What giving an action once gains, against the other actions and for "
             "like patients. The differences' intervals hold together. "
@@ -47,32 +39,30 @@ def draw(report: dict[str, Any], page: Document) -> None:
             if differing
             else "None is shown to differ."
         )
-        if report["design"]["hidden_states"]:
+        if report.design and report.design.hidden_states:
             caption += " Hidden states are not adjusted for here, and may be what differs."
         page.table(
             "responses", table, "How the hospitals differ: response", caption, in_terminal=False
         )
 
 
-def _comparison(found: dict[str, Any], page: Document) -> None:
-    _, low, high = lead = found["leads"]["target"]
+def _comparison(found: SourceEffect, page: Document) -> None:
+    _, low, high = lead = found.leads["target"]
     answer = "Yes" if low > 0 else "No, it did harm" if high < 0 else "No help is shown"
     text = f"{answer}: the transfer adds {in_text(lead)} to what part of the target learns alone."
     if low == high == 0:
         text = "No: with or without it, every held-out patient got the same advice."
     page.note(text, _TITLE)
-    rows = [(_NAMES[name], gain, PRACTICE) for name, gain in found["gains"].items()]
-    rows += [
-        (f"Transfer minus {name} alone", each, POLICY) for name, each in found["leads"].items()
-    ]
+    rows = [(_NAMES[name], gain, PRACTICE) for name, gain in found.gains.items()]
+    rows += [(f"Transfer minus {name} alone", each, POLICY) for name, each in found.leads.items()]
     caption = (
         "Gains over practice and paired differences, with 95% intervals, on the same held-out "
         "patients. Each policy learned from part of the target, where a source helps or harms more "
         "than it would with all of it. So these are not the gains of the saved policy."
     )
-    if found["method"]:
-        caption += f" This method needs both logs, so {found['method']} stand for each alone."
-    if found["share"] < 1:
-        caption += f" The advice is followed at {found['share']:.0%} of decisions."
-    caption += " These estimates rest on a model." * (found["basis"] == "model")
+    if found.method:
+        caption += f" This method needs both logs, so {found.method} stand for each alone."
+    if found.share and found.share < 1:
+        caption += f" The advice is followed at {found.share:.0%} of decisions."
+    caption += " These estimates rest on a model." * (found.basis == "model")
     page.figure("transfer", forest_plot(rows, "Gain"), "", caption)

@@ -12,7 +12,7 @@ from typing import Any
 from cfpt.errors import InputError
 from cfpt.runs.config import hydra_app
 from cfpt.runs.config.hydra_errors import plain_errors
-from cfpt.runs.config.overrides import override_keys, sweep_cells
+from cfpt.runs.config.overrides import key_of, override_keys, sweep_cells
 from cfpt.runs.config.shell_words import OVERRIDE, for_hydra, is_input_path, quoted
 from cfpt.runs.coordinator import run
 from cfpt.runs.records import file_digest, flatten
@@ -32,7 +32,7 @@ def rerun(directory: str, words: list[str]) -> None:
     overrides = [*_first_overrides(earlier, command, override_keys(given)), *given]
     if override_keys(given).isdisjoint({"hydra.run.dir", "hydra.sweep.dir"}):
         name = f"{earlier.directory.resolve().name}-{'rerun' if is_repeat else 'extended'}"
-        folder = next((w.partition("=")[2] for w in words if _key(w) == "output_dir"), "outputs")
+        folder = next((w.partition("=")[2] for w in words if key_of(w) == "output_dir"), "outputs")
         # A finished repeat would be resumed, and nothing would be fitted again.
         places = (Path(folder, name + f"-{number}" * (number > 1)) for number in count(1))
         free = next(each for each in places if not (is_repeat and (each / "results.csv").exists()))
@@ -56,17 +56,13 @@ def _first_overrides(
 ) -> Iterator[str]:
     """The first command's, with its files found again. A new group drops the old one's keys."""
     moved = dict(_moved_files(earlier, command, replaced))
-    lines = [line for line in earlier.manifest["overrides"] if _key(line) not in moved]
+    lines = [line for line in earlier.manifest["overrides"] if key_of(line) not in moved]
     lines += [f"++{key}={value}" for key, value in moved.items()]
     for line in lines:
-        key = _key(line)
+        key = key_of(line)
         is_replaced = key in replaced or (key.startswith("env.") and "env" in replaced)
         if not (is_replaced or _OF_THE_MACHINE.fullmatch(key)):
             yield line
-
-
-def _key(line: str) -> str:
-    return line.partition("=")[0].lstrip("+~")
 
 
 def _moved_files(

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from cfpt.borrowing.posterior import Expected
 from cfpt.data import Cohorts
+from cfpt.data.claims import Interval
 from cfpt.judge.candidates import MethodFits
 from cfpt.judge.judgement import judge_of
 from cfpt.methods.borrower import Borrower
@@ -24,7 +24,7 @@ def may_expect(cohorts: Cohorts) -> bool:
     return is_sound and not judge.has_hidden_states
 
 
-def expected_gains(candidates: Mapping[str, MethodFits]) -> dict[str, Expected] | None:
+def expected_gains(candidates: Mapping[str, MethodFits]) -> dict[str, Interval] | None:
     """None unless all of them borrow, and the posterior can give a gain."""
     methods = [each.method for each in candidates.values()]
     if not all(isinstance(each, Borrower) and each.borrows() for each in methods):
@@ -37,7 +37,7 @@ def expected_gains(candidates: Mapping[str, MethodFits]) -> dict[str, Expected] 
     return {name: posterior.gain(each.saved.advice) for name, each in candidates.items()}
 
 
-def simplest(candidates: Mapping[str, MethodFits], gains: Mapping[str, Expected]) -> str:
+def simplest(candidates: Mapping[str, MethodFits], gains: Mapping[str, Interval]) -> str:
     """Of those that are expected to gain nearly as much as the best."""
     best = max(gains.values())
     least = best.mean - max(_OF_GAIN * abs(best.mean), _OF_WIDTH * (best.high - best.low))

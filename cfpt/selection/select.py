@@ -46,7 +46,21 @@ class Choice(NamedTuple):
 
 
 class Select(Method):
-    """A candidate is a method's name and any of its settings, such as "spibb min_count=5"."""
+    """Fit several methods, and keep the simplest that is not clearly worse than the best.
+
+    Candidates are compared by their gain on target patients that they were not fitted on::
+
+        gain = value of the policy - value of current practice
+
+    With sources and few decisions, they are compared by the gain that all sites together lead one
+    to expect. Sources: Luedtke and van der Laan (2016); Schmidli et al. (2014).
+
+    Args:
+        candidates: Each is a method's name and any of its settings, such as ``"spibb
+            min_count=5"``. Of the default ones, only those that suit the logs are fitted.
+        resamples: It has no effect, and is accepted so that older programs run.
+        planning: ``discount`` (0.99) and ``max_iterations`` (1000) of policy iteration.
+    """
 
     takes_readings: ClassVar[bool] = True
 

@@ -19,7 +19,7 @@ from support import (
 )
 
 import cfpt
-from cfpt.doubly_robust.diagnostics import Check
+from cfpt.data.claims import Check
 from cfpt.doubly_robust.held_out import common_share, fixed
 from cfpt.doubly_robust.nuisances import target_nuisances
 from cfpt.envs.worlds import World

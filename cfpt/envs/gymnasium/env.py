@@ -32,13 +32,23 @@ class TargetOptions(Settings):
 
 
 class Gymnasium(Environment):
-    """Each site is `gymnasium.make(id, **options)`. The true reward is exact if the environment
-    publishes its table of transitions. Otherwise it is the mean of `rollouts` seeded episodes, and
-    the logs take uniformly random actions.
+    """Any Gymnasium environment with discrete actions. It needs the ``gymnasium`` extra.
+
+    The true reward is exact if the environment publishes its table of transitions. Otherwise it is
+    simulated, and the logs take uniformly random actions.
+
+    Args:
+        id: The name that ``gymnasium.make`` takes.
+        horizon: The most steps in an episode. By default it is the environment's own limit.
+        source: A dict with the ``options`` for ``gymnasium.make``, and ``episodes`` (2,000).
+        target: The same, with 200 episodes by default.
+        behavior: A dict with ``epsilon`` (0.3), the share of uniformly random actions among the
+            best.
+        rollouts: The episodes behind a simulated true reward.
     """
 
     id: str = Field("FrozenLake-v1", min_length=1)
-    horizon: Horizon | None = None  # By default the environment's own limit.
+    horizon: Horizon | None = None
     source: SourceOptions = SourceOptions()
     target: TargetOptions = TargetOptions()
     behavior: Behavior = Behavior()

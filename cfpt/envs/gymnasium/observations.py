@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from cfpt.data import Features, Reading, Space
+from cfpt.envs.known_model import ENDS
 from cfpt.errors import InputError
 from cfpt.logs import limits
 
-ENDS = ("other end", "rewarded end")  # The last two states, by the reward of the last step.
 _MOST_READINGS = 200
 
 

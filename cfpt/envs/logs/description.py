@@ -180,7 +180,7 @@ def _shared_episodes(task: Task, is_whole: bool) -> Iterator[str]:
 
 
 def _other_scales(task: Task) -> Iterator[str]:
-    source, target = task.cohorts.source, task.cohorts.target
+    source, target, cautions = task.cohorts.source, task.cohorts.target, task.cohorts.cautions
     if not isinstance(source, Episodes) or source.readings is None or target.readings is None:
         return
     for place, reading in enumerate(task.cohorts.space.readings or ()):
@@ -190,7 +190,8 @@ def _other_scales(task: Task) -> Iterator[str]:
             yield f"one of the logs has almost no {reading.name}."
         elif reading.levels is None and min(map(len, both)) >= 20:
             low, high = np.transpose([np.quantile(each, [0.05, 0.95]) for each in both])
-            if low.max() > high.min():
+            is_told = any(each.finding.startswith(f"{reading.name} is about") for each in cautions)
+            if low.max() > high.min() and not is_told:
                 yield (
                     f"{reading.name} is mostly {low[0]:.3g} to {high[0]:.3g} in the source and "
                     f"{low[1]:.3g} to {high[1]:.3g} in the target. Check its units."

@@ -43,10 +43,41 @@ class _Read(NamedTuple):
 
 
 class Logs(Layout, Environment):
-    """`source` and `target` are each a path, a DataFrame, or a `LogFile`'s settings. `source` may
-    be a list of such.
+    """Your own logs, from files or DataFrames.
 
-    The seed changes the folds and the counterfactual noise, never the data.
+    What is left unset is detected, and :meth:`describe` says what was found. The seed changes the
+    folds and the counterfactual noise, never the data.
+
+    Args:
+        target: A path or a DataFrame. Or a dict with the ``path`` and any of ``site``, ``sheet``,
+            ``encoding``, ``decimal`` and ``dayfirst``.
+        source: The same, or a summary's path, or a list of these. It may be left out.
+        columns: A dict from each role to its column, as in ``{"state": ["hr", "bp"]}``. The main
+            roles are ``episode``, ``state``, ``action`` and ``reward``.
+        where: The rows to keep, as in ``{"PARAMCD": "OS"}``.
+        goal: ``"low"`` or ``"high"``. By default a reward should be high, and an event rare.
+        randomised: True for a trial. It is refused if the log contradicts it.
+        forbid: The path of a table of actions that some patients must not be given.
+        spread: How much an action's effect may differ between sites, in the outcome's units.
+        keep: Learn from this many target patients, and score the advice on the others.
+        cuts: Your own thresholds for a measurement or dose, as in ``{"hr": [60, 100]}``.
+        relabel: New labels for a column's values, as in ``{"drug": {"Low": "low"}}``.
+        rewards: A number for each outcome in words, as in ``{"dead": -1, "home": 1}``.
+        reward_per: Whether a reward belongs to its ``"step"`` or to the whole ``"episode"``.
+        follow_up: Until when an event counts, such as 1826 or ``"28d"``.
+        survival: The outcome is the ``"share"`` free of the event by then, or the mean ``"time"``.
+        window: For a table of events, the time between decisions, such as ``"4h"``.
+        start: The time, or the code, at which those decisions start.
+        combine: How an action's events in one window are combined, such as ``"sum"``.
+        stages: In a wide table, what ``*`` stands for in column names, if not numbers.
+        action_row: ``"next"`` if a row's readings go with the next row's action.
+        propensity_of: The action whose probability the propensity column holds, if not the logged
+            one.
+        padding: The action that marks a row as padding, or False.
+        ending: How to tell an episode that ended from one that was cut off.
+        final_reward: Whether to ``"add"`` or ``"ignore"`` a reward on a last row with no action.
+        horizon: The most steps in an episode. By default it is the longest logged.
+        worst_reward: What planners pay for an action that has no data.
     """
 
     source: File = LogFile()
@@ -54,7 +85,7 @@ class Logs(Layout, Environment):
     horizon: Count | None = None
     worst_reward: float | None = None
     spread: float | None = Field(None, gt=0, description="a number above 0, in the outcome's units")
-    keep: Count | None = None  # Of the target's patients. The others only score the advice.
+    keep: Count | None = None
     forbid: Annotated[str | None, BeforeValidator(lambda given: given and str(given))] = None
 
     def task(self, seed: int) -> Task:
@@ -66,6 +97,7 @@ class Logs(Layout, Environment):
         return replace(task, cohorts=kept, unseen=unseen)
 
     def describe(self) -> str:
+        """How the logs were read, with every guess and warning."""
         return self._read().description
 
     def fingerprint(self) -> str:

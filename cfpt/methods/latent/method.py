@@ -32,7 +32,26 @@ Classes = Annotated[int, Field(ge=1, le=MOST_CLASSES, description=f"1 to {MOST_C
 
 
 class Latent(Method):
-    """Both hospitals treat the same hidden kinds of patient, in different shares."""
+    """Plan on a model in which both hospitals treat the same hidden kinds of patient.
+
+    Only the share of each class k differs between hospitals::
+
+        P(episode | hospital) = sum over k of  share(hospital, k) * P(episode | k)
+
+    With continuous readings, the state is hidden too. The model is fitted by EM, and its size is
+    chosen on held-out episodes. The policy tracks each patient's hidden class by Bayes' rule. The
+    method is ours, and builds on latent class analysis (Lazarsfeld and Henry 1968) and hidden
+    Markov models (Baum et al. 1970).
+
+    Args:
+        max_classes: The most classes to try.
+        factored: Whether to try a model with one small table for each feature.
+        use_source: Whether to learn from the source too.
+        restarts: How many times EM starts afresh.
+        belief: Whether the policy tracks the patient. If not, it sees only the current state.
+        caution: How strongly to avoid what the model is unsure of. 0 trusts the model fully.
+        planning: ``discount`` (0.99) and ``max_iterations`` (1000) of policy iteration.
+    """
 
     takes_readings: ClassVar[bool] = True
 

@@ -25,8 +25,12 @@ class Cell(NamedTuple):
     number: int = 0  # Hydra's `job.num`.
 
 
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
 def override_keys(overrides: list[str]) -> set[str]:
-    return {override.partition("=")[0].lstrip("+~") for override in overrides}
+    return set(map(key_of, overrides))
 
 
 def sweep_cells(overrides: list[str]) -> Iterator[Cell]:

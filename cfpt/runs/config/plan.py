@@ -24,7 +24,7 @@ from cfpt.runs.config.options import (
 )
 from cfpt.runs.config.overrides import override_keys
 from cfpt.runs.config.request import Request
-from cfpt.runs.config.setups import Setup, foreign_keys, setup_from, with_defaults
+from cfpt.runs.config.setups import Setup, foreign_keys, setup_from, with_defaults, without_keys
 from cfpt.runs.records import digest, slug
 from cfpt.settings import tidy
 
@@ -171,16 +171,8 @@ def plans_for(request: Request) -> list[Plan]:
                 foreign = foreign_keys(varied, explicit)
                 applied |= explicit - foreign
                 ignored |= dict.fromkeys(foreign, varied)
-                names = {key.split(".")[1] for key in foreign}
-                method = (
-                    {k: v for k, v in varied["baseline"].items() if k not in names}
-                    if names
-                    else None
-                )
                 kept = {key: value for key, value in swept.items() if key not in foreign}
-                point = _point(
-                    varied | ({"baseline": method} if method else {}), kept | own, engine
-                )
+                point = _point(without_keys(varied, foreign), kept | own, engine)
                 point = _add(plan, point, part.keep)
                 entry = plan.parts.setdefault(name, {"figure": part.figure, "members": []})
                 entry["members"].append({"point": point.key, "axes": kept | axes})

@@ -93,6 +93,12 @@ def foreign_keys(config: dict[str, Any], keys: Iterable[str]) -> set[str]:
     }
 
 
+def without_keys(config: dict[str, Any], foreign: set[str]) -> dict[str, Any]:
+    if not (names := {key.split(".")[1] for key in foreign}):
+        return config
+    return config | {"baseline": {k: v for k, v in config["baseline"].items() if k not in names}}
+
+
 def with_defaults(config: dict[str, Any]) -> dict[str, Any]:
     """With a key for every field of the environment."""
     kind = _locate("env", dict(config["env"]), Environment)  # type: ignore[type-abstract]

@@ -1,0 +1,55 @@
+"""Everything that is found of one judged policy."""
+
+from cfpt.findings import policy
+from cfpt.findings.hospitals import hospital_differences, response_differences
+from cfpt.findings.schema import Borrowing, Findings, SourceEffect
+from cfpt.findings.subgroups import subgroups
+from cfpt.findings.survival import survival_curves
+from cfpt.judge.candidates import MethodFits
+from cfpt.judge.textbook import plain_answer
+from cfpt.judge.verdict import Judgement
+from cfpt.methods.registry import name_of
+
+
+def findings(
+    candidate: MethodFits,
+    judgement: Judgement,
+    doubts: dict[str, str],
+    transfer: SourceEffect | None,
+    borrowing: Borrowing | None,
+    in_full: bool,
+) -> Findings:
+    """Gains are left out where the checks say that none can be believed. What takes further fits
+    is left out unless `in_full`, since a sweep draws none of it."""
+    cohorts, held_out = candidate.cohorts, judgement.held_out
+    borrowed = candidate.fit_on(cohorts).info.get("borrowed")
+    found = Findings(
+        verdict=judgement.verdict,
+        question=judgement.question,
+        headline=judgement.headline,
+        explanation=judgement.explanation,
+        checks=judgement.checks,
+        strengths=judgement.strengths,
+        method=name_of(candidate.method),
+        design=policy.design(cohorts, judgement),
+        overlap=policy.action_shares(cohorts, candidate.saved),
+        plain=cohorts.derive(plain_answer),
+        hospitals=cohorts.derive(hospital_differences),
+        doubts=doubts,
+        borrowed=None if isinstance(borrowed, str) else borrowed,
+        borrowing=borrowing,
+        transfer=transfer,
+    )
+    if not in_full:
+        return found
+    further: dict[str, object] = {"advice": policy.rule_in_words(candidate, judgement)}
+    if judgement.is_trusted:
+        further |= {
+            "arms": [] if judgement.has_hidden_states else policy.arms_of(cohorts),
+            "subgroups": subgroups(held_out, judgement.basis),
+            "adoption": policy.adoption(judgement),
+            "more_patients": policy.more_patients(judgement),
+            "survival": survival_curves(held_out, judgement.basis),
+            "responses": cohorts.derive(response_differences),
+        }
+    return found.model_copy(update=further)
