@@ -1,6 +1,6 @@
 """Verdicts of `select` on logs unlike those of experiment=calibration.
 
-    python benchmarks/hard_worlds.py [SEEDS [WORLD ...]]
+    python benchmarks/hard_worlds.py [SEEDS [WORLD[:METHOD] ...]]
 
 Each log has 3,000 episodes and no source. True values come from 30,000 new patients.
 """
@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from pool import QUICK, rows_of, show, verdicts
 from scipy.special import expit
+from scipy.stats import ttest_ind
 
 import cfpt
 from cfpt.data import Cohorts, Episodes, Reading, Space, episodes_from_steps
@@ -104,16 +105,27 @@ class Logged(cfpt.Environment):
         return cfpt.Task(Cohorts(ward.space, Episodes.none(), log, seed=seed), ward.space.terminal)
 
 
-def outcome(world: str, seed: int) -> dict[str, object]:
-    result = cfpt.fit(Logged(world=world), "select", seed=seed, evaluation=QUICK)
+def textbook_claims(log: Episodes) -> bool:
+    """Each first action against the others, by Welch's one-sided test with Bonferroni."""
+    first = log.action[log.bounds[:-1]]
+    sides = [(log.returns[first == a], log.returns[first != a]) for a in np.unique(first)]
+    chances = [ttest_ind(*pair, equal_var=False, alternative="greater").pvalue for pair in sides]
+    return bool(min(chances) < 0.025 / len(sides))
+
+
+def outcome(name: str, seed: int) -> dict[str, object]:
+    world, _, method = name.partition(":")
+    result = cfpt.fit(Logged(world=world), method or "select", seed=seed, evaluation=QUICK)
     truth, practice = (
         WORLDS[world].admit(NEW_PATIENTS, np.random.default_rng([seed, 1]), policy).returns.mean()
         for policy in (result.policy.policy, None)
     )
     scores, gain = result.scores, (truth - practice) * bool(WORLDS[world].effect)
     return {
-        "log": world,
-        **verdicts(scores),
+        "log": name,
+        **verdicts({"selected": method} | scores),
+        "t-test claims": textbook_claims(result.task.cohorts.target),
+        "gamma": scores["gamma"],
         "bound above": scores["gain_bound"] > gain,
         "covered": scores["value_low"] <= truth <= scores["value_high"],
         "true gain": gain,

@@ -71,7 +71,7 @@ def compare(
         vmap: How many seeds one compiled call computes. The default suits the device.
 
     Returns:
-        The rows of results.csv: one for each method and seed.
+        A DataFrame like results.csv, with a row for each method and seed.
     """
     if not isinstance(methods, Mapping):
         methods = {

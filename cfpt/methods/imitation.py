@@ -10,9 +10,11 @@ from cfpt.policies.tabular import TabularPolicy, frequencies
 
 
 class Random(Method):
-    """Take every action equally often, as the paper's baseline does::
+    """Take every action equally often::
 
     pi(a | s) = 1 / number of actions
+
+    The paper has it as a baseline.
     """
 
     is_fixed: ClassVar[bool] = True

@@ -77,7 +77,7 @@ class SavedPolicy:
         return predictions(self.policy, self.space, self.support, table)
 
     def save(self, path: PathLike) -> None:
-        """Write an .npz file, in the oldest format that can hold it, so older releases can open it."""
+        """Write an .npz file, in the oldest format that holds it, so older releases can open it."""
         policy = unrestricted(self.policy)
         policy = policy.inner if isinstance(policy, EncodedPolicy) else policy
         kind = next((name for name, known in _KINDS.items() if isinstance(policy, known)), None)

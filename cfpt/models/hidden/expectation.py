@@ -1,4 +1,4 @@
-"""Expected counts of everything that a chain explains, from the core's smoother."""
+"""Expected counts of everything that a chain explains, from the smoother."""
 
 from dataclasses import dataclass
 
