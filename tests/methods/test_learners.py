@@ -1,5 +1,7 @@
 """The learners that need no states, and the choice among them."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from support import judged, logs_of, trial
 
 import cfpt
 from cfpt.methods import Regression, Rule, Saved, Select
+from cfpt.selection.select import _choice
 
 NEW = trial(9, 300, columns=6).filter(like="x")
 
@@ -143,3 +146,24 @@ def test_more_patients_is_the_usual_power_calculation():
     assert result.scores["verdict"] == "no gain shown"
     wanted = 300 * ((2.24 + 0.84) * error / gain) ** 2
     assert result.report["more_patients"]["patients"] == pytest.approx(wanted, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("is_hidden", "shown", "hoped", "saved"),
+    [
+        (True, -0.01, 0.2, "latent"),
+        (True, 0.01, 0.2, "pessimistic"),
+        (True, -0.01, -0.005, "pessimistic"),
+        (False, -0.01, 0.2, "pessimistic"),
+    ],
+)
+def test_a_promising_model_is_advised_where_nothing_can_be_shown(is_hidden, shown, hoped, saved):
+    table = pd.DataFrame(
+        [
+            ("latent", 0.35, 0.05, hoped, np.nan, ""),
+            ("pessimistic", 0.19, 0.07, shown, shown, "model"),
+        ],
+        columns=["candidate", "gain", "standard_error", "hopeful_bound", "bound", "rests_on"],
+    ).set_index("candidate")
+    held_out = SimpleNamespace(has_hidden_states=is_hidden, partial_share=None)
+    assert _choice(dict.fromkeys(table.index, SimpleNamespace(held_out=held_out)), table) == saved
