@@ -26,7 +26,7 @@ def test_a_public_name_is_in_the_reference_with_each_setting(name):
     assert re.search(rf":: {name}\b", (ROOT / "docs/api.md").read_text())
     settings = set(getattr(found, "model_fields", ()))
     settings -= set() if found is cfpt.Method else set(cfpt.Method.model_fields)
-    described = set(re.findall(r"^ +(\w+): ", found.__doc__, re.MULTILINE))
+    described = set(re.findall(r"^ {8}(\w+): ", found.__doc__, re.MULTILINE))
     assert described == settings or not settings
 
 
