@@ -13,6 +13,8 @@ from cfpt.policies.rules import known_along
 from cfpt.regressors.fitted_q import fitted_q, returns_under
 from cfpt.regressors.record import Record
 
+_MANY_VALUES = 10
+
 
 def summary_of(record: Record, name: str, fewest: int) -> tuple[SiteSummary | None, list[str]]:
     """With what was left out for resting on under `fewest` patients, in words."""
@@ -68,7 +70,10 @@ def _has_unusual_outcome(record: Record) -> Bool[np.ndarray, " episodes"]:
 def _groups(terms: Terms, expanded: Columns) -> Bool[np.ndarray, "rows terms"]:
     """Where each term is above its least value, as a level's is for those who have it."""
     own = expanded[:, terms.places]
-    return own > own.min(axis=0)
+    is_above = own > own.min(axis=0)
+    # Sums of a measurement with many values, such as age in years, do not count its lowest one.
+    has_many = np.array([len(np.unique(each)) > _MANY_VALUES for each in own.T])
+    return is_above | (has_many & (is_above.mean(axis=0) > 1 - 1 / _MANY_VALUES))
 
 
 def _common(

@@ -99,7 +99,7 @@ class Scoring:
 
     @cached_property
     def _borrowing(self) -> Borrowing | None:
-        return borrowing(self.candidate) if self._judgement else None
+        return borrowing(self.candidate, self._judgement) if self._judgement else None
 
     @cached_property
     def _doubts(self) -> dict[str, str]:

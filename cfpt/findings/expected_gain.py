@@ -8,8 +8,9 @@ from cfpt.data.aim import MISMATCH
 from cfpt.data.claims import Interval
 from cfpt.findings.schema import Borrowing, SiteGain
 from cfpt.judge.candidates import MethodFits
+from cfpt.judge.verdict import Judgement
 from cfpt.methods.borrower import Borrower
-from cfpt.selection.expected import may_expect
+from cfpt.selection.expected import may_mislead
 
 _EXPECTED = "expected_gain", "expected_low", "expected_high"
 _CLOSE = 0.9  # Of the best expected gain. Over several decisions, only such advice has one.
@@ -22,14 +23,14 @@ def borrowing_columns(found: Borrowing | None) -> dict[str, float]:
     }
 
 
-def borrowing(candidate: MethodFits) -> Borrowing | None:
+def borrowing(candidate: MethodFits, judgement: Judgement) -> Borrowing | None:
     """None unless the method borrowed."""
     cohorts, method = candidate.cohorts, candidate.method
     if not isinstance(method, Borrower) or not (posterior := method.posterior(cohorts)):
         return None
     record, lent, advice = posterior.record, posterior.lent, candidate.saved.advice
     expected = posterior.gain(advice)
-    withheld = _withheld(candidate, posterior, expected)
+    withheld = _withheld(candidate, judgement, posterior, expected)
     change, groups = advice - record.taken, lent.prior.groups
     chances = {site: posterior.chances[g] for g, own in enumerate(groups) for site in own}
     given = record.taken.any(axis=0)
@@ -60,10 +61,12 @@ def borrowing(candidate: MethodFits) -> Borrowing | None:
     )
 
 
-def _withheld(candidate: MethodFits, posterior: Posterior, expected: Interval) -> str:
+def _withheld(
+    candidate: MethodFits, judgement: Judgement, posterior: Posterior, expected: Interval
+) -> str:
     if any(each.name == MISMATCH for each in candidate.cohorts.cautions):
         return "the source does not seem to match the target"
-    if not may_expect(candidate.cohorts):
+    if may_mislead(judgement.checks) or judgement.has_hidden_states:
         return "the checks suggest that the record misses something that drove treatment or loss"
     if posterior.is_long:
         return "over so many decisions it would be too rough to trust"

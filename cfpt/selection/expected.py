@@ -1,10 +1,10 @@
 """Choose by the gain that all sites together lead one to expect in the target."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from cfpt.data import Cohorts
-from cfpt.data.claims import Interval
+from cfpt.data.claims import Check, Interval
 from cfpt.judge.candidates import MethodFits
 from cfpt.judge.judgement import judge_of
 from cfpt.methods.borrower import Borrower
@@ -12,7 +12,7 @@ from cfpt.methods.constant import Constant
 from cfpt.methods.rule import Rule
 
 # These leave a target with little to say. Any other failed check means that it may mislead.
-_OF_TOO_LITTLE = ("size", "clusters", "follow-up")
+_OF_TOO_LITTLE = ("size", "clusters", "follow-up", "overlap")
 # A simpler policy may cost this share of the gain, or this share of its interval's width.
 _OF_GAIN, _OF_WIDTH = 0.02, 0.05
 
@@ -20,8 +20,11 @@ _OF_GAIN, _OF_WIDTH = 0.02, 0.05
 def may_expect(cohorts: Cohorts) -> bool:
     """Whether nothing suggests that the recorded state is too little to compare patients by."""
     judge = cohorts.derive(judge_of)
-    is_sound = all(check.passed or check.name in _OF_TOO_LITTLE for check in judge.checks)
-    return is_sound and not judge.has_hidden_states
+    return not (may_mislead(judge.checks) or judge.has_hidden_states)
+
+
+def may_mislead(checks: Iterable[Check]) -> bool:
+    return any(not check.passed and check.name not in _OF_TOO_LITTLE for check in checks)
 
 
 def expected_gains(candidates: Mapping[str, MethodFits]) -> dict[str, Interval] | None:

@@ -231,3 +231,11 @@ def test_kept_patients_learn_and_the_others_score():
     scores = judged(logs_of(trial(0, 2000, 1.0), trial(1, 500, 1.0), keep=30)).scores
     assert scores["verdict"] == "cannot tell"
     assert 0.4 < scores["unseen_low"] < 0.5 < scores["unseen_high"] < 0.6
+
+
+def test_no_gain_is_expected_where_an_unused_column_may_explain_it():
+    table = trial(0, 4000).rename(columns={"x0": "frailty"})
+    leaves = np.random.default_rng(1).random(4000) < 0.75
+    table.loc[leaves & (table["frailty"] < 0) & (table["action"] == "drug"), "reward"] = np.nan
+    result = judged(logs_of(table, trial(1, 300), randomised=True))
+    assert result.scores["verdict"] == "cannot tell" and np.isnan(expected(result)).all()

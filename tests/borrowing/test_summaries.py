@@ -170,3 +170,13 @@ def test_a_summary_of_version_3():
     stored = Path(__file__).parents[1] / "stored" / "v3" / "source.npz"
     policy = judged(logs_of(trial(0, 5), stored)).policy
     assert [policy.recommend({"x0": 0, "x1": x1, "x2": 0}) for x1 in (1, -1)] == ["drug", "wait"]
+
+
+def test_a_few_patients_at_the_youngest_age_cost_no_other_column_its_effect(tmp_path):
+    table = trial(0, 2000, lambda x: np.sign(x[:, 1]))
+    age = np.r_[np.full(16, 40), 41 + np.arange(1984) % 50]
+    table = table.assign(x0=age, x1=np.where(table["x1"] > 0, "f", "m")).drop(columns="x2")
+    logs_of(table, table).export_source(tmp_path / "site.npz")
+    target = table.sample(100, random_state=0).assign(reward=np.nan)
+    policy = judged(logs_of(target, tmp_path / "site.npz")).policy
+    assert [policy.recommend({"x0": 55, "x1": sex}) for sex in "fm"] == ["drug", "wait"]
