@@ -12,7 +12,7 @@ from cfpt.policies.tabular import TabularPolicy, frequencies
 class Random(Method):
     """Take every action equally often::
 
-    pi(a | s) = 1 / number of actions
+        pi(a | s) = 1 / number of actions
 
     The paper has it as a baseline.
     """

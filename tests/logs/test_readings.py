@@ -93,7 +93,7 @@ def test_both_logs_share_levels_and_a_change_of_units_shows():
     env = Logs(source=source, target=target, columns={"state": ["temp", "sex"]})
     cohorts = env.task(0).cohorts
     assert (set(cohorts.source.readings[:, 1]), set(cohorts.target.readings[:, 1])) == ({1}, {0})
-    assert "Check its units" in env.describe()
+    assert env.describe().count("Check its units") == 1
 
 
 def test_odd_cells_among_measurements(read):

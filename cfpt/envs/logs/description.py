@@ -37,7 +37,7 @@ def describe_log(log: Log, site: str, data: Episodes | Counts, task: Task) -> li
     columns = ", ".join(f"{role}={'+'.join(names)}" for role, names in log.steps.columns.items())
     findings = log.steps.findings
     ignored = [f"{count:,} {what}" for what, count in findings.ignored.items() if count]
-    spells = log.steps.spells
+    spells, longest = log.steps.spells, data.lengths.max()
     has_mean = not (spells.aim.is_timed or spells.is_pending)
     mean = f"mean return {spells.aim.shown(logged_mean(spells)):.4g}, " if has_mean else ""
     # The target's stand with the warnings about both logs.
@@ -49,7 +49,7 @@ def describe_log(log: Log, site: str, data: Episodes | Counts, task: Task) -> li
         f"  columns: {columns}",
         *([f"  not used: {listed(log.steps.unused, _MOST_COLUMNS)}"] if log.steps.unused else []),
         f"  {len(data):,} episodes, {len(data.state):,} actions, {mean}"
-        f"{data.lengths.min()} to {data.lengths.max()} steps long",
+        + (f"{data.lengths.min()} to {longest} steps long" if longest > 1 else "one step each"),
         sizes,
         *_gaps(data, space),
         *([] if data.site is None else [f"  {len(set(data.site)):,} sites, kept apart"]),
@@ -71,7 +71,7 @@ def _uses(summary: Log, counts: Episodes | Counts) -> Iterator[str]:
             "use it. If an earlier release wrote it, have it exported again."
         )
     if not len(counts.state):
-        yield "  it has no counts that the tabular methods can use here"
+        yield "  tabular methods, such as pooled and cfpt, cannot use its counts here"
     elif summary.left_out:
         yield (
             f"  Warning: its counts leave out rare transitions, {summary.left_out:.0%} of all "
@@ -126,7 +126,8 @@ def describe_pair(sources: list[Log], target: Log, task: Task) -> list[str]:
             )
     propensities = "estimated" if steps.propensity is None else "logged"
     lines.append(
-        f"Horizon {space.horizon} steps. An action with no data counts as reward "
+        f"Horizon {space.horizon} step{'s' * (space.horizon > 1)}. "
+        "An action with no data counts as reward "
         f"{cohorts.aim.shown(space.worst_reward):g}. Propensities are {propensities}."
     )
     if sources:

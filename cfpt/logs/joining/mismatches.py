@@ -123,7 +123,7 @@ def _other_columns(theirs: _Typical, ours: _Typical, space: Space, names: tuple[
             yield (
                 f"{column.name} is about {first[0]:.3g} in {names[0]} and {second[0]:.3g} in "
                 f"{names[1]}.",
-                "Give it in one unit, or leave it out of env.columns.state.",
+                "Check its units. Give it in one unit, or leave it out of env.columns.state.",
             )
         # A column with one level at a site may well describe that site.
         given, own = theirs.levels[place], ours.levels[place]
