@@ -15,5 +15,5 @@ nitpick_ignore_regex = [("py:class", r"cfpt\.policies\..*")]  # Internal types o
 default_role = "literal"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
-napoleon_use_ivar = True
+napoleon_use_ivar = python_use_unqualified_type_names = True
 toc_object_entries_show_parents = "hide"

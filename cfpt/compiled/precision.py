@@ -1,4 +1,4 @@
-"""Double precision for the core, without changing JAX's global flags."""
+"""Double precision for our JAX code, without changing JAX's global flags."""
 
 from collections.abc import Callable
 from functools import wraps
