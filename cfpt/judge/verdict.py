@@ -127,6 +127,8 @@ class Judgement:
                 f"The gain lies between {gain.low:+.3f} and {gain.high:+.3f}: {reading}.",
             ]
         claim = f"{estimate} The gain is at least {gain.low:+.3g}."
+        if value.low < practice < value.high:
+            claim += " Being a paired difference, the gain is more precise than the value."
         return [claim] if self.randomised else [claim, self._condition()]
 
     def _model(self) -> list[str]:

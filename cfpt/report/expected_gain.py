@@ -33,8 +33,8 @@ def in_words(found: Borrowing) -> list[str]:
     if untried := found.untried:
         lines.append(f"Warning: {', '.join(untried)} is advised, and is untried here.")
     lines.append(
-        f"The {found.source_patients:,} patients elsewhere were worth about "
-        f"{round(worth):,} of this hospital's own."
+        f"For the average effect, the {found.source_patients:,} patients elsewhere were worth "
+        f"about {round(worth):,} of this hospital's own."
     )
     lines.append(
         f"One source cannot show how much sites differ. An action's effect is assumed to vary by "
@@ -63,9 +63,11 @@ def draw_sites(report: Findings, page: Document) -> None:
     rows.append(("Target, after borrowing", found.expected, MARKED))
     caption = (
         "What the advice would gain in this hospital's patients, by each site's own outcomes, with "
-        "95% intervals. The target probably resembles the solid sites, and not the hollow ones. "
-        "The advice was learned from these same patients, which flatters each site's own estimate."
+        "95% intervals. The advice was learned from these same patients, which flatters each "
+        "site's own estimate. The target's own is thus not the verdict's, which allows for that."
     )
+    if any(site.chance <= 0.5 for site, _ in largest):
+        caption += " The target probably resembles the solid sites, and not the hollow ones."
     if len(known) > len(largest):
         caption += f" The largest {len(largest)} of {len(known)} sites are drawn."
     if len(known) < len(found.sites) or not target.gain:

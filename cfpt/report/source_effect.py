@@ -32,10 +32,11 @@ def draw(report: Findings, page: Document) -> None:
         )
         differing = [r.action for r in responses if r.difference[1] * r.difference[2] > 0]
         caption = (
-            "What giving an action once gains, against the other actions and for "
-            "like patients. The differences' intervals hold together. "
+            "What giving an action once gains against the other actions, averaged over each "
+            "hospital's own patients. The differences' intervals hold together. "
         ) + (
-            f"The response to {', '.join(differing)} differs."
+            f"The average response to {', '.join(differing)} differs. That may come from the mix "
+            "of patients alone."
             if differing
             else "None is shown to differ."
         )
@@ -49,7 +50,7 @@ def draw(report: Findings, page: Document) -> None:
 def _comparison(found: SourceEffect, page: Document) -> None:
     _, low, high = lead = found.leads["target"]
     answer = "Yes" if low > 0 else "No, it did harm" if high < 0 else "No help is shown"
-    text = f"{answer}: the transfer adds {in_text(lead)} to what part of the target learns alone."
+    text = f"{answer}: adding the source changes the gain by {in_text(lead)}."
     if low == high == 0:
         text = "No: with or without it, every held-out patient got the same advice."
     page.note(text, _TITLE)

@@ -37,7 +37,8 @@ def export(path: PathLike, log: Log, cohorts: Cohorts, fewest: int) -> list[str]
         cohorts = _in_common_states(cohorts, fewest)
     counts, share = _common_counts(cohorts.target, fewest)
     if share:
-        left_out.insert(0, f"the counts of rare transitions, which are {share:.0%} of all steps")
+        rare = f"the counts of rare transitions, which are {share:.0%} of all steps"
+        left_out.insert(0, f"{rare} (only tabular methods use counts)")
     lowest = np.sort(np.minimum.reduceat(episodes.to_go, episodes.bounds[:-1]))[:fewest]
     log = replace(log, worst_reward=min(float(lowest.mean()), 0), sites=tuple(sites))
     save_summary(path, log, replace(cohorts, source=counts), share)
