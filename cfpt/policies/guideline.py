@@ -95,7 +95,9 @@ def in_words(group: Group, space: Space) -> str:
         if condition.levels is None:
             cell = re.sub(r"^([<>]=?)", r"\1 ", cell)
         is_limit = condition.levels is None and cell[0] in "<>"
-        return f"{space.columns[condition.column].name} {'is ' * (not is_limit)}{cell}"
+        text = f"{space.columns[condition.column].name} {'is ' * (not is_limit)}{cell}"
+        # Without brackets, "a or b and c" can be read in two ways.
+        return f"({text})" if _OR in cell and len(group) > 1 else text
 
     return " and ".join(map(words, group))
 

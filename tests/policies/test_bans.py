@@ -70,3 +70,9 @@ def test_a_group_that_never_gets_an_action_is_found():
         "drug",
         "wait",
     ]
+
+
+def test_alternatives_are_bracketed_among_other_conditions(tmp_path):
+    assert "where x1 >= 1 or missing" in forbidding(tmp_path, "x1,action\n>=1,drug\n").describe()
+    both = forbidding(tmp_path, "x0,x1,action\n<0,>=1,drug\n").describe()
+    assert "where (x0 < 0 or missing) and (x1 >= 1 or missing)" in both
