@@ -159,4 +159,5 @@ def _sync(given: Namespace) -> None:
     except Exception as error:
         raise RunError(f"{unreachable(error)} Nothing is lost; try again later.") from None
     total, unsent = len(results.points), len(mirror.unsent)
-    print(f"Sent {missed - unsent:,} points. MLflow has {total - unsent:,} of {total:,}.")
+    sent = missed - unsent
+    print(f"Sent {sent:,} point{'s' * (sent != 1)}. MLflow has {total - unsent:,} of {total:,}.")

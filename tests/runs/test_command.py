@@ -198,5 +198,5 @@ def test_a_dead_server_costs_no_results_and_they_can_be_sent_later(cli, monkeypa
         cli("sync", "run", code=1)
     assert len(results_in("run")) == 1
     monkeypatch.delenv("MLFLOW_TRACKING_URI")
-    assert "Sent 1 points" in cli("sync", "run").out
+    assert "Sent 1 point." in cli("sync", "run").out
     assert "Sent 0 points" in cli("sync", "run").out
