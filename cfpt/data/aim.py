@@ -64,6 +64,7 @@ class Caution(NamedTuple):
     finding: str
     advice: str
     is_fatal: bool = False
+    column: str = ""  # The state column that it is about, if it is about one.
 
     def __str__(self) -> str:
         return f"{self.finding} {self.advice}"

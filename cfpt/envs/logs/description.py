@@ -181,6 +181,7 @@ def _shared_episodes(task: Task, is_whole: bool) -> Iterator[str]:
 
 
 def _other_scales(task: Task) -> Iterator[str]:
+    """Ranges that lie apart, though not so far that `check_sources` calls it a mismatch."""
     source, target, cautions = task.cohorts.source, task.cohorts.target, task.cohorts.cautions
     if not isinstance(source, Episodes) or source.readings is None or target.readings is None:
         return
@@ -191,7 +192,7 @@ def _other_scales(task: Task) -> Iterator[str]:
             yield f"one of the logs has almost no {reading.name}."
         elif reading.levels is None and min(map(len, both)) >= 20:
             low, high = np.transpose([np.quantile(each, [0.05, 0.95]) for each in both])
-            is_told = any(each.finding.startswith(f"{reading.name} is about") for each in cautions)
+            is_told = any(each.column == reading.name for each in cautions)
             if low.max() > high.min() and not is_told:
                 yield (
                     f"{reading.name} is mostly {low[0]:.3g} to {high[0]:.3g} in the source and "

@@ -16,7 +16,7 @@ _FEWEST = 10  # Patients, to say what is typical of them.
 # A unit changes a measurement, an outcome's spread and a dose by more than these factors.
 _OTHER_UNIT, _OTHER_OUTCOME, _OTHER_DOSE = 1.5, 6, 10
 Moments = tuple[float, float]  # A centre and a spread.
-Found = Iterator[tuple[str, str]]  # What does not match, and the fix.
+Found = Iterator[Caution]
 
 
 class _Typical(NamedTuple):
@@ -40,7 +40,7 @@ def check_sources(
         names = source.name, target.name
         if linked.isdisjoint(source.actions):
             theirs, given = listed(source.actions, 8), listed(target.actions, 8)
-            yield (
+            yield _mismatch(
                 f"{source.name} has the actions {theirs}, and {target.name} has {given}.",
                 "Spell them alike with env.relabel, or leave that source out.",
             )
@@ -53,15 +53,15 @@ def check_sources(
             small, large = sorted([typical.deviation, ours.deviation])
             is_risk = aim.is_timed or (is_yes_or_no and large <= 0.5)  # It may be rare at one site.
             if 0 < small * _OTHER_OUTCOME < large and not is_risk:
-                yield (
+                yield _mismatch(
                     f"{aim.name} varies by about {typical.deviation:.2g} in {source.name} and "
                     f"{ours.deviation:.2g} in {target.name}.",
                     "Give it in one unit.",
                 )
 
-    cautions = []
+    cautions: list[Caution] = []
     for source, data in zip(sources, parts, strict=True):
-        cautions += [Caution(MISMATCH, *each) for each in found(source, data)]
+        cautions += found(source, data)
         if cautions and (len(sources) > 1 or source.sites):
             raise InputError(str(cautions[0]))
         for site in source.sites[:1]:
@@ -70,6 +70,10 @@ def check_sources(
                 if len(sources) > 1 or site.aim.sign != aim.sign:
                     raise InputError(str(cautions[0]))
     return tuple(cautions)
+
+
+def _mismatch(finding: str, advice: str, column: str = "") -> Caution:
+    return Caution(MISMATCH, finding, advice, column=column)
 
 
 def _linked(sources: Sequence[Log], target: Log) -> set[str]:
@@ -81,8 +85,7 @@ def _linked(sources: Sequence[Log], target: Log) -> set[str]:
 
 
 def _other_outcome(source: Log, theirs: Aim, ours: Aim) -> Caution:
-    return Caution(
-        MISMATCH,
+    return _mismatch(
         f"{source.name} summarises {theirs.name}, and the target's outcome is {ours.name}.",
         "If those are the same, and coded alike, give the target's column that name.",
     )
@@ -92,14 +95,14 @@ def _other_aim(source: Log, theirs: Aim, ours: Aim) -> Found:
     if theirs.is_timed != ours.is_timed or (
         ours.is_timed and (theirs.measure, theirs.until) != (ours.measure, ours.until)
     ):
-        yield (
+        yield _mismatch(
             f"{source.name} summarises the {theirs.in_words}, and the target's outcome is the "
             f"{ours.in_words}.",
             "Have it exported with the same env.follow_up and env.survival.",
         )
     # An early decision's effect counts on the best later ones, and those depend on the goal.
     if theirs.sign != ours.sign and source.has_several_decisions:
-        yield (
+        yield _mismatch(
             f"{source.name} summarises several decisions under the opposite goal.",
             "Have it exported with the same env.goal.",
         )
@@ -109,7 +112,7 @@ def _other_doses(source: Log, target: Log) -> Found:
     columns = target.scheme.doses or (), source.usual_doses, target.usual_doses
     for dose, theirs, ours in zip(*columns, strict=False):
         if 0 < min(theirs, ours) * _OTHER_DOSE < max(theirs, ours):
-            yield (
+            yield _mismatch(
                 f"{dose.name} is about {theirs:.3g} in {source.name} and {ours:.3g} in "
                 f"{target.name}.",
                 "Give it in one unit.",
@@ -120,18 +123,20 @@ def _other_columns(theirs: _Typical, ours: _Typical, space: Space, names: tuple[
     for place, column in enumerate(space.columns[: len(theirs.moments)]):
         first, second = theirs.moments[place], ours.moments[place]
         if first and second and _is_other_unit(first, second):
-            yield (
+            yield _mismatch(
                 f"{column.name} is about {first[0]:.3g} in {names[0]} and {second[0]:.3g} in "
                 f"{names[1]}.",
                 "Check its units. Give it in one unit, or leave it out of env.columns.state.",
+                column.name,
             )
         # A column with one level at a site may well describe that site.
         given, own = theirs.levels[place], ours.levels[place]
         if min(len(given), len(own)) > 1 and set(given).isdisjoint(own):
-            yield (
+            yield _mismatch(
                 f"{column.name} is {listed(given, 4)} in {names[0]}, and {listed(own, 4)} in "
                 f"{names[1]}.",
                 "Spell them alike with env.relabel, or leave it out of env.columns.state.",
+                column.name,
             )
 
 
