@@ -35,7 +35,7 @@ def summary_of(record: Record, name: str, fewest: int) -> tuple[SiteSummary | No
     columns = columns_of(marginals)
     terms = Terms.of(marginals, columns, 1, max(MOST_EFFECTS // (len(actions) - 1), 1))
     known = translated(known, space.columns, columns)
-    groups = _groups(terms, terms.expanded(known[rows]))
+    groups = _groups(terms, terms.expanded(known[rows]), fewest)
     most = max(len(np.unique(patient)) // fewest // (len(actions) - 1), 1)
     # Sums over an action's few unusual outcomes would describe those patients.
     if any(
@@ -67,13 +67,16 @@ def _has_unusual_outcome(record: Record) -> Bool[np.ndarray, " episodes"]:
     return spells.returns != outcomes[counts.argmax()]
 
 
-def _groups(terms: Terms, expanded: Columns) -> Bool[np.ndarray, "rows terms"]:
+def _groups(terms: Terms, expanded: Columns, fewest: int) -> Bool[np.ndarray, "rows terms"]:
     """Where each term is above its least value, as a level's is for those who have it."""
     own = expanded[:, terms.places]
     is_above = own > own.min(axis=0)
-    # Sums of a measurement with many values, such as age in years, do not count its lowest one.
+    share = is_above.mean(axis=0)
+    # A measurement's least value singles nobody out, if next to everyone is above it or if it is
+    # one of many values, as the youngest age in years is.
+    is_spread = ((~is_above).sum(axis=0) < max(fewest, 2)) & (share > 0.5)
     has_many = np.array([len(np.unique(each)) > _MANY_VALUES for each in own.T])
-    return is_above | (has_many & (is_above.mean(axis=0) > 1 - 1 / _MANY_VALUES))
+    return is_above | is_spread | (has_many & (share > 1 - 1 / _MANY_VALUES))
 
 
 def _common(
@@ -84,9 +87,7 @@ def _common(
 ) -> Int[np.ndarray, " kept"]:
     """The sums of products of two terms give away their two-by-two table for each action. So a term
     stays only if every such cell is empty or has enough patients."""
-    # Next to everyone is above a measurement's least value, which singles nobody out.
-    is_spread = (~groups).sum(axis=0) < max(fewest, 2)
-    groups, kept = groups | (is_spread & (groups.mean(axis=0) > 0.5)), [0]
+    kept = [0]
 
     def is_common(first: int, second: int) -> bool:
         cell = 4 * action + 2 * groups[:, first] + groups[:, second]
