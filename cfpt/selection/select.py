@@ -216,12 +216,13 @@ def _choice(candidates: dict[str, MethodFits], table: pd.DataFrame) -> str:
     shown, weighted = table[table["bound"] > 0], table[table["rests_on"] == "weights"]
     judged = table[table["rests_on"] != ""]
     beyond = [name for name in table.index if name not in judged.index]
-    promising = [name for name in beyond if _shows_partial_gain(held_out[name], len(table))]
     # With hidden states no weights can show a partial gain. A model too weak for a verdict is then
     # a better guide to advice than a judged candidate that shows nothing.
     hopeful = table["hopeful_bound"].idxmax()
     if shown.empty and held_out[hopeful].has_hidden_states and table["hopeful_bound"].max() > 0:
-        return hopeful
+        promising = [hopeful]
+    else:
+        promising = [name for name in beyond if _shows_partial_gain(held_out[name], len(table))]
     if shown.empty and (promising or judged.empty):
         return _best_guess(_complex_first(promising or beyond, candidates), held_out)
     among = judged if shown.empty else shown
