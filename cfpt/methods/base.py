@@ -68,7 +68,9 @@ class Fit:
     ) -> None:
         # The fields of `Extras` were released as arguments and attributes of this class.
         extras = replace(extras or Extras(*in_order), **by_name)
-        tables = ({"rule": guideline_table(extras.rule)} if extras.rule else {}) | (tables or {})
+        tables = tables or {}
+        if extras.rule and "rule" not in tables:
+            tables = {"rule": guideline_table(extras.rule)} | tables
         vars(self).update(policy=policy, info=info or {}, curves=curves or {}, tables=tables)
         vars(self).update(message=message, extras=extras)
 

@@ -12,6 +12,7 @@ from cfpt.doubly_robust.nuisances import Nuisances, nuisances_of, target_nuisanc
 from cfpt.doubly_robust.scores import Estimate
 from cfpt.methods.base import Fit, Weights
 from cfpt.methods.borrower import Borrower
+from cfpt.methods.extras import Extras
 from cfpt.policies.restricted import restricted, within
 from cfpt.policies.rules import Row, RulePolicy
 from cfpt.regressors.record import Record, target_record
@@ -52,7 +53,8 @@ class Constant(Borrower):
 
 def _fit(cohorts: Cohorts, action: int, chosen_among: int = 1, shrinkage: float = 0) -> Fit:
     rule = one_action(cohorts.space, cohorts.target, action)
-    return Fit(rule.simplest(), rule=rule, chosen_among=chosen_among, shrinkage=shrinkage)
+    extras = Extras(rule=rule, chosen_among=chosen_among, shrinkage=shrinkage)
+    return Fit(rule.simplest(), extras=extras)
 
 
 def _best(posterior: Posterior) -> int:

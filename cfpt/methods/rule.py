@@ -11,6 +11,7 @@ from cfpt.doubly_robust.adjustment import needs_hidden_states
 from cfpt.errors import InputError
 from cfpt.methods.base import Fit, Method, Weights
 from cfpt.methods.borrower import Borrower
+from cfpt.methods.extras import Extras
 from cfpt.methods.fitting import acting_on, fit_all
 from cfpt.methods.registry import named
 from cfpt.policies.base import Policy
@@ -97,7 +98,7 @@ class Rule(Borrower):
 
 
 def _fit(rule: RulePolicy, message: str = "") -> Fit:
-    return Fit(rule.simplest(), {"rows": len(rule.rows)}, message=message, rule=rule)
+    return Fit(rule.simplest(), {"rows": len(rule.rows)}, message=message, extras=Extras(rule=rule))
 
 
 def imitation(policy: Policy, cohorts: Cohorts, max_rows: int = MOST_ROWS) -> RulePolicy:

@@ -16,6 +16,7 @@ from cfpt.data.splits import without_source
 from cfpt.errors import InputError
 from cfpt.logs.files import read_table
 from cfpt.methods.base import Fit, Method, Weights
+from cfpt.methods.extras import Extras
 from cfpt.policies.adapting import adapted, unadvised_steps
 from cfpt.policies.guideline import guideline_of
 from cfpt.policies.rules import Row
@@ -67,10 +68,10 @@ class Saved(Method):
         if space.readings:
             is_complete = any(not row.group for row in rule.rows)
             policy = replace(rule, rows=rule.rows + (Row((), practice[0]),) * (not is_complete))
-            return Fit(policy, message=message, rule=rule)
+            return Fit(policy, message=message, extras=Extras(rule=rule))
         advice = rule.advice(space.rows(np.arange(space.n_states)))
         table = np.where(advice.any(axis=1, keepdims=True), advice, practice)
-        return Fit(TabularPolicy(table), message=message, rule=rule)
+        return Fit(TabularPolicy(table), message=message, extras=Extras(rule=rule))
 
     def _from_policy(self, saved: SavedPolicy, cohorts: Cohorts) -> Fit:
         space, target = cohorts.space, cohorts.target
@@ -85,7 +86,7 @@ class Saved(Method):
             finding = "The policy was fitted on the target's episodes, which flatters it."
             check = Check(check.name, False, finding, "Score it on other patients only.")
         message = self._coverage(unadvised_steps(saved, space, target))
-        return Fit(adapted(saved, space, practice), message=message, checks=(check,))
+        return Fit(adapted(saved, space, practice), message=message, extras=Extras(checks=(check,)))
 
     def _coverage(self, is_silent: np.ndarray) -> str:
         if not is_silent.any():
