@@ -14,9 +14,7 @@ from cfpt.envs.task import Task
 from cfpt.errors import InputError
 from cfpt.evaluation.options import Evaluation
 from cfpt.evaluation.scoring import Scoring, parts_to_fit
-from cfpt.findings.schema import (
-    Findings,
-)
+from cfpt.findings.schema import Findings
 from cfpt.judge.candidates import MethodFits
 from cfpt.judge.judgement import check_design
 from cfpt.methods.base import Fit, Job, Method, Weights

@@ -10,9 +10,7 @@ from cfpt.evaluation.intervals import Interval, across_seeds
 from cfpt.experiments import ranking, style
 from cfpt.experiments.page import Page
 from cfpt.experiments.settings import named, paper_row, sign_of
-from cfpt.findings.schema import (
-    Findings,
-)
+from cfpt.findings.schema import Findings
 from cfpt.runs.results import PartResults
 
 

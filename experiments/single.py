@@ -6,9 +6,7 @@ import pandas as pd
 
 from cfpt.experiments import comparison, outcomes, patients, verdict
 from cfpt.experiments.page import Page
-from cfpt.findings.schema import (
-    Findings,
-)
+from cfpt.findings.schema import Findings
 from cfpt.runs.results import PartResults
 
 _MOST_STATES = 12

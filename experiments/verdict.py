@@ -6,9 +6,7 @@ import pandas as pd
 
 from cfpt.experiments import comparison, style
 from cfpt.experiments.page import Page
-from cfpt.findings.schema import (
-    Findings,
-)
+from cfpt.findings.schema import Findings
 from cfpt.report import sections
 from cfpt.report.figures import forest_plot
 from cfpt.runs.results import PartResults

@@ -6,9 +6,7 @@ from cfpt.data import Cohorts, Episodes
 from cfpt.data.splits import own_source, without_source
 from cfpt.doubly_robust.held_out import Basis, HeldOut, common_share, lead_of
 from cfpt.errors import InputError
-from cfpt.findings.schema import (
-    SourceEffect,
-)
+from cfpt.findings.schema import SourceEffect
 from cfpt.judge.candidates import MethodFits
 from cfpt.judge.judgement import judge_of
 from cfpt.methods.base import Method, Weights

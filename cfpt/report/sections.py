@@ -8,9 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from cfpt.findings.schema import (
-    Findings,
-)
+from cfpt.findings.schema import Findings
 from cfpt.report import expected_gain, protocol, source_effect
 from cfpt.report.document import Document
 from cfpt.report.figures import MARKED, POLICY, PRACTICE, forest_plot, in_text, panels, shortened
