@@ -166,4 +166,8 @@ def test_a_promising_model_is_advised_where_nothing_can_be_shown(is_hidden, show
         columns=["candidate", "gain", "standard_error", "hopeful_bound", "bound", "rests_on"],
     ).set_index("candidate")
     held_out = SimpleNamespace(has_hidden_states=is_hidden, partial_share=None)
-    assert _choice(dict.fromkeys(table.index, SimpleNamespace(held_out=held_out)), table) == saved
+    candidates = {
+        name: SimpleNamespace(held_out=held_out, method=cfpt.methods.named(name))
+        for name in table.index
+    }
+    assert _choice(candidates, table) == saved
