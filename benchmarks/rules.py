@@ -4,6 +4,7 @@ python benchmarks/rules.py [RUNS]
 """
 
 import sys
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -48,12 +49,37 @@ def more_patients(effect: float, seed: int) -> dict:
     if not asked or not 0 < (asked["patients"] or 0) <= MOST_PATIENTS:
         return {"log": "no size given"}
     shown = [
-        fitted("constant", each, asked["patients"], 2, [seed, 1]).scores["beats_practice"]
+        fitted("constant", each, asked["patients"], 2, [seed, 1])
         for each in (2 * asked["gain"], effect)
     ]
+    return delivered(f"effect {effect}", asked, shown)
+
+
+def three_arms(best_gain: float, patients: int, seed: list[int]) -> cfpt.Result:
+    """A target with two large sources. x0 decides which arm is best."""
+    rng, tables = np.random.default_rng(seed), []
+    for size in (patients, 1000, 1000):
+        x, arm = rng.normal(size=(size, 2)), rng.integers(-1, 2, size)
+        reward = rng.normal(x[:, 1] + arm * x[:, 0] * best_gain / np.sqrt(2 / np.pi))
+        tables.append(pd.DataFrame(x, columns=COLUMNS[:2]).assign(action=arm + 1, reward=reward))
+    columns = {"episode": False, "state": COLUMNS[:2]}
+    env = cfpt.Logs(target=tables[0], source=tables[1:], columns=columns)
+    return cfpt.fit(env, "select", seed=seed[0], evaluation=QUICK)
+
+
+def more_patients_when_small(gain: float, seed: int, draw: int) -> dict:
+    """The same for a learned policy, on a target that is only just large enough to judge."""
+    asked = three_arms(gain, 90, [seed]).report["more_patients"]
+    if not asked or not 0 < (asked["patients"] or 0) <= MOST_PATIENTS:
+        return {"log": "no size given"}
+    shown = [three_arms(each, asked["patients"], [seed, draw]) for each in (asked["gain"], gain)]
+    return delivered(f"small target, gain {gain}", asked, shown)
+
+
+def delivered(log: str, asked: dict, results: list[cfpt.Result]) -> dict:
     names = ("promised if as estimated", "promised", "shown if as estimated", "shown")
-    figures = zip(names, (asked["power"], asked["chance"], *shown), strict=True)
-    return {"log": f"effect {effect}", **dict(figures)}
+    shown = [result.scores["beats_practice"] for result in results]
+    return {"log": log, **dict(zip(names, (asked["power"], asked["chance"], *shown), strict=True))}
 
 
 if __name__ == "__main__":
@@ -62,3 +88,5 @@ if __name__ == "__main__":
     show(rows_of(no_difference, ((e, s) for e in (0, 0.5) for s in range(runs))))
     effects = (0.05, 0.1, 0.2, 0.3)
     show(rows_of(more_patients, ((e, s) for e in effects for s in range(min(3 * runs, 100)))))
+    small = product((0.25, 0.4), range(min(5 * runs, 100)), (1, 2, 3, 4))
+    show(rows_of(more_patients_when_small, small))

@@ -48,7 +48,7 @@ def findings(
             "arms": [] if judgement.has_hidden_states else policy.arms_of(cohorts),
             "subgroups": subgroups(held_out, judgement.basis),
             "adoption": policy.adoption(judgement),
-            "more_patients": policy.more_patients(judgement),
+            "more_patients": policy.more_patients(judgement, candidate.saved),
             "survival": survival_curves(held_out, judgement.basis),
             "responses": cohorts.derive(response_differences),
         }

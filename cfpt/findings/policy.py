@@ -1,7 +1,7 @@
 """Findings on the policy: its rule, its design, its arms, and what more patients would show."""
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtrit
 
 from cfpt.data import Cohorts
 from cfpt.data.splits import units_of
@@ -28,6 +28,7 @@ from cfpt.policies.restricted import restricted
 from cfpt.policies.rules import RulePolicy
 
 _POWER = 0.8  # As trials are usually planned.
+_ROUNDS = 10
 
 
 def rule_in_words(candidate: MethodFits, judgement: Judgement) -> RuleInWords:
@@ -135,17 +136,21 @@ def adoption(judgement: Judgement) -> list[Adoption]:
     return [Adoption(share=share, gain=gain, basis=basis) for share, gain, basis in points]
 
 
-def more_patients(judgement: Judgement) -> MorePatients | None:
+def more_patients(judgement: Judgement, saved: HeldOut) -> MorePatients | None:
     """The size at which a gain as large as the estimate is shown four times in five, and the chance
     once the estimate's own error is allowed for (assurance; O'Hagan, Stevens and Campbell 2005)."""
     if judgement.verdict != NO_GAIN or judgement.basis is None:
         return None
     held_out = judgement.held_out
-    gain, error, _ = held_out.gain(judgement.basis)
+    both = [each.gain(judgement.basis) for each in (held_out, saved)]
+    # The verdict needs both intervals above 0, so the less precise one sets the size.
+    gain, (_, error, freedom) = both[0].mean, max(both, key=lambda each: each.margin())
     if gain <= 0 or not error:
         return MorePatients(patients=None)
-    z = -ndtri(judgement.risk)
-    times = ((z + ndtri(_POWER)) * error / gain) ** 2
+    times = 1.0
+    for _ in range(_ROUNDS):  # The t test's degrees of freedom grow with the size.
+        quantiles = stdtrit(freedom * max(times, 1), [1 - judgement.risk, _POWER])
+        times = (quantiles.sum() * error / gain) ** 2
     return MorePatients(
         patients=int(np.ceil(times * len(held_out.log))),
         gain=gain,

@@ -174,9 +174,9 @@ def _more_patients(report: Findings, page: Document) -> None:
         text = (
             f"If the true gain is the estimated {found.gain:+.3g}, a log of about {size:,.0f} "
             f"patients, {max(size - have, 0):,.0f} more than now, would show it "
-            f"{found.power:.0%} of the time. That estimate is itself uncertain. Allowing for "
-            f"this, the chance is about {found.chance:.0%}, and less if most such advice gains "
-            "nothing."
+            f"{found.power:.0%} of the time, provided that it passes the checks. The estimated "
+            f"gain is itself uncertain. Allowing for this, the chance is about {found.chance:.0%}, "
+            "and less if most such advice gains nothing."
         )
     page.note(text, "How many more patients")
 
