@@ -180,3 +180,20 @@ def test_a_few_patients_at_the_youngest_age_cost_no_other_column_its_effect(tmp_
     target = table.sample(100, random_state=0).assign(reward=np.nan)
     policy = judged(logs_of(target, tmp_path / "site.npz")).policy
     assert [policy.recommend({"x0": 55, "x1": sex}) for sex in "fm"] == ["drug", "wait"]
+
+
+@pytest.mark.parametrize("is_discrete", [False, True])
+def test_a_missing_outcome_is_not_a_second_decision(tmp_path, is_discrete):
+    source, target = trial(1, 600, effect), trial(0, 60, effect)
+    source.loc[::8, "reward"] = np.nan
+    if is_discrete:
+        source, target = (
+            t.drop(columns=["x0", "x2"]).assign(x1=t["x1"] > 0) for t in (source, target)
+        )
+    values = []
+    for goal in ("low", "high"):
+        exported(source, path := tmp_path / f"{goal}.npz", goal=goal)
+        assert not header_of(path)[0]["several_decisions"]
+        values.append(posterior_of(logs_of(target, path, goal="low").task(0).cohorts).values)
+    # Patients who tie are put into folds by their reward, so the two differ a little.
+    np.testing.assert_allclose(*values, atol=0.02)

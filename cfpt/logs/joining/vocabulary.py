@@ -52,10 +52,13 @@ class Log:
 
     @property
     def has_several_decisions(self) -> bool:
-        if self.is_sequential:
+        data = self.data
+        if self.is_sequential or (isinstance(data, Episodes) and (data.lengths > 1).any()):
             return True
+        # A patient who was lost has no next state, which is no sign of another decision.
+        reached = data.next_state[data.next_state != UNKNOWN]
         is_live = [state.kind == "live" for state in self.states]
-        return bool(np.append(is_live, True)[np.minimum(self.data.next_state, len(is_live))].any())
+        return bool(np.append(is_live, True)[np.minimum(reached, len(is_live))].any())
 
 
 def log_of(steps: Steps, scheme: Scheme) -> Log:
