@@ -45,7 +45,11 @@ class SettingError(InputError):
         return f"{self.key}{self.problem}"
 
     def under(self, prefix: str) -> "SettingError":
-        return SettingError(".".join(filter(None, (prefix, self.key))), self.problem)
+        return type(self)(".".join(filter(None, (prefix, self.key))), self.problem)
+
+
+class UnknownSetting(SettingError):
+    """The key itself is wrong, whatever its value."""
 
 
 class Settings(BaseModel):
@@ -92,7 +96,7 @@ def _explain(owner: type[Settings], error: Mapping[str, Any]) -> SettingError:
     if isinstance(cause, InputError):
         return SettingError(key, f": {cause}")
     if error["type"] == "extra_forbidden":
-        return SettingError(key, f" is not a setting. {suggest(key, list(fields))}")
+        return UnknownSetting(key, f" is not a setting. {suggest(key, list(fields))}")
     if error["type"] == "missing":
         return SettingError(key, " is required.")
     field = fields.get(key) or owner.model_fields.get(key)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from cfpt.data import Cohorts
+from cfpt.errors import InputError
 from cfpt.methods.base import Fit, Job, Method
 from cfpt.models.encoding import encoded
 from cfpt.policies.base import Policy
@@ -18,8 +19,15 @@ def as_seen(method: Method, cohorts: Cohorts) -> Cohorts:
 def fit_all(method: Method, jobs: Sequence[Job]) -> list[Fit]:
     """Whatever the method, its policy obeys the bans."""
     seen = [(as_seen(method, cohorts), weights) for cohorts, weights in jobs]
-    fits = zip(method.fit_batch(seen), seen, strict=True)
-    return [fit.with_policy(restricted(fit.policy, cohorts.space)) for fit, (cohorts, _) in fits]
+    fits = method.fit_batch(seen)
+    for fit in fits:
+        if not isinstance(fit, Fit):
+            raise InputError(
+                f"{type(method).__name__}.fit returned {type(fit).__name__}. "
+                "End it with `return cfpt.Fit(policy)`."
+            )
+    pairs = zip(fits, seen, strict=True)
+    return [fit.with_policy(restricted(fit.policy, cohorts.space)) for fit, (cohorts, _) in pairs]
 
 
 def acting_on(cohorts: Cohorts, method: Method, fit: Fit) -> Policy:

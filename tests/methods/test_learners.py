@@ -6,9 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.neighbors import KNeighborsRegressor
+from statsmodels.stats.power import TTestPower
 from support import judged, logs_of, trial
 
 import cfpt
+from cfpt.doubly_robust.scores import Estimate
+from cfpt.findings.policy import more_patients
 from cfpt.methods import Regression, Rule, Saved, Select
 from cfpt.selection.select import _choice
 
@@ -142,10 +145,33 @@ def test_select_judges_what_it_advises():
 def test_more_patients_is_the_usual_power_calculation():
     result = judged(logs_of(trial(0, 300, 0.15)), "constant")
     gain, _, high = max(arm["gain"] for arm in result.report["arms"])
-    error = (high - gain) / 2.25
+    error = (high - gain) / 2.128  # The t quantile for 1.75%, with 150 patients in the arm.
     assert result.scores["verdict"] == "no gain shown"
-    wanted = 300 * ((2.24 + 0.84) * error / gain) ** 2
-    assert result.report["more_patients"]["patients"] == pytest.approx(wanted, rel=0.03)
+    wanted = 300 * ((2.108 + 0.842) * error / gain) ** 2
+    assert result.report["more_patients"]["patients"] == pytest.approx(wanted, rel=0.015)
+
+
+@pytest.mark.parametrize("errors", [(0.45, 0.7), (0.7, 0.45)])
+def test_more_patients_is_a_t_test_on_the_wider_interval(errors):
+    """As for 25 values with a mean of 1.3, whose standard error is 0.7."""
+    held_out, saved = (
+        SimpleNamespace(gain=lambda _, e=error: Estimate(1.3, e, 24), log=range(25))
+        for error in errors
+    )
+    judgement = SimpleNamespace(
+        verdict="no gain shown", basis="weights", held_out=held_out, risk=0.025
+    )
+    wanted = TTestPower().solve_power(1.3 / (0.7 * 5), alpha=0.025, power=0.8, alternative="larger")
+    assert more_patients(judgement, saved).patients == np.ceil(wanted)
+
+
+def test_a_method_that_returns_a_bare_policy_is_told_so():
+    class Bare(cfpt.Method):
+        def fit(self, cohorts, weights):
+            return cfpt.methods.Random().fit(cohorts, weights).policy
+
+    with pytest.raises(cfpt.InputError, match=r"Bare.fit returned TabularPolicy.*cfpt.Fit"):
+        judged(logs_of(trial(0, 100)), Bare())
 
 
 @pytest.mark.parametrize(

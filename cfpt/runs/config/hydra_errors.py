@@ -26,8 +26,12 @@ def _explain(error: Exception) -> str:
     missing = re.search(r"Could not find '([\w/]+)/([^/']*)'", text)
     if isinstance(error, MissingConfigException) and missing and error.options:
         group, name = missing.groups()
-        extras = " Launchers need the slurm or joblib extra." if "launcher" in group else ""
-        return f"{group}={name} does not exist. {suggest(name, list(error.options))}{extras}"
+        hint = (
+            "Launchers need the slurm or joblib extra."
+            if "launcher" in group
+            else f"For your own FOLDER/{group}/{name}.yaml, add --config-dir FOLDER."
+        )
+        return f"{group}={name} does not exist. {suggest(name, list(error.options))} {hint}"
     if unknown := re.search(r"Could not override '([^']+)'", text):
         node = getattr(error.__cause__, "parent_node", None)
         if isinstance(node, DictConfig):

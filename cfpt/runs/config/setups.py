@@ -17,7 +17,7 @@ from cfpt.methods.base import Method
 from cfpt.runs.config.fingerprints import own_code, users_code, versions
 from cfpt.runs.config.options import SETUP_KEYS
 from cfpt.runs.records import digest
-from cfpt.settings import Settings, build
+from cfpt.settings import Settings, UnknownSetting, build
 
 S = TypeVar("S", bound=Settings)
 
@@ -137,10 +137,19 @@ def _setup(text: str) -> Setup:
     shared = {group: options[group] for group in options if group in method_class.model_fields}
     return Setup(
         name,
-        build("env", env_class, _filled(env_class, config["env"])),
+        _environment(env_class, config["env"]),
         build("baseline", method_class, _filled(method_class, shared | config["baseline"])),
         build("evaluation", Evaluation, config.get("evaluation", {})),
     )
+
+
+def _environment(kind: type[Environment], config: dict[str, Any]) -> Environment:
+    try:
+        return build("env", kind, _filled(kind, config))
+    except UnknownSetting as error:
+        if error.key in ("env.columns", "env.source.path", "env.target.path"):
+            raise InputError(f"{error} To read your own tables, add env=logs.") from None
+        raise
 
 
 def _locate(key: str, config: Any, base: type[S]) -> type[S]:
