@@ -37,8 +37,8 @@ def fit(
         method: A name that ``baseline=`` takes, or a :class:`Method`.
         seed: It draws a simulator's logs, the folds and any sampling.
         w: See :class:`Weights`. None takes the paper's value for this target.
-        eta: Likewise.
-        lam: Likewise, for the paper's lambda.
+        eta: See :class:`Weights`. None takes the paper's value.
+        lam: The paper's lambda; see :class:`Weights`. None takes the paper's value.
         evaluation: How to score the policy. The default suits the environment.
     """
     job = env.task(_Seeds(seed=seed).seed), _weights(env, w, eta, lam)
@@ -65,8 +65,8 @@ def compare(
         seed: The first seed.
         seeds: How many seeds to run.
         w: See :class:`Weights`. None takes the paper's value for this target.
-        eta: Likewise.
-        lam: Likewise, for the paper's lambda.
+        eta: See :class:`Weights`. None takes the paper's value.
+        lam: The paper's lambda; see :class:`Weights`. None takes the paper's value.
         evaluation: How to score the policy. The default suits the environment.
         vmap: How many seeds one compiled call computes. The default suits the device.
 

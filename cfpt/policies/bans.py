@@ -63,8 +63,9 @@ def described(space: Space, log: Episodes) -> list[str]:
         inside, action = members(ban.group, rows), space.action_labels[ban.action]
         who = f"where {in_words(ban.group, space)}" if ban.group else "for everyone"
         broken = (log.action[inside] == ban.action).sum()
+        steps = f"{inside.sum():,} step{'s' * int(inside.sum() != 1)}"
         lines.append(
-            f"{action} is never given {who} ({inside.sum():,} steps), so it is never advised there."
+            f"{action} is never given {who} ({steps} in the target), so it is never advised there."
             if ban.is_found
             else f"{action} is forbidden {who}. {broken:,} of {inside.sum():,} such logged steps "
             "break that, and are kept."
