@@ -12,7 +12,7 @@ from cfpt.runs import subcommands
 
 def main() -> None:
     _import_from_here()
-    # Left alone, JAX would claim three quarters of a GPU that the workers need too.
+    # Workers may need the GPU too.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     try:
         subcommands.dispatch(sys.argv[1:])

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache, partial
 from operator import itemgetter
 from typing import Any, TypeVar
@@ -10,7 +11,6 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from cfpt.compiled.executables import kept
 from cfpt.compiled.padding import padded
 from cfpt.compiled.precision import double_precision
 from cfpt.compiled.widths import WIDTH
@@ -20,10 +20,11 @@ R = TypeVar("R")
 
 _LARGE_BYTES = 8 * 2**20
 _LARGE_AT_ONCE = 2  # A large log's fit and its folds' fits then run side by side.
-_COMPILER_OPTIONS = {
+_CPU_OPTIONS = {
     # XLA would split a small read of a large table across threads, at four times the cost.
     # Cores are put to use by running chunks side by side instead.
     # The second pass would drop the barriers of `once` before they have had their effect.
+    # A GPU cannot compile a barrier, so there that pass must run.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_prefer_vector_width": 512,
 }
@@ -94,23 +95,25 @@ def _vmapped(compiled: Callable[..., R], jobs: Sequence[Any], width: int) -> lis
     return results[: len(jobs)]
 
 
-def jit(function: Callable, static_argnames: Sequence[str] = (), **options: Any) -> Callable:
-    return _jit(function, function, "", static_argnames, **options)
+@dataclass(frozen=True, eq=False)
+class Program:
+    """`jax.jit`, with the compiler options of the back end that it runs on."""
+
+    function: Callable
+    options: dict[str, Any]
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return _jitted(self, jax.default_backend())(*arguments, **keywords)
 
 
-def _jit(
-    function: Callable,
-    origin: Callable,
-    variant: str,
-    static_argnames: Sequence[str],
-    **options: Any,
-) -> Callable:
-    jitted = jax.jit(
-        function, static_argnames=static_argnames, compiler_options=_COMPILER_OPTIONS, **options
-    )
-    if not origin.__module__.startswith("cfpt."):  # An edit to other code would go unnoticed.
-        return jitted
-    return kept(jitted, f"{origin.__module__}.{origin.__qualname__}{variant}", static_argnames)
+def jit(function: Callable, **options: Any) -> Program:
+    return Program(function, options)
+
+
+@cache
+def _jitted(program: Program, backend: str) -> Any:
+    tuned = _CPU_OPTIONS if backend == "cpu" else None
+    return jax.jit(program.function, compiler_options=tuned, **program.options)
 
 
 def once(array: jax.Array) -> jax.Array:
@@ -122,8 +125,5 @@ def once(array: jax.Array) -> jax.Array:
 def _compiled(
     function: Callable, static: tuple[tuple[str, Any], ...], vmapped: bool = False
 ) -> Callable:
-    def bound(data: Any, setting: Any) -> Any:
-        one = partial(function, **dict(static))
-        return (jax.vmap(one) if vmapped else one)(data, setting)
-
-    return _jit(bound, function, repr((static, vmapped)), ())
+    one = partial(function, **dict(static))
+    return jit(jax.vmap(one) if vmapped else one)

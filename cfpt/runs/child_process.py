@@ -47,7 +47,8 @@ class Child:
             [sys.executable, "-P", "-c", _START, json.dumps([function, path, ignored])],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env={**variables, **os.environ},
+            # Left alone, the first child to use a GPU would claim three quarters of its memory.
+            env={**variables, **os.environ, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"},
         )
 
     def send(self, message: Any) -> None:

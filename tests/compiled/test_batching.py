@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 
 from cfpt import Weights
@@ -17,3 +18,13 @@ def test_vmapped_seeds_and_settings_equal_those_run_in_turn(sepsis):
         np.testing.assert_allclose(
             *(fit.curves["counterfactual_return"] for fit in (alone, vmapped))
         )
+
+
+def test_only_a_cpu_gets_the_cpus_compiler_options(monkeypatch):
+    given = []
+    monkeypatch.setattr(jax, "jit", lambda f, compiler_options: given.append(compiler_options) or f)
+    program = batching.jit(abs)
+    for backend in ("gpu", "cpu"):
+        monkeypatch.setattr(jax, "default_backend", lambda backend=backend: backend)
+        assert program(-1) == 1
+    assert given[0] is None and "xla_disable_hlo_passes" in given[1]

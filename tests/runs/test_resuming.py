@@ -7,8 +7,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
-from support import UNTRACKED, results_in
+from support import UNTRACKED, finish, results_in, start
 
 from cfpt.runs.config import fingerprints
 from cfpt.runs.records import is_done
@@ -157,3 +158,16 @@ def test_a_manifest_lost_before_any_fit_was_saved(cli, moody, monkeypatch):
     monkeypatch.delenv("FAIL_AT")
     cli(*UNTRACKED, *moody, "hydra.run.dir=run")
     assert len(results_in("run")) == 1
+
+
+def test_compiled_code_is_reused_with_two_devices(moody, tmp_path):
+    variables = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_COMPILATION_CACHE_DIR": "cache"}
+    np.savez(tmp_path / "m.npz", transitions=np.ones((1, 2, 1)), rewards=[[0, 1]], initial=[1])
+    command = ["env=tabular", "env.target.path=m.npz", "env.horizon=3", "baseline=scratch"]
+    command += [*moody[:2], "experiment=blank", *UNTRACKED[-2:]]
+    kept = []
+    for name in ("first", "second"):
+        finish(start(*command, f"hydra.run.dir={name}", cwd=tmp_path, env=variables))
+        assert results_in(tmp_path / name)["true_reward"].item() == 3
+        kept.append({file.name for file in (tmp_path / "cache").glob("*_plan*")})
+    assert kept[0] and kept[0] == kept[1]

@@ -7,10 +7,12 @@ import time
 from pathlib import Path
 from types import SimpleNamespace
 
+import jax
 import psutil
 import pytest
 from support import SMALL, UNTRACKED, results_in, start
 
+from cfpt.runs.child_process import Child
 from cfpt.runs.compute import launched_task, resources, slurm_queue
 from cfpt.runs.compute.chunks import Chunk, Order, marked_as_started
 from cfpt.runs.records import write_record
@@ -149,3 +151,14 @@ def test_workers_fit_the_container(write, tmp_path, monkeypatch, membership, fil
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=10**12))
     monkeypatch.setattr(psutil.Process, "memory_info", lambda _: SimpleNamespace(rss=10**8))
     assert resources.default_workers() == workers
+
+
+def test_a_gpu_gets_one_process_and_no_worker_claims_its_memory(write, tmp_path, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert resources.default_workers() == 1
+    write("asked.py", "import os\ndef tell(receive, send): send(dict(os.environ))")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "true")
+    child = Child("asked:tell")
+    assert child.receive()["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
+    child.kill()

@@ -4,7 +4,6 @@ import os
 import platform
 import re
 import warnings
-from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,32 +11,23 @@ from typing import Any
 import jax
 from jax._src.compilation_cache import decompress_executable
 
-from cfpt.compiled.executables import kept_in
-from cfpt.runs.config.fingerprints import own_code, versions
-from cfpt.runs.records import digest
-
 _UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"
 _UNWRITABLE = "Error writing persistent compilation cache"
 
 
-def keep_compiled_code(output_dir: str) -> AbstractContextManager[None]:
-    """Compiled code suits one kind of processor, so each machine has its own cache.
-
-    JAX's cache stays on. Within the context returned, tracing is saved too.
-    """
+def keep_compiled_code(output_dir: str) -> None:
+    """Compiled code suits one kind of processor, so each machine has its own cache."""
     default = Path(output_dir).absolute() / ".compiled" / platform.node()
     cache = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or default)
     try:
         cache.mkdir(parents=True, exist_ok=True)
     except OSError:
-        return kept_in(None)
+        return
     jax.config.update("jax_compilation_cache_dir", str(cache))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     warnings.filterwarnings("ignore", _UNWRITABLE)
     warnings.filterwarnings("always", _UNREADABLE)
     warnings.showwarning = partial(_repair_or_show, cache, warnings.showwarning)
-    flags = {name: text for name, text in os.environ.items() if name.startswith(("JAX_", "XLA_"))}
-    return kept_in(cache / digest(own_code(), versions(), flags, platform.node()))
 
 
 def _repair_or_show(cache: Path, show: Any, message: Any, *details: Any, **more: Any) -> None:

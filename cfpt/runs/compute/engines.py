@@ -69,10 +69,10 @@ def _run(
         return
     # A fit that kills this process can only be named by a supervisor, which it gets next time.
     was_killed = any(started_path(place.directory).glob("*"))
-    if (engine.workers == 1 or len(chunks) == 1) and not was_killed:
+    count = min(engine.workers or default_workers(), len(chunks))
+    if count == 1 and not was_killed:
         _run_here(chunks, place)
     else:
-        count = min(engine.workers or default_workers(), len(chunks))
         run_in_workers(chunks, place, count, cores() // count)
 
 
@@ -85,8 +85,8 @@ def _run_here(chunks: list[Chunk], place: Workplace) -> None:
     was_set = "CFPT_THREADS" in os.environ
     os.environ.setdefault("CFPT_THREADS", str(cores()))
     try:
-        with keep_compiled_code(place.output_dir):
-            in_threads(fit_all, 1)
+        keep_compiled_code(place.output_dir)
+        in_threads(fit_all, 1)
     finally:
         shutil.rmtree(started_path(place.directory), ignore_errors=True)
         if not was_set:

@@ -48,7 +48,14 @@ def _memory_used(folder: Path, usage: str, cache: str) -> int:
 
 
 def default_workers() -> int:
-    """A worker holds the data, as this process does by now, and as much again to fit."""
+    """A worker holds the data, as this process does by now, and as much again to fit.
+
+    On a GPU each process would hold a share of its memory, and they would only take turns.
+    """
+    import jax
+
+    if jax.default_backend() != "cpu":
+        return 1
     each = max(_LEAST_PER_WORKER, 2 * psutil.Process().memory_info().rss)
     return max(1, min(cores(), free_memory() // each))
 

@@ -87,10 +87,10 @@ def serve(receive: Receive, send: Send) -> None:
         HydraConfig.instance().set_config(config)
         configure_log(config.hydra.job_logging, config.hydra.verbose)
     send(None)
-    with keep_compiled_code(output_dir):
-        while True:
-            try:
-                work(directory, receive())
-                send(None)
-            except OSError as error:
-                send(error)
+    keep_compiled_code(output_dir)
+    while True:
+        try:
+            work(directory, receive())
+            send(None)
+        except OSError as error:
+            send(error)
