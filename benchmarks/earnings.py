@@ -21,7 +21,7 @@ from cfpt.core.options import Planning
 from cfpt.data.encoded import encoded_space
 from cfpt.envs.example import as_frame
 from cfpt.envs.worlds import World
-from cfpt.evaluation.truth import behavior_reward, true_scores
+from cfpt.evaluation.truth import behavior_scores, true_scores
 from cfpt.judge.candidates import MethodFits
 from cfpt.methods import named
 from cfpt.methods.latent.tracking import tracking_policy
@@ -52,7 +52,7 @@ def simulated(env: cfpt.Environment, seed: int) -> tuple[cfpt.Cohorts, Scorer]:
             patients = SMOOTH[env.name]()
             return patients.admit(60_000 // patients.horizon, rng, policy).returns.mean()
         if policy is None:
-            return behavior_reward(task.truth.target)
+            return behavior_scores(task.truth.target)["behavior_reward"]
         return true_scores(task.truth.target, policy, rng)["true_reward"]
 
     return task.cohorts, score

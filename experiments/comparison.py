@@ -139,13 +139,14 @@ def _behavior(rows: pd.DataFrame, with_paper: bool) -> pd.DataFrame:
     if "behavior_reward" not in rows:
         mean = f"{logs['observed_reward'].mean():+.3f}"
         return pd.DataFrame([{"Method": "Behaviour (the log's mean return)", "WIS": mean}])
-    exact = {"Method": "Behaviour, exact", "True reward": f"{rows['behavior_reward'].mean():+.3f}"}
+    how = "simulated" if "behavior_reward_se" in rows else "exact"
+    true = {"Method": f"Behaviour, {how}", "True reward": f"{rows['behavior_reward'].mean():+.3f}"}
     logged = {
         "Method": "Behaviour, logged",
         "True reward": style.mean_text(logs["observed_reward"]),
     }
     return pd.DataFrame(
-        [exact, logged | ({"Paper": f"{published.BEHAVIOR_REWARD:+.3f}"} if with_paper else {})]
+        [true, logged | ({"Paper": f"{published.BEHAVIOR_REWARD:+.3f}"} if with_paper else {})]
     )
 
 

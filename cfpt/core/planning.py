@@ -26,8 +26,9 @@ class Plan(NamedTuple):
 Scores = Float[Array, "nodes actions"]
 
 
-def greedy(scores: Scores, current: Int[Array, " nodes"]) -> Int[Array, " nodes"]:
-    """The current action if it ties with the best, else the first best."""
+def greedy(table: Table, scores: Scores, current: Int[Array, " nodes"]) -> Int[Array, " nodes"]:
+    """Of the actions not barred: the current one if it ties with the best, else the first best."""
+    scores = jnp.where(table.barred, -jnp.inf, scores)
     best = scores >= scores.max(axis=1, keepdims=True) - TIE
     keep = jnp.take_along_axis(best, current[:, None], axis=1)[:, 0]
     return jnp.where(keep, current, best.argmax(axis=1).astype(current.dtype))
@@ -48,7 +49,8 @@ def policy_iteration(model: Model, max_iterations: int) -> Plan:
     """The best policy on the model. Cheap backups first save most of the exact evaluations."""
     scale = model.table.reward_scale
     values = rough_optimal_values(model, _WARM_UP_BACKUPS)
-    actions = greedy(action_values(model, values) / scale, jnp.zeros(len(values), jnp.int32))
+    first = jnp.zeros(len(values), jnp.int32)
+    actions = greedy(model.table, action_values(model, values) / scale, first)
     return _iterate(model, lambda q: q / scale, actions, values, max_iterations)
 
 
@@ -103,7 +105,7 @@ def _iterate(
 
     def step(search: _Search) -> _Search:
         values, solved = evaluate(model, search.actions, search.values)
-        improved = greedy(score(action_values(model, values)), search.actions)
+        improved = greedy(model.table, score(action_values(model, values)), search.actions)
         policies = jnp.concatenate([search.actions[None], search.policies[:-1]])
         seen = (policies == improved).all(axis=1)
         changes = (improved != search.actions).sum()

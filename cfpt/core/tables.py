@@ -22,6 +22,7 @@ class Table(NamedTuple):
 
     state: Int[ArrayLike, " nodes"]
     visits: Float[ArrayLike, "nodes actions"]
+    barred: Bool[ArrayLike, "nodes actions"]  # No plan may take these.
     row: Int[ArrayLike, " edges"]
     successor: Int[ArrayLike, " edges"]  # A node; 0 where the edge ends the episode.
     continues: Bool[ArrayLike, " edges"]
@@ -54,6 +55,7 @@ def table_from(counts: Counts, space: Space) -> Table:
     return Table(
         state=states.astype(np.int32),
         visits=visits[states].astype(float),
+        barred=space.barred[states],
         row=row.astype(np.int32),
         successor=successor.astype(np.int32),
         continues=continues,

@@ -58,9 +58,10 @@ def action_values(model: Model, values: Values) -> PerRow:
 def rough_optimal_values(model: Model, backups: int) -> Values:
     """Value iteration from zero, with each action repeated for as long as the state stays put."""
     repeats = 1 / (1 - model.stay)
+    reward = jnp.where(model.table.barred, -jnp.inf, model.reward)
 
     def backup(_: Array, values: Values) -> Values:
-        return ((model.reward + _onward(model, values)) * repeats).max(axis=1)
+        return ((reward + _onward(model, values)) * repeats).max(axis=1)
 
     return jax.lax.fori_loop(0, backups, backup, jnp.zeros(len(repeats)))
 

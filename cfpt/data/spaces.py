@@ -134,3 +134,12 @@ class Space:
     def allowed(self, rows: Rows, found_only: bool = False) -> Bool[np.ndarray, "rows actions"]:
         bans = [ban for ban in self.bans if ban.is_found or not found_only]
         return allowed(bans, rows, self.n_actions)
+
+    @cached_property
+    def barred(self) -> Bool[np.ndarray, "states actions"]:
+        """What the user's own bans rule out in each state. Bans on raw readings fit no state."""
+        if self.readings:
+            return np.zeros((self.n_states, self.n_actions), bool)
+        bans = [ban for ban in self.bans if not ban.is_found]
+        is_open = allowed(bans, self.rows(np.arange(self.n_states)), self.n_actions)
+        return ~is_open & is_open.any(axis=1, keepdims=True)

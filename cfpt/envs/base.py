@@ -24,6 +24,10 @@ class Environment(Settings):
         """A digest of data that the settings do not determine, such as the contents of files."""
         return ""
 
+    def modules(self) -> tuple[str, ...]:
+        """Modules whose code decides the task, beyond the class's own and what that imports."""
+        return ()
+
     def describe(self) -> str:
         """What to tell the user before fitting. Raises `InputError` if the data is unusable."""
         return ""

@@ -12,23 +12,30 @@ from cfpt.data import Space
 from cfpt.envs.simulator import Dynamics, Hospital, best_actions
 from cfpt.envs.site import Site
 from cfpt.envs.task import Task, simulate
+from cfpt.errors import InputError
+from cfpt.logs.limits import LIMITS
 from cfpt.policies.tabular import TabularPolicy
 from cfpt.settings import Settings, Share
 
 ENDS = ("other end", "rewarded end")  # By the reward of the last step.
+MOST_STEPS = LIMITS["rows"]
 
 
 class Behavior(Settings):
     epsilon: Share = 0.3  # The share of uniformly random actions among the best.
 
     def policy(self, dynamics: Dynamics) -> TabularPolicy:
-        n_actions = dynamics.space.n_actions
-        best = np.eye(n_actions)[best_actions(dynamics, True)]
-        return TabularPolicy((1 - self.epsilon) * best + self.epsilon / n_actions)
+        offered = dynamics.offered
+        best = np.eye(dynamics.space.n_actions)[best_actions(dynamics, True)]
+        at_random = self.epsilon * offered / offered.sum(axis=1, keepdims=True)
+        return TabularPolicy((1 - self.epsilon) * best + at_random)
 
 
 class Model(NamedTuple):
-    """An entry for each transition that can happen. Two may differ only in their reward."""
+    """An entry for each transition that can happen. Two may differ only in their reward.
+
+    A state does not offer an action that has no entry there.
+    """
 
     state: Int[np.ndarray, " entries"]
     action: Int[np.ndarray, " entries"]
@@ -36,12 +43,28 @@ class Model(NamedTuple):
     chance: Float[np.ndarray, " entries"]
     reward: Float[np.ndarray, " entries"]
     initial: Float[np.ndarray, " states"]
+    n_actions: int
 
     @property
     def absorbing(self) -> Bool[np.ndarray, " states"]:
         """Where no episode starts, and nothing more can happen."""
         matters = (self.state != self.next_state) | (self.reward != 0)
         return (np.bincount(self.state, matters, len(self.initial)) == 0) & (self.initial == 0)
+
+    @property
+    def offered(self) -> Bool[np.ndarray, "states actions"]:
+        offered = np.zeros((len(self.initial), self.n_actions), bool)
+        offered[self.state, self.action] = True
+        return offered
+
+    def staying_in(self, ends: Int[np.ndarray, " ends"]) -> "Model":
+        """With entries that make these states, which have none yet, absorbing."""
+        state = np.repeat(ends, self.n_actions)
+        action = np.tile(np.arange(self.n_actions), len(ends))
+        added = state, action, state, np.ones(len(state)), np.zeros(len(state))
+        names = "state", "action", "next_state", "chance", "reward"
+        pairs = zip(names, added, strict=True)
+        return self._replace(**{name: np.append(getattr(self, name), new) for name, new in pairs})
 
 
 def hospitals(models: Sequence[Model], space: Space, behavior: Behavior) -> list[Hospital]:
@@ -51,6 +74,17 @@ def hospitals(models: Sequence[Model], space: Space, behavior: Behavior) -> list
         dynamics = _dynamics(model, space)
         found.append(Hospital(dynamics, model.initial, behavior.policy(dynamics)))
     return found
+
+
+def check_steps(horizon: int, episodes: dict[str, int]) -> None:
+    """Episodes are kept step by step, and any of them may last until the horizon."""
+    for key, count in episodes.items():
+        if count * horizon > MOST_STEPS:
+            raise InputError(
+                f"env.{key}={count} times the horizon of {horizon:,} is {count * horizon:,} steps, "
+                f"and the limit is {MOST_STEPS:,}. Lower env.horizon, or set "
+                f"env.{key}={MOST_STEPS // horizon}."
+            )
 
 
 def task_of(sites: Sequence[Site], n_source: int, n_target: int, seed: int) -> Task:

@@ -7,8 +7,7 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.sparse import csr_array, eye_array
-from scipy.sparse.linalg import spsolve
+from scipy.sparse import csr_array
 
 from cfpt.data import Features, Space
 from cfpt.data.sparse_rows import SparseRows
@@ -19,6 +18,7 @@ from cfpt.policies.tabular import TabularPolicy
 
 _CLINICIANS_DISCOUNT = 0.99
 _TIE = 1e-9
+_SWEEPS = 20  # Under one policy. Each costs far less than choosing the next.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +49,11 @@ class Dynamics:
         kernel = self.kernel
         weighted = csr_array((kernel.data * self.paid, kernel.indices, kernel.indptr), kernel.shape)
         return weighted @ np.ones(kernel.shape[1])
+
+    @property
+    def offered(self) -> Bool[np.ndarray, "full_states actions"]:
+        """An action with an empty row cannot be taken."""
+        return np.diff(self.kernel.indptr).reshape(-1, self.space.n_actions) > 0
 
     @property
     def good_end(self) -> Bool[np.ndarray, " states"]:
@@ -165,18 +170,32 @@ class Hospital(Site):
 
 
 def best_actions(dynamics: Dynamics, stop_at_terminal: bool) -> Int[np.ndarray, " full_states"]:
-    """Policy iteration on the true model; of equally good actions, the first."""
-    n_states, n_actions = dynamics.full_space.n_states, dynamics.space.n_actions
-    reward = dynamics.expected
-    tie = _TIE * (1 if dynamics.payments is None else np.abs(reward).max())
-    continues = ~(dynamics.full_space.terminal & stop_at_terminal)
-    onward = csr_array(dynamics.kernel * (_CLINICIANS_DISCOUNT * continues))
-    actions = np.zeros(n_states, int)
+    """On the true model; of equally good actions, the first."""
+    scale = 1 if dynamics.payments is None else np.abs(dynamics.expected).max()
+    q = optimal_values(dynamics, dynamics.expected, stop_at_terminal, _TIE * scale / 10)
+    return (q >= q.max(axis=1, keepdims=True) - _TIE * scale).argmax(axis=1)
+
+
+def optimal_values(
+    dynamics: Dynamics, reward: Float[np.ndarray, " rows"], stop_at_terminal: bool, error: float
+) -> Float[np.ndarray, "full_states actions"]:
+    """Discounted action values, whose differences are right to within `error`.
+
+    This is modified policy iteration (Puterman and Shin 1978). Its cost follows the number of
+    transitions, where a direct solve would fill a sparse matrix in.
+    """
+    kernel, (n_states, n_actions) = dynamics.kernel, dynamics.offered.shape
+    reward = np.where(dynamics.offered.ravel(), reward, -np.inf)
+    discount = _CLINICIANS_DISCOUNT * ~(dynamics.full_space.terminal & stop_at_terminal)
+    values = np.zeros(n_states)
     while True:
-        rows = np.arange(n_states) * n_actions + actions
-        values = spsolve(eye_array(n_states, format="csr") - onward[rows], reward[rows])
-        q = (reward + onward @ values).reshape(n_states, n_actions)
-        best = q >= q.max(axis=1, keepdims=True) - tie
-        actions = best.argmax(axis=1)
-        if best.ravel()[rows].all():
-            return actions
+        q = reward + kernel @ (discount * values)
+        rows = np.arange(n_states) * n_actions + q.reshape(n_states, n_actions).argmax(axis=1)
+        change = q[rows] - values
+        # A change that all states share moves no difference, unless some episodes end.
+        spread = np.ptp(change if discount.all() else np.append(change, 0))
+        if spread <= error * (1 - _CLINICIANS_DISCOUNT):
+            return q.reshape(n_states, n_actions)
+        values, paid, chosen = q[rows], reward[rows], kernel[rows]
+        for _ in range(_SWEEPS):
+            values = paid + chosen @ (discount * values)

@@ -2,8 +2,7 @@
 
 import io
 import os
-import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Annotated, Any
 
@@ -11,9 +10,10 @@ import numpy as np
 from pydantic import BeforeValidator, Field, InstanceOf, model_validator
 
 from cfpt.data import Space
-from cfpt.envs.arrays import listed, model_of
+from cfpt.data.conditions import Ban, Condition
+from cfpt.envs.arrays import model_of
 from cfpt.envs.base import Environment
-from cfpt.envs.known_model import Behavior, Model, hospitals, task_of
+from cfpt.envs.known_model import Behavior, Model, check_steps, hospitals, task_of
 from cfpt.envs.simulator import Hospital
 from cfpt.envs.task import Horizon, SourceSize, Task
 from cfpt.errors import InputError
@@ -28,7 +28,6 @@ class Checked:
     """Hashed by identity, so that it can be a setting."""
 
     model: Model
-    n_actions: int
 
 
 class _Site(Settings):
@@ -45,7 +44,7 @@ class _Site(Settings):
         if absent := [name for name in _ARRAYS if name not in given]:
             raise InputError(f"{absent[0]} is missing. Give {', '.join(_ARRAYS)}.")
         rest = {key: value for key, value in given.items() if key not in _ARRAYS}
-        return rest | {"checked": Checked(*model_of(*map(given.get, _ARRAYS)))}
+        return rest | {"checked": Checked(model_of(*map(given.get, _ARRAYS)))}
 
     def content(self, key: str) -> Checked | Snapshot | None:
         return self.checked or (snapshot(self.path, f"env.{key}.path") if self.path else None)
@@ -65,7 +64,8 @@ class Tabular(Environment):
     Args:
         source: ``dict(transitions=P, rewards=R, initial=p0, episodes=n)``, or a dict with the
             ``path`` of an .npz file that holds those three arrays. ``P[s, a, s']`` is a chance, and
-            ``R[s, a]`` or ``R[s, a, s']`` is paid.
+            ``R[s, a]`` or ``R[s, a, s']`` is paid. A state does not offer an action whose row of
+            ``P`` is all zeros, or whose reward is ``-inf``.
         target: The same, for the target.
         horizon: The most steps in an episode. One also ends in a state that never changes and pays
             0.
@@ -85,9 +85,13 @@ class Tabular(Environment):
     def describe(self) -> str:
         *sources, target = self._hospitals()
         space = target.space
+        absent = int((~target.dynamics.offered[~space.terminal]).sum())
         return (
             f"Your model has {space.n_states:,} states, of which {space.terminal.sum():,} end an "
-            f"episode, and {space.n_actions} actions." + " There is no source." * (not sources)
+            f"episode, and {space.n_actions} actions."
+            + f" Pairs of state and action that the target does not offer: {absent:,}."
+            * bool(absent)
+            + " There is no source." * (not sources)
         )
 
     def fingerprint(self) -> str:
@@ -100,41 +104,51 @@ class Tabular(Environment):
         return (source, target) if source else (target,)
 
     def _hospitals(self) -> list[Hospital]:
-        return _hospitals(self._contents(), self.horizon, self.behavior)
+        contents = self._contents()
+        n_source = self.source.episodes * (len(contents) > 1)
+        sizes = {"source.episodes": n_source, "target.episodes": self.target.episodes}
+        check_steps(self.horizon, sizes)
+        return _hospitals(contents, self.horizon, self.behavior)
 
 
 @lru_cache(maxsize=4)
 def _hospitals(
     contents: tuple[Checked | Snapshot, ...], horizon: int, behavior: Behavior
 ) -> list[Hospital]:
-    sites = [each if isinstance(each, Checked) else _loaded(each) for each in contents]
-    sizes = [(len(each.model.initial), each.n_actions) for each in sites]
+    models = [each.model if isinstance(each, Checked) else _loaded(each) for each in contents]
+    sizes = [(len(each.initial), each.n_actions) for each in models]
     if sizes[0] != sizes[-1]:
         raise InputError(
             "The source has {} states and {} actions, and the target has {} and {}. Number them "
             "alike.".format(*sizes[0], *sizes[-1])
         )
     states, actions = (tuple(map(str, range(size))) for size in sizes[0])
-    terminal = np.all([each.model.absorbing for each in sites], axis=0)
+    terminal = np.all([each.absorbing for each in models], axis=0)
     space = Space(states, actions, terminal, horizon, worst_reward=0.0)
-    return hospitals([each.model for each in sites], space, behavior)
+    return hospitals(models, _within_offer(space, models[-1]), behavior)
 
 
-def _loaded(file: Snapshot) -> Checked:
+def _within_offer(space: Space, target: Model) -> Space:
+    """The source may offer other actions. Advice is for the target."""
+    is_absent = ~target.offered & ~space.terminal[:, None]
+    bans = tuple(
+        Ban((Condition(0, tuple(np.flatnonzero(where).tolist())),), action)
+        for action, where in enumerate(is_absent.T)
+        if where.any()
+    )
+    return replace(space, bans=bans, usual=(1,) * space.n_actions) if bans else space
+
+
+def _loaded(file: Snapshot) -> Model:
     try:
         with np.load(io.BytesIO(file.parts.get("", b""))) as stored:
             arrays = {name: stored[name] for name in _ARRAYS}
-    except (KeyError, OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile):
+    except Exception:  # Damage raises almost any error in the zip and NumPy readers.
         raise InputError(
             f"{file.name} is not an .npz file with the arrays {', '.join(_ARRAYS)}. Write it with "
             "numpy.savez(path, transitions=P, rewards=R, initial=p0), from arrays of numbers."
         ) from None
     try:
-        if (rows := arrays["transitions"]).shape[1:] == (4,):
-            size = arrays["initial"].size
-            arrays["transitions"] = listed(rows, size, "transitions")
-            if arrays["rewards"].shape == (len(rows),):
-                arrays["rewards"] = listed(np.c_[rows[:, :3], arrays["rewards"]], size, "rewards")
-        return Checked(*model_of(**arrays))
+        return model_of(**arrays)
     except InputError as error:
         raise InputError(f"{file.name}: {error}") from None

@@ -49,12 +49,14 @@ def true_scores(
 
 
 @lru_cache(maxsize=4)
-def behavior_reward(hospital: Site) -> float:
+def behavior_scores(hospital: Site) -> dict[str, float]:
     """The clinicians' expected reward: exact on a finite model, and simulated on any other."""
     if isinstance(hospital, Hospital):
-        return float(_exact(hospital, hospital.behavior)[1].sum())
+        return {"behavior_reward": float(_exact(hospital, hospital.behavior)[1].sum())}
     rng, episodes = stream(0, "behavior reward"), hospital.rollouts or _BEHAVIOR_ROLLOUTS
-    return float(hospital.courses(episodes, rng, None, False).returns.mean())
+    returns = hospital.courses(episodes, rng, None, False).returns
+    error = float(returns.std(ddof=1) / np.sqrt(episodes))
+    return {"behavior_reward": float(returns.mean()), "behavior_reward_se": error}
 
 
 def rollout_scores(

@@ -8,6 +8,7 @@ LIMITS = {
     "events": 25_000_000,
     "cells": 200_000_000,
     "levels": 1_000,
+    "state columns": 500,
     "states": 50_000,
     "actions": 100,
     "state-action pairs": 2_000_000,

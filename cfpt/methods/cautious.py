@@ -85,8 +85,9 @@ def _spibb(
     table: Table, settings: Float[Array, " 2"], max_iterations: int
 ) -> tuple[Float[Array, "nodes actions"], Bool[Array, ""]]:
     discount, min_count = settings
-    visits = jnp.asarray(table.visits)
-    filled = jnp.where(visits.any(axis=1, keepdims=True), visits, 1)
+    is_open = ~jnp.asarray(table.barred)
+    visits = table.visits * is_open
+    filled = jnp.where(visits.any(axis=1, keepdims=True), visits, is_open)
     behavior = filled / filled.sum(axis=1, keepdims=True)
     model = model_of(table, table.probability, discount)
     return spibb(model, behavior, visits >= min_count, max_iterations)

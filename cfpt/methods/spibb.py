@@ -28,7 +28,7 @@ def spibb(
         actions, values, _, _, count = carry
         values, solved = evaluate(model, policy_of(actions), values)
         q = action_values(model, values) / model.table.reward_scale
-        improved = greedy(jnp.where(trusted, q, -jnp.inf), actions)
+        improved = greedy(model.table, jnp.where(trusted, q, -jnp.inf), actions)
         return improved, values, (improved == actions).all(), solved, count + 1
 
     usual, no = (behavior * trusted).argmax(axis=1), jnp.bool_(False)

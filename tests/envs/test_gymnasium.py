@@ -3,7 +3,10 @@
 import gymnasium
 import minari
 import numpy as np
+import pandas as pd
 import pytest
+from gymnasium.spaces import Dict, Discrete
+from gymnasium.wrappers import TransformObservation
 
 import cfpt
 
@@ -65,6 +68,8 @@ def test_truncation_is_no_ending():
         ({"id": "Pendulum-v1"}, "Choose a discrete one"),
         ({"id": "Blackjack-v1"}, "Set env.horizon"),
         ({"target": {"options": {"slip": 1}}}, "'slip'.* env.target.options"),
+        ({"target": {"options": {"max_episode_steps": 9}}}, "set env.horizon=9"),
+        ({"horizon": 5000}, "env.source.episodes=2000 times the horizon of 5,000"),
         ({"target": {"options": {"map_name": "8x8"}}}, "Make them alike"),
     ],
 )
@@ -93,3 +98,32 @@ def test_what_minari_wrote_loads(tmp_path, monkeypatch, name, form):
         log.next_state[log.last_steps] >= 0
     )
     assert ended.tolist() == [each.terminations[-1] for each in written]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("form", ["hdf5", "arrow", "parquet"])
+def test_minaris_dictionaries_are_the_state(tmp_path, monkeypatch, form):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    lake, parts = gymnasium.make("FrozenLake-v1"), {"row": Discrete(4), "column": Discrete(4)}
+    keyed = TransformObservation(lake, lambda n: {"row": n // 4, "column": n % 4}, Dict(parts))
+    env = minari.DataCollector(keyed, data_format=form)
+    env.action_space.seed(0)
+    for seed in range(25):
+        env.reset(seed=seed)
+        while not any(env.step(env.action_space.sample())[2:4]):
+            pass
+    written = list(env.create_dataset("mine/keyed-v0").iterate_episodes())
+    for columns in ({}, {"state": "observations"}):
+        cohorts = cfpt.Logs(target=tmp_path / "mine" / "keyed-v0", columns=columns).task(0).cohorts
+        rows = cohorts.space.rows_of(cohorts.target)
+        assert len(cohorts.space.columns) == 2
+        for values, column in zip(rows.T, cohorts.space.columns, strict=True):
+            key = column.name.removeprefix("observations_")
+            shown = [int(column.levels[int(each)]) for each in values] if column.levels else values
+            assert list(shown) == [n for each in written for n in each.observations[key][:-1]]
+
+
+def test_too_many_state_columns_are_refused():
+    table = pd.DataFrame(np.zeros((2, 501))).add_prefix("obs_").assign(id=1, action=0, reward=0)
+    with pytest.raises(cfpt.InputError, match="501 state columns, and the limit is 500"):
+        cfpt.Logs(target=table).describe()

@@ -5,7 +5,7 @@ import pytest
 
 import cfpt
 from cfpt.envs import icu_sepsis
-from cfpt.evaluation.truth import behavior_reward, true_scores
+from cfpt.evaluation.truth import true_scores
 
 pytestmark = pytest.mark.skipif(not find_spec("icu_sepsis"), reason="needs the icu extra")
 
@@ -22,7 +22,7 @@ def test_exact_unshifted_values():
     uniform = true_scores(hospital, cfpt.TabularPolicy(np.full((716, 25), 0.04)), None)[
         "true_reward"
     ]
-    found = behavior_reward(hospital), uniform, hospital.initial @ values
+    found = behavior_scores(hospital)["behavior_reward"], uniform, hospital.initial @ values
     np.testing.assert_allclose(found, [0.7818, 0.7801, 0.8751], atol=5e-5)
 
 

@@ -6,7 +6,7 @@ from support import reference_file
 
 from cfpt import Sepsis, TabularPolicy
 from cfpt.envs.sepsis_kernel import REWARD, dynamics, initial_distribution
-from cfpt.evaluation.truth import behavior_reward, rollout_scores, true_scores
+from cfpt.evaluation.truth import behavior_scores, rollout_scores, true_scores
 
 
 @pytest.mark.parametrize(
@@ -58,9 +58,9 @@ def test_published_counts():
     [(0.8, {}, 0.141), (0.8, {"stop_at_terminal": True}, 0.117), (0.2, {"epsilon": 0.05}, 0.312)],
 )
 def test_behavior_reward(share, behavior, expected):
-    assert behavior_reward(Sepsis(behavior=behavior).hospital(share)) == pytest.approx(
-        expected, abs=5e-4
-    )
+    assert behavior_scores(Sepsis(behavior=behavior).hospital(share))[
+        "behavior_reward"
+    ] == pytest.approx(expected, abs=5e-4)
 
 
 def test_best_possible_reward():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from cfpt import InputError, Sepsis, Synthetic, TabularPolicy
-from cfpt.evaluation.truth import behavior_reward, rollout_scores, true_scores
+from cfpt.evaluation.truth import behavior_scores, rollout_scores, true_scores
 from cfpt.methods import named
 from cfpt.methods.base import Weights
 from cfpt.policies.base import Policy
@@ -66,7 +66,7 @@ def test_a_policy_on_readings_scores_as_its_table_does_exactly():
         assert simulated[name] == pytest.approx(exact[name], abs=0.02)
     rolled = rollout_scores(raw, ByTrueCuts(table), rng, False, 3000, 10)["rollout_reward"]
     assert rolled == pytest.approx(exact["true_reward"], abs=0.06)
-    assert behavior_reward(raw) == behavior_reward(discrete)
+    assert behavior_scores(raw)["behavior_reward"] == behavior_scores(discrete)["behavior_reward"]
 
 
 @pytest.mark.parametrize("name", ["blind", "pooled", "regpi", "red_cfpt", "cfpt"])

@@ -1,6 +1,6 @@
 """Any Gymnasium environment with discrete actions, with other options at each site."""
 
-from functools import lru_cache, partial
+from functools import lru_cache
 from importlib.metadata import version
 from importlib.util import find_spec
 from typing import Annotated, Any
@@ -8,17 +8,25 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, Field
 
 from cfpt.envs.base import Environment
-from cfpt.envs.gymnasium.observations import Observations
-from cfpt.envs.gymnasium.published import exact_hospitals
+from cfpt.envs.gymnasium.sites import Sites
 from cfpt.envs.gymnasium.stepped import Stepped
-from cfpt.envs.known_model import Behavior, task_of
+from cfpt.envs.known_model import Behavior, check_steps, task_of
 from cfpt.envs.site import Site
 from cfpt.envs.task import Horizon, SourceSize, Task
 from cfpt.errors import InputError
-from cfpt.logs import limits
 from cfpt.settings import Hashable, Settings, Size
 
-Options = Annotated[dict[str, Any], AfterValidator(Hashable)]
+
+def _checked(options: dict[str, Any]) -> Hashable:
+    if "max_episode_steps" in options:
+        raise InputError(
+            "max_episode_steps is the same for both hospitals. Leave it out, and set "
+            f"env.horizon={options['max_episode_steps']}."
+        )
+    return Hashable(options)
+
+
+Options = Annotated[dict[str, Any], AfterValidator(_checked)]
 
 
 class SourceOptions(Settings):
@@ -34,8 +42,8 @@ class TargetOptions(Settings):
 class Gymnasium(Environment):
     """Any Gymnasium environment with discrete actions. It needs the ``gymnasium`` extra.
 
-    The true reward is exact if the environment publishes its table of transitions. Otherwise it is
-    simulated, and the logs take uniformly random actions.
+    The true reward is exact if the environment publishes a table of transitions that its steps
+    follow. Otherwise it is simulated, and the logs take uniformly random actions.
 
     Args:
         id: The name that ``gymnasium.make`` takes.
@@ -67,58 +75,35 @@ class Gymnasium(Environment):
         return f"{self.id} publishes its table, so true rewards are exact."
 
     def fingerprint(self) -> str:
-        _require()
-        return f"gymnasium {version('gymnasium')}"
+        return f"{self._made().fingerprint} gymnasium {version('gymnasium')}"
 
-    def _sites(self) -> list[Site]:
+    def modules(self) -> tuple[str, ...]:
+        return self._made().modules
+
+    def _made(self) -> Sites:
+        if find_spec("gymnasium") is None:
+            raise InputError(
+                'env=gymnasium needs an extra. In the checkout: pip install ".[gymnasium]"'
+            )
         sites = {"source": self.source} if self.source.episodes else {}
         options = tuple(
             (key, Hashable(site.options)) for key, site in (sites | {"target": self.target}).items()
         )
-        return _sites(self.id, options, self.horizon, self.behavior, self.rollouts)
+        made = _made(self.id, options, self.horizon)
+        if not made.is_current:  # As when a notebook registers the name again.
+            _made.cache_clear()
+            made = _made(self.id, options, self.horizon)
+        sizes = {"source.episodes": self.source.episodes, "target.episodes": self.target.episodes}
+        check_steps(made.space.horizon, sizes)
+        return made
+
+    def _sites(self) -> list[Site]:
+        made = self._made()
+        sites = _sites(made, self.behavior, self.rollouts)
+        if isinstance(sites[-1], Stepped):
+            check_steps(made.space.horizon, {"rollouts": self.rollouts})
+        return sites
 
 
-def _require() -> None:
-    if find_spec("gymnasium") is None:
-        raise InputError(
-            'env=gymnasium needs an extra. In the checkout: pip install ".[gymnasium]"'
-        )
-
-
-@lru_cache(maxsize=4)
-def _sites(
-    name: str,
-    options: tuple[tuple[str, Options], ...],
-    horizon: int | None,
-    behavior: Behavior,
-    rollouts: int,
-) -> list[Site]:
-    _require()
-    import gymnasium
-
-    def made(site: str, own: Options, limit: int | None) -> Any:
-        try:
-            return gymnasium.make(name, max_episode_steps=limit, disable_env_checker=True, **own)
-        except Exception as error:  # The environment's own code runs.
-            cause = str(error).partition(" was raised from")[0].rstrip(".")
-            raise InputError(
-                f"Gymnasium cannot make {name}: {cause}. Check env.id and env.{site}.options."
-            ) from None
-
-    envs = [made(*each, None) for each in options]
-    first, target = envs[0], envs[-1]
-    if not (horizon := horizon or target.spec.max_episode_steps):
-        raise InputError(f"{name} has no limit on its steps. Set env.horizon.")
-    limits.check(name, "steps in one episode", horizon, "Set env.horizon.")
-    if not isinstance(target.action_space, gymnasium.spaces.Discrete):
-        raise InputError(f"{name} has the actions {target.action_space}. Choose a discrete one.")
-    limits.check(name, "actions", target.action_space.n, "Choose another environment.")
-    theirs, ours = (Observations(each.observation_space, name) for each in (first, target))
-    if first.action_space != target.action_space or theirs.layout != ours.layout:
-        raise InputError(
-            f"The options give the source {first.observation_space} and {first.action_space}, and "
-            f"the target {target.observation_space} and {target.action_space}. Make them alike."
-        )
-    space = ours.space(target.action_space, horizon)
-    stepped = [Stepped(partial(made, *each, horizon), ours, space, rollouts) for each in options]
-    return [*(exact_hospitals(envs, stepped, behavior) or stepped)]
+_made = lru_cache(maxsize=1024)(Sites)  # These hold no copy of the environment.
+_sites = lru_cache(maxsize=4)(Sites.hospitals)

@@ -1,18 +1,18 @@
 """An environment's observations as discrete states, or else as readings."""
 
+from contextlib import suppress
 from itertools import product
 from math import prod
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
 
 from cfpt.data import Features, Reading, Space
 from cfpt.envs.known_model import ENDS
 from cfpt.errors import InputError
 from cfpt.logs import limits
 
-_MOST_READINGS = 200
+Readings = tuple[float, ...]  # Empty if the states are discrete.
 
 
 class Observations:
@@ -26,10 +26,11 @@ class Observations:
         self.width = 0
         if not self._levels:
             self.width = spaces.flatdim(given) if given.is_np_flattenable else 0
-            if not 0 < self.width <= _MOST_READINGS:
-                raise InputError(
-                    f"{name} observes {given}. Choose one with {_MOST_READINGS} numbers or fewer."
-                )
+            if not self.width:
+                raise InputError(f"{name} observes {given}. Observe a fixed number of numbers.")
+        columns = self.width or len(self._levels or ())
+        limits.check(name, "state columns", columns, "Observe fewer numbers.")
+        self._states = {each: state for state, each in enumerate(product(*self._levels or ()))}
 
     @property
     def layout(self) -> object:
@@ -54,17 +55,16 @@ class Observations:
             readings=tuple(Reading(name, None) for name in names) if self.width else None,
         )
 
-    def states(self, seen: list) -> Int[np.ndarray, " rows"]:
-        if not (levels := self._levels):
-            return np.zeros(len(seen), int)
-        values = np.array(seen, int).reshape(len(seen), -1) - [each.start for each in levels]
-        return np.asarray(np.ravel_multi_index(values.T, [len(each) for each in levels]))
-
-    def readings(self, seen: list) -> Float[np.ndarray, "rows columns"]:
-        """With no column, if the states are discrete."""
+    def read(self, seen: Any) -> tuple[int | None, Readings]:
+        """The state is None for an observation that does not fit the space, as a last one may."""
         if not self.width:
-            return np.empty((len(seen), 0))
-        return np.array([self._flatten(self._given, each) for each in seen], float)
+            is_number = isinstance(seen, int | np.integer)
+            return self._states.get((seen,) if is_number else tuple(np.ravel(seen).tolist())), ()
+        with suppress(TypeError, ValueError, IndexError, KeyError):
+            readings = np.asarray(self._flatten(self._given, seen), float)
+            if seen is not None and readings.shape == (self.width,):
+                return 0, tuple(readings.tolist())
+        return None, (np.nan,) * self.width
 
 
 def _levels_of(given: Any) -> list[range] | None:

@@ -1,68 +1,169 @@
-"""Exact models from the table that an environment such as FrozenLake publishes as `P`."""
+"""The table that an environment such as FrozenLake publishes as `P`, if its steps follow it."""
 
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from cfpt.data import Space
-from cfpt.envs.gymnasium.stepped import Stepped
+from cfpt.envs.gymnasium.copies import Copy, Recipe
+from cfpt.envs.gymnasium.generators import layers_of
+from cfpt.envs.gymnasium.independence import unchanged_by_use
+from cfpt.envs.gymnasium.stepped import chooser
 from cfpt.envs.known_model import Behavior, Model, hospitals
-from cfpt.envs.simulator import Hospital
+from cfpt.envs.simulator import Hospital, optimal_values
 from cfpt.randomness import stream
 
-_TRIAL_EPISODES = 200
+# The trial's length in calls of `step`, where a reset costs two. Gymnasium's own environments draw
+# from their tables, and an option that breaks one shows as a step that cannot happen.
+_CALLS, _CALLS_IF_BUILT_IN, _ROUNDS = 150_000, 20_000, 10
+_FALSE_ALARM = 1e-3  # The chance that a true table is doubted, and its rewards simulated.
+_AT_RANDOM = 0.2  # Of the actions of a policy that explores.
+
+Outcome = tuple[int, int, float]  # A row of the kernel, the next state and the reward.
 
 
-def exact_hospitals(
-    envs: list[Any], stepped: list[Stepped], behavior: Behavior
-) -> list[Hospital] | None:
-    """None unless every site has a table, and its real steps follow that table."""
-    space = stepped[0].space
-    models = [_model(env, space) if stepped[0].observations.is_id else None for env in envs]
-    if any(model is None for model in models):
-        return None
-    known = [model for model in models if model is not None]
-    sites = hospitals(known, space, behavior)
-    return sites if all(map(_is_followed, known, sites, stepped)) else None
+def exact_hospital(recipe: Recipe, behavior: Behavior) -> Hospital | None:
+    """None unless the environment has a table, and a long trial agrees with it."""
+    with recipe.copy() as copy:
+        if (model := published_model(copy.env, recipe)) is None:
+            return None
+        (site,) = hospitals([model], recipe.space, behavior)
+        with unchanged_by_use(recipe, copy), _watching(copy.env) as altered:
+            is_followed = _passes_trial(copy, site, _Tally(model, site), altered)
+    return site if is_followed else None
 
 
-def _model(env: Any, space: Space) -> Model | None:
+def published_model(env: Any, recipe: Recipe) -> Model | None:
     """A step that terminates leads to one of the two ends, whatever state it shows."""
     table = getattr(env.unwrapped, "P", None)
     initial = getattr(env.unwrapped, "initial_state_distrib", ())
+    space: Space = recipe.space
     n_live, entries = space.n_states - 2, []
-    if table is None or np.shape(initial) != (n_live,):
+    if table is None or not recipe.observations.is_id or np.shape(initial) != (n_live,):
         return None
+    first_state, first_action = int(env.observation_space.start), int(env.action_space.start)
     try:
         for state, action in np.ndindex(n_live, space.n_actions):
-            for chance, following, reward, ends in table[state][action]:
-                following = n_live + (reward > 0) if ends else following
+            for chance, shown, reward, ends in table[first_state + state][first_action + action]:
+                following = n_live + (reward > 0) if ends else shown - first_state
+                if chance > 0 and not (ends or 0 <= following < n_live):
+                    return None
                 entries += [(state, action, following, chance, reward)] * bool(chance > 0)
+        *places, chance, reward = np.array(entries, float).reshape(-1, 5).T
     except (KeyError, IndexError, TypeError, ValueError):
         return None
-    entries += [(n_live + end, a, n_live + end, 1, 0) for end, a in np.ndindex(2, space.n_actions)]
-    *places, chance, reward = np.array(entries, float).T
     state, action, following = np.array(places, int)
-    sums = np.bincount(state * space.n_actions + action, chance)
+    sums = np.bincount(state * space.n_actions + action, chance, n_live * space.n_actions)
     start = np.append(np.asarray(initial, float), [0, 0])
-    is_whole = np.allclose(sums, 1) and np.isclose(start.sum(), 1)
-    return (
-        Model(state, action, following, chance, reward, start / start.sum()) if is_whole else None
-    )
+    if not (np.allclose(sums, 1) and np.isclose(start.sum(), 1) and np.isfinite(reward).all()):
+        return None
+    model = Model(state, action, following, chance, reward, start / start.sum(), space.n_actions)
+    return model.staying_in(n_live + np.arange(2))
 
 
-def _is_followed(model: Model, site: Hospital, real: Stepped) -> bool:
-    """An option or a wrapper may change the steps and leave the table, as Taxi's fickle passenger
-    does. So every step of some real episodes must be in it."""
-    log = real.sample(_TRIAL_EPISODES, stream(0, "trial"), site.behavior).full
+@contextmanager
+def _watching(env: Any) -> Iterator[list[int]]:
+    """Gives the actions at which a wrapper changed the action or its result. However seldom that
+    happens, the table is then not of the wrapped environment."""
+    inner_step, outer_step, passed, altered = env.unwrapped.step, env.step, [], []
 
-    def steps(own: Any) -> set[tuple]:
-        columns = own.state, own.action, own.next_state, own.reward.round(6)
-        return set(zip(*(each.tolist() for each in columns), strict=True))
+    def inner(action: int) -> tuple:
+        result = inner_step(action)
+        passed.append((action, *result[:3]))
+        return result
 
-    is_whole = site.space.terminal[log.next_state[log.last_steps]] | (
-        log.lengths == site.space.horizon
-    )
-    return bool(is_whole.all() and model.initial[log.first_states].all()) and steps(log) <= steps(
-        model
-    )
+    def outer(action: int) -> tuple:
+        passed.clear()
+        result = outer_step(action)
+        if passed != [(action, *result[:3])]:
+            altered.append(action)
+        return result
+
+    env.unwrapped.step, env.step = inner, outer
+    try:
+        yield altered
+    finally:
+        del env.unwrapped.step, env.step
+
+
+def _passes_trial(copy: Copy, site: Hospital, tally: "_Tally", altered: list[int]) -> bool:
+    """The clinicians take turns with a policy that seeks out what has been tried least."""
+    rng, space = stream(0, "trial"), site.space
+    is_built_in = all(type(e).__module__.startswith("gymnasium.") for e in layers_of(copy.env))
+    copy.seed(rng)
+    for number in range(_ROUNDS):
+        chances = tally.exploring() if number % 3 else site.behavior.probabilities
+        choose, calls = chooser(chances, rng), 0
+        while calls < (_CALLS_IF_BUILT_IN if is_built_in else _CALLS) / _ROUNDS:
+            moves = copy.episode(int(rng.integers(2**31)), choose)
+            is_whole = space.terminal[moves[-1].next_state] or len(moves) == space.horizon
+            if altered or not is_whole:
+                return False
+            tally.seen[tally.start_row, moves[0].state, 0.0] += 1
+            tally.seen.update((s * space.n_actions + a, n, r) for s, a, r, n, _, _ in moves)
+            calls += len(moves) + 2
+        if not tally.agrees():
+            return False
+    return True
+
+
+class _Tally:
+    """How often each outcome was seen, beside its published chance. Admission is one more row."""
+
+    def __init__(self, model: Model, site: Hospital) -> None:
+        self._dynamics, self.start_row = site.dynamics, site.dynamics.kernel.shape[0]
+        self.seen: Counter[Outcome] = Counter()
+        rows = model.state * model.n_actions + model.action
+        chances: Counter[Outcome] = Counter()
+        for place, chance in enumerate(model.chance):
+            chances[_rounded(rows[place], model.next_state[place], model.reward[place])] += chance
+        for state in np.flatnonzero(model.initial):
+            chances[_rounded(self.start_row, state, 0)] = model.initial[state]
+        self._place = {outcome: place for place, outcome in enumerate(chances)}
+        self._row, following, reward = map(np.array, zip(*chances, strict=True))
+        self._chance = np.minimum(list(chances.values()), 1.0)
+        expected = site.dynamics.expected
+        values = optimal_values(site.dynamics, expected, True, 1e-3 * np.abs(expected).max())
+        worth = reward + (values.max(axis=1) * ~site.space.terminal)[following]
+        self._surprise = worth - np.bincount(self._row, self._chance * worth)[self._row]
+
+    def exploring(self) -> Float[np.ndarray, "states actions"]:
+        space = self._dynamics.space
+        novelty = np.repeat(~space.terminal, space.n_actions) / (1 + self._visits()[:-1])
+        best = optimal_values(self._dynamics, novelty, True, 1e-3 * novelty.max()).argmax(axis=1)
+        return (1 - _AT_RANDOM) * np.eye(space.n_actions)[best] + _AT_RANDOM / space.n_actions
+
+    def agrees(self) -> bool:
+        """Each outcome's count is tested, and so is their sum weighted by what each is worth. That
+        sum finds small errors that are spread over many states and add up in the reward."""
+        counts = np.zeros(len(self._row))
+        for outcome, count in self.seen.items():
+            if (place := self._place.get(_rounded(*outcome))) is None:
+                return False
+            counts[place] += count
+        expected = self._visits()[self._row] * self._chance
+        excess, surprise = counts - expected, self._surprise * (expected > 0)
+        level = _FALSE_ALARM / 2 / _ROUNDS
+        each = _bernstein(expected * (1 - self._chance), 1, level / np.count_nonzero(expected))
+        total = _bernstein(expected @ surprise**2, np.abs(surprise).max(), level)
+        return bool((np.abs(excess) <= each).all() and abs(excess @ surprise) <= total + 1e-9)
+
+    def _visits(self) -> Int[np.ndarray, " rows"]:
+        rows = [row for row, _, _ in self.seen]
+        return np.bincount(rows, list(self.seen.values()), self.start_row + 1)
+
+
+def _rounded(row: int, following: int, reward: float) -> Outcome:
+    """An environment may pay in 32 bits what its table has in 64."""
+    return int(row), int(following), float(np.float32(reward))
+
+
+def _bernstein(variance: Any, largest: float, level: float) -> Any:
+    """A sum of surprises, each at most `largest`, passes this with a chance under `level`. Freedman
+    (1975) shows that it holds although the actions depend on what was seen before."""
+    log = np.log(2 / level)
+    return largest * log / 3 + np.sqrt((largest * log / 3) ** 2 + 2 * variance * log)

@@ -1,19 +1,28 @@
 """An environment that is known only by stepping it."""
 
-from collections import defaultdict
+import tracemalloc
+from bisect import bisect
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from contextlib import ExitStack
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+import psutil
+from jaxtyping import Bool, Float, Int
 
 from cfpt.data import Space
-from cfpt.envs.gymnasium.observations import Observations
+from cfpt.envs.gymnasium import independence
+from cfpt.envs.gymnasium.copies import Copy, Move, Recipe
 from cfpt.envs.site import Site, Step
 from cfpt.policies.base import Policy
 from cfpt.policies.tabular import TabularPolicy
 
-_SIDE_BY_SIDE = 100  # Copies of the environment, so that a policy is asked about many at once.
+# Asking a regression about one patient takes as long as a hundred steps. So an environment that
+# takes next to no memory is copied, up to this many bytes in all, and asked about together.
+_ROOM, _WIDTHS = 2**24, (100, 16, 4)
+_NOISE_OF_RSS = 2**23
+_PACKED_AT = 20_000  # Steps. As Python objects they take several times the memory.
 
 
 class _OneGroup(NamedTuple):
@@ -23,13 +32,10 @@ class _OneGroup(NamedTuple):
 
 
 class Stepped(Site):
-    """A terminated episode enters an end. A truncated one stops in a state that would go on."""
-
-    def __init__(
-        self, make: Callable[[], Any], observations: Observations, space: Space, rollouts: int
-    ) -> None:
-        self._make, self.observations, self.rollouts = make, observations, rollouts
-        self.dynamics, self.initial = _OneGroup(space), np.full(space.n_states, np.nan)
+    def __init__(self, recipe: Recipe, rollouts: int) -> None:
+        self._recipe, self.rollouts = recipe, rollouts
+        self.dynamics = _OneGroup(recipe.space)
+        self.initial = np.full(recipe.space.n_states, np.nan)
 
     @property
     def space(self) -> Space:
@@ -48,37 +54,85 @@ class Stepped(Site):
     ) -> Iterator[Step]:
         shape = self.space.n_states, self.space.n_actions
         policy = policy or TabularPolicy(np.full(shape, 1 / shape[1]))
-        seeds, by_time = rng.integers(2**31, size=episodes), defaultdict(list)
-        envs = [self._make() for _ in range(min(episodes, _SIDE_BY_SIDE))]
-        for first in range(0, episodes, len(envs)):
-            own = seeds[first : first + len(envs)].tolist()
-            for time, step in enumerate(self._side_by_side(envs, own, rng, policy)):
-                by_time[time].append(step._replace(patient=first + step.patient))
-        for env in envs:
-            env.close()
-        for steps in by_time.values():
-            yield Step(*map(np.concatenate, zip(*steps, strict=True)))
+        seeds = rng.integers(2**31, size=episodes).tolist()
+        width = 1 if isinstance(policy, TabularPolicy) else min(self._width, episodes)
+        with ExitStack() as stack:
+            copies = [stack.enter_context(self._recipe.copy()) for _ in range(width)]
+            with independence.unchanged_by_use(self._recipe, copies[0]):
+                for copy in copies:
+                    copy.seed(rng)
+                if isinstance(policy, TabularPolicy):
+                    choose = chooser(policy.probabilities, rng)
+                    played = (copies[0].episode(seed, choose) for seed in seeds)
+                else:
+                    waves = (seeds[first : first + width] for first in range(0, episodes, width))
+                    played = (m for own in waves for m in self._together(copies, own, rng, policy))
+                time, *columns = map(np.concatenate, zip(*_packed(played), strict=True))
+        order = np.argsort(time, kind="stable")
+        for steps in np.split(order, np.bincount(time).cumsum()[:-1]):
+            yield Step(*(column[steps] for column in columns))
 
-    def _side_by_side(
-        self, envs: list[Any], seeds: list[int], rng: np.random.Generator, policy: Policy
-    ) -> Iterator[Step]:
-        observed = [env.reset(seed=seed)[0] for env, seed in zip(envs, seeds, strict=False)]
-        state, readings = self.observations.states(observed), self.observations.readings(observed)
+    def _together(
+        self, copies: list[Copy], seeds: list[int], rng: np.random.Generator, policy: Policy
+    ) -> list[list[Move]]:
         is_raw = bool(self.space.readings) and policy.takes_readings
-        patient, seen = np.arange(len(seeds)), readings if is_raw else state
-        memory, lowest = policy.begin(seen), envs[0].action_space.start
+        running: list[tuple[Copy, list[Move]]] = [(copy, []) for copy in copies[: len(seeds)]]
+        episodes = [moves for _, moves in running]
+
+        def shown() -> np.ndarray:
+            return np.array([copy.readings if is_raw else copy.state for copy, _ in running])
+
+        for copy, seed in zip(copies, seeds, strict=False):
+            copy.reset(seed)
+        memory = policy.begin(seen := shown())
         for _ in range(self.space.horizon):
             action = policy.draw(memory, seen, rng)
-            taken = zip(patient.tolist(), (lowest + action).tolist(), strict=True)
-            results = [envs[place].step(each) for place, each in taken]
-            observed = [result[0] for result in results]
-            reward, ended, cut = np.array([result[1:4] for result in results], float).T
-            end = self.space.n_states - 2 + (reward > 0)
-            following = np.where(ended, end, self.observations.states(observed))
-            later = self.observations.readings(observed)
-            yield Step(patient, state, action, reward, following, readings, later)
-            if not (going := ended + cut == 0).any():
-                return
-            patient, state, readings = patient[going], following[going], later[going]
-            before, seen = seen[going], readings if is_raw else state
+            for (copy, moves), each in zip(running, action.tolist(), strict=True):
+                moves.append(copy.step(each))
+            going = [place for place, (copy, _) in enumerate(running) if not copy.is_over]
+            if not (running := [running[place] for place in going]):
+                break
+            before, seen = seen[going], shown()
             memory = policy.observe(memory[going], before, action[going], seen)
+        return episodes
+
+    @cached_property
+    def _width(self) -> int:
+        size = self._bytes_of_a_copy()
+        width = next((width for width in _WIDTHS if width * size <= _ROOM), 1)
+        return width if width > 1 and independence.can_take_turns(self._recipe) else 1
+
+    def _bytes_of_a_copy(self) -> int:
+        """Python's count is the same every time. Only the system sees a C library's memory."""
+        was_tracing, process = tracemalloc.is_tracing(), psutil.Process()
+        tracemalloc.start()
+        try:
+            traced, resident = tracemalloc.get_traced_memory()[0], process.memory_info().rss
+            with self._recipe.copy() as copy:
+                copy.episode(0, lambda _: 0)
+                traced = tracemalloc.get_traced_memory()[0] - traced
+                resident = process.memory_info().rss - resident
+        finally:
+            if not was_tracing:
+                tracemalloc.stop()
+        return max(traced, resident * (resident > _NOISE_OF_RSS))
+
+
+def chooser(
+    chances: Float[np.ndarray, "states actions"], rng: np.random.Generator
+) -> Callable[[int], int]:
+    """Draws one action, far more quickly than a `Policy` does."""
+    cumulative = chances.cumsum(axis=1)
+    limits = (cumulative / cumulative[:, -1:]).tolist()
+    return lambda state: bisect(limits[state], rng.random())
+
+
+def _packed(episodes: Iterator[list[Move]]) -> Iterator[list[np.ndarray]]:
+    """Each step's time and patient, and then the columns of its move."""
+    rows: list[tuple] = []
+    for patient, moves in enumerate(episodes):
+        if len(rows) > _PACKED_AT:
+            yield list(map(np.array, zip(*rows, strict=True)))
+            rows = []
+        rows += [(time, patient, *move) for time, move in enumerate(moves)]
+    yield list(map(np.array, zip(*rows, strict=True)))

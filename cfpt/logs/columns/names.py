@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from cfpt.errors import InputError
+from cfpt.logs import limits
 from cfpt.logs.options import Columns
 from cfpt.settings import suggest
 
@@ -111,6 +112,9 @@ def locate(
                 f"{name}: no column is obviously the {role}. Name it with env.columns.{role}."
                 f"{hint} The columns are: {listed(header)}."
             )
+        if role == "state":
+            fix = "Name fewer with env.columns.state."
+            limits.check(name, "state columns", len(found[role]), fix)
     _check_roles(header, found, name)
     return found
 
@@ -152,12 +156,19 @@ def named(header: Sequence[str], wanted: str, key: str, name: str) -> list[int]:
     places = matching(header, wanted)
     if len(places) > 1:
         raise InputError(f"{name} has {len(places)} columns called {wanted}. Rename all but one.")
+    places = places or _observations(header) * (wanted == "observations")
     if not (places := places or _vector(dict(enumerate(map(plain, header))), plain(wanted))):
         options = suggest(wanted, [cell for cell in header if cell]).partition("Allowed:")[0]
         raise InputError(
             f"{name} has no column {wanted} ({key}). {options}The columns are: {listed(header)}."
         )
     return places
+
+
+def _observations(header: Sequence[str]) -> list[int]:
+    """Minari's. A dictionary of them has a column for each key."""
+    is_minari = {"terminations", "truncations"} <= {*header}
+    return [i for i, cell in enumerate(header) if is_minari and cell.startswith("observations_")]
 
 
 def _vector(cells: dict[int, str], stem: str) -> list[int]:
@@ -187,6 +198,8 @@ def _guess(header: Sequence[str], role: str, found: dict[str, list[int]], name: 
             return places
     if role == "state" and (marked := [i for i in free if header[i].startswith("o:")]):
         return marked  # As AI Clinician's Python ports mark observations.
+    if role == "state" and (keyed := [i for i in _observations(header) if i in free]):
+        return keyed
     stems = [stem for stem in " ".join(_GUESSES[role]).split() if len(stem) > 1]
     vectors = (_vector(free, stem) for stem in stems if role in ("state", "action"))
     return next(filter(None, vectors), [])

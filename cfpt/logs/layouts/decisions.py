@@ -49,6 +49,7 @@ def decisions_of(
     outcome = survival(stays, series, notes, warnings) if given.event else rewarded(stays, series)
     note(role, series, outcome.use)
     windows = outcome.windows
+    limits.check(table.name, "state columns", len(given.state or ()), "Name fewer codes.")
     width = 2 * (len(given.state or ()) + len(given.action or ()))
     limits.check(table.name, "cells", len(windows.patient) * width, "Use a longer env.window.")
 

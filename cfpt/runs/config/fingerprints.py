@@ -23,6 +23,7 @@ _READERS = ("python-calamine", "pyreadstat", "pyreadr")  # Of log files. Some ar
 _NOT_COMPUTING = ("runs/", "experiments/", "cli.py", "__main__.py", "__init__.py")
 _COMPUTING = ("runs/compute/saving.py", "runs/compute/counterfactual_summaries.py")
 _IMPORTING = re.compile(r"(importlib\.)?import_module|__import__")
+_ENTRY_POINT = re.compile(r"'([A-Za-z][\w.]*):[A-Za-z][\w./-]*'")  # As Gymnasium names its code.
 # Parsing the whole package would take longer than a fit. Strings are matched only to be kept.
 _PROSE = re.compile(
     r'(?:\A|(?<=:\n))\s*"""(?s:.*?)"""'
@@ -56,11 +57,11 @@ def without_prose(source: str) -> list[str]:
 
 
 @cache
-def users_code(kind: type) -> dict[str, str]:
-    """A digest of the modules of a user's class and of all that they import, even inside
+def users_code(kind: type, modules: tuple[str, ...] = ()) -> dict[str, str]:
+    """A digest of these modules, those of a user's class, and all that they import, even inside
     functions. An installed library counts by its version."""
     homes = {inspect.getmodule(base).__name__ for base in kind.__mro__}  # type: ignore[union-attr]
-    homes = {name for name in homes if not name.startswith("pydantic")}
+    homes = {name for name in (*homes, *modules) if not name.startswith("pydantic")}
     packages, waiting = {name.partition(".")[0] for name in homes}, sorted(homes)
     found: dict[str, str] = {}
     seen = set()
@@ -111,6 +112,8 @@ def _imports(tree: ast.AST, package: str) -> Iterator[str]:
         elif isinstance(node, ast.Call) and _IMPORTING.fullmatch(ast.unparse(node.func)):
             names = (name.value for name in node.args[:1] if isinstance(name, ast.Constant))
             yield from (resolve_name(str(name), package or "__main__") for name in names)
+        elif isinstance(node, ast.Constant) and (found := _ENTRY_POINT.fullmatch(repr(node.value))):
+            yield found[1]
 
 
 def _is_installed(file: str) -> bool:
