@@ -12,6 +12,7 @@ from cfpt.core.tables import sums_by
 
 _KRYLOV_STEPS = 60
 _MOST_RESTARTS = 200
+_MANY_NODES, _LONG_STRIDE = 4096, 12  # Beyond this size a Krylov step costs several uses of W.
 
 Vector = Float[Array, " nodes"]
 Scalar = Float[Array, ""]
@@ -33,6 +34,11 @@ def chain_values(
     def onward(values: Vector) -> Vector:
         return sums_by(chain.origin, chain.weight * at(values, chain.successor), len(values))
 
+    stride = 2 if len(guess) <= _MANY_NODES else _LONG_STRIDE
+
+    def repeated(step: Callable[[Vector], Vector], times: int, values: Vector) -> Vector:
+        return jax.lax.fori_loop(0, times, lambda _, v: step(v), values, unroll=times <= 2)
+
     def residual_of(values: Vector) -> Vector:
         return chain.reward + onward(values) - values
 
@@ -42,9 +48,9 @@ def chain_values(
 
     def refine(carry: tuple[Vector, Vector, Array]) -> tuple[Vector, Vector, Array]:
         values, residual, restarts = carry
-        # (1 - W)(1 + W) = 1 - W W takes about half the steps, and each has a fixed cost.
-        half = _bicgstab(lambda v: v - onward(onward(v)), residual, tolerance)
-        solved = values + half + onward(half)
+        # (1 - W)(1 + W + ... + W^(k-1)) = 1 - W^k takes fewer steps, and each has a fixed cost.
+        part = _bicgstab(lambda v: v - repeated(onward, stride, v), residual, tolerance)
+        solved = values + repeated(lambda v: part + onward(v), stride - 1, part)
         remaining = residual_of(solved)
         # BiCGSTAB can break down or stall. Bellman backups always make progress.
         better = _largest(remaining) < _largest(residual)
@@ -86,7 +92,7 @@ def _bicgstab(
 
     def unsolved(carry: tuple[Array, ...]) -> Bool[Array, ""]:
         _, r, _, rho, steps = carry
-        return (r @ r > tolerance**2) & (rho != 0) & (steps < _KRYLOV_STEPS)
+        return (jnp.abs(r).max() > tolerance) & (rho != 0) & (steps < _KRYLOV_STEPS)
 
     start: tuple[Array, ...] = jnp.zeros_like(b), b, b, b @ b, jnp.int32(0)
     return jax.lax.while_loop(unsolved, step, start)[0]

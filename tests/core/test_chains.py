@@ -3,6 +3,8 @@
 import jax
 import numpy as np
 import pytest
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from cfpt.core.chains import RewardProcess, chain_values
 
@@ -11,9 +13,10 @@ solve = jax.jit(chain_values)
 
 
 def solved(successor, weight, reward, tolerance=1e-10):
+    nodes = np.arange(len(reward))
     with jax.enable_x64(True):
-        chain = RewardProcess(*map(jax.numpy.asarray, (reward, np.arange(N), successor, weight)))
-        values, converged = solve(chain, np.zeros(N), tolerance)
+        chain = RewardProcess(*map(jax.numpy.asarray, (reward, nodes, successor, weight)))
+        values, converged = solve(chain, np.zeros(len(nodes)), tolerance)
     return np.asarray(values), bool(converged)
 
 
@@ -33,3 +36,12 @@ def test_values_equal_a_dense_solution(shape):
 def test_a_chain_that_mixes_too_slowly_is_reported():
     _, converged = solved((np.arange(N) + 1) % N, np.full(N, 1 - 1e-9), np.eye(N)[0])
     assert not converged
+
+
+def test_a_large_chain_against_a_sparse_solver():
+    size, rng = 5000, np.random.default_rng(0)
+    successor, reward = rng.integers(size, size=size), rng.normal(size=size)
+    values, converged = solved(successor, np.full(size, 0.99), reward)
+    identity = sparse.eye_array(size, format="csr")
+    assert converged
+    np.testing.assert_allclose(values, spsolve(identity - 0.99 * identity[successor], reward), 1e-6)
