@@ -11,7 +11,6 @@ from cfpt.runs import subcommands
 
 
 def main() -> None:
-    _import_from_here()
     # Workers may need the GPU too.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     try:
@@ -44,14 +43,6 @@ def main() -> None:
         os._exit(130)  # A normal exit would wait for a fit's threads.
     finally:
         gc.freeze()  # Spares the exit a search of every library's objects for garbage.
-
-
-def _import_from_here() -> None:
-    """A `_target_` may name a module in the current directory. It hides no installed library,
-    but comes before a checkout's own top-level folders."""
-    home = os.path.dirname(os.path.dirname(__file__))
-    is_checkout = home in sys.path and os.path.exists(os.path.join(home, "pyproject.toml"))
-    sys.path.insert(sys.path.index(home) if is_checkout else len(sys.path), os.getcwd())
 
 
 def _exit(message: str, code: int) -> None:

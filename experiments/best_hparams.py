@@ -28,6 +28,7 @@ def draw(part: PartResults, page: Page) -> None:
 
 def _sweep(directory: str) -> PartResults:
     results = Results(directory)
+    results.check_whole()
     if "sweep" not in results.manifest["parts"] or (part := results.part("sweep")).rows.empty:
         raise InputError(f"from={directory} holds no sweep's results. {_HOW}")
     return part

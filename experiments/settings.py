@@ -43,4 +43,6 @@ def paper_row(part: PartResults, point: str, method: str) -> tuple[float, float]
     """The paper's figures apply only to its own environment."""
     env = dict(part.results.setup(point)["env"])
     is_sepsis = env.pop("_target_") == f"{Sepsis.__module__}.{Sepsis.__name__}"
-    return published.TABLE_1.get(method) if is_sepsis and Sepsis(**env) == Sepsis() else None
+    is_recorded = "${" not in str(env)  # What came from a variable is not.
+    is_papers = is_sepsis and is_recorded and Sepsis(**env) == Sepsis()
+    return published.TABLE_1.get(method) if is_papers else None

@@ -49,7 +49,7 @@ def model_of(transitions: Any, rewards: Any, initial: Any) -> Model:
             + f", like {len(wrong) - 1:,} more such rows" * (len(wrong) > 1)
             + ". To end an episode, lead to a state that stays as it is and pays 0."
         )
-    is_end = ~sums.reshape(n_states, n_actions).any(axis=1)
+    is_end = np.bincount(state[kept], minlength=n_states) == 0
     _check_ends(is_end, start, rewards, n_actions)
     places = state[kept], action[kept], next_state[kept]
     model = Model(*places, moves.data[kept], reward[kept], start / start.sum(), n_actions)

@@ -61,10 +61,13 @@ class Model(NamedTuple):
         """With entries that make these states, which have none yet, absorbing."""
         state = np.repeat(ends, self.n_actions)
         action = np.tile(np.arange(self.n_actions), len(ends))
-        added = state, action, state, np.ones(len(state)), np.zeros(len(state))
-        names = "state", "action", "next_state", "chance", "reward"
-        pairs = zip(names, added, strict=True)
-        return self._replace(**{name: np.append(getattr(self, name), new) for name, new in pairs})
+        return self._replace(
+            state=np.append(self.state, state),
+            action=np.append(self.action, action),
+            next_state=np.append(self.next_state, state),
+            chance=np.append(self.chance, np.ones(len(state))),
+            reward=np.append(self.reward, np.zeros(len(state))),
+        )
 
 
 def hospitals(models: Sequence[Model], space: Space, behavior: Behavior) -> list[Hospital]:

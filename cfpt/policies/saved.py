@@ -105,5 +105,5 @@ def load_policy(path: PathLike) -> SavedPolicy:
         return SavedPolicy(
             policy, space, Support(ranges, tuple(stored["visits"]), tuple(stored.get("logs", ())))
         )
-    except (KeyError, TypeError):
+    except (LookupError, TypeError, ValueError, AttributeError):
         raise InputError(f"{path} lacks part of a policy. Save it again.") from None

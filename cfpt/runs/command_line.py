@@ -6,7 +6,7 @@ composes a sweep's base config without the swept groups, and launches each point
 
 import os
 import sys
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from typing import Any
 
 import hydra
@@ -15,12 +15,19 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.object_type import ObjectType
 
 from cfpt.errors import InputError
-from cfpt.runs.config.hydra_app import CONFIG_DIR, configs_from
+from cfpt.runs.config.hydra_app import CONFIG_DIR, configs_from, search_path_of
 from cfpt.runs.config.hydra_errors import plain_errors
 from cfpt.runs.config.shell_words import OVERRIDE, for_hydra
+from cfpt.runs.consent import Consent, add_trust_flag
+from cfpt.runs.records import MANIFEST
+from cfpt.runs.results import Results
+from cfpt.runs.start_up import import_from_here
 
 
 def main(arguments: list[str]) -> None:
+    import_from_here()
+    add_trust_flag(ours := ArgumentParser(add_help=False, allow_abbrev=False))
+    trusting, arguments = ours.parse_known_args(arguments)
     # Hydra's parser refuses a flag such as -m between two overrides.
     words = [word for word in arguments if _is_override(word)]
     flags = [word for word in arguments if not _is_override(word)]
@@ -29,7 +36,11 @@ def main(arguments: list[str]) -> None:
     is_sweep = given.multirun or "hydra.mode=MULTIRUN" in words
     overrides = for_hydra(given.overrides, is_sweep)
     main_dir = os.path.abspath(given.config_path or CONFIG_DIR)
+    consent = _consent_for(given, trusting.trust, overrides)
     with plain_errors():
+        if consent:
+            with configs_from(main_dir, given.config_dir):
+                consent.to_search(search_path_of(given.config_name or "config", []))
         if given.help:
             given.overrides = overrides
             with configs_from(main_dir, given.config_dir):
@@ -42,7 +53,14 @@ def main(arguments: list[str]) -> None:
         from cfpt.runs.coordinator import run
 
         with configs_from(main_dir, given.config_dir):
-            run(overrides, given.config_name or "config", given.multirun)
+            run(overrides, given.config_name or "config", given.multirun, consent=consent)
+
+
+def _consent_for(given: Namespace, trusted: list[str], overrides: list[str]) -> Consent | None:
+    """A run's folder can be given in place of the configs."""
+    folders = filter(None, (given.config_path, given.config_dir))
+    run = next((each for each in folders if os.path.exists(os.path.join(each, MANIFEST))), None)
+    return Consent(Results(run), trusted, overrides) if run else None
 
 
 def _is_override(word: str) -> bool:

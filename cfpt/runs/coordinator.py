@@ -8,6 +8,7 @@ from hydra.core.utils import env_override
 from cfpt.errors import RunError
 from cfpt.runs.config import hydra_options
 from cfpt.runs.config.request import Request, request_for
+from cfpt.runs.consent import Consent
 from cfpt.runs.results import Origin
 from cfpt.runs.start_up import collecting_seldom, importing
 from cfpt.runs.tracking.background import Tracker
@@ -18,9 +19,10 @@ def run(
     config_name: str = "config",
     is_sweep: bool = False,
     origin: Origin | None = None,
+    consent: Consent | None = None,
 ) -> None:
     with collecting_seldom():
-        request = request_for(overrides, config_name, is_sweep)
+        request = request_for(overrides, config_name, is_sweep, consent)
     # MLflow loads on another core, while this one loads JAX.
     with (
         env_override(dict(request.config.hydra.job.env_set)),
@@ -31,12 +33,14 @@ def run(
 
 def _run_plans(request: Request, tracker: Tracker, origin: Origin | None) -> None:
     with importing():
+        from cfpt.runs.compute.progress import shown_if_slow
         from cfpt.runs.config.plan import plans_for
         from cfpt.runs.one_run import carry_out, owning
         from cfpt.runs.preflight import check
 
     with collecting_seldom():
-        plans, errors = plans_for(request), []
+        cells = shown_if_slow(request.cells(), "Planning", request.sweep.size)
+        plans, errors = plans_for(request, cells), []
     for plan in plans:
         check(plan)
 

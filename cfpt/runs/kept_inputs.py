@@ -9,6 +9,7 @@ from typing import Any
 
 from cfpt.runs.config.hydra_app import CONFIG_DIR
 from cfpt.runs.config.plan import Plan
+from cfpt.runs.config.variables import without_values
 from cfpt.runs.records import digest, file_digest
 from cfpt.storage.files import write_atomically
 
@@ -35,6 +36,7 @@ def keep_inputs(plan: Plan) -> dict[str, Any]:
         "config_name": hydra.job.config_name,
         "is_sweep": hydra.mode.name == "MULTIRUN" if hydra.mode else False,
         "started_in": str(hydra.runtime.cwd or os.getcwd()),
+        "variables": sorted({*hydra.job.env_set} - {*hydra.job.env_copy}),
         "configs": configs,
         "arrays": {path: copy for path, copy in arrays.items() if copy},
     }
@@ -44,6 +46,7 @@ def _configs(folder: Path, name: str, plan: Plan) -> str:
     files = [folder / f"{name.removesuffix('.yaml')}.yaml"]
     files += sorted(file for group in _GROUPS for file in (folder / group).rglob("*.yaml"))
     texts = {str(file.relative_to(folder)): file.read_bytes() for file in files if file.is_file()}
+    texts = {name: without_values(text, name) for name, text in texts.items()}
     copy = f"inputs/configs-{digest({name: text.hex() for name, text in texts.items()})}"
     (plan.directory / copy).mkdir(parents=True, exist_ok=True)
     for inside, text in texts.items():

@@ -10,7 +10,9 @@ from cfpt.errors import InputError
 from cfpt.runs.config.fingerprints import own_code, versions
 from cfpt.runs.config.options import WEIGHT_KEYS
 from cfpt.runs.config.plan import Plan
+from cfpt.runs.config.variables import without_variables
 from cfpt.runs.kept_inputs import keep_inputs
+from cfpt.runs.ownership import seal
 from cfpt.runs.records import COMPARISONS, MANIFEST, RUN_FORMAT, VERSION, digest, slug
 from cfpt.runs.results import read_manifest
 from cfpt.storage.files import write_atomically
@@ -32,13 +34,13 @@ def write_manifest(plan: Plan) -> Path | None:
         "version": VERSION,
         "key": plan.key,
         "name": plan.name,
-        "overrides": plan.overrides,
-        "command": keep_inputs(plan),
+        "overrides": without_variables(plan.overrides),
+        "command": (command := keep_inputs(plan)),
         "options": plan.options.model_dump(mode="json", by_alias=True, exclude={"experiment"}),
         "versions": versions() | {"code": digest(own_code())},
         "inputs": inputs_of(plan),
         "descriptions": plan.descriptions,
-        "setups": {key: setup.config for key, setup in plan.setups.items()},
+        "setups": {key: plan.hidden.recorded(setup.config) for key, setup in plan.setups.items()},
         "points": {
             point.key: {
                 "name": point.name,
@@ -50,9 +52,13 @@ def write_manifest(plan: Plan) -> Path | None:
             for point in points
         },
         "parts": plan.parts,
+        "skipped": list(plan.skipped),
     }
     write_atomically(directory / MANIFEST, json.dumps(manifest))
-    write_atomically(directory / "config.yaml", OmegaConf.to_yaml(_resolved(plan)))
+    config = plan.hidden.recorded(_resolved(plan), as_yaml=True)
+    write_atomically(directory / "config.yaml", OmegaConf.to_yaml(config))
+    if plan.is_users_own:
+        seal(directory, command["started_in"])
     return moved
 
 
@@ -60,7 +66,9 @@ def inputs_of(plan: Plan) -> dict[str, Any]:
     """What all setups depend on, and then the rest for each, by a digest of its settings."""
     shared = versions() | own_code()
     return {"all": shared} | {
-        digest(setup.config): {k: v for k, v in setup.inputs.items() if k not in shared}
+        digest(plan.hidden.recorded(setup.config)): {
+            name: value for name, value in setup.inputs.items() if name not in shared
+        }
         for setup in plan.setups.values()
     }
 

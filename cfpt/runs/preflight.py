@@ -3,7 +3,7 @@
 from cfpt.envs.base import Environment
 from cfpt.errors import InputError
 from cfpt.pipeline import cohorts_for
-from cfpt.runs.compute.progress import say
+from cfpt.runs.compute.progress import say, shown_if_slow
 from cfpt.runs.compute.worker import task_for
 from cfpt.runs.config.overrides import override_keys
 from cfpt.runs.config.plan import Plan
@@ -19,7 +19,7 @@ def check(plan: Plan) -> None:
     setups: dict[Environment, dict[Setup, int]] = {}
     for point in plan.points.values():
         setups.setdefault(point.setup.env, {}).setdefault(point.setup, point.seeds[0])
-    for first_seeds in setups.values():
+    for first_seeds in shown_if_slow(setups.values(), "Checking environments"):
         first = next(iter(first_seeds))
         with first.reading("the data"):
             description = first.env.describe()

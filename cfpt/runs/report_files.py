@@ -12,6 +12,8 @@ from cfpt.experiments.style import RC
 from cfpt.runs.results import Results
 from cfpt.storage.files import write_csv
 
+_MOST_NAMED = 10
+
 # A PDF places each glyph itself, yet trimming a font's layout tables takes longer than drawing.
 getattr(subset.Options, "_drop_tables_default", []).extend(["GSUB", "GPOS", "GDEF", "MATH", "kern"])
 
@@ -37,12 +39,29 @@ def report(results: Results) -> str:
     """Reads saved results only. Returns the summary for the terminal."""
     write_csv(results.directory / "results.csv", results.table())
     page = Page(results)
+    _name_what_is_absent(results, page)
     with matplotlib.rc_context(RC):
         for name, part in results.manifest["parts"].items():
             saved, module = results.part(name), _figure_module(part["figure"])
             if getattr(module, "NEEDS_SIMULATOR", False) and saved.rows["true_reward"].isna().all():
                 module = _figure_module("comparison")
+                if len(saved.rows):
+                    page.note(f"The figure of {name} needs a simulator, so a comparison stands in.")
             if len(saved.rows) or not part["members"]:
                 module.draw(saved, page)
+            else:
+                page.note(f"Skipped {name}: none of its fits has a result.")
     page.save()
     return "\n".join(page.text)
+
+
+def _name_what_is_absent(results: Results, page: Page) -> None:
+    for reason in results.manifest["skipped"]:
+        page.note(f"Skipped {reason}", in_terminal=False)  # It was said before the fits.
+    if missing := set(results.missing()):
+        names = [p["name"] for p in results.points.values() if missing.intersection(p["units"])]
+        more = f", and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
+        page.note(
+            f"Fits that failed or were not reached, and are left out: {len(missing):,}. They are "
+            f"of {'; '.join(names[:_MOST_NAMED])}{more}."
+        )

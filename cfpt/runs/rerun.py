@@ -1,8 +1,8 @@
 """Repeat or extend a run from its folder, which is left as it is."""
 
 import json
+import os
 import re
-import sys
 from collections.abc import Iterator
 from functools import cache
 from itertools import count
@@ -12,8 +12,10 @@ from typing import Any
 from cfpt.errors import InputError
 from cfpt.runs.config import hydra_app
 from cfpt.runs.config.hydra_errors import plain_errors
-from cfpt.runs.config.overrides import key_of, override_keys, sweep_cells
+from cfpt.runs.config.overrides import Sweep, key_of, override_keys
 from cfpt.runs.config.shell_words import OVERRIDE, for_hydra, is_input_path, quoted
+from cfpt.runs.config.variables import reference
+from cfpt.runs.consent import Consent
 from cfpt.runs.coordinator import run
 from cfpt.runs.records import file_digest, flatten
 from cfpt.runs.results import Origin, Results
@@ -23,13 +25,16 @@ _OF_THE_MACHINE = re.compile(r"output_dir|workers|hydra(/launcher|\.(run|sweep|l
 _NO_CHANGE = re.compile(r"output_dir|workers|vmap|(tracking|hydra)\b.*")
 
 
-def rerun(directory: str, words: list[str]) -> None:
+def rerun(directory: str, words: list[str], trusted: list[str]) -> None:
     if wrong := [word for word in words if not (OVERRIDE.fullmatch(word) or word.startswith("~"))]:
         raise InputError(f"{wrong[0]} is not key=value. Write cfpt rerun DIR [key=value ...].")
     earlier, given = Results(directory), for_hydra(words, is_sweep=True)
     command: dict[str, Any] = earlier.manifest.get("command", {})
     is_repeat = all(_NO_CHANGE.fullmatch(key) or is_input_path(key) for key in override_keys(given))
-    overrides = [*_first_overrides(earlier, command, override_keys(given)), *given]
+    first = list(_first_overrides(earlier, command, override_keys(given)))
+    consent = Consent(earlier, trusted, given)
+    consent.sets_hydra = bool(command.get("configs")) or any("hydra" in key_of(k) for k in first)
+    overrides = [*first, *_variables(command, given), *given]
     if override_keys(given).isdisjoint({"hydra.run.dir", "hydra.sweep.dir"}):
         name = f"{earlier.directory.resolve().name}-{'rerun' if is_repeat else 'extended'}"
         folder = next((w.partition("=")[2] for w in words if key_of(w) == "output_dir"), "outputs")
@@ -43,12 +48,23 @@ def rerun(directory: str, words: list[str]) -> None:
     configs = {
         k: str(earlier.directory.resolve() / v) for k, v in command.get("configs", {}).items()
     }
-    if started_in := command.get("started_in"):
-        sys.path.append(started_in)  # For the user's own modules.
     main = configs.get("main", str(hydra_app.CONFIG_DIR))
     with plain_errors(), hydra_app.configs_from(main, configs.get("command-line")):
-        is_sweep = command.get("is_sweep") or bool(next(sweep_cells(overrides)).swept)
-        run(overrides, command.get("config_name", "config"), is_sweep, Origin(earlier, is_repeat))
+        is_sweep = command.get("is_sweep") or bool(Sweep(overrides).first.swept)
+        name = command.get("config_name", "config")
+        run(overrides, name, is_sweep, Origin(earlier, is_repeat), consent)
+
+
+def _variables(command: dict[str, Any], given: list[str]) -> Iterator[str]:
+    """Those that the first run set, whose values it did not record."""
+    typed = {word for line in given if "env_set" in key_of(line) for word in re.split(r"\W", line)}
+    for name in sorted({*command.get("variables", ())} - typed):
+        if name not in os.environ:
+            raise InputError(
+                f"The first run set the variable {name}, and its value is not recorded. Set it in "
+                f"your shell, or add ++hydra.job.env_set.{name}=VALUE."
+            )
+        yield f"++hydra.job.env_set.{name}={reference(name)}"
 
 
 def _first_overrides(

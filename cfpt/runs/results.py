@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import json
 from collections.abc import Iterable
 from functools import cached_property
@@ -9,7 +10,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cfpt.errors import InputError
-from cfpt.runs.records import MANIFEST, RUN_FORMAT, VERSION, flatten, read_record, slug
+from cfpt.runs.records import (
+    MANIFEST,
+    RUN_FORMAT,
+    VERSION,
+    flatten,
+    keys_in,
+    read_record,
+    record_path,
+    slug,
+)
 from cfpt.storage.files import PathLike, check_format
 
 if TYPE_CHECKING:
@@ -40,7 +50,7 @@ class Results:
                 f"{directory} has no readable {MANIFEST}. Give the directory that a run printed, "
                 "or run its command again."
             )
-        self.manifest: dict[str, Any] = {"descriptions": {}} | manifest
+        self.manifest: dict[str, Any] = {"descriptions": {}, "skipped": []} | manifest
         self.points: dict[str, dict[str, Any]] = self.manifest["points"]
         self._records: dict[str, dict[str, Any]] = {}
 
@@ -49,6 +59,24 @@ class Results:
             self._records[key] = record
         return self._records.get(key)
 
+    def missing(self) -> list[str]:
+        """The fits that the command asked for, and that have no record."""
+        keys = dict.fromkeys(key for point in self.points.values() for key in point["units"])
+        return [key for key in keys if not self.record(key)]
+
+    def check_whole(self) -> None:
+        """A fit that never finished is only absent. One that did must not drop out unnoticed."""
+        finished = keys_in(self.directory / "records")
+        if (missing := self.missing()) and (table := self.directory / "results.csv").exists():
+            with table.open(encoding="utf-8", errors="replace", newline="") as lines:
+                finished |= {row.get("key", "") for row in csv.DictReader(lines)}
+        if lost := [key for key in missing if key in finished]:
+            more = f", like {len(lost) - 1:,} more" * (len(lost) > 1)
+            raise InputError(
+                f"{record_path(self.directory, lost[0])} is damaged or gone{more}, and nothing was "
+                "changed. Restore it, or run the first command again to fit only what is missing."
+            )
+
     def setup(self, point: str) -> dict[str, Any]:
         return self.manifest["setups"][self.points[point]["setup"]]
 
@@ -56,18 +84,35 @@ class Results:
     def _settings(self) -> dict[str, dict[str, Any]]:
         """Each setup's value of the keys that differ between setups and have no column yet."""
         flat = {key: flatten(config) for key, config in self.manifest["setups"].items()}
+        varying = set[str]()
+        # Two methods' settings differ by nature, as do two environments'.
+        for group, kind in (("baseline.", "baseline.name"), ("env.", "env._target_")):
+            alike: dict[str, list[dict[str, Any]]] = {}
+            for settings in flat.values():
+                own = {name: v for name, v in settings.items() if name.startswith(group)}
+                alike.setdefault(settings[kind], []).append(own)
+            varying.update(*map(_differing, alike.values()))
         seen: dict[str, set] = {}
-        for settings in flat.values():
-            for name, value in settings.items():
-                # Two methods' settings differ by nature; that is what `baseline` already says.
-                scope = settings["baseline.name"] if name.startswith("baseline.") else ""
-                seen.setdefault(f"{scope}|{name}", set()).add(value)
-        varying = {name.rpartition("|")[2] for name, values in seen.items() if len(values) > 1}
+        for name, value in (each for settings in flat.values() for each in settings.items()):
+            seen.setdefault(name, set()).add(value)
+        varying |= {n for n, v in seen.items() if len(v) > 1 and not n.startswith("baseline.")}
         varying -= {"env.target.p_diabetes", "env.target.episodes"}
         return {key: {n: v for n, v in s.items() if n in varying} for key, s in flat.items()}
 
     def swept_settings(self, point: str) -> dict[str, Any]:
-        return self._settings[self.points[point]["setup"]]
+        return self._settings[self.points[point]["setup"]] | self._other_axes.get(point, {})
+
+    @cached_property
+    def _other_axes(self) -> dict[str, dict[str, Any]]:
+        """By point: swept keys that name a whole dictionary, or one place in a list."""
+        plain = {name for config in self.manifest["setups"].values() for name in flatten(config)}
+        found: dict[str, dict[str, Any]] = {}
+        for part in self.manifest["parts"].values():
+            for member in part["members"]:
+                for key, value in member["axes"].items():
+                    if key.startswith(("env.", "baseline.")) and key not in plain:
+                        found.setdefault(member["point"], {})[key] = value
+        return found
 
     def _rows(self, point: str) -> Iterable[dict[str, Any]]:
         settings = self.swept_settings(point)
@@ -114,6 +159,12 @@ class PartResults:
 
     def option(self, name: str) -> Any:
         return self.results.manifest["options"].get(name)
+
+
+def _differing(settings: list[dict[str, Any]]) -> set[str]:
+    """A key that only some have differs too."""
+    pairs = [set(each.items()) for each in settings]
+    return {name for name, _ in set.union(*pairs) - set.intersection(*pairs)}
 
 
 def _frame(rows: Iterable[dict[str, Any]]) -> pd.DataFrame:

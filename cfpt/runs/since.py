@@ -65,7 +65,7 @@ def _defaults(earlier: Results, plan: Plan) -> Iterator[str]:
     seen = set()
     for old, point in zip(earlier.points, plan.points.values(), strict=False):
         then = flatten(earlier.setup(old)) | earlier.points[old]["weights"]
-        now = flatten(point.setup.config) | point.used_weights
+        now = flatten(plan.hidden.recorded(point.setup.config)) | point.used_weights
         for key in then.keys() & now.keys():
             is_file = is_input_path(key) or key.endswith((".more", ".forbid", "._target_"))
             if then[key] != now[key] and not is_file and key not in seen:

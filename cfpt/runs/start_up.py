@@ -1,8 +1,20 @@
-"""Spare the garbage collector work that finds nothing."""
+"""Where a command imports from, and sparing the garbage collector work that finds nothing."""
 
 import gc
+import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+
+def import_from_here() -> None:
+    """A `_target_` may name a module in the current directory. It hides no installed library,
+    but comes before a checkout's own top-level folders."""
+    home = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))
+    is_checkout = home in sys.path and os.path.exists(os.path.join(home, "pyproject.toml"))
+    place = sys.path.index(home) if is_checkout else len(sys.path)
+    if os.getcwd() not in sys.path[: place + 1]:
+        sys.path.insert(place, os.getcwd())
 
 
 @contextmanager

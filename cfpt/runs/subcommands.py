@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cfpt.errors import InputError, RunError
+from cfpt.runs.consent import Consent, add_trust_flag
 from cfpt.runs.start_up import importing
 
 
@@ -32,11 +33,13 @@ def dispatch(arguments: list[str]) -> None:
     command = subparsers.add_parser("report", description="Redraw a run from its saved results.")
     command.add_argument("directory")
     command.add_argument("--patients", nargs="+", help="episode ids or indices to draw")
+    add_trust_flag(command)
     command.set_defaults(run=_report)
 
     command = subparsers.add_parser("rerun", description="Repeat or extend a run from its folder.")
     command.add_argument("directory")
     command.add_argument("overrides", nargs="*", metavar="key=value", help="such as seeds=20")
+    add_trust_flag(command)
     command.set_defaults(run=_rerun)
 
     command = subparsers.add_parser("sync", description="Send MLflow the results that it missed.")
@@ -59,7 +62,7 @@ def dispatch(arguments: list[str]) -> None:
     command.set_defaults(run=_example)
 
     if arguments and arguments[0] in subparsers.choices:
-        given = parser.parse_args(arguments)
+        given = subparsers.choices[arguments[0]].parse_intermixed_args(arguments[1:])
         given.run(given)
     elif "--version" in arguments:
         from importlib.metadata import version
@@ -80,7 +83,7 @@ def dispatch(arguments: list[str]) -> None:
 
 
 def _log_settings(overrides: list[str], **paths: Any) -> dict[str, Any]:
-    from cfpt.runs.config.hydra_app import env_config
+    from cfpt.runs.config.composer import env_config
 
     settings = env_config(["env=logs", *overrides])
     for site, path in paths.items():
@@ -117,6 +120,8 @@ def _report(given: Namespace) -> None:
     from cfpt.runs.results import Results
 
     results = Results(given.directory)
+    results.check_whole()
+    Consent(results, given.trust).to_draw()
     if given.patients:
         results.manifest["options"]["patients"] = given.patients
     print(report(results))
@@ -127,7 +132,7 @@ def _rerun(given: Namespace) -> None:
     with importing():
         from cfpt.runs.rerun import rerun
 
-    rerun(given.directory, given.overrides)
+    rerun(given.directory, given.overrides, given.trust)
 
 
 def _export(given: Namespace) -> None:

@@ -7,7 +7,6 @@ import json
 import os
 import uuid
 import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -86,14 +85,12 @@ def load_archive(
 
     if content is None and not Path(path).is_file():
         raise InputError(f"{path} does not exist. Check the path.")
+    file = io.BytesIO(Path(path).read_bytes() if content is None else content)
     try:
-        with (
-            open(path, "rb") if content is None else io.BytesIO(content) as file,
-            np.lib.npyio.NpzFile(file, allow_pickle=False) as archive,
-        ):
+        with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             arrays = {name: archive[name] for name in archive.files}
         header = dict(json.loads(arrays.pop("header").tobytes()))
-    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
+    except Exception:  # Damage raises almost any error in the zip and NumPy readers.
         raise InputError(f"{path} is damaged or is not a {kind} file. Save it again.") from None
     check_format(header, kind, newest, path)
     return header, arrays

@@ -171,3 +171,19 @@ def test_compiled_code_is_reused_with_two_devices(moody, tmp_path):
         assert results_in(tmp_path / name)["true_reward"].item() == 3
         kept.append({file.name for file in (tmp_path / "cache").glob("*_plan*")})
     assert kept[0] and kept[0] == kept[1]
+
+
+@pytest.mark.parametrize("damage", [Path.unlink, lambda file: file.write_text("{")])
+def test_a_report_does_not_drop_a_fit_whose_record_is_lost(cli, moody, damage):
+    cli(*UNTRACKED, *moody, "seeds=2", "hydra.run.dir=run")
+    damage(record := Path(f"run/records/{results_in('run')['key'][1]}.json"))
+    before = files_of("run")
+    assert f"{record} is damaged or gone" in cli("report", "run", code=2).err
+    assert files_of("run") == before
+
+
+def test_a_report_names_the_fits_that_failed(cli, moody, monkeypatch):
+    monkeypatch.setenv("FAIL_AT", "1")
+    cli("-m", *UNTRACKED, *moody, "baseline.mood=0,1", "hydra.sweep.dir=run", code=1)
+    assert "left out: 1. They are of moody mood=1." in cli("report", "run").out
+    assert "moody mood=1" in Path("run/report.html").read_text()

@@ -8,8 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import UNTRACKED, results_in
 
-from cfpt.runs.config.hydra_app import configs_from, env_config
-from cfpt.runs.config.overrides import sweep_cells
+from cfpt.runs.config.composer import env_config
+from cfpt.runs.config.hydra_app import configs_from
+from cfpt.runs.config.overrides import Sweep
 from cfpt.runs.config.shell_words import for_hydra, quoted
 
 
@@ -48,7 +49,7 @@ def test_a_comma_sweeps_unless_it_is_part_of_a_file(tmp_path, monkeypatch):
     Path("Genève, nord.csv").touch()
     with configs_from():
         words = for_hydra(["env.target.path=a b.csv,Genève, nord.csv,c.csv"], is_sweep=True)
-        swept = [cell.swept["env.target.path"] for cell in sweep_cells(words)]
+        swept = [cell.swept["env.target.path"] for cell in Sweep(words)]
     assert swept == ["a b.csv", "Genève, nord.csv", "c.csv"]
 
 

@@ -138,4 +138,4 @@ def test_launchers_give_the_same_rows(cli, tmp_path, launcher, package):
     )
     cli(*command, "workers=1", "hydra.sweep.dir=here")
     assert Path("there/results.csv").read_text() == Path("here/results.csv").read_text()
-    assert len(list(Path("there/jobs").iterdir())) == 2
+    assert not Path("there/jobs").exists()

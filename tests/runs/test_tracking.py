@@ -169,3 +169,25 @@ def test_a_busy_server_behind_a_password(cli, busy_server, monkeypatch):
 def test_the_ui_refuses_a_file_store(cli, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", "file:./mlruns")
     assert "sqlite:///" in cli("ui", code=2).err
+
+
+def test_only_our_own_artifacts_are_repointed(cli, moody, tmp_path, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path}/our%20store/mlflow.db")
+    client, _ = connect("outputs", "cfpt")
+    elsewhere = (tmp_path / "theirs/mlartifacts").as_uri()
+    theirs = client.create_experiment("theirs", elsewhere)
+    their_run = client.create_run(theirs).info
+    cli(*UNTRACKED, *moody, "tracking.experiment=theirs", "hydra.run.dir=run")
+    for _ in range(2):
+        cli("sync", "run")
+    runs = client.search_runs([theirs])
+    assert client.get_experiment(theirs).artifact_location == elsewhere
+    assert len(runs) == 2 and all(run.info.artifact_uri.startswith(elsewhere) for run in runs)
+    assert client.get_run(their_run.run_id).info.artifact_uri == their_run.artifact_uri
+    assert [path.parent.name for path in tmp_path.rglob("mlflow.db")] == ["our store"]
+
+
+def test_an_output_directory_with_the_marks_of_an_address(cli, moody):
+    cli(*UNTRACKED, *moody, "hydra.run.dir=run")
+    assert "MLflow has 1 of 1" in cli("sync", "run", "--output-dir", "a%20b?c").out
+    assert [path.parent.name for path in Path().rglob("mlflow.db")] == ["a%20b?c"]

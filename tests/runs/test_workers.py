@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import jax
 import psutil
 import pytest
+from submitit import SlurmExecutor
 from support import SMALL, UNTRACKED, results_in, start
 
 from cfpt.runs.child_process import Child
@@ -162,3 +163,14 @@ def test_a_gpu_gets_one_process_and_no_worker_claims_its_memory(write, tmp_path,
     child = Child("asked:tell")
     assert child.receive()["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
     child.kill()
+
+
+@pytest.mark.parametrize("folder", ["logs/%j/out", "logs/run_%j/a/b", "logs"])
+def test_pending_tasks_are_found_wherever_their_logs_go(tmp_path, write, monkeypatch, folder):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    write("srun", "").chmod(0o755)
+    write("sbatch", '#!/bin/sh\necho "$1" > script; echo Submitted batch job 7').chmod(0o755)
+    write("squeue", '#!/bin/sh\nfor n in 0 1; do echo "7_$n $(cat script)"; done').chmod(0o755)
+    slurm_queue.remember(tmp_path, SlurmExecutor(folder).map_array(abs, [1, 2]), [], folder)
+    assert slurm_queue._queued(slurm_queue._read(tmp_path)) == ["7_0", "7_1"]

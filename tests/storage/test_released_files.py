@@ -86,3 +86,15 @@ def test_classes_on_readings_which_latent_no_longer_fits(heart_rate, advice):
     patient.observe("a", {"hr": heart_rate})
     assert patient.recommend() == advice
     assert max(patient.belief) > 0.7
+
+
+def test_any_damage_to_a_policy_is_named_or_harmless(tmp_path):
+    whole, file = (V1.parent / "v2/policy.npz").read_bytes(), tmp_path / "policy.npz"
+    expected, refused = cfpt.load_policy(V1.parent / "v2/policy.npz").policy.arrays(), 0
+    for place in range(len(whole)):
+        file.write_bytes(whole[:place] + bytes([whole[place] ^ 0x41]) + whole[place + 1 :])
+        try:
+            np.testing.assert_equal(cfpt.load_policy(file).policy.arrays(), expected)
+        except cfpt.InputError as error:
+            refused += "Save it again" in str(error)
+    assert refused > len(whole) / 2

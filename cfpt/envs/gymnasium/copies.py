@@ -92,7 +92,7 @@ class Copy:
     def episode(self, seed: int, choose: Callable[[int], int]) -> list[Move]:
         """`choose` gives the action for a state."""
         self.reset(seed)
-        moves = []
+        moves: list[Move] = []
         while not self.is_over and len(moves) < self._recipe.space.horizon:
             moves.append(self.step(choose(self.state)))
         return moves

@@ -29,12 +29,12 @@ def generators_of(env: Any) -> dict[str, Generator]:
     """By name: the global ones, and those in its attributes, classes and modules."""
     from gymnasium import Env, Space
 
-    waiting: deque[tuple[str, Any, int]] = deque((*each, _DEPTH) for each in _GLOBAL.items())
+    waiting: deque[tuple[str, Any, int]] = deque((k, v, _DEPTH) for k, v in _GLOBAL.items())
     for layer in layers_of(env):
         waiting.append((type(layer).__name__, layer, 0))
         for home in (type(layer), sys.modules.get(type(layer).__module__)):
-            waiting += ((*each, _DEPTH) for each in getattr(home, "__dict__", {}).items())
-    found, seen = {}, set()
+            waiting += ((key, item, _DEPTH) for key, item in getattr(home, "__dict__", {}).items())
+    found, seen = dict[str, Generator](), set()
     while waiting:
         name, value, depth = waiting.popleft()
         value = value.__self__ if isinstance(value, MethodType | BuiltinMethodType) else value

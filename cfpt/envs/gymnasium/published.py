@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, SupportsInt
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -157,7 +157,7 @@ class _Tally:
         return np.bincount(rows, list(self.seen.values()), self.start_row + 1)
 
 
-def _rounded(row: int, following: int, reward: float) -> Outcome:
+def _rounded(row: SupportsInt, following: SupportsInt, reward: float) -> Outcome:
     """An environment may pay in 32 bits what its table has in 64."""
     return int(row), int(following), float(np.float32(reward))
 

@@ -10,19 +10,22 @@ from hydra.core.hydra_config import HydraConfig
 from cfpt.runs.compute import slurm_queue
 from cfpt.runs.compute.chunks import Chunk, chunks_of, marked_as_started, started_path
 from cfpt.runs.compute.compile_cache import keep_compiled_code
-from cfpt.runs.compute.progress import Progress, say
+from cfpt.runs.compute.progress import Progress, say, shown_if_slow
 from cfpt.runs.compute.resources import cores, default_workers
 from cfpt.runs.compute.supervisor import Workplace, in_threads, run_in_workers
 from cfpt.runs.compute.worker import work
 from cfpt.runs.config.plan import Engine, Plan, Unit
-from cfpt.runs.records import is_done, record_path
+from cfpt.runs.records import is_done, keys_in, record_path
 
 _PASSES = 3  # A file may be damaged even while the run goes on.
 
 
 def missing_units(plan: Plan) -> list[Unit]:
+    saved = keys_in(plan.directory / "records")
     return [
-        u for u in plan.units.values() if not is_done(plan.directory, u.key, plan.extras[u.key])
+        unit
+        for key, unit in shown_if_slow(plan.units.items(), "Reading saved fits")
+        if key not in saved or not is_done(plan.directory, key, plan.extras[key])
     ]
 
 
@@ -48,12 +51,14 @@ def compute(plan: Plan, missing: list[Unit]) -> Progress:
                 break
             forget(plan, damaged)
             progress.expect(damaged)
+    if not progress.waiting():  # The tasks' files hold every setting in full.
+        shutil.rmtree(directory / "jobs", ignore_errors=True)
     return progress
 
 
 def forget(plan: Plan, units: list[Unit]) -> None:
-    for unit in units:
-        record_path(plan.directory, unit.key).unlink(missing_ok=True)
+    for key in keys_in(plan.directory / "records") & {unit.key for unit in units}:
+        record_path(plan.directory, key).unlink(missing_ok=True)
 
 
 def _run(

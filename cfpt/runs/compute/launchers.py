@@ -57,7 +57,7 @@ def run_with_launcher(
         while not all(job.done() for job in jobs):
             time.sleep(0.2)
     else:
-        slurm_queue.remember(place.directory, jobs, chunks)
+        slurm_queue.remember(place.directory, jobs, chunks, settings.submitit_folder)
         slurm_queue.wait(place.directory, all_done)
     if not all_done():
         for job in jobs:

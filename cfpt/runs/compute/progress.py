@@ -4,7 +4,8 @@ import logging
 import sys
 import threading
 from collections import Counter
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, TypeVar
 
 from tqdm import tqdm
 
@@ -12,6 +13,8 @@ from cfpt.runs.records import failure_path, keys_in
 
 if TYPE_CHECKING:
     from cfpt.runs.config.plan import Plan, Unit
+
+T = TypeVar("T")
 
 _POLL_SECONDS = 0.3
 _MOST_ALIKE = 5  # Failures with one cause that are each worth a line.
@@ -21,6 +24,15 @@ tqdm.set_lock(threading.RLock())  # Its own is a semaphore, which a killed comma
 def say(message: str) -> None:
     """Print to standard error without breaking a progress bar."""
     tqdm.write(message, file=sys.stderr)
+
+
+def shown_if_slow(items: Iterable[T], stage: str, total: int | None = None) -> Iterable[T]:
+    """A bar for the work before the fits, which only a very large sweep notices."""
+    return tqdm(items, stage, total, False, unit="", delay=1, mininterval=_interval())
+
+
+def _interval() -> float:
+    return 0.1 if sys.stderr.isatty() else 5
 
 
 class Progress(logging.Handler):
@@ -41,7 +53,7 @@ class Progress(logging.Handler):
             unit="fit",
             smoothing=0,
             miniters=0,  # The clock then runs even when no fit ends.
-            mininterval=0.1 if sys.stderr.isatty() else 5,
+            mininterval=_interval(),
         )
         self._waiting = {unit.key for unit in missing}
 
@@ -72,6 +84,10 @@ class Progress(logging.Handler):
 
     def waiting(self) -> list[str]:
         """The keys of the fits that have neither a record nor a failure yet."""
+        self._look()
+        return [key for key in self._plan.units if key in self._waiting]
+
+    def _look(self) -> None:
         with self._polling:
             before = len(self._waiting)
             self._waiting -= keys_in(self._directory / "records")
@@ -80,11 +96,10 @@ class Progress(logging.Handler):
                 self._waiting.remove(key)
                 self.failed.add(key)
             self._bar.update(before - len(self._waiting))
-            return [key for key in self._plan.units if key in self._waiting]
 
     def _watch(self) -> None:
         while not self._stop.wait(_POLL_SECONDS):
-            self.waiting()
+            self._look()
 
     def _report(self, key: str) -> None:
         cause = failure_path(self._directory, key).read_text("utf-8").partition("\n")[0]

@@ -19,10 +19,13 @@ _LONGEST_PAUSE = 30  # Seconds between questions to a controller that many peopl
 _SILENCES = 10  # How often in a row squeue may fail.
 
 
-def remember(directory: Path, jobs: list[Any], chunks: list[Chunk]) -> None:
+def remember(directory: Path, jobs: list[Any], chunks: list[Chunk], folder: str) -> None:
+    """Scripts are submitted from the part of submitit's `folder` that comes before any job id."""
+    from submitit.core.utils import JobPaths
+
     note = {
         "tasks": {job.job_id: str(job.paths.result_pickle) for job in jobs},
-        "folder": str(jobs[0].paths.folder.parent),
+        "folder": str(JobPaths.get_first_id_independent_folder(folder)),
         "fits": [order.key for chunk in chunks for order in chunk.orders],
     }
     write_atomically(directory / _NOTE, json.dumps(note))

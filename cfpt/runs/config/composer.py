@@ -3,8 +3,8 @@
 import json
 import os
 import re
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
 
 from hydra import compose
 from hydra.core.global_hydra import GlobalHydra
@@ -13,63 +13,74 @@ from hydra.errors import ConfigCompositionException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from cfpt.errors import InputError
+from cfpt.runs.config.hydra_app import configs_from, search_path_of
+from cfpt.runs.config.hydra_errors import plain_errors
 from cfpt.runs.config.overrides import Cell
-from cfpt.runs.config.shell_words import is_input_path
-from cfpt.runs.records import flatten
+from cfpt.runs.config.shell_words import for_hydra, is_input_path
+from cfpt.runs.config.variables import Hidden, escaped
+from cfpt.runs.consent import Consent
 
 _ABSENT_FIELD = re.compile(r"(?:Could not override '|merging override )((?:env|baseline)\.[\w.]+)")
 
 
+class _Composed(NamedTuple):
+    """Plain values are far quicker to read than `whole`."""
+
+    whole: DictConfig
+    text: str  # As JSON, without Hydra's own settings.
+    hydra: dict[str, Any]
+
+
 class Composer:
-    def __init__(self, config_name: str = "config", is_sweep: bool = False) -> None:
-        self.config_name, self.is_sweep = config_name, is_sweep
-        self._composed: dict[tuple[str, ...], tuple[DictConfig, str]] = {}
+    """With `consent`, the configs come from a run's folder, and it sees each before it is used."""
+
+    def __init__(
+        self, config_name: str = "config", is_sweep: bool = False, consent: Consent | None = None
+    ) -> None:
+        self.config_name, self.is_sweep, self.consent = config_name, is_sweep, consent
+        self.hidden = Hidden()
+        self._composed: dict[tuple[str, ...], _Composed] = {}
         self._groups = set(GlobalHydra.instance().config_loader().list_groups(""))
 
-    def varied(self, cell: Cell, values: Mapping[str, Any]) -> Cell:
-        """The cell with an experiment's own values added."""
-        groups = tuple(f"{key}={value}" for key, value in values.items() if key in self._groups)
-        direct = {key: value for key, value in values.items() if key not in self._groups}
-        return cell._replace(composed=cell.composed + groups, direct=cell.direct | direct)
-
-    def absent_from_env(
-        self, cell: Cell, values: Mapping[str, Any], described: Callable[[dict], dict]
-    ) -> str | None:
-        """An `env.` key among an experiment's values that the chosen environment lacks. `described`
-        adds to a config the fields that its YAML leaves out."""
-        keys = [key for key in values if key.startswith("env.")]
-        groups = {key: value for key, value in values.items() if key in self._groups}
-        known = flatten(described(self.resolve(self.varied(cell, groups)))) if keys else {}
-        return next((key for key in keys if key not in known), None)
+    def varied(self, cell: Cell, values: Mapping[str, Any], explicit: Collection[str] = ()) -> Cell:
+        """The cell with an experiment's own values added. Dictionaries add up, as in Hydra, and
+        within them too the user's `explicit` keys win."""
+        groups = {k: v for k, v in values.items() if k in self._groups and not isinstance(v, dict)}
+        direct = {
+            key: _without(value, key, explicit)
+            for key, value in values.items()
+            if key not in groups
+        }
+        composed = cell.composed + tuple(f"{key}={value}" for key, value in groups.items())
+        return cell._replace(composed=composed, direct=cell.direct | direct)
 
     def whole(self, cell: Cell) -> DictConfig:
         """With Hydra's own settings under `hydra`. Cells that differ only in numbers share it."""
-        return self._compose(cell.composed)[0]
+        return self._compose(cell.composed).whole
 
     def resolve(self, cell: Cell) -> dict[str, Any]:
-        whole, text = self._compose(cell.composed)
-        config = json.loads(text)
+        composed = self._compose(cell.composed)
+        config, is_interpolated = json.loads(composed.text), "${" in composed.text
         for key, value in cell.direct.items():
-            *parents, last = key.split(".")
-            node = config
-            for parent in parents:
-                node = node.setdefault(parent, {})
-            node[last] = value
-        if "${" in text:
+            _set(config, key, escaped(value) if is_interpolated else value)
+        if is_interpolated:
             self._become_current(cell)
-            config = OmegaConf.to_container(OmegaConf.create(config), resolve=True)
-        return _anchored(config) if whole.hydra.job.chdir else config
+            written, config = config, OmegaConf.to_container(OmegaConf.create(config), resolve=True)
+            self.hidden.find(written, config, composed.whole.hydra.job.env_set)
+        if self.consent:
+            self.consent.to_build(config)
+        return _anchored(config) if composed.hydra["job"]["chdir"] else config
 
     def directory(self, cell: Cell) -> tuple[str, str] | None:
         """The key that names this cell's directory, and its value, unless cfpt is to choose."""
-        whole = self.whole(cell)
+        whole, _, hydra = self._compose(cell.composed)
         for name in ("sweep", "run") if self.is_sweep else ("run",):
-            written = OmegaConf.to_container(whole.hydra[name])["dir"]  # type: ignore[index,call-overload]
-            if written != "${output_dir}":
-                if "${" in written:
+            if (path := hydra[name]["dir"]) != "${output_dir}":
+                if "${" in path:
                     self._become_current(cell)
-                path = str(whole.hydra[name].dir)
-                return f"hydra.{name}.dir", os.path.abspath(path) if whole.hydra.job.chdir else path
+                    path = str(whole.hydra[name].dir)
+                return f"hydra.{name}.dir", os.path.abspath(path) if hydra["job"]["chdir"] else path
         return None
 
     def _become_current(self, cell: Cell) -> None:
@@ -109,19 +120,60 @@ class Composer:
                     raise
                 overrides = added
 
-    def _compose(self, overrides: tuple[str, ...]) -> tuple[DictConfig, str]:
+    def _compose(self, overrides: tuple[str, ...]) -> _Composed:
         if overrides not in self._composed:
+            if self.consent:
+                self.consent.to_search(search_path_of(self.config_name, overrides))
             whole = self._with_new_keys(list(overrides))
             config: Any = OmegaConf.to_container(whole)
-            del config["hydra"]
+            hydra = config.pop("hydra")
+            hydra["job"]["chdir"] = whole.hydra.job.chdir
+            if self.consent:
+                self.consent.to_apply(hydra, whole.hydra.job.env_set)
             choice = whole.hydra.runtime.choices.get("baseline")
             if choice and isinstance(config.get("baseline"), dict):
                 config["baseline"].setdefault("name", choice)
-            self._composed[overrides] = whole, json.dumps(config)
-        whole = self._composed[overrides][0]
-        if self.is_sweep and whole.hydra.mode is not RunMode.MULTIRUN:
-            whole.hydra.mode = RunMode.MULTIRUN
-        return self._composed[overrides]
+            self._composed[overrides] = _Composed(whole, json.dumps(config), hydra)
+        composed = self._composed[overrides]
+        if self.is_sweep and composed.hydra["mode"] is not RunMode.MULTIRUN:
+            composed.whole.hydra.mode = composed.hydra["mode"] = RunMode.MULTIRUN
+        return composed
+
+
+def env_config(overrides: list[str]) -> dict[str, Any]:
+    with plain_errors(), configs_from():
+        config = Composer().resolve(Cell(tuple(for_hydra(overrides)), {}, {}))
+    return {key: value for key, value in config["env"].items() if key != "_target_"}
+
+
+def _without(value: Any, key: str, explicit: Collection[str]) -> Any:
+    if not isinstance(value, dict):
+        return value
+    own = {name: f"{key}.{name}" for name in value if f"{key}.{name}" not in explicit}
+    return {name: _without(value[name], inner, explicit) for name, inner in own.items()}
+
+
+def _set(config: dict[str, Any], key: str, value: Any) -> None:
+    """A number in the key is a place in a list."""
+    node: Any = config
+    for depth, name in enumerate(names := key.split("."), start=1):
+        if isinstance(node, list) and name in map(str, range(-len(node), len(node))):
+            place: Any = int(name)
+        elif isinstance(node, dict):
+            node.setdefault(place := name, None)
+        else:
+            raise InputError(f"{key} cannot be set: {'.'.join(names[: depth - 1])} is {node}.")
+        if depth == len(names):
+            node[place] = merged(node[place], value)
+        elif node[place] is None:
+            node[place] = {}
+        node = node[place]
+
+
+def merged(default: Any, given: Any) -> Any:
+    if not (isinstance(default, dict) and isinstance(given, dict)):
+        return given
+    return default | {key: merged(default.get(key), value) for key, value in given.items()}
 
 
 def _anchored(config: dict[str, Any]) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Where the configs are, and Hydra set up to compose them."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
@@ -14,9 +14,6 @@ from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
-
-from cfpt.runs.config.hydra_errors import plain_errors
-from cfpt.runs.config.shell_words import for_hydra
 
 _PACKAGE = Path(__file__).parents[2]
 # A wheel carries conf/ inside the package, and a checkout has it beside the package.
@@ -41,10 +38,11 @@ def configs_from(main_dir: str = str(CONFIG_DIR), extra_dir: str | None = None) 
         HydraConfig.instance().cfg = None
 
 
-def env_config(overrides: list[str]) -> dict[str, Any]:
-    from cfpt.runs.config.composer import Composer
-    from cfpt.runs.config.overrides import Cell
-
-    with plain_errors(), configs_from():
-        config = Composer().resolve(Cell(tuple(for_hydra(overrides)), {}, {}))
-    return {key: value for key, value in config["env"].items() if key != "_target_"}
+def search_path_of(config_name: str, overrides: Sequence[str]) -> list[Any]:
+    """What Hydra would add to its search path. Only an override or the main config can set it."""
+    loader: Any = GlobalHydra.instance().config_loader()
+    main = loader.repository.load_config(config_name)
+    written: Any = OmegaConf.to_container(main.config) if main else {}
+    own = written.get("hydra") if isinstance(written, dict) else None
+    paths = own.get("searchpath") if isinstance(own, dict) else own
+    return [paths] * bool(paths) + [line for line in overrides if "searchpath" in line]

@@ -47,5 +47,7 @@ def _explain(error: Exception) -> str:
         return f"{ambiguous[1]} has several values. Add -m to sweep them, or write a list as [a,b]."
     if isinstance(error, OverrideParseException):
         return f"{error.override} cannot be parsed. Write key=value, and quote special characters."
+    if text.startswith("Error merging override") and error.__cause__:
+        text += f": {str(error.__cause__).splitlines()[0]}"
     lines = [line for line in text.splitlines() if line.strip() and "https://" not in line]
     return " ".join(line.strip() for line in lines[:4])

@@ -1,6 +1,7 @@
 """Everything that a command asks for, validated before any of it is computed."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -22,15 +23,18 @@ from cfpt.runs.config.options import (
     Part,
     options_of,
 )
-from cfpt.runs.config.overrides import override_keys
+from cfpt.runs.config.overrides import Cell, override_keys
+from cfpt.runs.config.parts import has_key, is_built_in
 from cfpt.runs.config.request import Request
-from cfpt.runs.config.setups import Setup, foreign_keys, setup_from, with_defaults, without_keys
+from cfpt.runs.config.setups import Setup, env_class, foreign_keys, setup_from, without_keys
+from cfpt.runs.config.variables import Hidden
 from cfpt.runs.records import digest, slug
 from cfpt.settings import tidy
 
 _FEWEST_SITES, _MOST_SITES = 3, 8  # For an interval over sites; and a budget of time.
 _TO_SCORE_ON = 60  # Patients. About half follow the advice, and the score needs 20 who do.
 _MOST_FITS = 2_000_000
+_SWEEP = Experiment(name="sweep", parts={"sweep": Part(figure="sweep")})
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +104,8 @@ class Plan:
     config: dict[str, Any]
     whole_config: DictConfig
     named_directory: tuple[str, str] | None  # The key that names it, and its value.
+    hidden: Hidden
+    is_users_own: bool  # False if its configs came from somebody else's run.
     descriptions: dict[str, str] = field(default_factory=dict)  # Of the data, by setup key.
     points: dict[str, Point] = field(default_factory=dict)
     parts: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -113,6 +119,8 @@ class Plan:
             if members := part["members"]:
                 part["members"] = [member for member in members if member["point"] in self.points]
                 if not part["members"]:
+                    if not is_built_in(name):
+                        raise InputError(f"Nothing can run in the part {name}. {reason}")
                     del self.parts[name]
 
     @cached_property
@@ -134,14 +142,15 @@ class Plan:
         return Path(self.options.output_dir) / f"{slug(self.name)}-{self.key[:10]}"
 
 
-def plans_for(request: Request) -> list[Plan]:
+def plans_for(request: Request, cells: Iterable[Cell] | None = None) -> list[Plan]:
     """One plan, unless the command sweeps where results go."""
     composer, explicit = request.composer, override_keys(request.overrides)
     plans: dict[str, Plan] = {}
     launchers: dict[tuple[str, ...], str] = {}
     engines: dict[tuple[str, int | None, int | None], Engine] = {}
     applied, ignored = set[str](), dict[str, dict[str, Any]]()
-    for cell in request.cells():
+    is_own = not composer.consent or composer.consent.is_own
+    for cell in request.cells() if cells is None else cells:
         config, whole = composer.resolve(cell), composer.whole(cell)
         options, directory = options_of(config), composer.directory(cell)
         if cell.composed not in launchers:
@@ -150,35 +159,54 @@ def plans_for(request: Request) -> list[Plan]:
         engine = engines.setdefault((launchers[cell.composed], *sizes), Engine(whole, *sizes))
         swept = {key: value for key, value in cell.swept.items() if not _is_about_running(key)}
         experiment = options.experiment or _plain_experiment(config, bool(swept))
-        plan = plans.setdefault(
-            json.dumps([directory, *map(config.get, RUN_KEYS)]),
-            Plan(experiment.name, request.overrides, options, config, whole, directory),
-        )
+        if (place := json.dumps([directory, *map(config.get, RUN_KEYS)])) not in plans:
+            about = experiment.name, request.overrides, options, config, whole, directory
+            plans[place] = Plan(*about, composer.hidden, is_own)
+        plan = plans[place]
         for name, part in experiment.parts.items():
             if part.each_site and part.variants and "baseline" in explicit:
-                continue  # Its variants are named after their own methods.
+                plan.skipped[f"{name}: it compares its own methods, and baseline is set."] = None
+                continue
             part = _over_sites(part, config, plan) if part.each_site else part
             if not part.fits:
                 plan.parts[name] = {"figure": part.figure, "members": []}
             for axes, own in part.settings(explicit):
-                if absent := composer.absent_from_env(cell, own, with_defaults):
-                    plan.skipped[f"{name}: this env has no {absent}."] = None
-                    continue
                 if key := next(filter(_is_about_running, own), None):
                     raise InputError(f"An experiment cannot vary {key}. Sweep it with -m.")
-                varied = composer.resolve(composer.varied(cell, own)) if own else config
+                varied = composer.resolve(composer.varied(cell, own, explicit)) if own else config
+                if absent := _absent_from_env(name, own, varied):
+                    plan.skipped[f"{name}: this env has no {absent}."] = None
+                    continue
+                axes, own = (_labels(each, composer.hidden) for each in (axes, own))
                 # As with a weight, a method ignores a key that is for another.
                 foreign = foreign_keys(varied, explicit)
                 applied |= explicit - foreign
                 ignored |= dict.fromkeys(foreign, varied)
                 kept = {key: value for key, value in swept.items() if key not in foreign}
-                point = _point(without_keys(varied, foreign), kept | own, engine)
+                point = _point(
+                    without_keys(varied, foreign), kept | own, engine, None if own else options
+                )
                 point = _add(plan, point, part.keep)
                 entry = plan.parts.setdefault(name, {"figure": part.figure, "members": []})
                 entry["members"].append({"point": point.key, "axes": kept | axes})
     for key in ignored.keys() - applied:
         setup_from(ignored[key])  # It is no method's, so this names the mistake.
     return list(plans.values())
+
+
+def _absent_from_env(name: str, own: dict[str, Any], config: dict[str, Any]) -> str | None:
+    """A key that a built-in part needs. In the user's own part, the setup refuses such a key."""
+    keys = (key for key in own if key.startswith("env."))
+    absent = (key for key in keys if not has_key(env_class(config), key.split(".")[1:]))
+    return next((key for key in absent if is_built_in(name, key)), None)
+
+
+def _labels(values: dict[str, Any], hidden: Hidden) -> dict[str, Any]:
+    """A list or dictionary cannot label a row or an axis, so it becomes text."""
+    return {
+        key: json.dumps(value) if isinstance(value, dict | list) else value
+        for key, value in hidden.recorded(values).items()
+    }
 
 
 def _over_sites(part: Part, config: dict[str, Any], plan: Plan) -> Part:
@@ -218,13 +246,15 @@ def _is_about_running(key: str) -> bool:
 
 def _plain_experiment(config: dict[str, Any], is_sweep: bool) -> Experiment:
     if is_sweep:
-        return Experiment(name="sweep", parts={"sweep": Part(figure="sweep")})
+        return _SWEEP
     part = Part(figure="single", keep=("policy_table", "trajectories"))
     return Experiment(name=setup_from(config).name, parts={"run": part})
 
 
-def _point(config: dict[str, Any], overrides: dict[str, Any], engine: Engine) -> Point:
-    setup, options = setup_from(config), options_of(config | {"experiment": None})
+def _point(
+    config: dict[str, Any], overrides: dict[str, Any], engine: Engine, options: Options | None
+) -> Point:
+    setup, options = setup_from(config), options or options_of(config | {"experiment": None})
     if options.seeds > _MOST_FITS or options.seed >= 2**63 - _MOST_FITS:
         raise InputError(f"seeds may be at most {_MOST_FITS:,}, and seed below 2**62.")
     weights = weights_for(setup.env, {key: tidy(config.get(key)) for key in WEIGHT_KEYS})

@@ -10,36 +10,45 @@ from cfpt.errors import InputError
 from cfpt.runs.config import hydra_options
 from cfpt.runs.config.composer import Composer
 from cfpt.runs.config.options import Options, options_of
-from cfpt.runs.config.overrides import Cell, override_keys, sweep_cells
+from cfpt.runs.config.overrides import Cell, Sweep, override_keys
 from cfpt.runs.config.shell_words import for_hydra
+from cfpt.runs.consent import Consent
 
 
 class Request(NamedTuple):
     """`config` and `options` are those of the first cell."""
 
     overrides: list[str]
+    sweep: Sweep
     composer: Composer
     config: DictConfig
     options: Options
 
     def cells(self) -> Iterator[Cell]:
         checked = set()
-        for cell in sweep_cells(self.overrides):
+        for cell in self.sweep:
             if cell.composed not in checked:
                 hydra_options.check(self.composer.whole(cell), self.config, self.composer.is_sweep)
                 checked.add(cell.composed)
             yield cell
 
 
-def request_for(overrides: list[str], config_name: str = "config", sweeps: bool = False) -> Request:
-    composer, first = Composer(config_name, sweeps), next(sweep_cells(overrides))
+def request_for(
+    overrides: list[str],
+    config_name: str = "config",
+    sweeps: bool = False,
+    consent: Consent | None = None,
+) -> Request:
+    composer, sweep = Composer(config_name, sweeps, consent), Sweep(overrides)
+    first = sweep.first
     composer.is_sweep = composer.whole(first).hydra.mode is RunMode.MULTIRUN
     if composer.is_sweep:
         given = override_keys(overrides)
         params = hydra_options.as_written(composer.whole(first), "sweeper.params") or {}
         own = [f"{key}={value}" for key, value in params.items() if key.lstrip("+") not in given]
         overrides = [*for_hydra(own, is_sweep=True), *overrides]
-        first = next(sweep_cells(overrides))
+        sweep = Sweep(overrides) if own else sweep
+        first = sweep.first
     elif first.swept:
         raise InputError(
             f"{next(iter(first.swept))} has several values. Add -m to sweep them, or write a list "
@@ -47,4 +56,4 @@ def request_for(overrides: list[str], config_name: str = "config", sweeps: bool 
         )
     config = composer.whole(first)
     hydra_options.check(config, config, composer.is_sweep)
-    return Request(overrides, composer, config, options_of(composer.resolve(first)))
+    return Request(overrides, sweep, composer, config, options_of(composer.resolve(first)))

@@ -14,6 +14,7 @@ from cfpt.envs.base import Environment
 from cfpt.errors import InputError
 from cfpt.evaluation.options import Evaluation
 from cfpt.methods.base import Method
+from cfpt.runs.config.composer import merged
 from cfpt.runs.config.fingerprints import own_code, users_code, versions
 from cfpt.runs.config.options import SETUP_KEYS
 from cfpt.runs.records import digest
@@ -100,30 +101,19 @@ def without_keys(config: dict[str, Any], foreign: set[str]) -> dict[str, Any]:
     return config | {"baseline": {k: v for k, v in config["baseline"].items() if k not in names}}
 
 
-def with_defaults(config: dict[str, Any]) -> dict[str, Any]:
-    """With a key for every field of the environment."""
-    kind = _locate("env", dict(config["env"]), Environment)  # type: ignore[type-abstract]
-    return config | {"env": _filled(kind, config["env"], every_field=True)}
+def env_class(config: dict[str, Any]) -> type[Environment]:
+    return _locate("env", dict(config["env"]), Environment)  # type: ignore[type-abstract]
 
 
-def _filled(
-    kind: type[Settings], given: dict[str, Any], every_field: bool = False
-) -> dict[str, Any]:
+def _filled(kind: type[Settings], given: dict[str, Any]) -> dict[str, Any]:
     """Setting one key of a group keeps the others as the group's default has them."""
     filled = dict(given)
     for name, field in kind.model_fields.items():
-        if isinstance(field.default, Settings) and isinstance(own := given.get(name, {}), dict):
-            if default := field.default.model_dump(exclude_unset=not every_field):
-                filled[name] = _merged(default, own)
-        elif every_field:
-            filled.setdefault(name, None)
+        own = given.get(name, {})
+        is_group = isinstance(field.default, Settings) and isinstance(own, dict)
+        if is_group and (default := field.default.model_dump(exclude_unset=True)):
+            filled[name] = merged(default, own)
     return filled
-
-
-def _merged(default: Any, given: Any) -> Any:
-    if not (isinstance(default, dict) and isinstance(given, dict)):
-        return given
-    return default | {key: _merged(default.get(key), value) for key, value in given.items()}
 
 
 @cache
@@ -132,13 +122,13 @@ def _setup(text: str) -> Setup:
     options = {
         group: build(group, kind, config.get(group, {})) for group, kind in OPTION_GROUPS.items()
     }
-    env_class = _locate("env", config.get("env"), Environment)  # type: ignore[type-abstract]
+    kind = _locate("env", config.get("env"), Environment)  # type: ignore[type-abstract]
     method_class = _locate("baseline", config.get("baseline"), Method)  # type: ignore[type-abstract]
     name = str(config["baseline"].pop("name", method_class.__name__))
     shared = {group: options[group] for group in options if group in method_class.model_fields}
     return Setup(
         name,
-        _environment(env_class, config["env"]),
+        _environment(kind, config["env"]),
         build("baseline", method_class, _filled(method_class, shared | config["baseline"])),
         build("evaluation", Evaluation, config.get("evaluation", {})),
     )

@@ -47,8 +47,8 @@ def load_mlflow() -> None:
 
 
 def tracking_uri(output_dir: str) -> str:
-    default = f"sqlite:///{Path(output_dir).absolute() / 'mlflow.db'}"
-    return os.environ.get("MLFLOW_TRACKING_URI") or default
+    given = os.environ.get("MLFLOW_TRACKING_URI")
+    return given or sqlite_store.uri_of(Path(output_dir).absolute() / "mlflow.db")
 
 
 def is_server(uri: str) -> bool:
@@ -58,7 +58,9 @@ def is_server(uri: str) -> bool:
 def database_of(uri: str) -> Path | None:
     if not uri.startswith("sqlite:///"):
         return None
-    return Path(uri.removeprefix("sqlite:///").partition("?")[0]).absolute()
+    from sqlalchemy import make_url
+
+    return Path(make_url(uri).database or "").absolute()
 
 
 def without_secrets(text: str) -> str:
@@ -144,9 +146,9 @@ def _experiment_id(client: "MlflowClient", name: str, artifacts: str | None) -> 
         candidate = f"{name}-{number}"
     if found:
         return found.experiment_id
-    kind = {"mlflow.experimentKind": "custom_model_development"}
+    tags = {"mlflow.experimentKind": "custom_model_development", sqlite_store.MADE_BY: "cfpt"}
     try:
-        return client.create_experiment(candidate, artifacts, kind)
+        return client.create_experiment(candidate, artifacts, tags)
     except MlflowException:
         if found := client.get_experiment_by_name(candidate):  # Another process was first.
             return found.experiment_id

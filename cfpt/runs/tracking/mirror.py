@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from filelock import FileLock
 
+from cfpt.runs.config.variables import without_variables
 from cfpt.runs.records import COMPARISONS, digest, flatten, keys_in
 from cfpt.runs.results import Results
 from cfpt.runs.tracking import comparison_view, shared_files, sqlite_store
@@ -213,7 +214,7 @@ class Mirror:
         self._send_comparisons()
         self._set_view()
         manifest, run = self._results.manifest, self._parent.run_id
-        overrides = manifest["overrides"]
+        overrides = without_variables(manifest["overrides"])  # An earlier release kept them.
         if shared_files.withholds(self._results):
             overrides = [line for line in overrides if not line.lstrip("+").startswith("patients")]
         tags = {f"version.{name}": value for name, value in manifest["versions"].items()}

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from cfpt.runs.config.variables import without_variables
 from cfpt.runs.records import COMPARISONS, MANIFEST
 from cfpt.runs.results import Results
 
@@ -26,6 +27,8 @@ def of_point(results: Results, records: list[dict[str, Any]]) -> list[Path]:
 def of_command(results: Results) -> list[Path]:
     directory, manifest = results.directory, results.manifest
     names = ["results.csv", COMPARISONS, "config.yaml", MANIFEST, "report.html"]
+    if without_variables(manifest["overrides"]) != manifest["overrides"]:
+        names.remove(MANIFEST)  # An earlier release wrote the variables' values in it.
     figures = sorted(directory.glob("figures/[!.]*"))
     if results.points and withholds(results):
         # The report embeds the figures, and the manifest quotes what was read from the logs.

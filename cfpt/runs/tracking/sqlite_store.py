@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import psutil
 
+MADE_BY = "cfpt.made_by"  # A tag of the experiments that cfpt creates.
 # A write-ahead log needs shared memory, which a network's file system does not give.
 _LOCAL_DISKS = ("ext3", "ext4", "xfs", "btrfs", "zfs", "overlay", "tmpfs", "apfs", "ntfs")
 _COLUMNS = {
@@ -30,6 +31,12 @@ class Contents(NamedTuple):
     metrics: list[tuple[str, float, int]]  # Name, value and step.
 
 
+def uri_of(database: Path) -> str:
+    from sqlalchemy import URL
+
+    return URL.create("sqlite", database=str(database)).render_as_string()
+
+
 def create(database: Path) -> None:
     """Build it under another name: MLflow cannot open one whose creation was interrupted."""
     from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
@@ -38,7 +45,7 @@ def create(database: Path) -> None:
     for leftover in database.parent.glob(f"{partial.name}*"):
         leftover.unlink()
     artifacts = (database.parent / "mlartifacts").as_uri()
-    SqlAlchemyStore(f"sqlite:///{partial}", artifacts).engine.dispose()
+    SqlAlchemyStore(uri_of(partial), artifacts).engine.dispose()
     for stale in ("-wal", "-shm"):  # Of a store that was deleted.
         Path(f"{database}{stale}").unlink(missing_ok=True)
     partial.replace(database)
@@ -113,17 +120,27 @@ def _execute(database: Path, pragma: str) -> None:
 
 
 def repoint_artifacts(database: Path, artifacts: Path) -> None:
-    """MLflow keeps absolute paths. After a store was moved or copied, make them lead here."""
+    """MLflow keeps absolute paths. After a store was moved or copied, make cfpt's lead here.
+
+    A store may be shared, and cfpt may log to somebody else's experiment. So an experiment moves
+    only if cfpt made it, or if the files of cfpt's runs in it are now found here.
+    """
     here = artifacts.as_uri()
-    with closing(sqlite3.connect(database, timeout=20)) as connection, connection:
-        # cfpt's experiments keep their runs directly in the folder; others are left alone.
-        query = "SELECT DISTINCT artifact_location FROM experiments WHERE artifact_location LIKE ?"
-        for (old,) in connection.execute(query, [f"file:%/{artifacts.name}"]).fetchall():
-            if old == here:
-                continue
-            for table, column in (("experiments", "artifact_location"), ("runs", "artifact_uri")):
-                connection.execute(
-                    f"UPDATE {table} SET {column} = :here || substr({column}, length(:old) + 1) "
-                    f"WHERE substr({column} || '/', 1, length(:old) + 1) = :old || '/'",
-                    {"here": here, "old": old},
-                )
+    elsewhere = (
+        "SELECT experiment_id, artifact_location, experiment_id IN "
+        "(SELECT experiment_id FROM experiment_tags WHERE key = ?) "
+        "FROM experiments WHERE artifact_location LIKE ? AND artifact_location != ?"
+    )
+    own_runs = (
+        "SELECT run_uuid FROM runs JOIN tags USING (run_uuid) WHERE experiment_id = ? "
+        "AND key = 'cfpt.command' AND artifact_uri = ? || '/' || run_uuid || '/artifacts'"
+    )
+    with closing(sqlite3.connect(database, timeout=20)) as store, store:
+        found = store.execute(elsewhere, [MADE_BY, f"file:%/{artifacts.name}", here]).fetchall()
+        for experiment, old, is_ours in found:
+            runs = [run for (run,) in store.execute(own_runs, [experiment, old])]
+            moved = [(f"{here}/{run}/artifacts", run) for run in runs if (artifacts / run).is_dir()]
+            if is_ours or moved:
+                update = "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?"
+                store.execute(update, [here, experiment])
+                store.executemany("UPDATE runs SET artifact_uri = ? WHERE run_uuid = ?", moved)
