@@ -1,6 +1,7 @@
 """The same job as the command line, without Hydra, MLflow or files."""
 
 from collections.abc import Iterable, Mapping
+from itertools import islice
 
 import pandas as pd
 
@@ -9,7 +10,7 @@ from cfpt.compiled.widths import seeds_per_batch
 from cfpt.envs.base import Environment
 from cfpt.errors import InputError
 from cfpt.methods.base import Method, Weights
-from cfpt.pipeline import Evaluation, Result, fit_and_score, row_of, weights_for
+from cfpt.pipeline import Evaluation, Result, fit_and_score, most_at_once, row_of, weights_for
 from cfpt.selection import named
 from cfpt.settings import Count, Index, Settings
 
@@ -82,13 +83,16 @@ def compare(
     weights, checked = _weights(env, w, eta, lam), _Seeds(seed=seed, seeds=seeds, vmap=vmap)
     every_seed = range(checked.seed, checked.seed + checked.seeds)
     rows: dict[str, list[dict]] = {name: [] for name in methods}
-    size = seeds_per_batch(checked.vmap)
-    for first in range(0, len(every_seed), size):
-        jobs = [(env.task(each), weights) for each in every_seed[first : first + size]]
+    waiting = iter(every_seed)
+    for first in waiting:
+        jobs = [(env.task(first), weights)]
+        size = min(seeds_per_batch(checked.vmap), most_at_once(jobs[0][0]))
+        jobs += [(env.task(each), weights) for each in islice(waiting, size - 1)]
         for name, method in methods.items():
             with vmapping(checked.vmap):
                 results = fit_and_score(_method(method), jobs, evaluation or Evaluation())
             rows[name] += [row_of(name, env, _method(method), result) for result in results]
+            del results  # Or they would still be held during the next fit.
     return pd.DataFrame([row for group in rows.values() for row in group])
 
 

@@ -30,6 +30,7 @@ LEADING_COLUMNS = (
     *("baseline", "seed", "p_diabetes", "n_target", "w", "eta", "lambda"),
     *("true_reward", "observed_reward", "wis", "ess", "cfpe"),
 )
+_STEPS_AT_ONCE = 5_000_000  # With their counterfactuals they take about 2 GB.
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +108,12 @@ def cohorts_for(method: Method, task: Task) -> Cohorts:
     cohorts.derive(check_design)
     method.check(as_seen(method, cohorts))
     return cohorts
+
+
+def most_at_once(task: Task) -> int:
+    """How many tasks of this size, or results on them, may be in memory together."""
+    steps = len(task.cohorts.source.state) + len(task.cohorts.target.state)
+    return max(_STEPS_AT_ONCE // steps, 1)
 
 
 def fit_and_score(

@@ -7,6 +7,7 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from cfpt.errors import InputError
+from cfpt.runs.compute.progress import shown_if_slow
 from cfpt.runs.config.fingerprints import own_code, versions
 from cfpt.runs.config.options import WEIGHT_KEYS
 from cfpt.runs.config.plan import Plan
@@ -28,7 +29,7 @@ def write_manifest(plan: Plan) -> Path | None:
     directory = plan.directory
     moved = _set_aside(plan, directory)
     (directory / "records").mkdir(exist_ok=True)  # It shows whose this is, should run.json be lost.
-    points = plan.points.values()
+    points = shown_if_slow(plan.points.values(), "Writing the plan")
     manifest = {
         "format": RUN_FORMAT,
         "version": VERSION,

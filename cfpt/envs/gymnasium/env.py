@@ -72,7 +72,7 @@ class Gymnasium(Environment):
                 "actions whatever env.behavior says, and true rewards are means of "
                 f"{self.rollouts:,} episodes."
             )
-        return f"{self.id} publishes its table, so true rewards are exact."
+        return f"{self.id} publishes a table that its steps agree with, so true rewards are exact."
 
     def fingerprint(self) -> str:
         return f"{self._made().fingerprint} gymnasium {version('gymnasium')}"

@@ -20,7 +20,8 @@ from cfpt.randomness import stream
 # The trial's length in calls of `step`, where a reset costs two. Gymnasium's own environments draw
 # from their tables, and an option that breaks one shows as a step that cannot happen.
 _CALLS, _CALLS_IF_BUILT_IN, _ROUNDS = 150_000, 20_000, 10
-_FALSE_ALARM = 1e-3  # The chance that a true table is doubted, and its rewards simulated.
+# The chance that a true table is doubted, at the end and after any one round.
+_FALSE_ALARM, _EARLY_ALARM = 1e-2, 1e-6
 _AT_RANDOM = 0.2  # Of the actions of a policy that explores.
 
 Outcome = tuple[int, int, float]  # A row of the kernel, the next state and the reward.
@@ -106,9 +107,9 @@ def _passes_trial(copy: Copy, site: Hospital, tally: "_Tally", altered: list[int
             tally.seen[tally.start_row, moves[0].state, 0.0] += 1
             tally.seen.update((s * space.n_actions + a, n, r) for s, a, r, n, _, _ in moves)
             calls += len(moves) + 2
-        if not tally.agrees():
+        if not tally.agrees(_EARLY_ALARM):
             return False
-    return True
+    return tally.agrees(_FALSE_ALARM)
 
 
 class _Tally:
@@ -137,7 +138,7 @@ class _Tally:
         best = optimal_values(self._dynamics, novelty, True, 1e-3 * novelty.max()).argmax(axis=1)
         return (1 - _AT_RANDOM) * np.eye(space.n_actions)[best] + _AT_RANDOM / space.n_actions
 
-    def agrees(self) -> bool:
+    def agrees(self, false_alarm: float) -> bool:
         """Each outcome's count is tested, and so is their sum weighted by what each is worth. That
         sum finds small errors that are spread over many states and add up in the reward."""
         counts = np.zeros(len(self._row))
@@ -147,7 +148,7 @@ class _Tally:
             counts[place] += count
         expected = self._visits()[self._row] * self._chance
         excess, surprise = counts - expected, self._surprise * (expected > 0)
-        level = _FALSE_ALARM / 2 / _ROUNDS
+        level = false_alarm / 2
         each = _bernstein(expected * (1 - self._chance), 1, level / np.count_nonzero(expected))
         total = _bernstein(expected @ surprise**2, np.abs(surprise).max(), level)
         return bool((np.abs(excess) <= each).all() and abs(excess @ surprise) <= total + 1e-9)

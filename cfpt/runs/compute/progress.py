@@ -28,11 +28,7 @@ def say(message: str) -> None:
 
 def shown_if_slow(items: Iterable[T], stage: str, total: int | None = None) -> Iterable[T]:
     """A bar for the work before the fits, which only a very large sweep notices."""
-    return tqdm(items, stage, total, False, unit="", delay=1, mininterval=_interval())
-
-
-def _interval() -> float:
-    return 0.1 if sys.stderr.isatty() else 5
+    return tqdm(items, stage, total, leave=False, unit="", delay=1, mininterval=1)
 
 
 class Progress(logging.Handler):
@@ -53,7 +49,7 @@ class Progress(logging.Handler):
             unit="fit",
             smoothing=0,
             miniters=0,  # The clock then runs even when no fit ends.
-            mininterval=_interval(),
+            mininterval=0.1 if sys.stderr.isatty() else 5,
         )
         self._waiting = {unit.key for unit in missing}
 

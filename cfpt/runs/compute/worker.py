@@ -13,9 +13,9 @@ from cfpt.envs.task import Task
 from cfpt.errors import InputError
 from cfpt.memory import release_freed
 from cfpt.methods.base import Weights
-from cfpt.pipeline import fit_and_score
+from cfpt.pipeline import fit_and_score, most_at_once
 from cfpt.runs.child_process import Receive, Send
-from cfpt.runs.compute.chunks import Chunk
+from cfpt.runs.compute.chunks import Chunk, Order
 from cfpt.runs.compute.compile_cache import keep_compiled_code
 from cfpt.runs.compute.saving import SharedFiles, save_result
 from cfpt.runs.config.setups import Setup, setup_from
@@ -29,7 +29,7 @@ def task_for(setup: Setup, seed: int) -> Task:
     if key not in _tasks:
         with setup.reading("the data"):
             task = setup.env.task(seed)
-        if len(_tasks) >= 2 * WIDTH:
+        while len(_tasks) >= min(2 * WIDTH, most_at_once(task)):
             del _tasks[next(iter(_tasks))]
         _tasks[key] = task
     return _tasks[key]
@@ -51,13 +51,11 @@ def work(directory: Path, chunk: Chunk) -> None:
                 "The data, code or libraries changed during the run, or differ on this worker's "
                 "machine. Make them the same, and run the command again."
             )
-        jobs = [(task_for(setup, order.seed), Weights(**order.weights)) for order in chunk.orders]
-        in_full = any("policy_table" in order.extras for order in chunk.orders)
-        with setup.reading("the method's file"), vmapping(chunk.vmap):
-            results = fit_and_score(setup.method, jobs, setup.evaluation, in_full)
-        saved: SharedFiles = {}
-        for order, result in zip(chunk.orders, results, strict=True):
-            save_result(directory, setup, order, result, saved)
+        size = most_at_once(task_for(setup, chunk.orders[0].seed))
+        for first in range(0, len(chunk.orders), size):
+            _fit(directory, setup, chunk.orders[first : first + size], chunk.vmap)
+            if size < len(chunk.orders):  # A fit refers to itself, and these are large.
+                gc.collect()
     except Exception as error:
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise  # No fault of this fit, and the next would fare no better.
@@ -70,6 +68,16 @@ def work(directory: Path, chunk: Chunk) -> None:
         return
     for order in chunk.unfinished(directory).orders:
         work(directory, chunk.only([order]))
+
+
+def _fit(directory: Path, setup: Setup, orders: list[Order], vmap: int | None) -> None:
+    jobs = [(task_for(setup, order.seed), Weights(**order.weights)) for order in orders]
+    in_full = any("policy_table" in order.extras for order in orders)
+    with setup.reading("the method's file"), vmapping(vmap):
+        results = fit_and_score(setup.method, jobs, setup.evaluation, in_full)
+    saved: SharedFiles = {}
+    for order, result in zip(orders, results, strict=True):
+        save_result(directory, setup, order, result, saved)
 
 
 def serve(receive: Receive, send: Send) -> None:
