@@ -5,7 +5,7 @@ import pytest
 
 import cfpt
 from cfpt.envs import icu_sepsis
-from cfpt.evaluation.truth import true_scores
+from cfpt.evaluation.truth import behavior_scores, true_scores
 
 pytestmark = pytest.mark.skipif(not find_spec("icu_sepsis"), reason="needs the icu extra")
 
