@@ -76,6 +76,7 @@ SAFEGUARDS = {
     ],
     "doubly_robust/nuisances.py": [
         (", 1 - shown)", ", 0)", "such_patients_never_get"),
+        ("if advised.is_certain:", "if True:", "a_mix_that_equals_practice"),
         ("centre + slack * (scores - centre)", "scores", "an_imbalance_left_by_the_ridge"),
         ("_UNSHRUNK = 30", "_UNSHRUNK = 1", "patients_who_followed_so_far"),
         ("_FEWEST_STEPS = 60", "_FEWEST_STEPS = 0", "a_rare_action_s_term"),

@@ -18,6 +18,7 @@ from cfpt.policies.base import Policy
 from cfpt.regressors.fitted_q import FEW_STEPS
 from cfpt.regressors.loss import Completed
 from cfpt.regressors.record import Record, target_record
+from cfpt.regressors.ridge import Ridge
 
 Advice = Real[np.ndarray, "steps actions"]  # A policy's chance of each action along the log.
 # Practice cannot show how much these terms matter under the policy, so they are hardly shrunk.
@@ -39,6 +40,10 @@ class Advised:
         """Most policies are certain, and then a byte holds each chance."""
         advice = self.policy.along(self.log)
         return advice.astype("u1" if np.count_nonzero(advice) == (advice == 1).sum() else "f4")
+
+    @property
+    def is_certain(self) -> bool:
+        return self.advice.dtype == np.uint8
 
     @property
     def terms(self) -> Design:
@@ -111,8 +116,10 @@ class Nuisances:
         model = self._model(advised, share * ratio + 1 - share)
         values, weights = model.values, self.weights(advised.advice, share)
         followed = values if share == 1 else self._model(advised, ratio).one_step(values)
-        scores = doubly_robust(record.log, self.completed, ratio, followed, share)
-        return Scored(scores, weights, values, model.backup(values) - values)
+        residual = model.backup(values) - values
+        lead = self._lead(advised, residual)
+        scores = doubly_robust(record.log, self.completed, ratio, followed, share, lead)
+        return Scored(scores, weights, values, residual)
 
     def modelled(self, advised: Advised) -> Scored:
         """The score of double reinforcement learning (Kallus and Uehara 2020), for these episodes.
@@ -124,7 +131,8 @@ class Nuisances:
         model = self._model(advised, self.ratio(advised.advice))
         values, (weight, slack) = model.values, model.occupancy(episodes)
         residual = model.backup(values) - values
-        scores = values[log.bounds[:-1]] + np.bincount(log.episode, weight * residual)
+        surprise = residual - self._lead(advised, residual)
+        scores = values[log.bounds[:-1]] + np.bincount(log.episode, weight * surprise)
         # The penalty leaves some imbalance, and the scores' spread is widened to cover its bias.
         centre = scores[episodes].mean()
         return Scored(centre + slack * (scores - centre), weight, values, residual)
@@ -136,6 +144,21 @@ class Nuisances:
         ratio = np.where(advised.episodes[log.episode], self.ratio(advised.advice), np.nan)
         shown = estimate(ratio, units_of(log)[log.episode]).interval().high
         return max(record.history.share_unknown(record.space.rows_of(log)), 1 - shown)
+
+    def _lead(self, advised: Advised, residual: PerStep) -> PerStep:
+        """The logged action's value less that of the policy's mix. Without it, chance in how often
+        each action was logged would pass for a gain of a policy that is close to practice."""
+        if advised.is_certain:
+            return np.zeros(len(residual))
+        record, values = self.record, np.zeros(advised.advice.shape)
+        for action in np.flatnonzero(record.taken.any(axis=0)):
+            rows = record.log.action == action
+            mean = residual[rows].mean()
+            fitted = Ridge(record.terms[rows], record.fold[rows]).fit(residual[rows] - mean)
+            for fold, slopes in enumerate(fitted.by_fold):
+                held = record.fold == fold
+                values[held, action] = mean + record.terms[held] @ slopes
+        return values[record.taken > 0] - (advised.advice * values).sum(axis=1)
 
     def _model(self, advised: Advised, ratio: PerStep) -> OutcomeModel:
         blocks = [self.record.terms, self._clock, advised.terms, self._lent]

@@ -22,23 +22,30 @@ def risk_among(actions: int) -> float:
 
 
 def doubly_robust(
-    log: Episodes, completed: Completed, ratio: PerStep, advised: PerStep, share: float = 1
+    log: Episodes,
+    completed: Completed,
+    ratio: PerStep,
+    advised: PerStep,
+    share: float = 1,
+    lead: PerStep | float = 0,
 ) -> PerEpisode:
     """The sequential score of Jiang and Li (2016), Luedtke et al. (2017) and Diaz et al. (2023).
 
     Backwards from Z = 0, with `ratio` pi(A) / g(A) and `advised` the value Q of pi's action:
 
-        Z <- Q + ratio * (R + observed * Z - Q)
+        Z <- Q + ratio * (R + observed * Z - Q - lead)
+
+    `lead` is how much more the logged action is worth than Q. It is 0 unless pi mixes actions.
 
     Its mean is the policy's value if either g or Q is right. Where the advice is followed at a
     random `share` of decisions, the others take a ratio of 1. So with a share of 0 and nobody
     lost, Z is the logged return.
     """
     after = np.zeros(len(ratio) + 1)
-    scores = np.empty(len(ratio))
+    scores, expected = np.empty(len(ratio)), advised + lead
     for time, steps in reversed(list(enumerate(log.steps_by_time))):
         outcome = completed.reward[steps] + completed.observed[steps] * after[steps]
-        followed = advised[steps] + ratio[steps] * (outcome - advised[steps])
+        followed = advised[steps] + ratio[steps] * (outcome - expected[steps])
         scores[steps] = share * followed + (1 - share) * outcome
         if time:
             after[steps - 1] = scores[steps]

@@ -6,9 +6,9 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from support import judged, logs_of, trial, verdict_on
+from support import cohorts_of, judged, logs_of, trial, verdict_on
 
-from cfpt import Logs
+from cfpt import Logs, TabularPolicy
 from cfpt.methods.regression import Regression
 
 TIMED = {"event": "died", "event_time": "days"}
@@ -250,3 +250,13 @@ def test_deaths_from_a_registry_beside_rare_visits():
         target=events.drop(columns=["x0", "action"]), columns=columns, window=90, follow_up=90
     )
     assert "end_of_follow_up" in failed(judged(env))["endings"]
+
+
+def test_a_mix_that_equals_practice_shows_no_gain():
+    """The drug works, so a log in which chance gave it less often makes a coin look better."""
+    gains = 0
+    for seed in range(20):
+        cohorts = cohorts_of(trial(seed, 400, effect=1.0))
+        coin = TabularPolicy(np.full((cohorts.space.n_states, 2), 0.5))
+        gains += verdict_on(cohorts, policy=coin).verdict == "gain"
+    assert gains <= 2
