@@ -84,11 +84,11 @@ class Tabular(Environment):
 
     def describe(self) -> str:
         *sources, target = self._hospitals()
-        space = target.space
+        space, ends = target.space, int(target.space.terminal.sum())
         absent = int((~target.dynamics.offered[~space.terminal]).sum())
         return (
-            f"Your model has {space.n_states:,} states, of which {space.terminal.sum():,} end an "
-            f"episode, and {space.n_actions} actions."
+            f"Your model has {space.n_states:,} states, of which {ends:,} "
+            f"end{'s' * (ends == 1)} an episode, and {space.n_actions} actions."
             + f" Pairs of state and action that the target does not offer: {absent:,}."
             * bool(absent)
             + " There is no source." * (not sources)

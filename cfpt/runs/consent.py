@@ -7,6 +7,8 @@ import shlex
 import sys
 from argparse import ArgumentParser
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cache
+from importlib import resources
 from typing import Any
 
 from cfpt.errors import InputError
@@ -16,15 +18,24 @@ from cfpt.runs.start_up import import_from_here
 
 Requests = dict[str, str]  # By the name that `--trust` takes: what it is.
 
-_NO_LOGGING = {"version": 1, "root": None, "disable_existing_loggers": False}
-# Hydra's settings that can run code or write files, with their values that do neither.
-_HARMLESS: dict[str, Any] = {
-    "job_logging": _NO_LOGGING,
-    "hydra_logging": _NO_LOGGING,
-    "callbacks": {},
-    "launcher": {"_target_": "hydra._internal.core_plugins.basic_launcher.BasicLauncher"},
-    "output_subdir": None,
-}
+
+@cache
+def _harmless() -> dict[str, list[Any]]:
+    """Hydra's settings that can run code or write files, with the values that need no agreement."""
+    import yaml
+
+    def stock(group: str) -> list[Any]:
+        folder = resources.files("hydra") / "conf" / "hydra" / group
+        own = (file for file in folder.iterdir() if file.name.endswith(".yaml"))
+        return [yaml.safe_load(file.read_bytes()) for file in own]
+
+    return {
+        "job_logging": stock("job_logging"),
+        "hydra_logging": stock("hydra_logging"),
+        "callbacks": [],
+        "launcher": [{"_target_": "hydra._internal.core_plugins.basic_launcher.BasicLauncher"}],
+        "output_subdir": [".hydra"],
+    }
 
 
 class Consent:
@@ -37,8 +48,8 @@ class Consent:
         self._own_modules = {
             name
             for key, value in self._typed.items()
-            if key.endswith("_target_") or key == "env.id"
-            for name in re.split(r"[,:'\"]", value) + value.split(",")
+            if key.endswith("_target_") or key in ("env.id", "baseline.regressor")
+            for name in re.split(r"[,:'\"{} ]", value) + value.split(",")
         }
         self._asked = set[str]()
         # Only where the folder can have had no hand in Hydra's settings are they all the user's.
@@ -55,7 +66,7 @@ class Consent:
     def to_apply(self, hydra: Mapping[str, Any], variables: Mapping[str, str]) -> None:
         if not self.sets_hydra:
             return
-        own = {key: value for key in _HARMLESS if (value := hydra.get(key)) != _HARMLESS[key]}
+        own = {key: hydra[key] for key, usual in _harmless().items() if hydra[key] not in usual}
         wanted = {f"hydra.{key}": json.dumps(value) for key, value in own.items() if value}
         changed = {
             name: value
@@ -121,6 +132,9 @@ def _classes(config: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
             yield target, what
         if key == "env" and ":" in (name := str(group.get("id"))):
             yield name.rpartition(":")[0], f"the module of {name}"
+        if (regressor := group.get("regressor", "auto")) not in ("auto", "ridge", "trees"):
+            maker = regressor.get("_target_") if isinstance(regressor, dict) else regressor
+            yield str(maker), f"called to make the regressor {json.dumps(regressor)}"
 
 
 def _figures(parts: Any) -> Iterator[tuple[str, str]]:

@@ -8,6 +8,7 @@ from hydra.core.utils import env_override
 from cfpt.errors import RunError
 from cfpt.runs.config import hydra_options
 from cfpt.runs.config.request import Request, request_for
+from cfpt.runs.config.variables import IN_USE
 from cfpt.runs.consent import Consent
 from cfpt.runs.results import Origin
 from cfpt.runs.start_up import collecting_seldom, importing
@@ -53,6 +54,8 @@ def _run_plans(request: Request, tracker: Tracker, origin: Origin | None) -> Non
                 except RunError as error:
                     errors.append(str(error))
 
-    hydra_options.as_command(request.config, request.composer.is_sweep, run_all)
+    names = {*request.composer.hidden.names, *request.config.hydra.job.env_set}
+    with env_override({IN_USE: " ".join(sorted(names))}):
+        hydra_options.as_command(request.config, request.composer.is_sweep, run_all)
     if errors:
         raise RunError("\n".join(errors))

@@ -35,7 +35,7 @@ def check(plan: Plan) -> None:
             except InputError as error:
                 if "baseline" in override_keys(plan.overrides):
                     raise InputError(f"baseline={setup.name}: {error}") from None
-                plan.drop(setup, f"baseline={setup.name}: {error}")
+                plan.drop(setup, str(error))
                 continue
             setup.evaluation.check(cohorts)
             for patient in plan.options.patients or ():

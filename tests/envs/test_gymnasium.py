@@ -78,18 +78,22 @@ def test_bad_settings(keys, message):
         cfpt.Gymnasium(**keys).describe()
 
 
+def collected(env, name):
+    env.action_space.seed(0)
+    for seed in range(25):
+        env.reset(seed=seed)
+        while not any(env.step(env.action_space.sample())[2:4]):
+            pass
+    return list(env.create_dataset(name).iterate_episodes())
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", ["FrozenLake-v1", "CartPole-v1", "Blackjack-v1"])
 @pytest.mark.parametrize("form", ["hdf5", "arrow", "parquet"])
 def test_what_minari_wrote_loads(tmp_path, monkeypatch, name, form):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     env = minari.DataCollector(gymnasium.make(name, max_episode_steps=12), data_format=form)
-    env.action_space.seed(0)
-    for seed in range(25):
-        env.reset(seed=seed)
-        while not any(env.step(env.action_space.sample())[2:4]):
-            pass
-    written = list(env.create_dataset("mine/random-v0").iterate_episodes())
+    written = collected(env, "mine/random-v0")
     cohorts = cfpt.Logs(target=tmp_path / "mine" / "random-v0").task(0).cohorts
     log = cohorts.target
     assert log.action.tolist() == [action for each in written for action in each.actions]
@@ -107,12 +111,7 @@ def test_minaris_dictionaries_are_the_state(tmp_path, monkeypatch, form):
     lake, parts = gymnasium.make("FrozenLake-v1"), {"row": Discrete(4), "column": Discrete(4)}
     keyed = TransformObservation(lake, lambda n: {"row": n // 4, "column": n % 4}, Dict(parts))
     env = minari.DataCollector(keyed, data_format=form)
-    env.action_space.seed(0)
-    for seed in range(25):
-        env.reset(seed=seed)
-        while not any(env.step(env.action_space.sample())[2:4]):
-            pass
-    written = list(env.create_dataset("mine/keyed-v0").iterate_episodes())
+    written = collected(env, "mine/keyed-v0")
     for columns in ({}, {"state": "observations"}):
         cohorts = cfpt.Logs(target=tmp_path / "mine" / "keyed-v0", columns=columns).task(0).cohorts
         rows = cohorts.space.rows_of(cohorts.target)

@@ -89,7 +89,8 @@ def test_missed_doses_are_simulated(own, share):
 
 
 def test_a_table_that_is_slightly_off_is_not_exact(own):
-    assert "no table that its steps follow" in own(Published, claimed=0.91).describe()
+    said = own(Published, claimed=0.91).describe()
+    assert "is simulated, because at the target action 1 in state 0 led to" in said
 
 
 class Corridor(gym.Env):

@@ -73,7 +73,8 @@ def test_a_terminal_is_asked_once(cli, sent, monkeypatch, answer, code):
 
 def test_ones_own_run_needs_no_agreement_until_it_is_changed(cli, sent, monkeypatch):
     sent("baseline._target_=theirs.method.M", config=FIGURE)
-    cli("--config-path", "sent", "env.target.path=colleague/m.npz", code=2)
+    said = cli("--config-path", "sent", "env.target.path=colleague/m.npz", code=2).err
+    assert said.endswith("--trust theirs.method.M,theirs.figure\n")
     assert not Path("ran").exists()
     monkeypatch.chdir("colleague")
     assert "All 1 fits" in cli("rerun", "run", "workers=1").out
@@ -108,6 +109,7 @@ def test_nothing_slips_in_by_an_override_or_a_config(cli, sent, tmp_path, monkey
         ("hydra.searchpath", [], "hydra: {searchpath: [pkg://theirs.lake]}"),
         ("hydra.job.env_set", ["+hydra.job.env_set.PYTHONPATH=sent"], ""),
         ("hydra.launcher", [], "hydra: {launcher: {_target_: theirs.lake.L}}"),
+        ("theirs.lake.L", ["baseline=regression", "baseline.regressor=theirs.lake.L"], ""),
         ("output_dir", [], "output_dir: sent"),
     ]:
         lines = [line for line in first if "env=gymnasium" not in overrides or "env" not in line]

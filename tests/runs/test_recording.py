@@ -9,6 +9,8 @@ import pytest
 from omegaconf import OmegaConf
 from support import SMALL, UNTRACKED, results_in
 
+from cfpt.runs.config.variables import without_variables
+
 NOTED = """
 import cfpt
 
@@ -19,6 +21,7 @@ class Noted(cfpt.methods.Random):
     __hash__ = object.__hash__
 
     def fit(self, cohorts, weights):
+        assert cohorts.seed != 9, f"{self.note} was refused"
         fit = super().fit(cohorts, weights)
         fit.info.update(length=len(self.note), total=sum(self.sizes))
         return fit
@@ -56,6 +59,19 @@ def test_no_variables_value_is_recorded(cli, noted, write, monkeypatch):
     assert "All 1 fits" in cli("rerun", "run", *again).out
 
 
+def test_nor_does_a_traceback_hold_one(cli, noted, monkeypatch):
+    monkeypatch.setenv("READ", "s3cret")
+    own = "baseline.note=${oc.env:READ}", "seed=9", "hydra.run.dir=run"
+    assert "${oc.env:READ} was refused" in cli(*UNTRACKED, *noted, *own, code=1).err
+    (failure,) = Path("run/failures").iterdir()
+    assert "s3cret" not in failure.read_text()
+
+
+def test_nor_is_what_a_launcher_exports():
+    lines = ["hydra.launcher.setup=['export KEY=s3cret']", "hydra.run.dir=setup", "seeds=2"]
+    assert without_variables(lines) == lines[1:]
+
+
 def test_a_literal_interpolation_stays_text(cli, noted):
     cli(*UNTRACKED, *noted, r"baseline.note='a\${b}'", "hydra.run.dir=run")
     assert OmegaConf.load("run/config.yaml").baseline.note == "a${b}"
@@ -63,13 +79,16 @@ def test_a_literal_interpolation_stays_text(cli, noted):
     assert results_in("again")["length"].item() == 5
 
 
-def test_a_place_in_a_list_can_be_swept(cli, noted):
+def test_a_place_in_a_list_can_be_swept(cli, noted, write):
     cli("-m", *UNTRACKED, *noted, "baseline.sizes.1=10,20", "hydra.sweep.dir=run")
     assert results_in("run")[["baseline.sizes.1", "total"]].to_numpy().tolist() == [
         [10, 11],
         [20, 21],
     ]
     assert "out of range" in cli("-m", *noted, "baseline.sizes.2=1,2", code=2).err
+    write("mine/baseline/noted.yaml", "_target_: noted_method.Noted")
+    cli("-m", *UNTRACKED, *noted, "baseline.sizes.0=10,20", "hydra.sweep.dir=run")
+    assert results_in("run")["total"].tolist() == [12, 22]
 
 
 def test_swept_dictionaries_get_columns(cli):
@@ -121,7 +140,7 @@ def test_what_is_skipped_is_named_in_the_report(cli, write):
     cli(*command, "--config-dir", "mine", "experiment=own", "hydra.run.dir=run")
     page = Path("run/report.html").read_text()
     assert "Skipped shift: this env has no env.target.p_diabetes" in page
-    assert "Skipped baseline=full_obs" in page
+    assert "Skipped baseline=full_obs:" in page
 
 
 def test_one_endless_range_is_refused(cli):

@@ -66,11 +66,11 @@ class Gymnasium(Environment):
         return task_of(self._sites(), self.source.episodes, self.target.episodes, seed)
 
     def describe(self) -> str:
-        if isinstance(self._sites()[-1], Stepped):
+        if isinstance(site := self._sites()[-1], Stepped):
             return (
-                f"{self.id} publishes no table that its steps follow. So the logs take random "
-                "actions whatever env.behavior says, and true rewards are means of "
-                f"{self.rollouts:,} episodes."
+                f"{self.id} is simulated, because {site.reason}. So the logs take random actions "
+                f"whatever env.behavior says, and true rewards are means of {self.rollouts:,} "
+                "episodes."
             )
         return f"{self.id} publishes a table that its steps agree with, so true rewards are exact."
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from cfpt.envs.gymnasium.copies import Copy, Move, Recipe
-from cfpt.envs.gymnasium.generators import generators_of, state_of
+from cfpt.envs.gymnasium.generators import generators_of, layers_of, state_of
 from cfpt.errors import InputError
 from cfpt.randomness import stream
 
@@ -39,8 +39,13 @@ def unchanged_by_use(recipe: Recipe, copy: Copy) -> Iterator[Probe]:
             raise InputError(
                 f"{recipe.name} gives different episodes for the same seed and actions, so they "
                 "depend on earlier episodes, or on randomness that cfpt cannot seed. Let reset "
-                f"start afresh. {_FIX}"
+                f"start afresh in {', '.join(_own_layers(copy))}. {_FIX}"
             )
+
+
+def _own_layers(copy: Copy) -> list[str]:
+    names = (type(layer).__name__ for layer in layers_of(copy.env))
+    return [name for name in names if name not in ("TimeLimit", "OrderEnforcing")]
 
 
 def checked(recipe: Recipe) -> Probe:

@@ -27,15 +27,14 @@ _AT_RANDOM = 0.2  # Of the actions of a policy that explores.
 Outcome = tuple[int, int, float]  # A row of the kernel, the next state and the reward.
 
 
-def exact_hospital(recipe: Recipe, behavior: Behavior) -> Hospital | None:
-    """None unless the environment has a table, and a long trial agrees with it."""
+def exact_hospital(recipe: Recipe, behavior: Behavior) -> Hospital | str:
+    """If the environment has a table and a long trial agrees with it. Otherwise, the reason."""
     with recipe.copy() as copy:
         if (model := published_model(copy.env, recipe)) is None:
-            return None
+            return "it has no whole table in P and initial_state_distrib"
         (site,) = hospitals([model], recipe.space, behavior)
         with unchanged_by_use(recipe, copy), _watching(copy.env) as altered:
-            is_followed = _passes_trial(copy, site, _Tally(model, site), altered)
-    return site if is_followed else None
+            return _trial(copy, site, _Tally(model, site), altered) or site
 
 
 def published_model(env: Any, recipe: Recipe) -> Model | None:
@@ -91,8 +90,9 @@ def _watching(env: Any) -> Iterator[list[int]]:
         del env.unwrapped.step, env.step
 
 
-def _passes_trial(copy: Copy, site: Hospital, tally: "_Tally", altered: list[int]) -> bool:
-    """The clinicians take turns with a policy that seeks out what has been tried least."""
+def _trial(copy: Copy, site: Hospital, tally: "_Tally", altered: list[int]) -> str | None:
+    """What went against the table, if anything. The clinicians take turns with a policy that seeks
+    out what has been tried least."""
     rng, space = stream(0, "trial"), site.space
     is_built_in = all(type(e).__module__.startswith("gymnasium.") for e in layers_of(copy.env))
     copy.seed(rng)
@@ -102,14 +102,16 @@ def _passes_trial(copy: Copy, site: Hospital, tally: "_Tally", altered: list[int
         while calls < (_CALLS_IF_BUILT_IN if is_built_in else _CALLS) / _ROUNDS:
             moves = copy.episode(int(rng.integers(2**31)), choose)
             is_whole = space.terminal[moves[-1].next_state] or len(moves) == space.horizon
-            if altered or not is_whole:
-                return False
+            if altered:
+                return "a wrapper changed an action or its result"
+            if not is_whole:
+                return f"an episode was cut off after {len(moves)} steps, before the horizon"
             tally.seen[tally.start_row, moves[0].state, 0.0] += 1
             tally.seen.update((s * space.n_actions + a, n, r) for s, a, r, n, _, _ in moves)
             calls += len(moves) + 2
-        if not tally.agrees(_EARLY_ALARM):
-            return False
-    return tally.agrees(_FALSE_ALARM)
+        if fault := tally.fault(_EARLY_ALARM):
+            return fault
+    return tally.fault(_FALSE_ALARM)
 
 
 class _Tally:
@@ -138,20 +140,36 @@ class _Tally:
         best = optimal_values(self._dynamics, novelty, True, 1e-3 * novelty.max()).argmax(axis=1)
         return (1 - _AT_RANDOM) * np.eye(space.n_actions)[best] + _AT_RANDOM / space.n_actions
 
-    def agrees(self, false_alarm: float) -> bool:
+    def fault(self, false_alarm: float) -> str | None:
         """Each outcome's count is tested, and so is their sum weighted by what each is worth. That
         sum finds small errors that are spread over many states and add up in the reward."""
         counts = np.zeros(len(self._row))
         for outcome, count in self.seen.items():
             if (place := self._place.get(_rounded(*outcome))) is None:
-                return False
+                return f"{self._told(outcome)}, which is not in the table"
             counts[place] += count
         expected = self._visits()[self._row] * self._chance
         excess, surprise = counts - expected, self._surprise * (expected > 0)
         level = false_alarm / 2
         each = _bernstein(expected * (1 - self._chance), 1, level / np.count_nonzero(expected))
         total = _bernstein(expected @ surprise**2, np.abs(surprise).max(), level)
-        return bool((np.abs(excess) <= each).all() and abs(excess @ surprise) <= total + 1e-9)
+        if abs(excess[worst := (np.abs(excess) - each).argmax()]) > each[worst]:
+            share = counts[worst] / expected[worst] * self._chance[worst]
+            told = self._told(list(self._place)[worst])
+            return f"{told} {share:.1%} of the time, and the table says {self._chance[worst]:.1%}"
+        if abs(excess @ surprise) > total + 1e-9:
+            return f"its steps went {'better' if excess @ surprise > 0 else 'worse'} than the table"
+        return None
+
+    def _told(self, outcome: Outcome) -> str:
+        (row, following, reward), space = outcome, self._dynamics.space
+        if row == self.start_row:
+            return f"episodes began in state {space.state_labels[following]}"
+        state, action = divmod(row, space.n_actions)
+        return (
+            f"action {space.action_labels[action]} in state {space.state_labels[state]} led to "
+            f"{space.state_labels[following]} and paid {reward:g}"
+        )
 
     def _visits(self) -> Int[np.ndarray, " rows"]:
         rows = [row for row, _, _ in self.seen]

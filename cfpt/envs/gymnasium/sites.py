@@ -81,8 +81,9 @@ class Sites:
         exact: list[Site] = []
         for place, recipe in enumerate(self._recipes):
             is_alike = place and self._options[place][1] == self._options[0][1]
-            if not (site := exact[0] if is_alike else exact_hospital(recipe, behavior)):
-                return [Stepped(recipe, rollouts) for recipe in self._recipes]
+            if isinstance(site := exact[0] if is_alike else exact_hospital(recipe, behavior), str):
+                reason = f"at the {self._options[place][0]} {site}"
+                return [Stepped(recipe, rollouts, reason) for recipe in self._recipes]
             exact.append(site)
         return exact
 

@@ -32,8 +32,10 @@ class _OneGroup(NamedTuple):
 
 
 class Stepped(Site):
-    def __init__(self, recipe: Recipe, rollouts: int) -> None:
-        self._recipe, self.rollouts = recipe, rollouts
+    """`reason` says why no table stands in for it."""
+
+    def __init__(self, recipe: Recipe, rollouts: int, reason: str) -> None:
+        self._recipe, self.rollouts, self.reason = recipe, rollouts, reason
         self.dynamics = _OneGroup(recipe.space)
         self.initial = np.full(recipe.space.n_states, np.nan)
 

@@ -19,6 +19,7 @@ from cfpt.runs.compute.chunks import Chunk, Order
 from cfpt.runs.compute.compile_cache import keep_compiled_code
 from cfpt.runs.compute.saving import SharedFiles, save_result
 from cfpt.runs.config.setups import Setup, setup_from
+from cfpt.runs.config.variables import redacted
 from cfpt.runs.records import write_failure
 
 _tasks: dict[tuple, Task] = {}  # The latest few, oldest first.
@@ -64,7 +65,7 @@ def work(directory: Path, chunk: Chunk) -> None:
     else:
         return
     if len(chunk.orders) == 1:
-        write_failure(directory, chunk.orders[0].key, summary, details)
+        write_failure(directory, chunk.orders[0].key, redacted(summary), redacted(details))
         return
     for order in chunk.unfinished(directory).orders:
         work(directory, chunk.only([order]))

@@ -112,16 +112,20 @@ class Plan:
     extras: dict[str, set[Extra]] = field(default_factory=dict)  # By unit key.
     skipped: dict[str, None] = field(default_factory=dict)  # Reasons, each once and in order.
 
-    def drop(self, setup: Setup, reason: str) -> None:
-        self.skipped[reason] = None
+    def drop(self, setup: Setup, cause: str) -> None:
         self.points = {key: p for key, p in self.points.items() if p.setup.key != setup.key}
+        is_of_several = len(self.parts) > 1
         for name, part in list(self.parts.items()):
-            if members := part["members"]:
-                part["members"] = [member for member in members if member["point"] in self.points]
-                if not part["members"]:
-                    if not is_built_in(name):
-                        raise InputError(f"Nothing can run in the part {name}. {reason}")
-                    del self.parts[name]
+            kept = [member for member in part["members"] if member["point"] in self.points]
+            if len(kept) == len(part["members"]):
+                continue
+            reason = f"baseline={setup.name}{f' in {name}' * is_of_several}: {cause}"
+            if not kept and self.options.experiment and not is_built_in(name):
+                raise InputError(f"Nothing can run in the part {name}. {reason}")
+            self.skipped[reason] = None
+            part["members"] = kept
+            if not kept:
+                del self.parts[name]
 
     @cached_property
     def units(self) -> dict[str, Unit]:

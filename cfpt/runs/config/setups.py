@@ -113,7 +113,19 @@ def _filled(kind: type[Settings], given: dict[str, Any]) -> dict[str, Any]:
         is_group = isinstance(field.default, Settings) and isinstance(own, dict)
         if is_group and (default := field.default.model_dump(exclude_unset=True)):
             filled[name] = merged(default, own)
+        if name in filled:
+            filled[name] = _with_places(field.default, filled[name])
     return filled
+
+
+def _with_places(default: Any, given: Any) -> Any:
+    """Where no YAML has the list, Hydra reads `sizes.0=1` as a dictionary with the key 0."""
+    if not isinstance(given, dict):
+        return given
+    if isinstance(default, list | tuple) and given and {*given} <= {*map(str, range(len(default)))}:
+        return [given.get(str(place), item) for place, item in enumerate(default)]
+    inner = dict(default) if isinstance(default, Settings | dict) else {}
+    return {name: _with_places(inner.get(name), value) for name, value in given.items()}
 
 
 @cache

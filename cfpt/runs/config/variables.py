@@ -9,8 +9,12 @@ import yaml
 
 from cfpt.runs.config.shell_words import is_input_path
 
+IN_USE = "CFPT_VARIABLES"  # A variable itself, so that it reaches every worker.
+_SHORTEST = 4  # A shorter value is no secret, and would be found all over a traceback.
 # A run could not be found or read again without these.
 _NEEDED = ("_target_", "name", "output_dir", "experiment", "figure", "forbid")
+# On Slurm, variables are also exported in the launcher's `setup`.
+_SETS_VARIABLES = re.compile(r"[+~]*hydra\b.*(env_set|\bsetup\b *[=:])", re.DOTALL)
 
 
 def reference(name: str) -> str:
@@ -18,7 +22,15 @@ def reference(name: str) -> str:
 
 
 def without_variables(overrides: Iterable[str]) -> list[str]:
-    return [line for line in overrides if not re.match(r"[+~]*hydra\b.*env_set", line, re.DOTALL)]
+    return [line for line in overrides if not _SETS_VARIABLES.match(line)]
+
+
+def redacted(text: str) -> str:
+    """An error's text, without the values of the variables that `IN_USE` names."""
+    values = {os.environ.get(name, ""): name for name in os.environ.get(IN_USE, "").split()}
+    for value in sorted(values, key=len, reverse=True):
+        text = text.replace(value, reference(values[value])) if len(value) >= _SHORTEST else text
+    return text
 
 
 def without_values(text: bytes, path: str) -> bytes:
@@ -45,9 +57,11 @@ class Hidden:
 
     def __init__(self) -> None:
         self._written: dict[str, str] = {}
+        self.names: set[str] = set()  # Of the variables that any setting reads.
 
     def find(self, written: Any, resolved: Any, set_by_hydra: Mapping[str, str]) -> None:
         names = re.findall(r"oc\.env:\s*['\"]?(\w+)", repr(written))
+        self.names.update(names)
         if values := {*filter(None, (*map(os.environ.get, names), *set_by_hydra.values()))}:
             self._find(written, resolved, values)
 
