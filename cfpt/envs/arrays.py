@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
+from cfpt.data.sparse_rows import search
 from cfpt.envs.known_model import Model
 from cfpt.errors import InputError
 from cfpt.logs import limits
@@ -120,8 +121,8 @@ def _matched(paid: sparse.coo_array, moves: sparse.coo_array) -> PerEntry:
     is_repeat = np.diff(places, prepend=-1) == 0
     fix = "That entry is repeated. List the same entries as in transitions, in the same order."
     _refuse("rewards", np.unravel_index(places, paid.shape), values, is_repeat, fix)
-    found = np.searchsorted(places, ours)
-    return np.where(np.append(places, -1)[found] == ours, np.append(values, 0)[found], 0)
+    found, is_paid = search(np.append(-1, places), ours)  # `places` may be empty.
+    return np.where(is_paid, np.append(0, values)[found], 0)
 
 
 def _is_dense(given: Any) -> bool:

@@ -18,10 +18,11 @@ from cfpt.errors import InputError
 from cfpt.runs.config.hydra_app import CONFIG_DIR, configs_from, search_path_of
 from cfpt.runs.config.hydra_errors import plain_errors
 from cfpt.runs.config.shell_words import OVERRIDE, for_hydra
-from cfpt.runs.consent import Consent, add_trust_flag
+from cfpt.runs.consent import Consent
 from cfpt.runs.records import MANIFEST
 from cfpt.runs.results import Results
 from cfpt.runs.start_up import import_from_here
+from cfpt.runs.trust_flag import add_trust_flag
 
 
 def main(arguments: list[str]) -> None:

@@ -5,7 +5,6 @@ import os
 import re
 import shlex
 import sys
-from argparse import ArgumentParser
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from importlib import resources
@@ -41,7 +40,13 @@ def _harmless() -> dict[str, list[Any]]:
 class Consent:
     """`trusted` are the names after `--trust`, and `typed` the user's own overrides."""
 
-    def __init__(self, run: Results, trusted: Iterable[str], typed: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        run: Results,
+        trusted: Iterable[str],
+        typed: Sequence[str] = (),
+        sets_hydra: bool = True,
+    ) -> None:
         self._run, self.is_own = run, is_own(run.directory)
         self._agreed = {name for names in trusted for name in names.split(",")}
         self._typed = dict(line.lstrip("+").partition("=")[::2] for line in typed)
@@ -53,18 +58,18 @@ class Consent:
         }
         self._asked = set[str]()
         # Only where the folder can have had no hand in Hydra's settings are they all the user's.
-        self.sets_hydra = True
+        self._sets_hydra = sets_hydra
 
     def to_draw(self) -> None:
         self._require(dict(_figures(self._run.manifest["parts"])))
 
     def to_search(self, paths: Any) -> None:
         """Hydra imports a package on its search path as soon as it composes."""
-        if paths and self.sets_hydra:
+        if paths and self._sets_hydra:
             self._require({"hydra.searchpath": json.dumps(paths)}, self._stored())
 
     def to_apply(self, hydra: Mapping[str, Any], variables: Mapping[str, str]) -> None:
-        if not self.sets_hydra:
+        if not self._sets_hydra:
             return
         own = {key: hydra[key] for key, usual in _harmless().items() if hydra[key] not in usual}
         wanted = {f"hydra.{key}": json.dumps(value) for key, value in own.items() if value}
@@ -142,13 +147,3 @@ def _figures(parts: Any) -> Iterator[tuple[str, str]]:
         name = str(part.get("figure", "")) if isinstance(part, dict) else ""
         if "." in name and not name.startswith("cfpt."):
             yield name, "a module that draws figures"
-
-
-def add_trust_flag(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--trust",
-        action="append",
-        default=[],
-        metavar="NAMES",
-        help="agree to run this code, which a run's folder names",
-    )

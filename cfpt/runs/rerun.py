@@ -12,8 +12,9 @@ from typing import Any
 from cfpt.errors import InputError
 from cfpt.runs.config import hydra_app
 from cfpt.runs.config.hydra_errors import plain_errors
+from cfpt.runs.config.keys import is_input_path
 from cfpt.runs.config.overrides import Sweep, key_of, override_keys
-from cfpt.runs.config.shell_words import OVERRIDE, for_hydra, is_input_path, quoted
+from cfpt.runs.config.shell_words import OVERRIDE, for_hydra, quoted
 from cfpt.runs.config.variables import reference
 from cfpt.runs.consent import Consent
 from cfpt.runs.coordinator import run
@@ -32,8 +33,8 @@ def rerun(directory: str, words: list[str], trusted: list[str]) -> None:
     command: dict[str, Any] = earlier.manifest.get("command", {})
     is_repeat = all(_NO_CHANGE.fullmatch(key) or is_input_path(key) for key in override_keys(given))
     first = list(_first_overrides(earlier, command, override_keys(given)))
-    consent = Consent(earlier, trusted, given)
-    consent.sets_hydra = bool(command.get("configs")) or any("hydra" in key_of(k) for k in first)
+    sets_hydra = bool(command.get("configs")) or any("hydra" in key_of(k) for k in first)
+    consent = Consent(earlier, trusted, given, sets_hydra)
     overrides = [*first, *_variables(command, given), *given]
     if override_keys(given).isdisjoint({"hydra.run.dir", "hydra.sweep.dir"}):
         name = f"{earlier.directory.resolve().name}-{'rerun' if is_repeat else 'extended'}"

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from cfpt.logs.files.snapshots import snapshot
+from cfpt.runs.config.keys import is_input_path
 from cfpt.runs.config.plan import Plan
-from cfpt.runs.config.shell_words import is_input_path
 from cfpt.runs.manifest import inputs_of
 from cfpt.runs.records import flatten, is_done, record_path
 from cfpt.runs.results import Results

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from cfpt.errors import InputError, RunError
-from cfpt.runs.consent import Consent, add_trust_flag
 from cfpt.runs.start_up import importing
+from cfpt.runs.trust_flag import add_trust_flag
 
 
 def dispatch(arguments: list[str]) -> None:
@@ -116,6 +116,7 @@ def _ui(given: Namespace) -> None:
 
 
 def _report(given: Namespace) -> None:
+    from cfpt.runs.consent import Consent
     from cfpt.runs.report_files import report
     from cfpt.runs.results import Results
 

@@ -141,6 +141,12 @@ def test_help_and_cfg(cli):
     assert "path: ü.csv" in cli("env=logs", "--cfg", "job", "env.target.path=ü.csv").out
 
 
+@pytest.mark.parametrize("module", ["compute.worker", "tracking.mirror"])
+def test_workers_and_the_tracker_start_without_hydra(module):
+    code = f"import sys, cfpt.runs.{module}; assert 'hydra' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+
+
 def test_help_and_a_bad_weight_import_no_large_library(tmp_path):
     code = (
         "import sys, contextlib, cfpt.cli\n"

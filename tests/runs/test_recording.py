@@ -16,7 +16,6 @@ import cfpt
 
 class Noted(cfpt.methods.Random):
     note: str = ""
-    notes: dict = {}
     sizes: list[int] = [1, 2]
     __hash__ = object.__hash__
 

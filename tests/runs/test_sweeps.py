@@ -2,6 +2,8 @@
 
 import signal
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -127,15 +129,16 @@ def test_launchers_give_the_same_rows(cli, tmp_path, launcher, package):
     if not find_spec(f"hydra_plugins.hydra_{package}_launcher"):
         pytest.skip("needs the slurm and joblib extras")
     command = ["-m", *SMALL, "baseline=bc,scratch", "seeds=2", "tracking.enabled=false"]
-    finish(
-        start(
-            *command,
-            f"hydra/launcher={launcher}",
-            "workers=2",
-            "hydra.sweep.dir=there",
-            cwd=tmp_path,
-        )
-    )
+    launch = [f"hydra/launcher={launcher}", "workers=2", "hydra.sweep.dir=there"]
+    process, jobs = start(*command, *launch, cwd=tmp_path), set()
+    with ThreadPoolExecutor() as pool:
+        finished = pool.submit(finish, process)
+        while not finished.done():  # The tasks' files are there only while the run lasts.
+            with suppress(FileNotFoundError):
+                jobs.update((tmp_path / "there/jobs").glob("*.json"))
+            time.sleep(0.05)
+        finished.result()
+    assert len(jobs) == 2
     cli(*command, "workers=1", "hydra.sweep.dir=here")
     assert Path("there/results.csv").read_text() == Path("here/results.csv").read_text()
     assert not Path("there/jobs").exists()

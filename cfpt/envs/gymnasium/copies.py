@@ -54,7 +54,7 @@ class Copy:
     """A terminated episode enters an end. A truncated one stops in a state that would go on."""
 
     def __init__(self, recipe: Recipe) -> None:
-        self.env, self._recipe, self._read = recipe.make(), recipe, recipe.observations.read
+        self.env, self.recipe, self._read = recipe.make(), recipe, recipe.observations.read
         self.generators = list(generators.generators_of(self.env).values())
         self._lowest_action = int(self.env.action_space.start)
         self._other_end = recipe.space.n_states - 2
@@ -81,7 +81,7 @@ class Copy:
             wanted = "(observation, one reward, terminated, truncated, info)"
             raise self._failed("step", wanted, error) from error
         if not math.isfinite(reward):
-            raise InputError(f"{self._recipe.name} paid a reward of {reward}. Pay a finite number.")
+            raise InputError(f"{self.recipe.name} paid a reward of {reward}. Pay a finite number.")
         # Nothing can follow a last observation that is no state.
         if is_ended or (is_cut and state is None):
             state = self._other_end + (reward > 0)
@@ -93,14 +93,14 @@ class Copy:
         """`choose` gives the action for a state."""
         self.reset(seed)
         moves: list[Move] = []
-        while not self.is_over and len(moves) < self._recipe.space.horizon:
+        while not self.is_over and len(moves) < self.recipe.space.horizon:
             moves.append(self.step(choose(self.state)))
         return moves
 
     def _inside(self, state: int | None, seen: Any) -> int:
         if state is None:
             raise InputError(
-                f"{self._recipe.name} showed {seen!r:.80} in an episode that goes on, and that is "
+                f"{self.recipe.name} showed {seen!r:.80} in an episode that goes on, and that is "
                 f"outside its observation_space, {self.env.observation_space}. Correct either."
             )
         return state
@@ -110,4 +110,4 @@ class Copy:
         is_ours = last.filename == __file__ or "gymnasium" in Path(last.filename).parts
         fix = f"It must return {wanted}." if is_ours else f"See {last.filename}:{last.lineno}."
         cause = f"{type(error).__name__}: {str(error).rstrip('.')}"
-        return InputError(f"{self._recipe.name} failed in {call} ({cause}). {fix}")
+        return InputError(f"{self.recipe.name} failed in {call} ({cause}). {fix}")

@@ -19,27 +19,27 @@ _FIX = "Call super().reset(seed=seed) in reset, and draw every random number fro
 Probe = list[str]  # What happened in each of a few fixed episodes.
 
 
-def probe(recipe: Recipe, copy: Copy) -> Probe:
+def probe(copy: Copy) -> Probe:
     episodes: Probe = []
     steps = 0
     while len(episodes) < (_FEWEST_EPISODES if steps > _ENOUGH_STEPS else _MOST_EPISODES):
-        moves = _episode(recipe, copy, len(episodes))
+        moves = _episode(copy, len(episodes))
         episodes.append(_told(moves))
         steps += len(moves)
     return episodes
 
 
 @contextmanager
-def unchanged_by_use(recipe: Recipe, copy: Copy) -> Iterator[Probe]:
+def unchanged_by_use(copy: Copy) -> Iterator[Probe]:
     """The same episodes must come out afterwards, and in another order."""
-    before = probe(recipe, copy)
+    before = probe(copy)
     yield before
     for number in reversed(range(len(before))):
-        if _told(_episode(recipe, copy, number)) != before[number]:
+        if _told(_episode(copy, number)) != before[number]:
             raise InputError(
-                f"{recipe.name} gives different episodes for the same seed and actions, so they "
-                "depend on earlier episodes, or on randomness that cfpt cannot seed. Let reset "
-                f"start afresh in {', '.join(_own_layers(copy))}. {_FIX}"
+                f"{copy.recipe.name} gives different episodes for the same seed and actions, so "
+                "they depend on earlier episodes, or on randomness that cfpt cannot seed. Let "
+                f"reset start afresh in {', '.join(_own_layers(copy))}. {_FIX}"
             )
 
 
@@ -50,10 +50,10 @@ def _own_layers(copy: Copy) -> list[str]:
 
 def checked(recipe: Recipe) -> Probe:
     """Raises `InputError` unless new copies give independent episodes that follow the seed."""
-    with recipe.copy() as copy, unchanged_by_use(recipe, copy) as first:
-        _check_reset(recipe, copy)
+    with recipe.copy() as copy, unchanged_by_use(copy) as first:
+        _check_reset(copy)
     with recipe.copy() as copy:
-        if probe(recipe, copy) != first:
+        if probe(copy) != first:
             raise InputError(
                 f"{recipe.name} differs each time that it is built, so no run could be repeated. "
                 "Fix what its constructor draws, with a seed of its own, or draw that in reset."
@@ -69,15 +69,12 @@ def can_take_turns(recipe: Recipe) -> bool:
             other.reset(1) if other.is_over else other.step(0)
 
         return all(
-            _told(_episode(recipe, copy, number, lambda: None))
-            == _told(_episode(recipe, copy, number, play_other))
-            for number in range(len(probe(recipe, copy)))
+            _told(_episode(copy, number, lambda: None)) == _told(_episode(copy, number, play_other))
+            for number in range(len(probe(copy)))
         )
 
 
-def _episode(
-    recipe: Recipe, copy: Copy, number: int, meanwhile: Callable[[], None] | None = None
-) -> list[Move]:
+def _episode(copy: Copy, number: int, meanwhile: Callable[[], None] | None = None) -> list[Move]:
     rng = stream(number, "probe")
     copy.seed(rng)
 
@@ -85,7 +82,7 @@ def _episode(
         if meanwhile:
             meanwhile()
             copy.seed(rng)  # Copies may share a generator, which does no harm.
-        return int(rng.random() * recipe.space.n_actions)
+        return int(rng.random() * copy.recipe.space.n_actions)
 
     return copy.episode(number, choose)
 
@@ -96,7 +93,7 @@ def _told(moves: list[Move]) -> str:
     return " ".join(f"{number:.5g}" for number in numbers)
 
 
-def _check_reset(recipe: Recipe, copy: Copy) -> None:
+def _check_reset(copy: Copy) -> None:
     """A reset that seeds a generator with a constant replays the same numbers every time."""
     at_start, used, starts = dict[str, set[bytes]](), set(), set()
     for number in range(2 * _FEWEST_EPISODES):
@@ -105,9 +102,9 @@ def _check_reset(recipe: Recipe, copy: Copy) -> None:
         starts.add((copy.state, *copy.readings))
         found = generators_of(copy.env)
         states = {name: pickle.dumps(state_of(each)) for name, each in found.items()}
-        for time in range(recipe.space.horizon):
+        for time in range(copy.recipe.space.horizon):
             if not copy.is_over:
-                copy.step((number + time) % recipe.space.n_actions)
+                copy.step((number + time) % copy.recipe.space.n_actions)
         for name, generator in found.items():
             at_start.setdefault(name, set()).add(states[name])
             used |= {name} if pickle.dumps(state_of(generator)) != states[name] else set()
@@ -115,6 +112,6 @@ def _check_reset(recipe: Recipe, copy: Copy) -> None:
     for name, seen in at_start.items():
         if len(seen) == 1 and (name in used or is_always_alike):
             raise InputError(
-                f"{recipe.name} gives {name} the same seed at every reset, so its episodes replay "
-                f"the same random numbers. {_FIX}"
+                f"{copy.recipe.name} gives {name} the same seed at every reset, so its episodes "
+                f"replay the same random numbers. {_FIX}"
             )

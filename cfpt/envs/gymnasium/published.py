@@ -8,7 +8,6 @@ from typing import Any, SupportsInt
 import numpy as np
 from jaxtyping import Float, Int
 
-from cfpt.data import Space
 from cfpt.envs.gymnasium.copies import Copy, Recipe
 from cfpt.envs.gymnasium.generators import layers_of
 from cfpt.envs.gymnasium.independence import unchanged_by_use
@@ -33,7 +32,7 @@ def exact_hospital(recipe: Recipe, behavior: Behavior) -> Hospital | str:
         if (model := published_model(copy.env, recipe)) is None:
             return "it has no whole table in P and initial_state_distrib"
         (site,) = hospitals([model], recipe.space, behavior)
-        with unchanged_by_use(recipe, copy), _watching(copy.env) as altered:
+        with unchanged_by_use(copy), _watching(copy.env) as altered:
             return _trial(copy, site, _Tally(model, site), altered) or site
 
 
@@ -41,7 +40,7 @@ def published_model(env: Any, recipe: Recipe) -> Model | None:
     """A step that terminates leads to one of the two ends, whatever state it shows."""
     table = getattr(env.unwrapped, "P", None)
     initial = getattr(env.unwrapped, "initial_state_distrib", ())
-    space: Space = recipe.space
+    space = recipe.space
     n_live, entries = space.n_states - 2, []
     if table is None or not recipe.observations.is_id or np.shape(initial) != (n_live,):
         return None

@@ -60,7 +60,7 @@ class Stepped(Site):
         width = 1 if isinstance(policy, TabularPolicy) else min(self._width, episodes)
         with ExitStack() as stack:
             copies = [stack.enter_context(self._recipe.copy()) for _ in range(width)]
-            with independence.unchanged_by_use(self._recipe, copies[0]):
+            with independence.unchanged_by_use(copies[0]):
                 for copy in copies:
                     copy.seed(rng)
                 if isinstance(policy, TabularPolicy):

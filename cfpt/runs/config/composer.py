@@ -16,8 +16,9 @@ from omegaconf import DictConfig, OmegaConf
 from cfpt.errors import InputError
 from cfpt.runs.config.hydra_app import configs_from, search_path_of
 from cfpt.runs.config.hydra_errors import plain_errors
+from cfpt.runs.config.keys import is_input_path, merged
 from cfpt.runs.config.overrides import Cell
-from cfpt.runs.config.shell_words import for_hydra, is_input_path
+from cfpt.runs.config.shell_words import for_hydra
 from cfpt.runs.config.variables import Hidden, escaped
 from cfpt.runs.consent import Consent
 
@@ -168,12 +169,6 @@ def _set(config: dict[str, Any], key: str, value: Any) -> None:
         elif node[place] is None:
             node[place] = {}
         node = node[place]
-
-
-def merged(default: Any, given: Any) -> Any:
-    if not (isinstance(default, dict) and isinstance(given, dict)):
-        return given
-    return default | {key: merged(default.get(key), value) for key, value in given.items()}
 
 
 def _anchored(config: dict[str, Any]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from hydra.utils import get_class
 from omegaconf import DictConfig, OmegaConf
 
 from cfpt.errors import InputError
-from cfpt.runs.config.variables import reference, without_variables
+from cfpt.runs.config.variables import escaped, reference, without_variables
 
 _GRID_SWEEPERS = ("BatchingSweeper", "BasicSweeper")
 # A command applies these once, so its points must agree on them.
@@ -116,7 +116,7 @@ def placed(config: DictConfig, directory: Path) -> DictConfig:
     config = copy.deepcopy(config)
     OmegaConf.set_readonly(config.hydra, False)
     config.hydra.mode = config.hydra.mode or RunMode.RUN
-    config.hydra.run.dir = config.hydra.sweep.dir = str(directory.absolute()).replace("${", r"\${")
+    config.hydra.run.dir = config.hydra.sweep.dir = escaped(str(directory.absolute()))
     config.hydra.sweep.subdir = "."
     config.hydra.job.env_set = {name: reference(name) for name in config.hydra.job.env_set}
     config.hydra.overrides.hydra = without_variables(as_written(config, "overrides.hydra"))

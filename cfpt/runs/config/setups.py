@@ -14,8 +14,8 @@ from cfpt.envs.base import Environment
 from cfpt.errors import InputError
 from cfpt.evaluation.options import Evaluation
 from cfpt.methods.base import Method
-from cfpt.runs.config.composer import merged
 from cfpt.runs.config.fingerprints import own_code, users_code, versions
+from cfpt.runs.config.keys import merged
 from cfpt.runs.config.options import SETUP_KEYS
 from cfpt.runs.records import digest
 from cfpt.settings import Settings, UnknownSetting, build

@@ -15,8 +15,9 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 
+from cfpt.runs.config.keys import is_input_path
+
 OVERRIDE = re.compile(r"([+~]*)([\w./@-]+)=(.*)", re.DOTALL)
-_INPUT_PATH = re.compile(r"(.*\.)?path|from")
 _OUTPUT_PATH = re.compile(r"output_dir|hydra\.(run\.dir|sweep\.dir|launcher\.submitit_folder)")
 _FREE_TEXT = ("env.", "baseline.", "patients", "tracking.experiment")
 # A path that the user has already written in Hydra's terms: quoted, escaped, or a function.
@@ -30,10 +31,6 @@ def for_hydra(words: list[str], is_sweep: bool = False) -> list[str]:
 def quoted(text: str) -> str:
     """Hydra wants backslashes doubled only before a quote."""
     return "'" + re.sub(r"(\\*)('|\Z)", lambda m: m[1] * 2 + (m[2] and "\\'"), text) + "'"
-
-
-def is_input_path(key: str) -> bool:
-    return bool(_INPUT_PATH.fullmatch(key))
 
 
 def _is_path(key: str) -> bool:
