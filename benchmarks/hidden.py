@@ -18,9 +18,8 @@ from hmmlearn.hmm import GaussianHMM
 from scipy.special import expit, softmax
 
 import cfpt
-from cfpt.data import Cohorts, Episodes, Reading, Space, episodes_from_steps
+from cfpt.data import TARGET, Cohorts, Episodes, Reading, Space, episodes_from_steps
 from cfpt.methods import Latent
-from cfpt.models.base import TARGET
 from cfpt.models.hidden.columns import find_regimens, varying_columns
 from cfpt.models.hidden.expectation import Expectation
 from cfpt.models.hidden.fitting import maximise

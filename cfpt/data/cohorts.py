@@ -14,6 +14,7 @@ from cfpt.data.sites import SiteSummary
 from cfpt.data.spaces import Space
 from cfpt.errors import InputError
 
+SOURCE, TARGET = 0, 1  # Their places, on any axis over the two sites.
 _MANY_STEPS = 500_000  # A budget of memory.
 
 

@@ -12,12 +12,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from jaxtyping import Float
 
-from cfpt.data import UNKNOWN, Cohorts, Episodes
+from cfpt.data import SOURCE, TARGET, UNKNOWN, Cohorts, Episodes
 from cfpt.data.splits import own_source
 from cfpt.doubly_robust.history import Trace, trace_in
 from cfpt.doubly_robust.nuisances import Advised, Nuisances, Scored
 from cfpt.doubly_robust.propensity import Propensity
-from cfpt.models.base import SOURCE, TARGET, PatientModel
+from cfpt.models.base import PatientModel
 from cfpt.models.choice import best_model
 from cfpt.policies.base import Policy
 from cfpt.randomness import stream

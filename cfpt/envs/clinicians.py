@@ -30,6 +30,12 @@ class Behavior(Settings):
     def at_target(self, changes: TargetBehavior) -> Self:
         return self.model_copy(update=changes.model_dump(exclude_none=True))
 
+    def of_sites(
+        self, changes: TargetBehavior, theirs: Dynamics, ours: Dynamics, seed: int
+    ) -> tuple[TabularPolicy, TabularPolicy]:
+        """The source's clinicians and the target's."""
+        return self.policy(theirs, seed), self.at_target(changes).policy(ours, seed, theirs)
+
     def policy(self, own: Dynamics, seed: int, source: Dynamics | None = None) -> TabularPolicy:
         """The source's clinicians, or the target's if they have a `source` to compare with."""
         if self.kind == "random":

@@ -79,9 +79,8 @@ class Garnet(Environment):
         second = diags_array(1 - replaced) @ first + diags_array(replaced) @ other
         theirs, ours = self._dynamics(first), self._dynamics(second)
         initial = np.append(np.full(self.states, 1 / self.states), [0, 0])
-        source = Hospital(theirs, initial, self.behavior.policy(theirs, seed))
-        clinicians = self.behavior.at_target(self.target.behavior)
-        target = Hospital(ours, initial, clinicians.policy(ours, seed, theirs))
+        at_source, at_target = self.behavior.of_sites(self.target.behavior, theirs, ours, seed)
+        source, target = Hospital(theirs, initial, at_source), Hospital(ours, initial, at_target)
         return simulate(source, self.source.episodes, target, self.target.episodes, seed)
 
     def _kernel(self, rng: np.random.Generator) -> csr_array:

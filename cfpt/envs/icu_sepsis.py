@@ -83,26 +83,23 @@ class IcuSepsis(Environment):
     target: TargetAdmissions = TargetAdmissions()
     behavior: Behavior = Behavior()
 
-    def hospital(self, sofa_tilt: float, seed: int = 0, is_target: bool = False) -> Hospital:
-        dynamics, initial, sofa, _ = _model()
-        admitted = initial * softmax(sofa_tilt * sofa)
-        if is_target:
-            behavior = self.behavior.at_target(self.target.behavior).policy(
-                dynamics, seed, dynamics
-            )
-        else:
-            behavior = self.behavior.policy(dynamics, seed)
-        return Hospital(dynamics, admitted / admitted.sum(), behavior)
-
     def task(self, seed: int) -> Task:
-        source = self.hospital(self.source.sofa_tilt, seed)
-        target = self.hospital(self.target.sofa_tilt, seed, is_target=True)
+        dynamics = _model().dynamics
+        theirs, ours = self.behavior.of_sites(self.target.behavior, dynamics, dynamics, seed)
+        source = Hospital(dynamics, _admitted(self.source.sofa_tilt), theirs)
+        target = Hospital(dynamics, _admitted(self.target.sofa_tilt), ours)
         task = simulate(source, self.source.episodes, target, self.target.episodes, seed)
         return replace(task, outcome_names=_ENDS[:2])
 
     def fingerprint(self) -> str:
         _data_file()
         return version("icu-sepsis")
+
+
+def _admitted(sofa_tilt: float) -> Float[np.ndarray, " states"]:
+    _, initial, sofa, _ = _model()
+    admitted = initial * softmax(sofa_tilt * sofa)
+    return admitted / admitted.sum()
 
 
 def _data_file() -> Path:

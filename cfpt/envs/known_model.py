@@ -69,11 +69,9 @@ def staffed(
     sites: Sequence[Hospital], behavior: Behavior, changes: TargetBehavior, seed: int
 ) -> list[Hospital]:
     """The last site is the target."""
-    theirs, ours = sites[0].dynamics, sites[-1].dynamics
-    return [
-        *(replace(site, behavior=behavior.policy(theirs, seed)) for site in sites[:-1]),
-        replace(sites[-1], behavior=behavior.at_target(changes).policy(ours, seed, theirs)),
-    ]
+    *sources, target = sites
+    theirs, ours = behavior.of_sites(changes, sites[0].dynamics, target.dynamics, seed)
+    return [*(replace(site, behavior=theirs) for site in sources), replace(target, behavior=ours)]
 
 
 def check_steps(horizon: int, episodes: dict[str, int]) -> None:

@@ -13,6 +13,7 @@ from cfpt.envs.monitor import Bands, Monitor
 from cfpt.envs.simulator import Dynamics, Hospital
 from cfpt.envs.task import SourceSize, Task, simulate
 from cfpt.errors import InputError
+from cfpt.policies.tabular import TabularPolicy
 from cfpt.settings import Index, NonNegative, Settings, Share, Size
 
 _BANDS = {
@@ -92,23 +93,25 @@ class Sepsis(Environment):
             raise InputError("features=false hides what readings=true shows. Set only one.")
         return self
 
-    def hospital(self, p_diabetes: float, seed: int = 0, is_target: bool = False) -> Hospital:
-        theirs, dynamics = (
+    def hospital(self, p_diabetes: float, seed: int = 0) -> Hospital:
+        """The source, with this share of diabetic patients."""
+        dynamics = sepsis_kernel.dynamics(self.version, 0.0, self.features)
+        return self._hospital(dynamics, p_diabetes, self.behavior.policy(dynamics, seed))
+
+    def task(self, seed: int) -> Task:
+        theirs, ours = (
             sepsis_kernel.dynamics(self.version, resistance, self.features)
-            for resistance in (0.0, self.target.resistance * is_target)
+            for resistance in (0.0, self.target.resistance)
         )
-        if is_target:
-            behavior = self.behavior.at_target(self.target.behavior).policy(dynamics, seed, theirs)
-        else:
-            behavior = self.behavior.policy(dynamics, seed)
+        first, second = self.behavior.of_sites(self.target.behavior, theirs, ours, seed)
+        source = self._hospital(theirs, self.source.p_diabetes, first)
+        target = self._hospital(ours, self.target.p_diabetes, second)
+        return simulate(source, self.source.episodes, target, self.target.episodes, seed)
+
+    def _hospital(self, dynamics: Dynamics, p_diabetes: float, behavior: TabularPolicy) -> Hospital:
         faults = self.noise, self.missing, self.distractors
         monitor = Monitor(sepsis_kernel.FEATURES, _BANDS, *faults) if self.readings else None
         return Hospital(dynamics, sepsis_kernel.initial_distribution(p_diabetes), behavior, monitor)
-
-    def task(self, seed: int) -> Task:
-        source = self.hospital(self.source.p_diabetes, seed)
-        target = self.hospital(self.target.p_diabetes, seed, is_target=True)
-        return simulate(source, self.source.episodes, target, self.target.episodes, seed)
 
     def result_columns(self) -> dict[str, float | str]:
         return {"p_diabetes": self.target.p_diabetes}

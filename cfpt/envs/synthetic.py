@@ -86,9 +86,9 @@ class Synthetic(Environment):
 
     def task(self, seed: int) -> Task:
         theirs, ours = self._dynamics(0, seed), self._dynamics(self.drift, seed)
-        source = Hospital(theirs, _admitted(self.source.shares), self.behavior.policy(theirs, seed))
-        clinicians = self.behavior.at_target(self.target.behavior).policy(ours, seed, theirs)
-        target = Hospital(ours, _admitted(self.target.shares), clinicians)
+        first, second = self.behavior.of_sites(self.target.behavior, theirs, ours, seed)
+        source = Hospital(theirs, _admitted(self.source.shares), first)
+        target = Hospital(ours, _admitted(self.target.shares), second)
         return simulate(source, self.source.episodes, target, self.target.episodes, seed)
 
 

@@ -7,10 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
-from cfpt.data import Cohorts, Episodes
+from cfpt.data import SOURCE, TARGET, Cohorts, Episodes
 from cfpt.policies.base import Policy
 
-SOURCE, TARGET = 0, 1
 SEEN = 0.5  # An expected count from which a step counts as logged, since it rounds to 1.
 # A kernel drops less likely successors and renormalises: a thousand of them hold 1% at most.
 RARE_SUCCESSOR = 1e-5

@@ -5,8 +5,8 @@ from math import prod
 
 import numpy as np
 
-from cfpt.data import Cohorts, Episodes
-from cfpt.models.base import SOURCE, TARGET, PatientModel, logs_of
+from cfpt.data import SOURCE, TARGET, Cohorts, Episodes
+from cfpt.models.base import PatientModel, logs_of
 from cfpt.models.classes.fitting import fit_classes
 from cfpt.models.classes.model import LatentModel
 from cfpt.models.classes.selection import Candidate

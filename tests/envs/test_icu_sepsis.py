@@ -11,7 +11,8 @@ pytestmark = pytest.mark.skipif(not find_spec("icu_sepsis"), reason="needs the i
 
 
 def test_exact_unshifted_values():
-    hospital, values = cfpt.IcuSepsis().hospital(0), np.zeros(716)
+    hospital = cfpt.IcuSepsis(target={"sofa_tilt": 0}).task(0).truth.target
+    values = np.zeros(716)
     dynamics = hospital.dynamics
     for _ in range(500):
         values = (
@@ -29,7 +30,7 @@ def test_exact_unshifted_values():
 def test_the_target_admits_sicker_patients():
     env, sofa = cfpt.IcuSepsis(), icu_sepsis._model().sofa
     source, target = (
-        env.hospital(site.sofa_tilt).initial @ sofa for site in (env.source, env.target)
+        icu_sepsis._admitted(site.sofa_tilt) @ sofa for site in (env.source, env.target)
     )
     assert target > source + 2
 

@@ -9,9 +9,8 @@ from support import episodes_of, random_cohorts, space_of
 
 import cfpt
 from cfpt import Weights
-from cfpt.data import Features
+from cfpt.data import TARGET, Features
 from cfpt.methods import Latent
-from cfpt.models.base import TARGET
 from cfpt.models.classes.events import CLASS, Events, Level, variables_of
 from cfpt.models.classes.mixture import Mixture, run_em
 from cfpt.policies.belief import BeliefPolicy

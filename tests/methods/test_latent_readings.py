@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import cfpt
-from cfpt.data import Cohorts, Episodes, Features, Reading, Space, episodes_from_steps
+from cfpt.data import TARGET, Cohorts, Episodes, Features, Reading, Space, episodes_from_steps
 from cfpt.methods import Latent
-from cfpt.models.base import TARGET
 from cfpt.models.choice import best_model
 from cfpt.models.classes.model import LatentModel
 from cfpt.models.heldout import reward_scores

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from cfpt.data import Episodes, Reading, Space
+from cfpt.data import TARGET, Episodes, Reading, Space
 from cfpt.methods.latent.tracking import policy_of
-from cfpt.models.base import TARGET
 from cfpt.models.hidden.columns import Regimens, varying_columns
 from cfpt.models.hidden.expectation import Expectation
 from cfpt.models.hidden.model import HiddenModel

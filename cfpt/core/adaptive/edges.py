@@ -10,7 +10,6 @@ from scipy.sparse import csr_array
 from cfpt.compiled.lookup import at
 from cfpt.core.tables import sums_by
 
-SOURCE, TARGET = 0, 1
 PerRow = Float[Array, "states actions"]
 PerSite = Float[Array, "2 states actions"]
 Scalar = Float[Array, ""]

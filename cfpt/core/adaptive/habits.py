@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from cfpt.core.adaptive.edges import SOURCE, TARGET, PerRow, PerSite, ratio
+from cfpt.core.adaptive.edges import PerRow, PerSite, ratio
+from cfpt.data import SOURCE, TARGET
 
 _PRIOR_STATES = 0.05
 _ITERATIONS = 40

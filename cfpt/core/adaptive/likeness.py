@@ -14,8 +14,9 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from cfpt.compiled.lookup import at
-from cfpt.core.adaptive.edges import SOURCE, TARGET, Edges, PerRow, PerSite, Scalar, ratio
+from cfpt.core.adaptive.edges import Edges, PerRow, PerSite, Scalar, ratio
 from cfpt.core.tables import sums_by
+from cfpt.data import SOURCE, TARGET
 
 # The first kind is the source's own row. The others keep a share of its blended row, and are sure
 # of that to so many steps. They span the range from equal to unrelated.

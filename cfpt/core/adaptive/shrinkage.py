@@ -16,8 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cfpt.core.adaptive.edges import SOURCE, TARGET, Edges, PerRow, PerSite, Scalar, ratio
+from cfpt.core.adaptive.edges import Edges, PerRow, PerSite, Scalar, ratio
 from cfpt.core.adaptive.likeness import Likeness
+from cfpt.data import SOURCE, TARGET
 
 _PRIOR_STEPS = 30  # For a state's or an action's variance being the usual one.
 _PRIOR_ROWS, _PRIOR_SPREAD = 10, 0.2  # For the variance among a state's rows.

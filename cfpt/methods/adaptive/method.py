@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from cfpt.compiled.batching import run_batched
-from cfpt.core.adaptive.edges import SOURCE, TARGET
 from cfpt.core.adaptive.planning import Advice, adaptive_plan
 from cfpt.core.options import Planning
-from cfpt.data import Space
+from cfpt.data import SOURCE, TARGET, Space
 from cfpt.data.cohorts import tables_for
 from cfpt.methods.adaptive.problem import Problem, problem_of
 from cfpt.methods.base import BatchedMethod, Fit, Job
@@ -65,12 +65,13 @@ def _fit_of(space: Space, problem: Problem, advice: Advice) -> Fit:
         )
     info["borrowed"] = float(np.average(advice.borrowed, weights=ours))
     lines.append(f"About {info['borrowed']:.0%} of the estimates' weight is on the source.")
-    tables = _tables(space, problem, advice)
-    tables["shift"].loc[~is_compared[(theirs + ours) > 0], "differs"] = np.nan
+    tables = _tables(space, problem, advice, is_compared)
     return Fit(policy, info, tables=tables, message=" ".join(lines))
 
 
-def _tables(space: Space, problem: Problem, advice: Advice) -> dict[str, pd.DataFrame]:
+def _tables(
+    space: Space, problem: Problem, advice: Advice, is_compared: Bool[np.ndarray, "states actions"]
+) -> dict[str, pd.DataFrame]:
     visits, actions = np.asarray(advice.visits), np.array(space.action_labels)
     state, action = np.nonzero(visits.any(axis=0))
     rows = {
@@ -78,7 +79,7 @@ def _tables(space: Space, problem: Problem, advice: Advice) -> dict[str, pd.Data
         "action": actions[action],
         "target_steps": visits[TARGET, state, action],
         "source_steps": visits[SOURCE, state, action],
-        "differs": advice.differs[state, action],
+        "differs": np.where(is_compared, advice.differs, np.nan)[state, action],
         "borrowed": advice.borrowed[state, action],
     }
     ours, theirs = np.indices(advice.blend.shape).reshape(2, -1)

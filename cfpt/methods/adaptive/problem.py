@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cfpt.compiled.batching import run_batched
-from cfpt.core.adaptive.edges import TARGET, Edges, Steps, edges_of
+from cfpt.core.adaptive.edges import Edges, Steps, edges_of
 from cfpt.core.adaptive.likeness import likeness_of
-from cfpt.data import UNKNOWN, Cohorts, Counts, Episodes, Space
+from cfpt.data import TARGET, UNKNOWN, Cohorts, Counts, Episodes, Space
 from cfpt.data.splits import own_source
 from cfpt.regressors.record import record_of
 
@@ -67,14 +67,13 @@ def _barred(space: Space, logged: Int[np.ndarray, " edges"]) -> Bool[np.ndarray,
 def _steps(log: Episodes, cohorts: Cohorts) -> Steps:
     """A patient who stayed also stands for like patients who were lost at that step."""
     space, count = cohorts.space, np.ones(len(log.state))
-    if len(log) and log.followed(space).lost.any():
-        count = record_of(space, log, cohorts.seed).completed.observed
     successor = np.where(log.next_state == UNKNOWN, space.n_states, log.next_state)
     row = log.state.astype(np.int64) * space.n_actions + log.action
-    # Unequal weights make a row's steps worth fewer (Kish 1965), and never more.
-    count = (
-        count * np.bincount(row, count)[row] / np.maximum(np.bincount(row, count**2), 1e-12)[row]
-    )
+    if len(log) and log.followed(space).lost.any():
+        weight = record_of(space, log, cohorts.seed).completed.observed
+        # Unequal weights make a row's steps worth fewer (Kish 1965), and never more.
+        squares = np.maximum(np.bincount(row, weight**2), 1e-12)
+        count = weight * np.bincount(row, weight)[row] / squares[row]
     return Steps(row, successor, count, log.reward.astype(float), np.zeros(len(row)))
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from cfpt.data import SOURCE, TARGET
 from cfpt.data.aim import Aim
-from cfpt.models.base import SOURCE, TARGET
 from cfpt.models.classes.model import LatentModel
 from cfpt.models.classes.selection import Candidate
 from cfpt.models.hidden.chain import Chain

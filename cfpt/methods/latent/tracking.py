@@ -5,8 +5,8 @@ from jaxtyping import Float
 from scipy.sparse import csr_array
 
 from cfpt.core.options import Planning
+from cfpt.data import TARGET
 from cfpt.methods.latent.planning import HABIT, Bellman, series
-from cfpt.models.base import TARGET
 from cfpt.models.hidden.model import HiddenModel
 from cfpt.models.hidden.visits import features_of
 from cfpt.policies.hidden.policy import DiscreteHiddenStatePolicy, HiddenStatePolicy

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cfpt.data import Cohorts
-from cfpt.models.base import TARGET, logs_of
+from cfpt.data import TARGET, Cohorts
+from cfpt.models.base import logs_of
 from cfpt.models.classes.events import Events
 from cfpt.models.classes.mixture import run_em
 from cfpt.models.classes.model import LatentModel

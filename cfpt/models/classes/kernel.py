@@ -8,9 +8,9 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
-from cfpt.data import Counts, Space
+from cfpt.data import TARGET, Counts, Space
 from cfpt.data.sparse_rows import SparseRows
-from cfpt.models.base import RARE_SUCCESSOR, SEEN, TARGET
+from cfpt.models.base import RARE_SUCCESSOR, SEEN
 from cfpt.models.classes.events import Cases
 from cfpt.models.classes.mixture import Mixture
 from cfpt.models.classes.tables import ConditionalTable

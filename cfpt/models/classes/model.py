@@ -9,8 +9,8 @@ from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 from scipy.special import softmax
 
-from cfpt.data import UNKNOWN, Counts, Episodes, Space, episodes_from_steps
-from cfpt.models.base import TARGET, Process
+from cfpt.data import TARGET, UNKNOWN, Counts, Episodes, Space, episodes_from_steps
+from cfpt.models.base import Process
 from cfpt.models.classes.events import Cases, Events
 from cfpt.models.classes.kernel import Kernel, kernel_of
 from cfpt.models.classes.mixture import Mixture

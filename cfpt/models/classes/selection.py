@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from cfpt.data import Space
-from cfpt.models.base import TARGET
+from cfpt.data import TARGET, Space
 from cfpt.models.classes.events import CLASS, HOSPITAL, Events, Level, Variable, variables_of
 from cfpt.models.classes.mixture import Mixture, run_em
 from cfpt.models.classes.structure import choose_parents

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
-from cfpt.data import UNKNOWN, Episodes, Space
-from cfpt.models.base import RARE_SUCCESSOR, SEEN, TARGET, Process
+from cfpt.data import TARGET, UNKNOWN, Episodes, Space
+from cfpt.models.base import RARE_SUCCESSOR, SEEN, Process
 from cfpt.models.hidden.chain import Chain
 from cfpt.models.hidden.profiles import averaged
 from cfpt.models.hidden.rollouts import Simulator

@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Int
 from scipy.sparse import csr_array
 
-from cfpt.data import UNKNOWN, Episodes, Space, episodes_from_steps
+from cfpt.data import TARGET, UNKNOWN, Episodes, Space, episodes_from_steps
 from cfpt.data.sparse_rows import SparseRows
-from cfpt.models.base import TARGET
 from cfpt.models.hidden.chain import Chain
 from cfpt.models.hidden.display import Display, Patients
 from cfpt.models.hidden.visits import NONE, PerVisit, Visits, features_of

@@ -13,8 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from cfpt.data import Space
-from cfpt.models.base import SOURCE, TARGET
+from cfpt.data import SOURCE, TARGET, Space
 from cfpt.models.heldout import HELD_OUT, PerEpisode, clearly_above, reward_scores
 from cfpt.models.hidden.chain import Chain
 from cfpt.models.hidden.columns import Column, by_relevance, find_regimens, varying_columns

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import logsumexp
 
-from cfpt.models.base import TARGET
+from cfpt.data import TARGET
 from cfpt.models.hidden.chain import Form
 from cfpt.models.hidden.visits import PerVisit, Visits
 from cfpt.models.mixture_em import SHARE_PRIOR, ClassPosterior
