@@ -9,6 +9,7 @@
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from multiprocessing import get_context
 
@@ -19,31 +20,47 @@ from timing import best_times
 
 import cfpt
 from cfpt.core.adaptive import likeness, planning
+from cfpt.core.adaptive.edges import Edges, ratio
 from cfpt.core.solving import Solution
 from cfpt.methods import CFPT, Adaptive, paper
-from cfpt.methods.adaptive import problem
+from cfpt.methods.adaptive import method, problem
 
 QUICK = cfpt.Evaluation(estimators=(), rollouts=0, draws=0)
 WEIGHTS, DRAWS = cfpt.Weights(), 8
 
 
+class Renamed(cfpt.Garnet):
+    """The source calls each action by the next one's name."""
+
+    def task(self, seed: int) -> cfpt.Task:
+        task = super().task(seed)
+        source = replace(task.cohorts.source, action=(task.cohorts.source.action + 1) % 4)
+        return replace(task, cohorts=replace(task.cohorts, source=source))
+
+
+# No task of the benchmark has renamed actions, or clinicians as well informed as the paper's.
+OTHERS = {
+    "renamed actions": Renamed(shift="same", behavior={"kind": "random"}),
+    "paper, from ids": cfpt.Sepsis(features=False),
+}
+
+
 def over_draws() -> None:
-    """Solve models drawn from the posterior, and take each state's lower quartile."""
-    iterated, planning.CAUTION = planning._iterated, 0
+    """In place of caution, plan on transitions drawn from their Dirichlet posterior, and take the
+    action that is most often best."""
+    planning.CAUTION = 0
 
-    def drawn(edges: object, alike: object, parts: planning.Estimate, *rest: jax.Array) -> tuple:
-        goes_on, error = parts.mean[0].clip(0, 1 - 1e-9), jnp.sqrt(planning._joined(parts)[1])
+    def voted(edges: Edges, settings: jax.Array, max_iterations: int) -> planning.Advice:
+        def planned(key: jax.Array) -> planning.Advice:
+            drawn = jax.random.gamma(key, edges.times + 1e-9) * (edges.times > 0)
+            drawn *= edges.of_row(ratio(edges.by_row(edges.times), edges.by_row(drawn)))
+            return planning.adaptive_plan(edges._replace(times=drawn), settings, max_iterations)
 
-        def solved(noise: jax.Array) -> tuple:
-            mean = parts.mean.at[0].set(goes_on).at[1].add(noise * error / (1 - goes_on))
-            return iterated(edges, alike, parts._replace(mean=mean), *rest)
+        each = jax.lax.map(planned, jax.random.split(jax.random.key(0), DRAWS))
+        votes = jax.nn.one_hot(each.actions, edges.barred.shape[1]).sum(axis=0)
+        return jax.tree.map(lambda part: part[0], each)._replace(actions=votes.argmax(axis=1))
 
-        values, change = jax.vmap(solved)(
-            jax.random.normal(jax.random.key(0), (DRAWS, *error.shape))
-        )
-        return jnp.quantile(values, 0.25, axis=0), change.max()
-
-    planning._iterated = drawn
+    method.adaptive_plan = voted
 
 
 def with_rollouts() -> cfpt.Method:
@@ -78,18 +95,22 @@ DESIGNS = {
 
 def measured(name: str, seeds: int) -> pd.DataFrame:
     methods = {name: DESIGNS[name]() or Adaptive()}
-    tasks = cfpt.benchmark_tasks().values()
-    return pd.concat(cfpt.compare(task, methods, seeds=seeds, evaluation=QUICK) for task in tasks)
+    return pd.concat(
+        cfpt.compare(task, methods, seeds=seeds, evaluation=QUICK).assign(task=title)
+        for title, task in (cfpt.benchmark_tasks() | OTHERS).items()
+    )
 
 
 def designs(seeds: int) -> None:
     # Each design patches a process of its own.
     with ProcessPoolExecutor(2, get_context("spawn"), max_tasks_per_child=1) as pool:
-        rows = pd.concat(pool.map(partial(measured, seeds=seeds), DESIGNS))
-    rows["harms"] = rows["score"] < rows["behavior_score"] - 0.05
+        every = pd.concat(pool.map(partial(measured, seeds=seeds), DESIGNS))
+    rows, others = (every[every["task"].isin(OTHERS) == each] for each in (False, True))
+    rows = rows.assign(harms=rows["score"] < rows["behavior_score"] - 0.05)
     by_seed = rows.pivot_table("score", "seed", "baseline")
     table = rows.groupby("baseline", sort=False)[["score", "harms"]].mean()
     table["error of the change"] = by_seed.sub(by_seed["adaptive"], axis=0).sem()
+    table = table.join(others.pivot_table("score", "baseline", "task"))
     print(table.join(rows.pivot_table("score", "baseline", "world")).round(3).to_string())
 
 
@@ -113,9 +134,9 @@ def claims(seeds: int) -> None:
 def speed() -> None:
     """Every fit gets logs from which nothing has been derived yet."""
 
-    def fit_on(method: cfpt.Method, env: cfpt.Environment) -> partial:
+    def fit_on(rival: cfpt.Method, env: cfpt.Environment) -> partial:
         waiting = [env.task(0).cohorts for _ in range(6)]
-        return partial(lambda: method.fit(waiting.pop(), WEIGHTS))
+        return partial(lambda: rival.fit(waiting.pop(), WEIGHTS))
 
     rivals = {
         name: fit_on(cfpt.methods.named(name), cfpt.Sepsis()) for name in ("adaptive", "cfpt")
