@@ -102,15 +102,12 @@ class RidgeValues:
         return leads - (leads * record.usual).sum(axis=1, keepdims=True)
 
     def fit(self, outcome: Outcome) -> Values:
-        from scipy.optimize import nnls
-
         record = self.record
         expected = held_out_mean(record.ridge, outcome)
         rest = outcome - expected
         fits = [member(rest) for member in self._members]
         held_out = np.column_stack([self._leads(each)[record.taken > 0] for each in fits])
-        shares = nnls(held_out, rest, maxiter=1000)[0]
-        shares /= max(shares.sum(), 1)
+        shares = _shares(held_out, rest)
         shares[0] += 1e-3  # With no effect to be seen, the arms' plain means break the tie.
         effects = np.zeros((FOLDS + 1, record.terms.shape[1], record.space.n_actions))
         for share, own in zip(shares, fits, strict=True):
@@ -126,6 +123,18 @@ class RidgeValues:
         is_rare = record.usual < RARE * overall
         values = expected[:, None] + self._leads(effects)
         return Values(demoted(values, is_rare), lambda: stored)
+
+
+def _shares(
+    held_out: Float[np.ndarray, "steps members"], rest: Outcome
+) -> Float[np.ndarray, " members"]:
+    """Least squares with shares that are 0 or more and sum to at most 1. Scaling free shares down
+    afterwards would let the huge one of a member that is nearly 0 crush all the others."""
+    from scipy.optimize import nnls
+
+    heavy = 1e3 * np.linalg.norm(rest)  # One more row holds the sum, with a member that is idle.
+    design = np.vstack([np.pad(held_out, [(0, 0), (0, 1)]), np.full(held_out.shape[1] + 1, heavy)])
+    return nnls(design, np.append(rest, heavy), maxiter=1000)[0][:-1]
 
 
 def _thinness(record: Record) -> Float[np.ndarray, "terms actions"]:
