@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from cfpt.borrowing.posterior import Posterior, before_outcomes
-from cfpt.data import Cohorts, Episodes, Space
+from cfpt.data import Cohorts, Space
 from cfpt.doubly_robust.held_out import HeldOut, fixed
 from cfpt.doubly_robust.nuisances import Nuisances, nuisances_of, target_nuisances
 from cfpt.doubly_robust.scores import Estimate
@@ -52,7 +52,7 @@ class Constant(Borrower):
 
 
 def _fit(cohorts: Cohorts, action: int, chosen_among: int = 1, shrinkage: float = 0) -> Fit:
-    rule = one_action(cohorts.space, cohorts.target, action)
+    rule = one_action(cohorts.space, action)
     extras = Extras(rule=rule, chosen_among=chosen_among, shrinkage=shrinkage)
     return Fit(rule.simplest(), extras=extras)
 
@@ -93,9 +93,9 @@ def _over_several(posterior: Posterior) -> dict[int, float]:
     return found
 
 
-def one_action(space: Space, log: Episodes, action: int) -> RulePolicy:
+def one_action(space: Space, action: int) -> RulePolicy:
     rule = RulePolicy(space, (Row((), np.eye(space.n_actions)[action]),))
-    return rule.with_bans_spelt_out(log)
+    return rule.with_bans_spelt_out()
 
 
 def sound_arms(cohorts: Cohorts) -> dict[int, HeldOut]:
@@ -116,7 +116,7 @@ def _arms(nuisances: Nuisances) -> Iterator[tuple[int, HeldOut]]:
     space, log = nuisances.record.space, nuisances.record.log
     is_open = space.allowed(space.rows_of(log)).sum(axis=0) > 0
     for action in [a for a in np.unique(log.action).tolist() if is_open[a]] or [is_open.argmax()]:
-        policy = restricted(one_action(space, log, action).simplest(), space)
+        policy = restricted(one_action(space, action).simplest(), space)
         yield int(action), fixed([nuisances], policy)
 
 

@@ -79,7 +79,7 @@ class Rule(Borrower):
         known = np.vstack([*own, sources.typical])[:_MOST_STEPS]
         scores = _obeying(space, known, policy.on_admission(known))
         rule = nearest(ListSearch(space, known), scores, self.max_rows)
-        return _fit(rule.with_bans_spelt_out(cohorts.target))
+        return _fit(rule.with_bans_spelt_out())
 
     def alone(self, cohorts: Cohorts, weights: Weights) -> Fit:
         if self.teacher is None:
@@ -97,7 +97,7 @@ class Rule(Borrower):
         scores = _scores(record, record.derive(fitted_q, "ridge"))[kept]
         search = ListSearch(space, known_along(space, log)[kept])
         rule = cross_validated(search, scores, record.fold[kept], unit[kept], self.max_rows)
-        return rule.with_bans_spelt_out(log)
+        return rule.with_bans_spelt_out()
 
 
 def _fit(rule: RulePolicy, message: str = "") -> Fit:
@@ -114,7 +114,7 @@ def imitation(policy: Policy, cohorts: Cohorts, max_rows: int = MOST_ROWS) -> Ru
     scores = policy.asked_along(log, policy.values) if is_fitted else policy.along(log)
     scores = _obeying(space, space.rows_of(log), scores)
     search = ListSearch(space, known_along(space, log))
-    return nearest(search, scores, max_rows).with_bans_spelt_out(log)
+    return nearest(search, scores, max_rows).with_bans_spelt_out()
 
 
 def _sample(log: Episodes) -> np.ndarray:

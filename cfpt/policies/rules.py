@@ -84,20 +84,18 @@ class RulePolicy(Policy):
         advice[self.space.terminal] = 1 / self.space.n_actions
         return TabularPolicy(advice)
 
-    def with_bans_spelt_out(self, log: Episodes) -> "RulePolicy":
+    def with_bans_spelt_out(self) -> "RulePolicy":
         """Before each row whose action some patients must not get, a row for those patients."""
         if not self.space.bans:
             return self
         space, order = self.space, np.argsort(np.negative(self.space.usual), kind="stable").tolist()
-        known = known_along(space, log)
 
         def guarded(group: Group, choices: list[int], spelt: tuple[Row, ...]) -> tuple[Row, ...]:
             for ban in (ban for ban in space.bans if ban.action == choices[0]):
                 inner = both(group, ban.group)
                 if inner is None or len(choices) == 1:
                     continue
-                is_open = replace(self, rows=spelt).row_of(known) == len(spelt)
-                if not ban.is_found or (members(inner, known) & is_open).any():
+                if not any(both(row.group, inner) == inner for row in spelt):
                     spelt = guarded(inner, choices[1:], spelt)
             return (*spelt, Row(group, np.eye(space.n_actions)[choices[0]]))
 
