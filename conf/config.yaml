@@ -53,7 +53,7 @@ vmap: null      # how many seeds or points one call computes; null: 1 on a CPU, 
 tracking:
   enabled: true
   experiment: null      # null: MLFLOW_EXPERIMENT_NAME, or else cfpt
-  patient_data: false   # true also sends what shows single patients of your logs
+  patient_data: false   # true also sends the policies, figures and report of your logs
 
 hydra:
   # Left at output_dir, a run gets a directory in it named after its settings, data and code.
@@ -98,7 +98,7 @@ hydra:
         env=logs env.target.path=ours.csv
         env.source.path=theirs.csv        another hospital's log, if you have one
         env.columns.episode=id env.columns.state=[hr,bp]
-        env.columns.action=drug env.columns.reward=outcome
+        env.columns.action=drug env.columns.reward=outcome env.goal=high
         env.columns.cluster=clinic        groups whose patients are not independent
         env.randomised=true               the log is of a randomised trial
         env.forbid=FILE                   a table of what must not be given

@@ -10,6 +10,8 @@ from cfpt.data.aim import Aim
 from cfpt.data.conditions import Ban
 from cfpt.data.spaces import Reading
 
+FEWEST_PATIENTS = 5  # A common threshold for disclosure.
+
 
 @dataclass(frozen=True)
 class Marginal:

@@ -13,6 +13,7 @@ from cfpt.runs.consent import Consent
 from cfpt.runs.results import Origin
 from cfpt.runs.start_up import collecting_seldom, importing
 from cfpt.runs.tracking.background import Tracker
+from cfpt.storage.files import for_owner_only
 
 
 def run(
@@ -47,7 +48,7 @@ def _run_plans(request: Request, tracker: Tracker, origin: Origin | None) -> Non
 
     def run_all() -> None:
         for plan in plans:
-            with owning(plan):
+            with owning(plan), for_owner_only(plan.has_patients):
                 try:
                     task = partial(carry_out, plan, tracker, origin)
                     hydra_options.as_job(plan.whole_config, plan.directory, task)

@@ -30,6 +30,7 @@ def check(plan: Plan) -> None:
             plan.descriptions |= {setup.key: description for setup in first_seeds}
         for setup, seed in first_seeds.items():
             task = task_for(setup, seed)
+            plan.has_patients |= task.truth is None
             try:
                 cohorts = cohorts_for(setup.method, task)
             except InputError as error:

@@ -119,13 +119,15 @@ def _report(given: Namespace) -> None:
     from cfpt.runs.consent import Consent
     from cfpt.runs.report_files import report
     from cfpt.runs.results import Results
+    from cfpt.storage.files import for_owner_only
 
     results = Results(given.directory)
     results.check_whole()
     Consent(results, given.trust).to_draw()
     if given.patients:
         results.manifest["options"]["patients"] = given.patients
-    print(report(results))
+    with for_owner_only(bool(results.table()["true_reward"].isna().any())):
+        print(report(results))
     print(f"Report: {results.directory / 'report.html'}")
 
 

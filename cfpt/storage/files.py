@@ -7,7 +7,8 @@ import json
 import os
 import uuid
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -33,6 +34,19 @@ def write_atomically(path: PathLike, content: bytes | str) -> None:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def for_owner_only(is_wanted: bool) -> Iterator[None]:
+    """Whatever is written meanwhile, by workers too, can be read only by its owner."""
+    if not is_wanted:
+        yield
+        return
+    earlier = os.umask(0o077)
+    try:
+        yield
+    finally:
+        os.umask(earlier)
 
 
 def as_text(cell: Any) -> Any:

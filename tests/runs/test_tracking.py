@@ -29,14 +29,13 @@ def test_nothing_about_one_patient_is_sent_unless_asked(cli):
     for name in (*private, "figures/outcomes.png"):
         Path("run", name).touch()
     cli("sync", "run", "--output-dir", "outputs")
-    assert {"results.csv", "outcomes.png"} <= sent_files()
-    assert not {"patient_0.png", "report.html", "run.json"} & sent_files()
+    assert sent_files() <= {"results.csv", "config.yaml"} and "config.yaml" in sent_files()
 
     manifest = json.loads(Path("run/run.json").read_text())
     manifest["options"]["tracking"]["patient_data"] = True
     Path("run/run.json").write_text(json.dumps(manifest))
     cli("sync", "run", "--output-dir", "outputs")
-    assert {"patient_0.png", "report.html"} <= sent_files()
+    assert {"patient_0.png", "outcomes.png", "report.html"} <= sent_files()
 
 
 def test_a_moved_project_keeps_its_runs_links_and_view(cli, moody, tmp_path, monkeypatch):

@@ -108,6 +108,7 @@ class Plan:
     hidden: Hidden
     is_users_own: bool  # False if its configs came from somebody else's run.
     descriptions: dict[str, str] = field(default_factory=dict)  # Of the data, by setup key.
+    has_patients: bool = False  # Whether any data is not a simulator's.
     points: dict[str, Point] = field(default_factory=dict)
     parts: dict[str, dict[str, Any]] = field(default_factory=dict)
     extras: dict[str, set[Extra]] = field(default_factory=dict)  # By unit key.

@@ -118,7 +118,10 @@ class Mirror:
         said = {
             name: sorted({r["row"][name] for r in records if r["row"].get(name)}) for name in _TAGS
         }
-        metrics = _metrics(records, self._results.swept_settings(point))
+        shown = [
+            each for each in records if not shared_files.is_too_small(self._results, each["row"])
+        ]
+        metrics = _metrics(shown, self._results.swept_settings(point))
         return Contents(
             self._results.points[point]["name"][:250],
             self._tags(point, self._parent.run_id if len(self._results.points) > 1 else None)

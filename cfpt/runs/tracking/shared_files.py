@@ -1,8 +1,9 @@
-"""Which of a run's files go to MLflow. Nothing about one real patient does, unless asked for."""
+"""Which of a run's files go to MLflow. Of real logs only the scores do, by default."""
 
 from pathlib import Path
 from typing import Any
 
+from cfpt.data.sites import FEWEST_PATIENTS
 from cfpt.runs.config.variables import without_variables
 from cfpt.runs.records import COMPARISONS, MANIFEST
 from cfpt.runs.results import Results
@@ -11,15 +12,31 @@ _POLICY_FILES = ("policy", "policy_table")  # A method's other tables may have a
 
 
 def withholds(results: Results) -> bool:
-    if results.manifest["options"]["tracking"].get("patient_data"):
+    if _is_allowed(results):
         return False
-    records = [results.record(key) for point in results.points.values() for key in point["units"]]
-    rows = [record["row"] for record in records if record]
+    rows = _rows(results)
     # Only a simulator has a true reward.
     return not rows or any(row.get("true_reward") is None for row in rows)
 
 
+def _rows(results: Results) -> list[dict[str, Any]]:
+    records = [results.record(key) for point in results.points.values() for key in point["units"]]
+    return [record["row"] for record in records if record]
+
+
+def is_too_small(results: Results, row: dict[str, Any]) -> bool:
+    """The scores of so few real patients would describe them."""
+    is_few = row.get("true_reward") is None and row["n_target"] < FEWEST_PATIENTS
+    return is_few and not _is_allowed(results)
+
+
+def _is_allowed(results: Results) -> bool:
+    return bool(results.manifest["options"]["tracking"].get("patient_data"))
+
+
 def of_point(results: Results, records: list[dict[str, Any]]) -> list[Path]:
+    if not _is_allowed(results):  # A policy's row or leaf may describe one patient.
+        records = [record for record in records if record["row"].get("true_reward") is not None]
     files = (record["files"].get(name) for record in records for name in _POLICY_FILES)
     return [results.directory / file for file in files if file]
 
@@ -31,10 +48,8 @@ def of_command(results: Results) -> list[Path]:
         names.remove(MANIFEST)  # An earlier release wrote the variables' values in it.
     figures = sorted(directory.glob("figures/[!.]*"))
     if results.points and withholds(results):
-        # The report embeds the figures, and the manifest quotes what was read from the logs.
-        names = ["results.csv", COMPARISONS] + ["config.yaml"] * (
-            not manifest["options"]["patients"]
-        )
-        is_known = all("." not in part["figure"] for part in manifest["parts"].values())
-        figures = [file for file in figures if is_known and not file.name.startswith("patient_")]
+        # Figures show small groups and sites, and the manifest quotes what was read from the logs.
+        has_few = any(is_too_small(results, row) for row in _rows(results))
+        names, figures = ["results.csv", COMPARISONS] * (not has_few), []
+        names += ["config.yaml"] * (not manifest["options"]["patients"])
     return [file for file in [*(directory / name for name in names), *figures] if file.is_file()]
