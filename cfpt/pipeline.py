@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from hashlib import sha256
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from cfpt.data import Cohorts, Episodes
 from cfpt.envs.base import Environment
 from cfpt.envs.task import Task
 from cfpt.errors import InputError
-from cfpt.evaluation.options import Evaluation
+from cfpt.evaluation.options import Estimator, Evaluation
 from cfpt.evaluation.scoring import Scoring, parts_to_fit
 from cfpt.findings.schema import Findings
 from cfpt.judge.candidates import MethodFits
@@ -20,6 +20,7 @@ from cfpt.judge.judgement import check_design
 from cfpt.methods.base import Fit, Job, Method, Weights
 from cfpt.methods.fitting import as_seen, fit_all
 from cfpt.models.encoding import encoded
+from cfpt.policies.practice import CurrentPractice
 from cfpt.policies.saved import SavedPolicy
 from cfpt.policies.table import policy_table, rule_table
 from cfpt.policies.tabular import TabularPolicy
@@ -63,7 +64,9 @@ class Result:
 
     def policy_table(self) -> pd.DataFrame:
         """A row per state: the recommended action and the logged steps behind it. A rule on raw
-        readings has its own rows instead."""
+        readings has its own rows instead, and keeping current practice has none."""
+        if isinstance(self.fit.policy, CurrentPractice):
+            return pd.DataFrame(columns=["state", "action", "probability"])
         if self.fit.extras.rule and self.cohorts.space.readings:
             return rule_table(self.fit.extras.rule, self.cohorts)
         return policy_table(self.fit.policy, encoded(self.cohorts))
@@ -80,10 +83,12 @@ class Result:
         with rc_context(figures.RC):
             sections.draw(found, page)
         with page.folded("Side estimates"):
-            names = [name for name in self.scores if f"{name}_low" in self.scores]
-            rows = [[self.scores[name + end] for end in ("", "_low", "_high")] for name in names]
-            remarks = [found.doubts.get(name, "") for name in names]
-            table = {"Estimate": names, "Return": map(figures.in_text, rows), "Doubt": remarks}
+            names = [name for name in get_args(Estimator) if name in self.scores]
+            table = {
+                "Estimate": names,
+                "Return": [f"{self.scores[name]:+.3f}" for name in names],
+                "Doubt": [found.doubts.get(name, "") for name in names],
+            }
             page.table("estimates", pd.DataFrame(table), "", "")
         return page.html("cfpt")
 
@@ -191,7 +196,7 @@ def row_of(name: str, env: Environment, method: Method, result: Result) -> dict[
     return {
         **dict.fromkeys(LEADING_COLUMNS, np.nan),
         "baseline": name,
-        "seed": result.cohorts.seed,
+        "seed": result.task.cohorts.seed,
         "n_target": len(result.cohorts.target),
         **env.result_columns(),
         **result.weights.used_by(method),

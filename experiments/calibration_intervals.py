@@ -1,4 +1,4 @@
-"""How often each 95% interval holds the saved policy's true value."""
+"""How often the 95% interval holds the saved policy's true value, and each estimator's error."""
 
 import pandas as pd
 
@@ -15,21 +15,20 @@ def draw(part: PartResults, page: Page) -> None:
     for (world, size), rows in part.rows.groupby(["variant", "n_target"], sort=False):
         line = {
             "World": f"{world}, {size:,}",
-            "Value": f"{_holds(rows, 'value').mean():.0%}",
+            "Value": f"{_holds(rows).mean():.0%}",
             "Cannot tell": (rows["verdict"] == "cannot tell").sum(),
             "Width": f"{(rows['value_high'] - rows['value_low']).mean():.2f}",
             "Error": f"{(rows['value'] - rows['true_reward']).abs().mean():.3f}",
         }
         for name in filter(rows.__contains__, _ESTIMATORS):
-            given = rows[rows[name].notna()]
-            line[style.SCORE_NAMES[name]] = f"{_holds(given, name).sum()} of {len(given)}"
+            line[style.SCORE_NAMES[name]] = f"{(rows[name] - rows['true_reward']).abs().mean():.3f}"
         lines.append(line)
     caption = (
         "By world and target episodes, over methods and seeds. Width and absolute error are means, "
-        "for value. Each estimator counts on every run where it gave a number."
+        "for value. The other estimators have no interval, so their mean absolute errors follow."
     )
     page.table(f"{part.name}_table", pd.DataFrame(lines), "Intervals that hold the truth", caption)
 
 
-def _holds(rows: pd.DataFrame, score: str) -> pd.Series:
-    return rows["true_reward"].between(rows[f"{score}_low"], rows[f"{score}_high"])
+def _holds(rows: pd.DataFrame) -> pd.Series:
+    return rows["true_reward"].between(rows["value_low"], rows["value_high"])

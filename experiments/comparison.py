@@ -9,7 +9,7 @@ from cfpt import published
 from cfpt.evaluation.intervals import Interval, across_seeds
 from cfpt.experiments import ranking, style
 from cfpt.experiments.page import Page
-from cfpt.experiments.settings import named, paper_row, sign_of
+from cfpt.experiments.settings import named, paper_row, rankable, sign_of
 from cfpt.findings.schema import Findings
 from cfpt.runs.results import PartResults
 
@@ -30,15 +30,17 @@ def draw(
 
 def _verdicts(part: PartResults, page: Page) -> None:
     lines, failures = [], dict[str, str]()
-    judged = (entry for entry in settings(part) if entry[2]["value"].notna().all())
-    for name, _, rows in sorted(
-        judged, key=lambda entry: -sign_of(part.rows) * entry[2]["value"].mean()
-    ):
+    judged = [entry for entry in settings(part) if entry[2]["value"].notna().all()]
+    known = [entry for entry in judged if len(rankable(entry[2]))]
+    known.sort(key=lambda entry: -sign_of(part.rows) * entry[2]["value"].mean())
+    for name, _, rows in [*known, *(entry for entry in judged if rankable(entry[2]).empty)]:
         gamma = rows["gamma"].astype(float).min()
         lines.append(
             {
                 "Method": name,
-                "Value": style.interval_text(score_interval(rows, "value")),
+                "Value": style.interval_text(score_interval(rows, "value"))
+                if len(rankable(rows))
+                else "",
                 "Verdict": " / ".join(rows["verdict"].unique()),
                 "Gamma": "" if np.isnan(gamma) else f"{gamma:.2f}",
             }
@@ -70,10 +72,12 @@ def is_one_data_set(rows: pd.DataFrame) -> bool:
 
 
 def score_interval(rows: pd.DataFrame, score: str) -> Interval:
-    """Across seeds if each drew its own data; for one data set, the bootstrap interval."""
-    if is_one_data_set(rows) and f"{score}_low" in rows:
-        return Interval(*rows[[score, f"{score}_low", f"{score}_high"]].astype(float).mean())
-    return across_seeds(rows[score])
+    """Across seeds if each drew its own data. On one data set, only `value` has an interval."""
+    if not is_one_data_set(rows):
+        return across_seeds(rows[score])
+    if score == "value":
+        return Interval(*rows[["value", "value_low", "value_high"]].astype(float).mean())
+    return across_seeds([rows[score].astype(float).mean()])
 
 
 def _scores(rows: pd.DataFrame) -> list[str]:
@@ -86,8 +90,8 @@ def caption(rows: pd.DataFrame) -> str:
     if not is_one_data_set(rows):
         return f"{style.seeds_note(rows)} Estimates from the log are {scored}."
     if "value" in rows:
-        return f"Value is of the saved policy. The others are {scored}. All intervals are 95%."
-    return f"One data set. Estimates from the log are {scored}, with 95% bootstrap intervals."
+        return f"Value is of the saved policy, with a 95% interval. The others are {scored}."
+    return f"One data set. Estimates from the log are {scored}."
 
 
 def table(

@@ -10,7 +10,7 @@ from cfpt.evaluation.intervals import Interval, across_seeds
 from cfpt.evaluation.ranking import against
 from cfpt.experiments import style
 from cfpt.experiments.page import Page
-from cfpt.experiments.settings import named, paper_row, score_of, sign_of, varying
+from cfpt.experiments.settings import named, paper_row, rankable, score_of, sign_of, varying
 from cfpt.report.figures import shortened
 from cfpt.runs.results import PartResults
 
@@ -22,7 +22,10 @@ _SHORT_NAME = 18  # Leaves room on a terminal's line for two intervals.
 
 def draw(part: PartResults, page: Page, in_terminal: bool = True) -> None:
     score = score_of(part.rows)
-    rows = named(part)[part.rows[score].notna()]
+    scored = named(part)[part.rows[score].notna()]
+    rows, n_settings = rankable(scored), scored["setting"].nunique()
+    if n_settings > 1 and (guesses := n_settings - rows["setting"].nunique()):
+        page.note(f"Not ranked, as the log cannot tell: {guesses:,} of {n_settings:,} settings.")
     if rows["setting"].nunique() < 2:
         return
     tables = [t for own in _problems(part, rows) if len(t := _ranked(part, own, score)) > 1]

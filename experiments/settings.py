@@ -5,6 +5,7 @@ import pandas as pd
 from cfpt import published
 from cfpt.envs.sepsis import Sepsis
 from cfpt.experiments import style
+from cfpt.judge.verdict import CANNOT_TELL
 from cfpt.runs.results import PartResults
 
 
@@ -32,6 +33,13 @@ def named(part: PartResults, besides: tuple[str, ...] = ()) -> pd.DataFrame:
 def score_of(rows: pd.DataFrame) -> str:
     present = (s for s in ("true_reward", "value", "fqe", "cfpe", "wdr", "pdwis") if s in rows)
     return next((score for score in present if rows[score].notna().any()), "wis")
+
+
+def rankable(rows: pd.DataFrame) -> pd.DataFrame:
+    """Without the settings whose estimate from the log is only a guess on some seed."""
+    if "verdict" not in rows or score_of(rows) == "true_reward":
+        return rows
+    return rows[~rows["point"].isin(rows["point"][rows["verdict"] == CANNOT_TELL])]
 
 
 def sign_of(rows: pd.DataFrame) -> int:

@@ -9,7 +9,7 @@ from matplotlib.colors import Normalize
 
 from cfpt.experiments import comparison, ranking, style
 from cfpt.experiments.page import Page
-from cfpt.experiments.settings import named, score_of, sign_of
+from cfpt.experiments.settings import named, rankable, score_of, sign_of
 from cfpt.runs.results import PartResults
 
 _MOST_HEAT_MAP_ROWS = 12
@@ -21,7 +21,7 @@ def draw(part: PartResults, page: Page) -> None:
         comparison.draw(part, page)
     else:
         ranking.draw(part, page)
-    if _tuned_axes(part) or not is_small:
+    if (_tuned_axes(part) or not is_small) and len(rankable(part.rows)):
         _heat_maps(part, page)
         best_settings(part, page, "best_settings", in_terminal=False)
         if score_of(part.rows) == "true_reward":
@@ -41,7 +41,7 @@ def _problems(part: PartResults) -> list[tuple[dict[str, object], pd.DataFrame, 
     fixed = [axis for axis in fixed if axis not in ("seed", "seeds")]
     return [
         (dict(zip(fixed, values, strict=True)), rows, [a for a in tuned if rows[a].notna().all()])
-        for values, rows in part.rows.groupby(fixed, sort=False, dropna=False)
+        for values, rows in rankable(part.rows).groupby(fixed, sort=False, dropna=False)
     ]
 
 
@@ -77,8 +77,6 @@ def best_settings(part: PartResults, page: Page, name: str, in_terminal: bool = 
         if is_oracle
         else "The best of many estimates is too hopeful; experiment=select guards against that."
     )
-    if score == "value" and not part.rows["checks_passed"].all():
-        caption += " Warning: checks failed for some settings, whose values cannot be believed."
     if part.rows["seed"].nunique() > 1:
         caption += " The last columns choose on the first half of the seeds and score on the rest."
     else:

@@ -77,7 +77,8 @@ def _estimates(part: PartResults, report: Findings, page: Page) -> None:
     remarks["true_reward"] = "An oracle's: only a simulator has it."
     lines = [
         {
-            "Estimate": name + f" (ESS {first['ess']:.0f})" * (score == "wis"),
+            "Estimate": name
+            + f" (ESS {first['ess']:.0f})" * (score == "wis" and pd.notna(first["ess"])),
             "Return": style.interval_text(comparison.score_interval(rows, score)) or "n/a",
             "Remark": remarks.get(score, ""),
         }

@@ -26,15 +26,15 @@ _MOSTLY = 0.75  # Weights for loss average 1, unless some patients had no chance
 
 def informative(record: Record) -> Bool[np.ndarray, " steps"]:
     """Not the steps of an arm whose known outcomes cannot make up for its lost patients: the model
-    of loss could only guess theirs."""
+    of loss could only guess theirs. Nor those that a garbled reading leaves confounded."""
     log = record.log
     if (lost := record.follow_up.lost).all() or not lost.any():
-        return ~lost[log.episode]
+        return ~lost[log.episode] & ~log.is_garbled
     first = log.action[log.bounds[:-1]]
     weight = np.multiply.reduceat(record.completed.observed, log.bounds[:-1])
     is_known = np.bincount(first, weight) > _MOSTLY * np.bincount(first)
     is_known[[each.who for each in record.unfollowed if isinstance(each.who, int)]] = False
-    return is_known[first][log.episode]
+    return is_known[first][log.episode] & ~log.is_garbled
 
 
 def is_yes_or_no(record: Record) -> bool:

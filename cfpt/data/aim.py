@@ -6,7 +6,6 @@ from typing import Literal, NamedTuple, TypeVar
 import numpy as np
 
 Amount = TypeVar("Amount", float, np.ndarray)
-MISMATCH = "mismatch"  # The name of the caution that a source is in other words or units.
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,6 @@ class Caution(NamedTuple):
     finding: str
     advice: str
     is_fatal: bool = False
-    column: str = ""  # The state column that it is about, if it is about one.
 
     def __str__(self) -> str:
         return f"{self.finding} {self.advice}"

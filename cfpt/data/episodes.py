@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from cfpt.data.counts import Counts
 from cfpt.data.follow_up import End, FollowUp, by_visit
@@ -35,6 +35,7 @@ class Episodes:
         cluster: Episodes with the same number, such as one clinic's, are held out together.
         follow_up: When each patient was at risk, from the reader of logs.
         site: Each episode's hospital, if there are several.
+        garbled: The steps at which a reading that the clinicians saw was miswritten.
     """
 
     state: Int[np.ndarray, " steps"]
@@ -50,6 +51,7 @@ class Episodes:
     cluster: Int[np.ndarray, " episodes"] | None = None
     follow_up: FollowUp | None = None  # From the reader. Get it through `followed`.
     site: Shaped[np.ndarray, " episodes"] | None = None
+    garbled: Bool[np.ndarray, " steps"] | None = None
 
     @staticmethod
     def none() -> "Episodes":
@@ -92,6 +94,10 @@ class Episodes:
         for steps in self.steps_by_time[:0:-1]:
             rest[steps - 1] += rest[steps]
         return rest
+
+    @property
+    def is_garbled(self) -> Bool[np.ndarray, " steps"]:
+        return np.zeros(len(self.state), bool) if self.garbled is None else self.garbled
 
     @property
     def first_states(self) -> Int[np.ndarray, " episodes"]:
@@ -159,6 +165,7 @@ class Episodes:
             None if self.cluster is None else self.cluster[episodes],
             self.follow_up and self.follow_up.take(episodes),
             None if self.site is None else self.site[episodes],
+            None if self.garbled is None else self.garbled[steps],
         )
 
     @cached_property

@@ -18,6 +18,12 @@ def canonical(label: Any) -> str:
     return "0" if text == "-0" else text
 
 
+def folded(label: str) -> str:
+    """Without what people vary when they type the same word: case, separators, a full stop."""
+    bare = unicodedata.normalize("NFKC", label).casefold().rstrip(".\0")
+    return re.sub(r"[\s_]+|(?<=[^\W\d])-(?=[^\W\d])", " ", bare)
+
+
 def natural_order(label: str) -> tuple[int, float, str]:
     """Sorts numbers by value, then words such as low and high by degree, then other text."""
     if re.fullmatch(r"[+-]?\d+(\.\d+)?", label):

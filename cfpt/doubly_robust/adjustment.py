@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from cfpt.data import Cohorts
+from cfpt.data import Cohorts, Episodes
 from cfpt.data.claims import Check
 from cfpt.data.splits import own_source
 from cfpt.doubly_robust import hidden_states
@@ -22,6 +22,17 @@ def needs_hidden_states(cohorts: Cohorts) -> bool:
     return is_testable and bool(cohorts.derive(on_history)[1])
 
 
+def joins_source(cohorts: Cohorts) -> bool:
+    """Whether the judge's check of history looks at the source too."""
+    is_tested = check_size(cohorts.target).passed and not cohorts.randomised
+    return is_tested and len(cohorts.target) < len(cohorts.target.state) < _ENOUGH_STEPS
+
+
+def sample_of(log: Episodes) -> Episodes:
+    order = np.random.default_rng(0).permutation(len(log))
+    return log.take(order[: log.lengths[order].cumsum().searchsorted(_ENOUGH_STEPS) + 1])
+
+
 def on_history(cohorts: Cohorts) -> tuple[Check, list[Nuisances]]:
     """Where hidden states explain a trace of the past, also the models that adjust for them."""
     target = cohorts.derive(target_nuisances).propensity
@@ -30,8 +41,7 @@ def on_history(cohorts: Cohorts) -> tuple[Check, list[Nuisances]]:
         return Check("history", True, finding), []
     propensities, source = [target], cohorts.derive(own_source)
     if len(cohorts.target.state) < _ENOUGH_STEPS and len(source):
-        order = np.random.default_rng(0).permutation(len(source))
-        some = source.take(order[: source.lengths[order].cumsum().searchsorted(_ENOUGH_STEPS) + 1])
+        some = sample_of(source)
         if check_size(some).passed and some.lengths.max() > 1:
             propensities.append(nuisances_of(Record(cohorts.space, some, cohorts.seed)).propensity)
     if (trace := trace_in(propensities)).is_found:

@@ -14,13 +14,22 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from cfpt.data import Episodes, FollowUp
-from cfpt.data.claims import Check
+from cfpt.data.claims import Check, Interval
 from cfpt.data.deriving import Deriving
 from cfpt.data.splits import units_of
 from cfpt.doubly_robust.diagnostics import FEWEST_CLUSTERS, is_clear
 from cfpt.doubly_robust.nuisances import Advice, Advised, Nuisances, Scored
 from cfpt.doubly_robust.propensity import forest
-from cfpt.doubly_robust.scores import Estimate, PerStep, effective_size, estimate
+from cfpt.doubly_robust.scores import (
+    RISK,
+    Estimate,
+    PerEpisode,
+    PerStep,
+    effective_size,
+    estimate,
+    skewed_interval,
+    skewness,
+)
 from cfpt.policies.base import Policy
 from cfpt.regressors.ridge import Ridge, held_out_mean
 
@@ -33,6 +42,7 @@ _LEAST_MEAN = 0.9  # Honest weights average 1.
 _MOST_UNMODELLED = 0.1  # Of steps: as much as the weights may lose.
 _SLIGHT_UNTRIED = 0.01  # Of decisions. A value is only guessed where the advice was never tried.
 _FEW_OUTCOMES = 5  # A binary or short ordinal outcome.
+_SKEWED = 1  # The usual mark of a highly skewed distribution (Bulmer 1979).
 _SLIGHT_MISFIT = 0.02  # Our choice. Every model is slightly wrong, and a large log can show it.
 _ROUNDING = 1e-6  # Of single precision, which must never pass for a gain.
 _MOST_STEPS = 30_000  # A budget of time.
@@ -126,17 +136,52 @@ class HeldOut(Deriving):
         return np.where(self.covered, self.follow_up.early.rest * gains, np.nan)
 
     def gain(self, basis: Basis, share: float = 1) -> Estimate:
-        return self._estimate(self.gains(basis, share), basis, share)
+        found = self._estimate(self.gains(basis, share), basis, share)
+        return found._replace(error=max(found.error, share * self._pooled_error(basis, 1)))
 
-    def value(self, basis: Basis) -> Estimate:
+    def value(self, basis: Basis, risk: float = RISK) -> Interval:
         """Practice's value, which every patient speaks to, plus the gain."""
         gains = self.gains(basis)
         mean = np.nanmean(gains, axis=1, keepdims=True)
-        early, practice = self.follow_up.early, np.array([each.practice for each in self.nuisances])
-        scores = early.overall(0) + early.rest * practice
-        scores += mean + np.nan_to_num(gains - mean) / self.covered.mean()
+        scores = self._practice + mean + np.nan_to_num(gains - mean) / self.covered.mean()
         found = self._estimate(scores, basis, 1)
-        return found._replace(error=float(np.hypot(found.error, early.error(found.mean))))
+        error = max(found.error, self._pooled_error(basis, 0))
+        return self._interval(found._replace(error=error), scores[0], risk)
+
+    @cached_property
+    def practice_value(self) -> Interval:
+        return self._interval(estimate(self._practice, units_of(self.log)), self._practice[0], RISK)
+
+    @cached_property
+    def _practice(self) -> Scores:
+        early = self.follow_up.early
+        return early.overall(0) + early.rest * np.array([each.practice for each in self.nuisances])
+
+    def _interval(self, found: Estimate, scores: PerEpisode, risk: float) -> Interval:
+        error = float(np.hypot(found.error, self.follow_up.early.error(found.mean)))
+        totals = np.bincount(units_of(self.log), scores - scores.mean())
+        skew = skewness(totals) / np.sqrt(len(totals)) * self._is_skewed
+        low, high = (skewed_interval(found._replace(error=error), skew, r) for r in (risk, RISK))
+        return low._replace(high=high.high)
+
+    @cached_property
+    def _is_skewed(self) -> bool:
+        returns = self.log.returns[~self.follow_up.lost]
+        return len(self.known_returns) > _FEW_OUTCOMES and abs(skewness(returns)) > _SKEWED
+
+    def _pooled_error(self, basis: Basis, of_practice: int) -> float:
+        """A small arm that missed the long tail seems both better and surer than it is. So the
+        error is no less than if all arms varied alike (Angrist and Pischke 2009, chapter 8)."""
+        log, nuisances = self.log, self.nuisances[0]
+        if not self._is_skewed or len(log) < len(log.state) or log.cluster is not None:
+            return 0.0
+        ratio, observed = nuisances.ratio(self.advice), nuisances.completed.observed
+        kept = self.covered & (observed > 0)
+        residual = self.scored(basis)[0].residual[kept]
+        arm = np.unique_inverse(2 * log.action[kept] + (ratio[kept] > 0))[1]
+        residual = residual - (np.bincount(arm, residual) / np.bincount(arm))[arm]
+        leverage = np.linalg.norm((observed * (ratio - of_practice))[kept]) / self.covered.sum()
+        return float(residual.std() * leverage * self.follow_up.early.rest) if kept.any() else 0.0
 
     @cached_property
     def known_returns(self) -> Float[np.ndarray, " distinct"]:

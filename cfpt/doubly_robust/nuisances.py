@@ -82,6 +82,7 @@ class Nuisances:
     # In place of the record's own, to see whether a gain holds on another reading of the log.
     other_losses: Completed | None = field(default=None, kw_only=True)
     other_chances: PerStep | None = field(default=None, kw_only=True)
+    other_garbled: Bool[np.ndarray, " steps"] | None = field(default=None, kw_only=True)
     # Other hospitals' forecast of the outcome, as one more term (Schuler et al. 2022).
     prognosis: PerStep | None = field(default=None, kw_only=True)
     has_hidden_states: ClassVar[bool] = False
@@ -89,6 +90,10 @@ class Nuisances:
     @property
     def completed(self) -> Completed:
         return self.other_losses or self.record.completed
+
+    @property
+    def _garbled(self) -> Bool[np.ndarray, " steps"]:
+        return self.record.log.is_garbled if self.other_garbled is None else self.other_garbled
 
     @cached_property
     def practice(self) -> PerEpisode:
@@ -98,7 +103,8 @@ class Nuisances:
 
     def ratio(self, advice: Advice) -> PerStep:
         chance = self.propensity.of_taken if self.other_chances is None else self.other_chances
-        return advice[self.record.taken > 0] / chance
+        # What drove a garbled step's action is lost, so the policy leaves that step as it was.
+        return np.where(self._garbled, 1, advice[self.record.taken > 0] / chance)
 
     def weights(self, advice: Advice, share: float = 1) -> PerStep:
         """Importance weights, with the advice followed at a random `share` of decisions. A step's
@@ -158,7 +164,8 @@ class Nuisances:
             for fold, slopes in enumerate(fitted.by_fold):
                 held = record.fold == fold
                 values[held, action] = mean + record.terms[held] @ slopes
-        return values[record.taken > 0] - (advised.advice * values).sum(axis=1)
+        lead = values[record.taken > 0] - (advised.advice * values).sum(axis=1)
+        return lead * ~self._garbled
 
     def _model(self, advised: Advised, ratio: PerStep) -> OutcomeModel:
         blocks = [self.record.terms, self._clock, advised.terms, self._lent]

@@ -77,6 +77,20 @@ class Estimate(NamedTuple):
         return Interval(self.mean, self.mean - self.margin(risk), self.mean + self.margin(risk))
 
 
+def skewness(values: Float[np.ndarray, " units"]) -> float:
+    centred = values - values.mean()
+    return float(np.mean(centred**3) / (centred.std() ** 3 or 1))
+
+
+def skewed_interval(found: Estimate, skew: float, risk: float = RISK) -> Interval:
+    """Hall's (1992) transformation, for a mean with this skewness. It only ever widens the t
+    interval, since a sample that missed the tail understates the skewness too."""
+    t = found.margin(risk) / (found.error or 1)
+    reach = 3 / abs(skew) * (1 - np.cbrt(1 - abs(skew) * (t + abs(skew) / 6))) if skew else t
+    below, above = (t, reach) if skew > 0 else (reach, t)
+    return Interval(found.mean, found.mean - below * found.error, found.mean + above * found.error)
+
+
 def estimate(
     scores: Float[np.ndarray, "draws episodes"], unit: Int[np.ndarray, " episodes"]
 ) -> Estimate:

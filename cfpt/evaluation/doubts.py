@@ -11,9 +11,7 @@ from cfpt.judge.verdict import Judgement
 # These only word a note beside a side estimate. No figure or verdict depends on them.
 _FEW_EPISODES = 50
 _LEAST_MEAN_WEIGHT = 0.7  # Honest weights average 1.
-_MANY_LOST = 0.02
 _MUCH_UNSUPPORTED = 0.02
-_NARROWEST = 0.7  # As a share of the headline interval, which rests on more data.
 _WEIGHTED = ("wis", "pdwis")
 
 
@@ -22,34 +20,26 @@ def doubts(
 ) -> dict[str, str]:
     """The first reason that applies to each estimator."""
     target, value = cohorts.target, judgement.shown_value
-    is_lossy = judgement.held_out.follow_up.lost.mean() > _MANY_LOST
     failed = [check.name for check in judgement.failed if check.name not in ("overlap", "size")]
 
     def reason(name: str) -> str | None:
-        low, high = scores[f"{name}_low"], scores[f"{name}_high"]
         is_weighted = name in _WEIGHTED
         if failed:
             return f"the check of {' and '.join(failed)} failed"
         if not scores["folds"]:
             return "it scores the episodes that the policy was fitted on"
-        if name == "cfpe":
-            return "its interval leaves out the luck of its model"
         if judgement.has_hidden_states and not (is_weighted and target.propensity is not None):
             return (
                 "it takes the logged state for the whole patient, and the logs show hidden states"
             )
         if is_weighted and (found := _of_weights(scores)):
             return found
-        if not is_weighted and is_lossy:
-            return "its table of transitions does not allow for the patients who were lost"
         if not is_weighted and scores.get("cfpe_unsupported", 0) > _MUCH_UNSUPPORTED:
             return "it counts actions with no data as the worst outcome, and the policy takes many"
         if judgement.failed:
             return "too few patients followed the policy for any estimate"
-        if not low <= value.mean <= high:
+        if not value.low <= scores[name] <= value.high:
             return "it scores policies fitted on part of the log, and disagrees with value"
-        if high - low < _NARROWEST * (value.high - value.low):
-            return "its interval is narrower than these logs allow for the saved policy"
         return None
 
     present = (name for name in estimators if not np.isnan(scores.get(name, np.nan)))

@@ -1,17 +1,18 @@
 """Tabular fitted Q evaluation: backward induction over the horizon, so it always ends.
 
 Rewards are not discounted. As in planning, an action with no data pays the worst reward and ends
-the episode. A step whose next state is unknown still counts toward the mean reward.
+the episode. A step whose next state is unknown still counts toward the mean reward, unless its
+weight for loss to follow-up is 0.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy.sparse import csr_array
 
 from cfpt.data import UNKNOWN, Episodes, Space
-from cfpt.evaluation.intervals import Statistic
+from cfpt.doubly_robust.scores import PerStep
 
 _SETTLED = 1e-13
 
@@ -24,51 +25,35 @@ class StepValues(NamedTuple):
     v_after: Float[np.ndarray, " steps"]
 
 
-def _tally(
-    rows: Int[np.ndarray, " n"],
-    columns: Int[np.ndarray, " n"],
-    shape: tuple[int, int],
-    values: Float[np.ndarray, " n"] | None = None,
-) -> csr_array:
-    return csr_array((np.ones(len(rows)) if values is None else values, (rows, columns)), shape)
+def _model(
+    episodes: Episodes, space: Space, weight: PerStep
+) -> tuple[csr_array, Float[np.ndarray, "states actions"]]:
+    """The chance of each next state by pair of state and action, and each pair's reward."""
+    n_pairs = space.n_states * space.n_actions
+    pairs = episodes.state.astype(np.int64) * space.n_actions + episodes.action
+    known = (episodes.next_state != UNKNOWN) & (weight > 0)
+    chance = weight[known] / np.bincount(pairs[known], weight[known], n_pairs)[pairs[known]]
+    moves = pairs[known], episodes.next_state[known]
+    paid, visits = (
+        np.bincount(pairs, each, n_pairs) for each in (weight * episodes.reward, weight)
+    )
+    reward = np.divide(
+        paid, visits, out=np.full(n_pairs, float(space.worst_reward)), where=visits > 0
+    )
+    return csr_array((chance, moves), (n_pairs, space.n_states)), reward.reshape(space.n_states, -1)
 
 
-def _ratio(top: np.ndarray, bottom: np.ndarray, empty: float = 0) -> np.ndarray:
-    return np.divide(top, bottom, out=np.full(top.shape, float(empty)), where=bottom > 0)
-
-
-def fqe(episodes: Episodes, space: Space, policy: Float[np.ndarray, "states actions"]) -> Statistic:
+def fqe(
+    episodes: Episodes, space: Space, policy: Float[np.ndarray, "states actions"], weight: PerStep
+) -> float:
     """The policy's value from the episodes' first states, on the model that they estimate."""
-    n_states, n_episodes = space.n_states, len(episodes)
-    used = policy[episodes.state, episodes.action] > 0
-    episode, reached = episodes.episode[used], episodes.next_state[used]
-    pair_keys = episodes.state[used].astype(np.int64) * space.n_actions + episodes.action[used]
-    pairs, pair = np.unique(pair_keys, return_inverse=True)
-    known = reached != UNKNOWN
-    edges, edge = np.unique(pair[known] * n_states + reached[known], return_inverse=True)
-    edge_pair, edge_state = np.divmod(edges, n_states)
-
-    visits = _tally(pair, episode, (len(pairs), n_episodes))
-    rewards = _tally(pair, episode, visits.shape, episodes.reward[used])
-    continued = _tally(pair[known], episode[known], visits.shape)
-    moves = _tally(edge, episode[known], (len(edges), n_episodes))
-    shape = (n_states, len(pairs))
-    choice = _tally(pairs // space.n_actions, np.arange(len(pairs)), shape, policy.ravel()[pairs])
-    choice_by_edge = choice[:, edge_pair]
-    no_data = (policy.sum(axis=1) - choice.sum(axis=1)) * ~space.terminal * space.worst_reward
-
-    def statistic(resample: Float[np.ndarray, "resamples episodes"]) -> np.ndarray:
-        weights = resample.T
-        reward = choice @ _ratio(rewards @ weights, visits @ weights) + no_data[:, None]
-        probability = _ratio(moves @ weights, (continued @ weights)[edge_pair])
-        values = np.zeros_like(reward)
-        for _ in range(space.horizon):
-            previous, values = values, reward + choice_by_edge @ (probability * values[edge_state])
-            if np.abs(values - previous).max() <= _SETTLED * np.abs(values).max():
-                break
-        return (weights * values[episodes.first_states]).sum(axis=0) / weights.sum(axis=0)
-
-    return statistic
+    (kernel, reward), values = _model(episodes, space, weight), np.zeros(space.n_states)
+    for _ in range(space.horizon):
+        q = reward + (kernel @ values).reshape(policy.shape)
+        previous, values = values, (policy * q).sum(axis=1) * ~space.terminal
+        if np.abs(values - previous).max() <= _SETTLED * np.abs(values).max():
+            break
+    return float(values[episodes.first_states].mean())
 
 
 def step_values(
@@ -76,20 +61,14 @@ def step_values(
     space: Space,
     policy: Float[np.ndarray, "states actions"],
     chosen: Float[np.ndarray, "steps actions"],
+    weight: PerStep,
 ) -> StepValues:
     """Values along `episodes` of `policy`, on the model that they estimate.
 
     `chosen` is the evaluated policy at each step, which differs from `policy` if it has memory.
     After a cut, the model supplies the value of the rest of the horizon.
     """
-    counts, n_pairs = episodes.counts, policy.size
-    rows = counts.state * space.n_actions + counts.action
-    probability = counts.count / np.bincount(rows, counts.count, n_pairs)[rows]
-    kernel = _tally(rows, counts.next_state, (n_pairs, space.n_states), probability)
-    pairs = episodes.state.astype(np.int64) * space.n_actions + episodes.action
-    totals = np.bincount(pairs, episodes.reward, n_pairs), np.bincount(pairs, minlength=n_pairs)
-    reward = _ratio(*totals, empty=space.worst_reward).reshape(policy.shape)
-
+    kernel, reward = _model(episodes, space, weight)
     result = StepValues(*np.zeros((3, len(episodes.state))))
     values = np.zeros(space.n_states)
     for time in reversed(range(space.horizon)):

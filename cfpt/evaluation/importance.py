@@ -6,7 +6,6 @@ from jaxtyping import Float
 from cfpt.data import Episodes, Space
 from cfpt.doubly_robust.scores import PerStep, effective_size
 from cfpt.errors import InputError
-from cfpt.evaluation.intervals import Statistic, mean_of
 
 
 def propensities(episodes: Episodes, space: Space) -> PerStep:
@@ -50,58 +49,44 @@ def mean_weight(episodes: Episodes, log_weight: PerStep) -> float:
     return float(np.exp(np.minimum(log_weight[episodes.last_steps], 500)).mean())
 
 
-def wis(episodes: Episodes, log_weight: PerStep) -> Statistic:
+def wis(episodes: Episodes, log_weight: PerStep) -> float:
     """sum_i w_i G_i / sum_i w_i; missing if every weight is 0."""
     weight = _final_weights(episodes, log_weight)
-    if not weight.any():
-        return _missing
-    return lambda resample: resample @ (weight * episodes.returns) / (resample @ weight)
+    return float(weight @ episodes.returns / weight.sum()) if weight.any() else np.nan
 
 
-def per_decision_wis(episodes: Episodes, log_weight: PerStep) -> Statistic:
+def per_decision_wis(episodes: Episodes, log_weight: PerStep) -> float:
     """sum_t sum_i w_it r_it / sum_i w_it; missing if the weights die out before the end."""
     if not _final_weights(episodes, log_weight).any():
-        return _missing
+        return np.nan
     return _per_decision(episodes, log_weight, episodes.reward)
 
 
 def weighted_doubly_robust(
     episodes: Episodes, log_weight: PerStep, q: PerStep, v: PerStep, v_after: PerStep
-) -> Statistic:
+) -> float:
     """mean_i V_i0 + sum_t sum_i w_it (r_it + V_i,t+1 - Q_it) / sum_i w_it.
 
     This is Thomas and Brunskill's WDR (ICML 2016). Where the weights die out, the model's
     values stand uncorrected.
     """
-    start = mean_of(v[episodes.bounds[:-1]])
     correction = _per_decision(episodes, log_weight, episodes.reward + v_after - q)
-    return lambda resample: start(resample) + correction(resample)
+    return float(v[episodes.bounds[:-1]].mean() + correction)
 
 
-def _missing(resample: Float[np.ndarray, "resamples episodes"]) -> Float[np.ndarray, " resamples"]:
-    return np.full(len(resample), np.nan)
-
-
-def _per_decision(episodes: Episodes, log_weight: PerStep, values: PerStep) -> Statistic:
+def _per_decision(episodes: Episodes, log_weight: PerStep, values: PerStep) -> float:
     """An episode that has ended keeps its last weight in later denominators."""
     is_last = episodes.time == episodes.lengths[episodes.episode] - 1
-
-    def statistic(resample: Float[np.ndarray, "resamples episodes"]) -> np.ndarray:
-        total, ended, ended_top = np.zeros(len(resample)), np.zeros(len(resample)), -np.inf
-        for steps in episodes.steps_by_time:
-            steps = steps[log_weight[steps] > -np.inf]
-            if not len(steps):
-                break
-            top = max(log_weight[steps].max(), ended_top)
-            counted = resample[:, episodes.episode[steps]]
-            weight = _scaled(log_weight[steps], top)
-            everyone = counted @ weight + ended * np.exp(ended_top - top)
-            total += counted @ (weight * values[steps]) / everyone
-            if (ending := is_last[steps]).any():
-                final = log_weight[steps[ending]]
-                top = max(final.max(), ended_top)
-                ended = ended * np.exp(ended_top - top) + counted[:, ending] @ _scaled(final, top)
-                ended_top = top
-        return total
-
-    return statistic
+    total, ended, ended_top = 0.0, 0.0, -np.inf
+    for steps in episodes.steps_by_time:
+        steps = steps[log_weight[steps] > -np.inf]
+        if not len(steps):
+            break
+        top = max(log_weight[steps].max(), ended_top)
+        weight = _scaled(log_weight[steps], top)
+        total += weight @ values[steps] / (weight.sum() + ended * np.exp(ended_top - top))
+        if (ending := is_last[steps]).any():
+            final = log_weight[steps[ending]]
+            top = max(final.max(), ended_top)
+            ended, ended_top = ended * np.exp(ended_top - top) + _scaled(final, top).sum(), top
+    return float(total)

@@ -11,12 +11,12 @@ from cfpt.doubly_robust.scores import PerStep
 from cfpt.evaluation import importance
 from cfpt.evaluation.counterfactuals import replay_episodes
 from cfpt.evaluation.fitted_q import fqe, step_values
-from cfpt.evaluation.intervals import Interval, Statistic, bootstrap, mean_of
 from cfpt.evaluation.options import Estimator
 from cfpt.methods.base import Fit
 from cfpt.policies.base import Policy
 from cfpt.policies.tabular import TabularPolicy
 from cfpt.randomness import stream
+from cfpt.regressors.made_good import made_good
 
 # These only decide whether a run warns.
 FEW_EPISODES = 30  # An effective sample size below this is a handful.
@@ -24,7 +24,7 @@ MUCH_UNSUPPORTED = 0.05
 
 
 def counterfactuals_of(
-    fit: Fit, cohorts: Cohorts, draws: int, held_out: bool = False
+    fit: Fit, cohorts: Cohorts, draws: int, observed: PerStep | None = None, held_out: bool = False
 ) -> Episodes | None:
     """`draws` counterfactuals of each target episode in turn, with w = 1 as in CF-PE."""
     if not draws:
@@ -36,6 +36,8 @@ def counterfactuals_of(
     if replayer:
         return replayer(cohorts.target, chosen, fit.policy, rng)
     if isinstance(fit.policy, TabularPolicy):
+        if observed is not None:
+            cohorts = cohorts.with_target(made_good(cohorts.target, observed))
         return replay_episodes(cohorts, chosen, fit.policy, rng)
     return None
 
@@ -46,15 +48,16 @@ def estimate_value(
     policies: Sequence[Policy],
     rollouts: Sequence[Episodes | None],
     estimators: Sequence[Estimator],
-    resamples: int,
-    observed: PerStep | float = 1,
+    observed: PerStep | None = None,
 ) -> dict[str, float | str]:
-    """Each estimate with its interval, pooled over folds; each has its policy and rollouts.
+    """Each estimate, pooled over folds; each has its policy and rollouts. None has an interval,
+    since resampling episodes misses the errors of weights that die out and of a thin model.
 
     `observed` is each step's weight for loss. The estimates are in the user's units.
     """
     target, space = cohorts.target, cohorts.space
     chosen = np.empty(len(target.state))
+    weight = np.ones(len(chosen)) if observed is None else observed
     values = np.empty((3, len(target.state)))
     for fold, policy in zip(folds, policies, strict=True):
         scored, steps = fold.scored.target, target.steps_of(fold.episodes)
@@ -63,13 +66,14 @@ def estimate_value(
         if "wdr" in estimators:
             # Where weights die out the model stands alone, and the training data's would flatter.
             own = fold.scored.space
-            values[:, steps] = step_values(scored, own, policy.by_state(scored, own, along), along)
+            table = policy.by_state(scored, own, along)
+            values[:, steps] = step_values(scored, own, table, along, weight[steps])
     log_weight = importance.log_weights(
-        target, chosen * observed, importance.propensities(target, space)
+        target, chosen * weight, importance.propensities(target, space)
     )
     ess = importance.effective_sample_size(target, log_weight)
 
-    statistics: dict[str, Statistic] = {
+    statistics = {
         "wis": importance.wis(target, log_weight),
         "pdwis": importance.per_decision_wis(target, log_weight),
     }
@@ -85,11 +89,14 @@ def estimate_value(
         statistics["wdr"] = importance.weighted_doubly_robust(target, log_weight, *values)
     tabular = [policy for policy in policies if isinstance(policy, TabularPolicy)]
     if "fqe" in estimators and len(tabular) == len(folds):
-        statistics["fqe"] = _pooled_fqe(folds, tabular)
+        statistics["fqe"] = _pooled_fqe(target, folds, tabular, weight)
     elif "fqe" in estimators:
         notes.append("tabular FQE cannot score a policy with memory or raw readings")
     if present := [episodes for episodes in rollouts if episodes is not None]:
-        statistics["cfpe"] = mean_of(_mean_returns(folds, present, len(target)))
+        # A patient who stayed also stands for those like them who were lost.
+        stayed = np.multiply.reduceat(weight, target.bounds[:-1])
+        returns = _mean_returns(folds, present, len(target))
+        statistics["cfpe"] = float(stayed @ returns / stayed.sum()) if stayed.any() else np.nan
         ends = np.concatenate([episodes.next_state[episodes.last_steps] for episodes in present])
         scores["cfpe_unsupported"] = unsupported = float(np.mean(ends == UNKNOWN))
         if unsupported > MUCH_UNSUPPORTED:
@@ -99,10 +106,7 @@ def estimate_value(
             )
     early = target.followed(space).early
     for name in filter(statistics.__contains__, estimators):
-        rng = stream(cohorts.seed, "bootstrap")
-        interval = bootstrap(statistics[name], len(target), resamples, rng, len(target.state))
-        interval = Interval(*cohorts.aim.shown_interval(*map(early.overall, interval)))
-        scores |= dict(zip((name, f"{name}_low", f"{name}_high"), interval, strict=True))
+        scores[name] = cohorts.aim.shown(early.overall(statistics[name]))
     return scores | {"note": "; ".join(notes)}
 
 
@@ -115,14 +119,11 @@ def _mean_returns(
     return returns
 
 
-def _pooled_fqe(folds: Sequence[Fold], policies: Sequence[TabularPolicy]) -> Statistic:
-    parts = [
-        (fold.episodes, fqe(fold.scored.target, fold.scored.space, policy.probabilities))
-        for fold, policy in zip(folds, policies, strict=True)
+def _pooled_fqe(
+    target: Episodes, folds: Sequence[Fold], policies: Sequence[TabularPolicy], weight: PerStep
+) -> float:
+    values = [
+        fqe(f.scored.target, f.scored.space, p.probabilities, weight[target.steps_of(f.episodes)])
+        for f, p in zip(folds, policies, strict=True)
     ]
-
-    def statistic(resample: Float[np.ndarray, "resamples episodes"]) -> np.ndarray:
-        totals = [part(resample[:, held]) * resample[:, held].sum(axis=1) for held, part in parts]
-        return np.sum(totals, axis=0) / resample.sum(axis=1)
-
-    return statistic
+    return float(np.average(values, weights=[len(fold.episodes) for fold in folds]))

@@ -24,8 +24,8 @@ class Evaluation(Settings):
         estimators: Some of ``"wis"``, ``"pdwis"``, ``"wdr"``, ``"fqe"`` and ``"cfpe"``.
         judge: Whether to give the doubly robust value, the checks and the verdict.
         draws: Counterfactual episodes for each logged one. 0 skips them, and CF-PE.
-        resamples: Bootstrap resamples for an interval.
         rollouts: Fresh simulated episodes for the paper's way of scoring. 0 skips that.
+        resamples: Bootstrap resamples for the interval of their mean.
     """
 
     folds: Index | None = None

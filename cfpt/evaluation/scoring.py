@@ -4,12 +4,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from cfpt.borrowing.sources import sources_of
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.plain import logged_mean
 from cfpt.data.splits import Fold, blocks_as_folds, folds_of
 from cfpt.doubly_robust.held_out import fixed
 from cfpt.doubly_robust.nuisances import target_nuisances
+from cfpt.doubly_robust.scores import PerStep
 from cfpt.envs.task import Task
 from cfpt.evaluation.doubts import doubt_notes, doubts
 from cfpt.evaluation.off_policy import counterfactuals_of, estimate_value
@@ -34,8 +37,12 @@ from cfpt.judge.verdict import Judgement
 from cfpt.methods.base import Fit, Method
 from cfpt.methods.fitting import as_seen
 from cfpt.models.encoding import encoded, encoded_like
+from cfpt.policies.practice import CurrentPractice
 from cfpt.randomness import stream
+from cfpt.regressors.made_good import loss_weights
 from cfpt.regressors.record import target_record
+
+_UNSEEN = "unseen_gain", "unseen_low", "unseen_high"
 
 
 def parts_to_fit(
@@ -62,10 +69,20 @@ class Scoring:
     def method(self) -> Method:
         return self.candidate.method
 
+    @property
+    def keeps_practice(self) -> bool:
+        return isinstance(self.fit.policy, CurrentPractice)
+
     @cached_property
     def counterfactuals(self) -> Episodes | None:
+        if self.keeps_practice:
+            return None
         seen = as_seen(self.method, self.cohorts)
-        return counterfactuals_of(self.fit, seen, self.evaluation.draws)
+        return counterfactuals_of(self.fit, seen, self.evaluation.draws, self._loss_weights)
+
+    @cached_property
+    def _loss_weights(self) -> PerStep | None:
+        return loss_weights(self.cohorts.space, self.cohorts.target, self.cohorts.seed)
 
     @cached_property
     def scores(self) -> dict[str, Any]:
@@ -91,7 +108,7 @@ class Scoring:
         if (judgement := self._judgement) is None:
             return None
         shared = self._doubts, self._transfer, self._borrowing
-        return findings(self.candidate, judgement, *shared, in_full)
+        return findings(self.candidate, judgement, *shared, bool(self.fit.extras.choice), in_full)
 
     @cached_property
     def _judgement(self) -> Judgement | None:
@@ -101,7 +118,8 @@ class Scoring:
 
     @cached_property
     def _transfer(self) -> SourceEffect | None:
-        return source_effect(self.candidate) if self._judgement and not self.task.unseen else None
+        is_wanted = self._judgement and not (self.task.unseen or self.keeps_practice)
+        return source_effect(self.candidate) if is_wanted else None
 
     @cached_property
     def _borrowing(self) -> Borrowing | None:
@@ -122,6 +140,8 @@ class Scoring:
             self.evaluation.folds_for(self.task),
             self.evaluation.estimators_for(self.task),
         )
+        if self.keeps_practice:
+            return dict.fromkeys((*estimators, "ess"), np.nan) | {"note": "", "folds": n_folds}
         scored, folds = self.cohorts, self.cohorts.derive(folds_of, n_folds)
         if (
             self.fit.extras.choice
@@ -142,14 +162,14 @@ class Scoring:
             chances = self.cohorts.derive(target_nuisances).propensity.of_taken[steps]
             scored, tabular = scored.with_target(replace(scored.target, propensity=chances)), folds
         rollouts = [
-            self._held_out_counterfactuals(fit, fold, each.scored)
+            self._held_out_counterfactuals(
+                fit, fold, each.scored, observed[scored.target.steps_of(fold.episodes)]
+            )
             for fit, fold, each in zip(fits, folds, tabular, strict=True)
             if "cfpe" in estimators
         ]
-        policies, resamples = [fit.policy for fit in fits], self.evaluation.resamples
-        estimates = estimate_value(
-            scored, tabular, policies, rollouts, estimators, resamples, observed
-        )
+        policies = [fit.policy for fit in fits]
+        estimates = estimate_value(scored, tabular, policies, rollouts, estimators, observed)
         return estimates | {"folds": n_folds}
 
     @property
@@ -167,40 +187,49 @@ class Scoring:
             fold.scored if training is fold.training else encoded_like(fold.scored, training.space)
         )
 
-    def _held_out_counterfactuals(self, fit: Fit, fold: Fold, tabular: Cohorts) -> Episodes | None:
+    def _held_out_counterfactuals(
+        self, fit: Fit, fold: Fold, tabular: Cohorts, observed: PerStep
+    ) -> Episodes | None:
         if fold.scored is self.cohorts:
             return self.counterfactuals
         scored = fold.scored if self.method.takes_readings else tabular
-        return counterfactuals_of(fit, scored, self.evaluation.draws, held_out=True)
+        weights = None if self._loss_weights is None else observed
+        return counterfactuals_of(fit, scored, self.evaluation.draws, weights, held_out=True)
 
     def _on_the_unseen(self) -> dict[str, float]:
         if (unseen := self.task.unseen) is None:
             return {}
+        if self.keeps_practice:
+            return dict.fromkeys(_UNSEEN, 0.0)
         held_out = fixed([unseen.derive(target_nuisances)], self.candidate.policy_on(self.cohorts))
         gain = held_out.gain(held_out.basis).interval() if held_out.basis else [float("nan")] * 3
-        return dict(zip(("unseen_gain", "unseen_low", "unseen_high"), gain, strict=True))
+        return dict(zip(_UNSEEN, gain, strict=True))
 
     def _on_the_simulator(self) -> dict[str, Any]:
         truth, fit, evaluation = self.task.truth, self.fit, self.evaluation
         if truth is None:
             return {}
-        hospital, seed, policy = (
-            truth.target,
-            self.cohorts.seed,
-            self.candidate.policy_on(self.cohorts),
+        hospital, seed, sees_groups = truth.target, self.task.cohorts.seed, self.method.sees_groups
+        policy, practice = self.candidate.policy_on(self.cohorts), behavior_scores(hospital)
+        scores = (
+            {
+                "true_reward": practice["behavior_reward"],
+                "true_reward_se": practice.get("behavior_reward_se", 0.0),
+            }
+            if self.keeps_practice
+            else true_scores(hospital, policy, stream(seed, "true reward"), sees_groups)
         )
-        sees_groups = self.method.sees_groups
-        scores = true_scores(hospital, policy, stream(seed, "true reward"), sees_groups)
-        scores |= behavior_scores(hospital) | normalised_scores(hospital, scores["true_reward"])
+        scores |= practice | normalised_scores(hospital, scores["true_reward"])
         if fit.extras.rivals:
             rivals = (
                 true_scores(hospital, each, stream(seed, "true reward"))
                 for each in fit.extras.rivals()
             )
-            scores["regret"] = max(rival["true_reward"] for rival in rivals) - scores["true_reward"]
+            best = max(practice["behavior_reward"], *(rival["true_reward"] for rival in rivals))
+            scores["regret"] = best - scores["true_reward"]
         if fit.extras.posteriors:
             scores["share_error"] = share_error(truth, fit.extras.posteriors)
-        if evaluation.rollouts:
+        if evaluation.rollouts and not self.keeps_practice:
             sizes = evaluation.rollouts, evaluation.resamples
             scores |= rollout_scores(
                 hospital, policy, stream(seed, "rollouts"), sees_groups, *sizes

@@ -4,7 +4,6 @@ import numpy as np
 
 from cfpt.borrowing.posterior import Posterior
 from cfpt.borrowing.site_gains import SiteGains
-from cfpt.data.aim import MISMATCH
 from cfpt.data.claims import Interval
 from cfpt.findings.schema import Borrowing, SiteGain
 from cfpt.judge.candidates import MethodFits
@@ -30,11 +29,11 @@ def borrowing(candidate: MethodFits, judgement: Judgement) -> Borrowing | None:
         return None
     record, lent, advice = posterior.record, posterior.lent, candidate.saved.advice
     expected = posterior.gain(advice)
-    withheld = _withheld(candidate, judgement, posterior, expected)
+    withheld = _withheld(judgement, posterior, expected)
     change, groups = advice - record.taken, lent.prior.groups
     chances = {site: posterior.chances[g] for g, own in enumerate(groups) for site in own}
     given = record.taken.any(axis=0)
-    untried = np.flatnonzero(advice.any(axis=0) & ~given)
+    untried = np.flatnonzero(advice.any(axis=0) & ~given & (not judgement.keeps_practice))
     along = SiteGains(posterior, change)
     sites = [
         SiteGain(
@@ -61,13 +60,13 @@ def borrowing(candidate: MethodFits, judgement: Judgement) -> Borrowing | None:
     )
 
 
-def _withheld(
-    candidate: MethodFits, judgement: Judgement, posterior: Posterior, expected: Interval
-) -> str:
-    if any(each.name == MISMATCH for each in candidate.cohorts.cautions):
-        return "the source does not seem to match the target"
+def _withheld(judgement: Judgement, posterior: Posterior, expected: Interval) -> str:
+    if posterior.is_conflict:
+        return "this hospital's patients conflict with the other sites'"
     if may_mislead(judgement.checks) or judgement.has_hidden_states:
         return "the checks suggest that the record misses something that drove treatment or loss"
+    if judgement.keeps_practice:
+        return "no change of practice is advised"
     if posterior.is_long:
         return "over so many decisions it would be too rough to trust"
     if posterior.record.goes_on.any():

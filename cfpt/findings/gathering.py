@@ -9,6 +9,7 @@ from cfpt.judge.candidates import MethodFits
 from cfpt.judge.textbook import plain_answer
 from cfpt.judge.verdict import Judgement
 from cfpt.methods.registry import name_of
+from cfpt.selection.expected import may_mislead
 
 
 def findings(
@@ -17,6 +18,7 @@ def findings(
     doubts: dict[str, str],
     transfer: SourceEffect | None,
     borrowing: Borrowing | None,
+    is_chosen: bool,
     in_full: bool,
 ) -> Findings:
     """Gains are left out where the checks say that none can be believed. What takes further fits
@@ -25,6 +27,7 @@ def findings(
     borrowed = candidate.fit_on(cohorts).info.get("borrowed")
     found = Findings(
         verdict=judgement.verdict,
+        is_advised=_is_advised(judgement, borrowing, is_chosen),
         question=judgement.question,
         headline=judgement.headline,
         explanation=judgement.explanation,
@@ -42,14 +45,29 @@ def findings(
     )
     if not in_full:
         return found
-    further: dict[str, object] = {"advice": policy.rule_in_words(candidate, judgement)}
+    further: dict[str, object] = {"advice": None}
+    if not judgement.keeps_practice:
+        further["advice"] = policy.rule_in_words(candidate, judgement)
     if judgement.is_trusted:
         further |= {
             "arms": [] if judgement.has_hidden_states else policy.arms_of(cohorts),
-            "subgroups": subgroups(held_out, judgement.basis),
+            "subgroups": None if judgement.keeps_practice else subgroups(held_out, judgement.basis),
             "adoption": policy.adoption(judgement),
             "more_patients": policy.more_patients(judgement, candidate.saved),
             "survival": survival_curves(held_out, judgement.basis),
             "responses": cohorts.derive(response_differences),
         }
     return found.model_copy(update=further)
+
+
+def _is_advised(judgement: Judgement, borrowing: Borrowing | None, is_chosen: bool) -> bool:
+    """`select` has weighed the evidence already. A policy that the user named is saved whatever it
+    is worth, and is advice only if some estimate puts it above current practice."""
+    if is_chosen:
+        return not judgement.keeps_practice
+    if may_mislead(judgement.checks):
+        return False
+    if borrowing and borrowing.expected:
+        return borrowing.expected.mean > 0
+    own = judgement.partial.gain if judgement.failed and judgement.partial else judgement.gain
+    return own.mean > 0 and bool(judgement.partial or not judgement.failed)

@@ -161,6 +161,7 @@ class Borrowing(Finding):
 
 class Findings(Finding):
     verdict: str
+    is_advised: bool = True
     question: str = ""
     headline: str
     explanation: list[str]

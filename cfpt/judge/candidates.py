@@ -60,7 +60,7 @@ class MethodFits:
     @cached_property
     def opening(self) -> Policy | None:
         """For the patients before the first block, whom only the sources can advise."""
-        if not (self.judge.blocks and self._borrower) or self._has_conflict:
+        if not (self.judge.blocks and self._borrower) or self.has_conflict:
             return None
         return self._borrower.in_advance(self.cohorts, self.weights)
 
@@ -70,7 +70,7 @@ class MethodFits:
         return method if isinstance(method, Borrower) and has_larger_source(self.cohorts) else None
 
     @cached_property
-    def _has_conflict(self) -> bool:
+    def has_conflict(self) -> bool:
         return bool(self._borrower and self._borrower.has_conflict(self.cohorts))
 
     @cached_property
@@ -93,7 +93,7 @@ class MethodFits:
         """Of a false claim. A method's own policies share one, and so do the `learners`."""
         if self.method.is_fixed:
             return risk_among(self.fit_on(self.cohorts).extras.chosen_among)
-        return RISK / learners * (_AFTER_A_CONFLICT if self._has_conflict else 1)
+        return RISK / learners * (_AFTER_A_CONFLICT if self.has_conflict else 1)
 
     def judgement(self, learners: int = 1) -> Judgement:
         extras = self.fit_on(self.cohorts).extras

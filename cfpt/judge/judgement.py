@@ -14,11 +14,11 @@ from cfpt.doubly_robust.diagnostics import FEWEST_CLUSTERS, check_size
 from cfpt.doubly_robust.held_out import Basis, HeldOut, fixed
 from cfpt.doubly_robust.nuisances import Advised, Nuisances, target_nuisances
 from cfpt.doubly_robust.scores import RISK, Estimate
+from cfpt.doubly_robust.unused import check_unused
 from cfpt.judge.checks import (
     check_clusters,
     check_follow_up,
     check_randomisation,
-    check_unused,
     refuse_unless_random,
 )
 from cfpt.judge.second_looks import Look, looks_at, second_looks
@@ -80,7 +80,8 @@ class Judge:
         practice = early.overall(np.mean([each.practice for each in self.nuisances]))
         used, both = basis or held_out.best_guess, list(dict.fromkeys([held_out, saved]))
         gain = _spanning([each.gain(used) for each in both], risk)
-        value = _spanning([each.value(used) for each in both], risk)
+        values = [each.value(used, risk) for each in both]
+        value = Interval(values[0].mean, min(v.low for v in values), max(v.high for v in values))
         # The winner's curse, though never so much that an estimate leaves its own interval.
         optimism = min(shrinkage * max(gain.mean, 0), gain.mean - gain.low, value.mean - value.low)
         value, gain = (each._replace(mean=each.mean - optimism) for each in (value, gain))

@@ -10,17 +10,20 @@ from scipy.special import chdtrc
 
 from cfpt.data.claims import Check
 from cfpt.data.follow_up import End
-from cfpt.doubly_robust.diagnostics import FALSE_ALARMS
+from cfpt.doubly_robust.diagnostics import FALSE_ALARMS, telling
 from cfpt.doubly_robust.held_out import FEWEST_EFFECTIVE, Basis, HeldOut
 from cfpt.doubly_robust.nuisances import Nuisances
 from cfpt.doubly_robust.propensity import Propensity
 from cfpt.doubly_robust.scores import PerStep
-from cfpt.judge.checks import ignoring, predicting
+from cfpt.doubly_robust.unused import predicting
+from cfpt.judge.checks import ignoring
 from cfpt.regressors.hazards import PerSpell
 from cfpt.regressors.loss import Completed, completed
 from cfpt.regressors.record import Record
 
 _MOST_COLUMNS = 5  # A budget of time.
+_FENCE = 2.2  # Interquartile ranges beyond the quartiles (Hoaglin and Iglewicz 1987).
+_MOST_OUTLIERS = 0.05  # More than this are no slips.
 
 
 class Look(NamedTuple):
@@ -29,6 +32,7 @@ class Look(NamedTuple):
     advice: str
     losses: Completed | None = None
     chances: PerStep | None = None
+    garbled: Bool[np.ndarray, " steps"] | None = None
 
 
 def looks_at(nuisances: Nuisances, randomised: bool) -> list[Look]:
@@ -45,6 +49,8 @@ def looks_at(nuisances: Nuisances, randomised: bool) -> list[Look]:
     # Outside a trial such a column fails a check outright. In one it is usually an effect.
     if randomised and record.log.propensity is None:
         looks += _by_strata(nuisances.propensity)
+    if not randomised:
+        looks += _without_outliers(record)
     return looks + list(_by_causes_of_loss(record))
 
 
@@ -55,7 +61,12 @@ def second_looks(
     checks: dict[str, Check] = {}
     for look in looks:
         other = [
-            replace(each, other_losses=look.losses, other_chances=look.chances)
+            replace(
+                each,
+                other_losses=look.losses,
+                other_chances=look.chances,
+                other_garbled=look.garbled,
+            )
             for each in held_out.nuisances
         ]
         gain = HeldOut(other, held_out.parts).gain(basis, share).interval(risk)
@@ -70,6 +81,30 @@ def second_looks(
             )
             checks[look.check] = Check(look.check, False, finding, look.advice)
     return list(checks.values())
+
+
+def _without_outliers(record: Record) -> Iterator[Look]:
+    """A typo inside a long tail cannot be told from a real value. Such a patient seems to have been
+    treated against all odds, and so gets a large weight."""
+    if record.log.readings is None:
+        return
+    measured, found = record.history.measured, dict[str, np.ndarray]()
+    names = [record.names[place] for place in measured]
+    error = record.taken - record.taken.mean(axis=0)
+    drivers = telling(error, record.design[:, measured], names) if names else []
+    for column, values in zip(record.space.columns, record.log.readings.T, strict=True):
+        if column.name in drivers:
+            low, high = np.nanquantile(values, [0.25, 0.75])
+            is_far = np.abs(values - (low + high) / 2) > (_FENCE + 0.5) * (high - low)
+            found |= {column.name: is_far} if 0 < is_far.mean() <= _MOST_OUTLIERS else {}
+    if found:
+        is_far, named = np.any(list(found.values()), axis=0), " or ".join(found)
+        yield Look(
+            "outliers",
+            f"the {is_far.sum():,} decisions with an outlying {named} are left out",
+            f"Check those values of {named} for typos, and correct or clear them.",
+            garbled=is_far | record.log.is_garbled,
+        )
 
 
 def _by_strata(propensity: Propensity) -> Iterator[Look]:

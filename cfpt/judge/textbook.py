@@ -3,12 +3,13 @@
 import numpy as np
 
 from cfpt.data import Cohorts
+from cfpt.data.claims import Interval
 from cfpt.data.follow_up import End
 from cfpt.data.plain import PlainAnswer, PlainArm, plain_value
 from cfpt.data.splits import units_of
 from cfpt.doubly_robust.diagnostics import telling
 from cfpt.doubly_robust.held_out import HeldOut
-from cfpt.doubly_robust.scores import Estimate, estimate
+from cfpt.doubly_robust.scores import estimate
 from cfpt.regressors.record import target_record
 
 _MOST_NAMED = 6
@@ -51,7 +52,7 @@ def plain_answer(cohorts: Cohorts) -> PlainAnswer:
     return PlainAnswer(method, aim.shown(plain_value(spells)), arms)
 
 
-def beside_ours(cohorts: Cohorts, saved: HeldOut, value: Estimate | None) -> list[str]:
+def beside_ours(cohorts: Cohorts, saved: HeldOut, value: Interval | None) -> list[str]:
     """`value` is the saved policy's before any shrinking, if it can be believed."""
     plain, is_single = cohorts.derive(plain_answer), cohorts.target.lengths.max() == 1
     if saved.follow_up.is_pending:
@@ -71,7 +72,7 @@ def beside_ours(cohorts: Cohorts, saved: HeldOut, value: Estimate | None) -> lis
     return [" ".join([text, *_reasons(cohorts, saved, value)])]
 
 
-def _reasons(cohorts: Cohorts, saved: HeldOut, value: Estimate | None) -> list[str]:
+def _reasons(cohorts: Cohorts, saved: HeldOut, value: Interval | None) -> list[str]:
     """A gap counts as large if it is above our standard error."""
     plain, aim, log = cohorts.derive(plain_answer), cohorts.aim, cohorts.target
     nuisances, early, reasons = saved.nuisances[0], saved.follow_up.early, []
@@ -89,7 +90,7 @@ def _reasons(cohorts: Cohorts, saved: HeldOut, value: Estimate | None) -> list[s
         return reasons
     label, given = cohorts.space.action_labels[advised[0]], log.action == advised[0]
     theirs = next((arm.value for arm in plain.arms if arm.action == label), np.nan)
-    if differs(value.mean, theirs, value.error):
+    if differs(value.mean, theirs, (value.high - value.low) / 4):
         followed = early.overall(nuisances.practice[given].mean())
         why = for_loss
         if abs(value.mean - followed) > abs(aim.shown(followed) - theirs) and record.names:

@@ -1,6 +1,6 @@
 """What the judge found, as result columns and in words."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import isnan
 from typing import NamedTuple
 
@@ -41,6 +41,7 @@ class Judgement:
     held_out: HeldOut
     risk: float  # That the gain is below its bound.
     optimism: float  # Taken off the estimate, for being the best of several.
+    keeps_practice: bool = False  # The policy that was judged is then not the one saved.
 
     @property
     def shown_value(self) -> Interval:
@@ -70,6 +71,12 @@ class Judgement:
         return CANNOT_TELL if self.failed else GAIN if self.gain.low > 0 else NO_GAIN
 
     def columns(self) -> dict[str, float | str]:
+        """Of what was saved. The verdict and its checks are those of the policy that was judged."""
+        if self.keeps_practice:
+            own = self.held_out.practice_value
+            value = self.value._replace(mean=self.practice) if self.failed else own
+            kept = replace(self, value=value, gain=Interval(0.0, 0.0, 0.0), partial=None)
+            return replace(kept, keeps_practice=False).columns()
         share, gain = self.partial or (_NAN, Interval(_NAN, _NAN, _NAN))
         return {
             **dict(zip(("value", "value_low", "value_high"), self.shown_value, strict=True)),
@@ -89,11 +96,12 @@ class Judgement:
     @property
     def headline(self) -> str:
         condition = "" if self.randomised else ", if the record holds what drove treatment"
+        which = "any" if self.keeps_practice else "the"
         return {
             GAIN: f"This policy is shown to beat current practice{condition}.",
             NO_GAIN: "No gain over current practice is shown.",
-            CANNOT_TELL: "This log cannot tell whether the policy beats current practice.",
-        }[self.verdict]
+            CANNOT_TELL: f"This log cannot tell whether {which} policy beats current practice.",
+        }[self.verdict] + " Keep current practice." * self.keeps_practice
 
     @property
     def explanation(self) -> list[str]:
@@ -111,11 +119,13 @@ class Judgement:
         if self.failed:
             return [
                 *(f"Failed check, {c.name}: {c.finding} {c.advice}" for c in self.failed),
-                f"Current practice is worth {practice:+.3f}. The policy's `value` of "
-                f"{value.mean:+.3f} is a guess: do not rely on it.",
+                f"Current practice is worth {practice:+.3f}."
+                + f" The policy's `value` of {value.mean:+.3f} is a guess: do not rely on it."
+                * (not self.keeps_practice),
             ]
+        whose = "The best candidate's" if self.keeps_practice else "Its"
         estimate = (
-            f"Its value is estimated at {value.mean:+.3f} (95% interval {value.low:+.3f} to "
+            f"{whose} value is estimated at {value.mean:+.3f} (95% interval {value.low:+.3f} to "
             f"{value.high:+.3f}), against {practice:+.3f} for current practice."
         )
         if round(self.optimism, 3):

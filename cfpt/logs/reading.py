@@ -17,11 +17,12 @@ from cfpt.logs.files.parsing import parse_file
 from cfpt.logs.files.snapshots import Snapshot
 from cfpt.logs.files.typed import from_frame
 from cfpt.logs.joining.several import common_scheme, without_counts
+from cfpt.logs.joining.spellings import spelt_alike
 from cfpt.logs.joining.summary import is_summary, load_summary
 from cfpt.logs.joining.vocabulary import Log, check_features, log_of
 from cfpt.logs.layouts.decisions import decisions_of
 from cfpt.logs.options import Frame, Layout, LogFile
-from cfpt.logs.outcomes.goals import sign_of
+from cfpt.logs.outcomes.goals import Goal, goal_of, question, sign_of
 from cfpt.logs.outcomes.kinds import cuts_between
 from cfpt.logs.outcomes.late_starts import question_starts
 from cfpt.logs.outcomes.rewards import follow_rewards
@@ -29,6 +30,7 @@ from cfpt.logs.outcomes.schedules import without_extra_visits
 from cfpt.logs.outcomes.survival import follow_event
 from cfpt.logs.outcomes.visits import decided_once, without_early
 from cfpt.logs.rows.choosing import chosen_rows
+from cfpt.logs.rows.crossovers import by_period
 from cfpt.logs.rows.timeline import Timeline, read_timeline
 
 Content = Snapshot | Frame
@@ -58,20 +60,27 @@ def read_logs(
         table = chosen_rows(table, layout, site)
         return decisions_of(table, file, layout, site) if layout.window else (table, layout)
 
-    summaries, read = {}, {}
+    stored, read = {}, {}
     for key, (file, content) in reversed(files.items()):
         site = key.split()[0]
         if isinstance(content, Frame) or not is_summary(content):
             table, own = table_of(content, file.model_copy(update={"site": None}))
             read[key] = read_timeline(table, file, own, site, target_sites)
         elif site == "source":
-            summaries[key] = load_summary(content, layout)
+            stored[key] = content
         else:
             raise InputError(
                 f"env.target.path={content.name} is a summary, and the target needs its episodes."
             )
     if not read:
         raise InputError(f"{files['source'][0].path} is a summary already. Give the source's log.")
+    # Without a goal the reading goes on, so that any fault in the file is named first.
+    goal = goal_of(list(read.values()), layout)
+    layout = layout.model_copy(update={"goal": goal})
+    read = {key: _with_goal(timeline, goal) for key, timeline in read.items()}
+    summaries = {key: load_summary(content, layout) for key, content in stored.items()}
+    read = dict(zip(read, spelt_alike(list(read.values()), list(summaries.values())), strict=True))
+    read = {key: by_period(timeline) for key, timeline in read.items()}
     keys, shared = [key for key in files if key in read], list(summaries.values())[::-1]
     features = [each.features for each in shared]
     features += [[c.name for c in timeline.cells.roles["state"]] for timeline in read.values()]
@@ -104,7 +113,14 @@ def read_logs(
         ]
         scheme = scheme._replace(end_cuts=cuts_between(sign_of(layout) * np.concatenate(ends)))
     logs = summaries | {key: log_of(each, scheme) for key, each in steps.items()}
+    if goal is None:
+        raise question(timelines[-1])
     return {key: logs[key] for key in files}
+
+
+def _with_goal(timeline: Timeline, goal: Goal | None) -> Timeline:
+    layout = timeline.cells.layout.model_copy(update={"goal": goal})
+    return replace(timeline, cells=replace(timeline.cells, layout=layout))
 
 
 def _check_keys(layout: Layout) -> None:

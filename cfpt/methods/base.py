@@ -101,6 +101,8 @@ class Method(Settings):
     weights_used: ClassVar[tuple[str, ...]] = ()
     # Whether it takes raw readings. Other methods get them as discrete states, by an encoding.
     takes_readings: ClassVar[bool] = False
+    # Whether the steps of patients who stayed are repeated for it, to make up for those lost.
+    counts_transitions: ClassVar[bool] = True
     # Whether its policy is one of a few named in advance, which can be scored on every patient.
     is_fixed: ClassVar[bool] = False
     learns: ClassVar[bool] = True

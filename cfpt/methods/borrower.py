@@ -6,9 +6,17 @@ from typing import Any, ClassVar
 
 from cfpt.borrowing.posterior import Posterior, before_outcomes, posterior_of
 from cfpt.data import Cohorts
+from cfpt.doubly_robust.sound_sources import with_sound_sources
 from cfpt.methods.base import Fit, Method, Weights
 from cfpt.policies.base import Policy
 from cfpt.policies.restricted import restricted
+
+
+def for_one_answer(cohorts: Cohorts, use_source: bool = True) -> Cohorts:
+    """The patients are split by the log's content and not by the seed, so that nobody can shop for
+    a verdict. Get it through `cohorts.derive`."""
+    cohorts = replace(cohorts, seed=0)
+    return with_sound_sources(cohorts) if use_source else cohorts
 
 
 class Borrower(Method):
@@ -26,6 +34,9 @@ class Borrower(Method):
 
     @abstractmethod
     def following(self, posterior: Posterior, cohorts: Cohorts, weights: Weights) -> Fit: ...
+
+    def usable(self, cohorts: Cohorts) -> Cohorts:
+        return cohorts.derive(for_one_answer, self.use_source)
 
     def borrows(self) -> bool:
         return self.use_source

@@ -9,6 +9,7 @@ from cfpt.models.encoding import encoded
 from cfpt.policies.base import Policy
 from cfpt.policies.encoded import on_readings
 from cfpt.policies.restricted import restricted
+from cfpt.regressors.made_good import with_losses_made_good
 
 
 def as_seen(method: Method, cohorts: Cohorts) -> Cohorts:
@@ -16,9 +17,19 @@ def as_seen(method: Method, cohorts: Cohorts) -> Cohorts:
     return cohorts if method.takes_readings else encoded(cohorts)
 
 
+def _to_fit_on(method: Method, cohorts: Cohorts) -> Cohorts:
+    if method.takes_readings or not method.counts_transitions:
+        return as_seen(method, cohorts)
+    return cohorts.derive(_made_good) or encoded(cohorts)
+
+
+def _made_good(cohorts: Cohorts) -> Cohorts | None:
+    return with_losses_made_good(cohorts, encoded(cohorts))
+
+
 def fit_all(method: Method, jobs: Sequence[Job]) -> list[Fit]:
     """Whatever the method, its policy obeys the bans."""
-    seen = [(as_seen(method, cohorts), weights) for cohorts, weights in jobs]
+    seen = [(_to_fit_on(method, cohorts), weights) for cohorts, weights in jobs]
     fits = method.fit_batch(seen)
     for fit in fits:
         if not isinstance(fit, Fit):

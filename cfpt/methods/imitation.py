@@ -34,6 +34,8 @@ class BehaviorCloning(Method):
         greedy: Always take the state's most frequent action.
     """
 
+    counts_transitions: ClassVar[bool] = False
+
     greedy: bool = False
 
     def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:

@@ -19,6 +19,7 @@ from cfpt.methods.base import Fit, Method, Weights
 from cfpt.methods.extras import Extras
 from cfpt.policies.adapting import adapted, unadvised_steps
 from cfpt.policies.guideline import guideline_of
+from cfpt.policies.practice import CurrentPractice
 from cfpt.policies.rules import Row
 from cfpt.policies.saved import SavedPolicy, load_policy
 from cfpt.policies.tabular import TabularPolicy, frequencies
@@ -108,4 +109,10 @@ class Saved(Method):
     def _content(self) -> SavedPolicy | pd.DataFrame:
         with (path := self._file()).open("rb") as file:
             is_policy = path.suffix == ".npz" or b"header.npy" in file.read(64)
-        return load_policy(path) if is_policy else read_table(path, "baseline.path")
+        if not is_policy:
+            return read_table(path, "baseline.path")
+        if isinstance((saved := load_policy(path)).policy, CurrentPractice):
+            raise InputError(
+                f"{path} only says to keep current practice. Give a policy with advice."
+            )
+        return saved

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from cfpt.data import Dose, Reading, Space
-from cfpt.data.encodings import Cuts
-from cfpt.data.labels import canonical
+from cfpt.data.encodings import Cuts, distinct_rows
+from cfpt.data.labels import canonical, folded
 from cfpt.errors import InputError
+from cfpt.policies.base import Policy
 from cfpt.policies.support import Support
+from cfpt.policies.tabular import TabularPolicy
 from cfpt.settings import suggest
 
 
@@ -30,11 +33,14 @@ def place_of(name: Any, names: Sequence[str]) -> int | None:
 
 
 def position(what: str, labels: Sequence[str], label: Any) -> int:
-    if canonical(label) not in labels:
+    if canonical(label) in labels:
+        return labels.index(canonical(label))
+    wanted, *known = map(folded, (canonical(label), *labels))
+    if known.count(wanted) != 1:
         raise InputError(
             f"The policy knows no {what} {label!r}. Known ones include {', '.join(labels[:8])}."
         )
-    return labels.index(canonical(label))
+    return known.index(wanted)
 
 
 def readings_of(
@@ -79,6 +85,28 @@ def features_as_readings(space: Space, support: Support) -> Space:
     )
     readings = tuple(map(Reading, features.names, features.levels))
     return replace(space, readings=readings, encoding=encoding)
+
+
+def like_state(policy: Policy, space: Space, known: Float[np.ndarray, " features"]) -> int | None:
+    """A logged state that agrees on every feature that the policy's advice depends on."""
+    if not isinstance(policy, TabularPolicy) or space.features is None:
+        return None
+    used = _features_used(policy, space)
+    agrees = (space.features.values[:, used] == known[used]).all(axis=1) & ~space.terminal
+    return int(agrees.argmax()) if agrees.any() else None
+
+
+@lru_cache(maxsize=4)
+def _features_used(policy: TabularPolicy, space: Space) -> list[int]:
+    """A rule over discrete states is stored as a table, which does not say what it asks about."""
+    assert space.features
+    values, advice = space.features.values[~space.terminal], policy.actions[~space.terminal]
+    used = list(range(values.shape[1]))
+    for feature in reversed(used[:]):
+        rest = [each for each in used if each != feature]
+        first, kind = distinct_rows(values[:, rest])
+        used = rest if (advice == advice[first][kind]).all() else used
+    return used
 
 
 def _by_place(given: Mapping[str, Any], names: list[str]) -> dict[int, Any]:

@@ -9,14 +9,20 @@ import pandas as pd
 from jaxtyping import Float
 
 from cfpt.data import Space
-from cfpt.data.encodings import GAP, Cuts, carried, levels_of
+from cfpt.data.encodings import carried
 from cfpt.data.labels import canonical
 from cfpt.errors import InputError
 from cfpt.policies.base import Policy, Seen
 from cfpt.policies.encoded import EncodedPolicy
-from cfpt.policies.matching import action_of, features_as_readings, position, readings_of
+from cfpt.policies.matching import (
+    action_of,
+    features_as_readings,
+    like_state,
+    position,
+    readings_of,
+)
 from cfpt.policies.restricted import unrestricted, within
-from cfpt.policies.support import Support
+from cfpt.policies.support import Support, is_far
 
 # A state's label, or its features or readings as {name: value} or in their order.
 StateLabel = str | float | Mapping[str, Any] | Sequence[Any]
@@ -26,7 +32,7 @@ Known = Float[np.ndarray, " columns"]
 
 
 class OutsideDataWarning(UserWarning):
-    """The policy was asked about something unlike the logs that it was learned from."""
+    """The policy was asked about something unlike the logs, and so gives no advice."""
 
 
 class _Moment(NamedTuple):
@@ -73,7 +79,7 @@ class Patient:
         )
 
     def probabilities(self) -> dict[str, float]:
-        """The policy's chance of each action now, by its label."""
+        """The policy's chance of each action now, by its label. All are 0 if it has no advice."""
         if self._refused:
             raise InputError(
                 "The last observe was refused, so any advice would be out of date. "
@@ -81,8 +87,11 @@ class Patient:
             )
         if self._now.seen is None or self.has_ended:
             raise InputError("This patient's episode has ended, so there is nothing to recommend.")
-        space, chances = self._space, self._policy.act(self._memory, self._now.seen)
-        if space.bans:
+        space = self._space
+        if self._now.flags.keys() - {"action"}:
+            return dict.fromkeys(space.action_labels, 0.0)
+        chances = self._policy.act(self._memory, self._now.seen)
+        if space.bans and chances.any():
             rows = (
                 space.rows(self._now.seen)
                 if self._now.reported is None
@@ -93,10 +102,10 @@ class Patient:
             chances = within(chances, allowed, space)
         return dict(zip(space.action_labels, chances[0].tolist(), strict=True))
 
-    def recommend(self) -> str:
-        """The label of the likeliest action now."""
-        probabilities = self.probabilities()
-        return max(probabilities, key=probabilities.__getitem__)
+    def recommend(self) -> str | None:
+        """The label of the likeliest action now. None leaves it to the clinicians."""
+        chances = self.probabilities()
+        return max(chances, key=chances.__getitem__) if any(chances.values()) else None
 
     def observe(self, action: ActionLabel, state: StateLabel) -> None:
         """Report the action that was taken, advised or not, and the state that followed."""
@@ -136,7 +145,7 @@ class Patient:
             given = {readings[0].name: given}
         row, flags = readings_of(given, readings), {}
         for reading, value, usual in zip(readings, row, self._support.ranges, strict=False):
-            if usual and not reading.levels and (value < usual[0] or value > usual[1]):
+            if usual and not reading.levels and is_far(value, usual):
                 side = "below" if value < usual[0] else "above"
                 flags[reading.name] = (
                     f"{reading.name} is {value:g}, far {side} the logged values. Check its units."
@@ -146,11 +155,7 @@ class Patient:
         encoding = space.encoding if isinstance(unrestricted(self._policy), EncodedPolicy) else None
         used = known[None, encoding.columns] if encoding else known[None]
         if used.size and np.isnan(used).all():
-            flags["state"] = "No reading that the policy uses is known, so its advice is generic."
-        elif isinstance(encoding, Cuts) and space.features:
-            levels = levels_of(used, encoding.cuts)
-            if ((levels != GAP) & (levels != space.features.values[state])).any():
-                flags["state"] = _stand_in(space.state_labels[state[0]])
+            flags["state"] = "No reading that the policy uses is known."
         return _Moment(row[None] if self._policy.takes_readings else state, known, flags, row)
 
     def _discrete_moment(self, given: StateLabel, earlier: Known) -> _Moment:
@@ -168,20 +173,18 @@ class Patient:
             known, exact = carried(earlier, row), (features.values == row).all(axis=1)
             state = int(exact.argmax() if exact.any() else self._readable.states_of(known[None])[0])
             if np.isnan(known).all():
-                flags["state"] = "No feature is known, so the advice is generic."
+                flags["state"] = "No feature is known."
             elif (np.abs(known - features.values[state]) > 0).any():
-                flags["state"] = _stand_in(space.state_labels[state])
+                if (like := like_state(self._policy, space, known)) is None:
+                    flags["state"] = "The logs never showed this combination."
+                state = state if like is None else like
         if self._support.visits and not (self._support.visits[state] or space.terminal[state]):
-            flags["state"] = "No logged patient was treated in this state, so no data backs advice."
+            flags["state"] = "No logged patient was treated in this state."
         return _Moment(np.array([state]), known, flags, row)
 
 
 def _plain(given: Any) -> Any:
     return given.to_dict() if isinstance(given, pd.Series) else given
-
-
-def _stand_in(label: str) -> str:
-    return f"The logs never showed this combination. The advice is for the nearest: {label}."
 
 
 def _warn(flags: dict[str, str]) -> None:

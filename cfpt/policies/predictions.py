@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from cfpt.data import Reading, Space
 from cfpt.data.encodings import Rows
@@ -12,10 +13,12 @@ from cfpt.errors import InputError
 from cfpt.policies.base import Policy
 from cfpt.policies.matching import bare, readings_of
 from cfpt.policies.patient import OutsideDataWarning, Patient
+from cfpt.policies.practice import CurrentPractice
 from cfpt.policies.restricted import within
-from cfpt.policies.support import Support
+from cfpt.policies.support import Support, is_far
 
 _AT_ONCE = 20_000  # Rows: a budget of memory.
+_FEWEST = 10  # Rows, to say what is typical of a table.
 
 
 def predictions(policy: Policy, space: Space, support: Support, table: pd.DataFrame) -> pd.Series:
@@ -47,8 +50,9 @@ def _state_columns(table: pd.DataFrame, space: Space) -> pd.DataFrame:
 def _from_readings(policy: Policy, space: Space, support: Support, table: pd.DataFrame) -> list:
     readings = space.readings or ()
     rows = np.column_stack([_numbers(table.iloc[:, k], each) for k, each in enumerate(readings)])
-    _warn_of_far_values(rows, readings, support)
-    actions: list[str] = []
+    if isinstance(policy, CurrentPractice):
+        return [None] * len(rows)
+    is_outside, actions = _outside(rows, readings, support), list[str]()
     for part in np.split(rows, range(_AT_ONCE, len(rows), _AT_ONCE)):
         seen = part if policy.takes_readings else space.states_of(part)
         chances = policy.act(policy.begin(seen), seen)
@@ -60,7 +64,9 @@ def _from_readings(policy: Policy, space: Space, support: Support, table: pd.Dat
                 )
             chances = within(chances, allowed, space)
         actions += [space.action_labels[each] for each in chances.argmax(axis=1).tolist()]
-    return actions
+    return [
+        None if outside else action for action, outside in zip(actions, is_outside, strict=True)
+    ]
 
 
 def _numbers(cells: pd.Series, reading: Reading) -> np.ndarray:
@@ -77,16 +83,25 @@ def _numbers(cells: pd.Series, reading: Reading) -> np.ndarray:
     return numbers[codes]
 
 
-def _warn_of_far_values(rows: Rows, readings: Sequence[Reading], support: Support) -> None:
-    for reading, values, usual in zip(readings, rows.T, support.ranges, strict=False):
-        if (
-            usual
-            and not reading.levels
-            and (far := ((values < usual[0]) | (values > usual[1])).sum())
-        ):
-            _warn(far, f"{reading.name} is far outside the logged values. Check its units.")
-    if blank := np.isnan(rows).all(axis=1).sum():
-        _warn(blank, "No reading is known, so the advice is generic.")
+def _outside(
+    rows: Rows, readings: Sequence[Reading], support: Support
+) -> Bool[np.ndarray, " rows"]:
+    """In a table that is in other units, even the rows that happen to fit the logs are wrong."""
+    is_outside = np.isnan(rows).all(axis=1)
+    if is_outside.any():
+        _warn(is_outside.sum(), "No reading is known.")
+    columns = zip(readings, rows.T, support.ranges, support.seen or support.ranges, strict=False)
+    for reading, values, usual, seen in (each for each in columns if not each[0].levels):
+        known = values[~np.isnan(values)]
+        if seen and len(known) >= _FEWEST and is_far(middle := np.median(known), seen):
+            raise InputError(
+                f"{reading.name} is about {middle:.3g} in this table, and was {seen[0]:.3g} to "
+                f"{seen[1]:.3g} in the logs. Give it in their units."
+            )
+        if (far := is_far(values, usual)).any():
+            _warn(far.sum(), f"{reading.name} is far outside the logged values. Check its units.")
+        is_outside |= far
+    return is_outside
 
 
 def _from_states(policy: Policy, space: Space, support: Support, table: pd.DataFrame) -> list:
@@ -103,8 +118,7 @@ def _from_states(policy: Policy, space: Space, support: Support, table: pd.DataF
             raise InputError(f"Row {table.index[firsts[place]]}: {error}") from None
         actions[place] = None if patient.has_ended else patient.recommend()
         for flag in patient.flags.values():
-            general = flag.partition(":")[0].rstrip(".") + "."
-            flagged[general] = flagged.get(general, 0) + sizes[place]
+            flagged[flag] = flagged.get(flag, 0) + sizes[place]
     for flag, count in flagged.items():
         _warn(count, flag)
     return actions[kind].tolist()
@@ -112,5 +126,7 @@ def _from_states(policy: Policy, space: Space, support: Support, table: pd.DataF
 
 def _warn(count: int, message: str) -> None:
     warnings.warn(
-        f"In {count:,} row{'s' * bool(count > 1)}: {message}", OutsideDataWarning, stacklevel=5
+        f"No advice in {count:,} row{'s' * bool(count > 1)}. {message}",
+        OutsideDataWarning,
+        stacklevel=6,
     )

@@ -12,6 +12,7 @@ from cfpt.policies.belief import BeliefPolicy
 from cfpt.policies.encoded import EncodedPolicy, on_readings
 from cfpt.policies.hidden.policy import DiscreteHiddenStatePolicy, HiddenStatePolicy
 from cfpt.policies.patient import Patient, StateLabel
+from cfpt.policies.practice import CurrentPractice
 from cfpt.policies.predictions import predictions
 from cfpt.policies.regression import RegressionPolicy
 from cfpt.policies.restricted import restricted, unrestricted
@@ -22,7 +23,7 @@ from cfpt.policies.translated import TranslatedPolicy
 from cfpt.storage.files import PathLike, load_archive, save_archive
 from cfpt.storage.spaces import space_from_json, space_to_json, version_for
 
-FORMAT, VERSION = "cfpt policy", 3
+FORMAT, VERSION = "cfpt policy", 4
 _KINDS: dict[str, type[Policy]] = {
     "tabular": TabularPolicy,
     "belief": BeliefPolicy,
@@ -30,8 +31,10 @@ _KINDS: dict[str, type[Policy]] = {
     "hidden state": HiddenStatePolicy,
     "rule": RulePolicy,
     "regression": RegressionPolicy,
+    "current practice": CurrentPractice,
 }
 _FIRST_VERSION = {"tabular": 1, "belief": 1, "discrete hidden state": 2, "hidden state": 2}
+_FIRST_VERSION |= {"rule": 3, "regression": 3}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +47,7 @@ class SavedPolicy:
     Attributes:
         policy: The policy itself, over numbered states or rows of readings.
         space: Its states, readings and actions.
-        support: Where its logs had data, so that advice outside them can be flagged.
+        support: Where its logs had data, since it gives no advice outside them.
     """
 
     policy: Policy
@@ -52,6 +55,8 @@ class SavedPolicy:
     support: Support = field(default_factory=Support)
 
     def __post_init__(self) -> None:
+        if isinstance(self.policy, CurrentPractice):
+            return
         if isinstance(inner := unrestricted(self.policy), EncodedPolicy):
             object.__setattr__(self, "space", inner.space)
         object.__setattr__(self, "policy", restricted(on_readings(inner, self.space), self.space))
@@ -68,8 +73,8 @@ class SavedPolicy:
         """Start following one patient, step by step."""
         return Patient(self.policy, self.space, state, self.support)
 
-    def recommend(self, state: StateLabel) -> str:
-        """The action for a patient admitted in this state."""
+    def recommend(self, state: StateLabel) -> str | None:
+        """The action for a patient admitted in this state. None leaves it to the clinicians."""
         return self.admit(state).recommend()
 
     def predict(self, table: pd.DataFrame) -> pd.Series:
@@ -97,13 +102,17 @@ def load_policy(path: PathLike) -> SavedPolicy:
     header, arrays = load_archive(path, FORMAT, VERSION)
     try:
         stored = header.get("support", {"ranges": (), "visits": ()})
-        ranges = tuple(ends and tuple(ends) for ends in stored["ranges"])
+        ranges, seen = (
+            tuple(e and tuple(e) for e in stored.get(key, ())) for key in ("ranges", "seen")
+        )
         kind, space = _KINDS[header["kind"]], space_from_json(header["space"])
         policy = (
             kind.from_arrays(space, **arrays) if hasattr(kind, "from_arrays") else kind(**arrays)
         )
         return SavedPolicy(
-            policy, space, Support(ranges, tuple(stored["visits"]), tuple(stored.get("logs", ())))
+            policy,
+            space,
+            Support(ranges, tuple(stored["visits"]), tuple(stored.get("logs", ())), seen),
         )
     except (LookupError, TypeError, ValueError, AttributeError):
         raise InputError(f"{path} lacks part of a policy. Save it again.") from None

@@ -1,13 +1,15 @@
-"""Where a policy's logs had data, so that advice outside it can be flagged."""
+"""Where a policy's logs had data, so that no advice is given outside it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.digests import log_digest
 
-_NORMAL_REACH = 4.9  # Standard deviations: what `_range` gives for a normal distribution.
+_QUANTILES = 0.001, 0.1, 0.9, 0.999
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,12 @@ class Support:
     ranges: tuple[tuple[float, float] | None, ...] = ()
     visits: tuple[int, ...] = ()  # Logged steps from each state, in discrete logs.
     logs: tuple[str, ...] = ()  # Their digests, to notice a policy being scored on its own data.
+    seen: tuple[tuple[float, float] | None, ...] = ()  # As `ranges`, before they were extended.
+
+
+def is_far(value: Any, ends: tuple[float, float] | None) -> Any:
+    """For one value or many. A gap is not."""
+    return (value < ends[0]) | (value > ends[1]) if ends else np.zeros(np.shape(value), bool)
 
 
 def support_of(cohorts: Cohorts) -> Support:
@@ -27,21 +35,22 @@ def support_of(cohorts: Cohorts) -> Support:
         steps = cohorts.source_counts.pair_counts(space) + cohorts.target.action_counts(space)
         return Support(visits=tuple(steps.sum(axis=1).tolist()), logs=digests)
     rows = [log.readings for log in logs if isinstance(log, Episodes) and log.readings is not None]
-    ranges = list(map(_range, np.vstack(rows).T))
+    columns = [own[~np.isnan(own)] for own in np.vstack(rows).T]
+    # The last thousandth is left out, or one mistyped value would excuse the next.
+    marks = [[np.quantile(own, _QUANTILES)] if len(own) else [] for own in columns]
     for summary in cohorts.summaries:
         for place, each in enumerate(summary.columns):
             if each.spread and not space.readings[place].levels:
-                reach = _NORMAL_REACH * each.spread
-                ends = [each.mean - reach, each.mean + reach, *(ranges[place] or ())]
-                ranges[place] = min(ends), max(ends)
-    return Support(ranges=tuple(ranges), logs=digests)
+                marks[place].append(each.mean + each.spread * ndtri(_QUANTILES))
+    ranges = tuple(_spanning([_extended(*each) for each in own]) for own in marks)
+    seen = tuple(_spanning([(each[0], each[-1]) for each in own]) for own in marks)
+    return Support(ranges=ranges, logs=digests, seen=seen)
 
 
-def _range(values: np.ndarray) -> tuple[float, float] | None:
-    """Each tail, extended by its own length. The last thousandth is left out, or one mistyped
-    value would excuse the next."""
-    known = values[~np.isnan(values)]
-    if not len(known):
-        return None
-    lowest, low, high, highest = np.quantile(known, [0.001, 0.1, 0.9, 0.999]).tolist()
-    return 2 * lowest - low, 2 * highest - high
+def _extended(lowest: float, low: float, high: float, highest: float) -> tuple[float, float]:
+    """Each tail, by its own length. Positive values fall by the same factor instead."""
+    return lowest**2 / low if lowest > 0 else 2 * lowest - low, 2 * highest - high
+
+
+def _spanning(ranges: list[tuple[float, float]]) -> tuple[float, float] | None:
+    return (float(np.min(ranges)), float(np.max(ranges))) if ranges else None

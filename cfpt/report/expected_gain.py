@@ -26,9 +26,8 @@ def in_words(found: Borrowing) -> list[str]:
         ]
     if found.is_conflict:
         lines.append(
-            f"Warning: this hospital's patients conflict with {sources}, so the advice leans less "
-            "on them and the expected gain is in doubt. Check that all files code the actions and "
-            "the outcome alike."
+            f"The advice therefore leans less on {sources}. Check that all files code the actions "
+            "and the outcome alike."
         )
     if untried := found.untried:
         lines.append(f"Warning: {', '.join(untried)} is advised, and is untried here.")

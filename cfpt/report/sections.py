@@ -21,6 +21,8 @@ _BAR = 0.4
 def draw(report: Findings, page: Document, remarks: Sequence[str] = ()) -> None:
     question = report.question
     paragraphs = [each for each in (*remarks, *report.explanation) if each != question]
+    if not (report.is_advised or report.advice):
+        paragraphs.append("Where this report speaks of a policy, it is one that was not saved.")
     page.verdict(_TONES[report.verdict], question, report.headline, paragraphs)
     for section in (
         expected_gain.draw_claim,
@@ -56,9 +58,10 @@ def _advice(report: Findings, page: Document) -> None:
                 "Given that now": "" if row.as_advised is None else f"{row.as_advised:.0%}",
             }
         )
-    title, caption = "The advice", "The first row that fits decides." * (len(rows) > 1)
+    title = "The advice" if report.is_advised else "The policy, which is not advised"
+    caption = "The first row that fits decides." * (len(rows) > 1)
     if advice.agreement is not None:
-        title = "The advice, as the nearest short rule"
+        title += ", as the nearest short rule"
         cost = advice.gives_up
         caption = (
             f"The saved policy is more complex. This rule agrees with it at "

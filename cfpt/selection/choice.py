@@ -13,6 +13,7 @@ from cfpt.methods.rule import Rule
 
 # The order in which methods usually earn on long courses. All others stand in the middle.
 _STANDING: dict[type, int] = {Latent: -2, Adaptive: -1, Rule: 1, Constant: 2}
+TO_PERSONALISE = 2  # Standard errors.
 
 
 def choice(candidates: Mapping[str, MethodFits], table: pd.DataFrame) -> str:
@@ -31,7 +32,7 @@ def choice(candidates: Mapping[str, MethodFits], table: pd.DataFrame) -> str:
     for kind in (Constant, Rule):
         for name in (n for n in table.index[is_weighted] if isinstance(candidates[n].method, kind)):
             lead = lead_of(held_out[leader], held_out[name])
-            errors = 2 if kind is Constant and name in names else 1
+            errors = TO_PERSONALISE if kind is Constant and name in names else 1
             if name == leader or lead.mean <= errors * lead.error:
                 return name
     return leader

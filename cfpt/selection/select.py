@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-import pandas as pd
 from pydantic import Field, field_validator
 
 from cfpt.borrowing.sources import sources_of
@@ -17,24 +16,27 @@ from cfpt.errors import InputError
 from cfpt.judge.candidates import MethodFits
 from cfpt.judge.judgement import judge_of
 from cfpt.judge.verdict import Judgement
+from cfpt.methods.adaptive import Adaptive
 from cfpt.methods.base import Fit, Method, Weights
+from cfpt.methods.borrower import for_one_answer
 from cfpt.methods.fitting import as_seen
 from cfpt.methods.latent import Latent
 from cfpt.methods.registry import named
-from cfpt.methods.regression import Regression
 from cfpt.methods.rule import MOST_ROWS
 from cfpt.policies.base import Policy
+from cfpt.policies.practice import CurrentPractice
 from cfpt.regressors.fitted_q import FEW_STEPS
 from cfpt.regressors.record import Record, target_record
 from cfpt.regressors.ridge import Ridge, held_out_mean
-from cfpt.selection.choice import choice
-from cfpt.selection.expected import expected_gains, may_expect, simplest, with_one_test
+from cfpt.selection.comparison import Comparison, compared
+from cfpt.selection.expected import may_expect
+from cfpt.selection.repeats import median_split
 from cfpt.settings import Count
-from cfpt.threads import side_by_side
 
 CANDIDATES = ("constant", "rule", "regression", "latent", "adaptive")
 _BORROWERS = CANDIDATES[:3]
-_IMITATION = "bc_greedy"
+PRACTICE = "practice"
+_ALONE = "constant use_source=false"
 _MOSTLY = 0.75  # Our choice. It only decides whether a slow candidate is tried.
 
 
@@ -51,7 +53,8 @@ class Select(Method):
         gain = value of the policy - value of current practice
 
     With sources and few decisions, they are compared by the gain that all sites together lead one
-    to expect. Sources: Luedtke and van der Laan (2016); Schmidli et al. (2014).
+    to expect. Unless the evidence favours one, it keeps current practice. Sources: Luedtke and
+    van der Laan (2016); Schmidli et al. (2014).
 
     Args:
         candidates: Each is a method's name and any of its settings, such as ``"spibb
@@ -74,63 +77,73 @@ class Select(Method):
             parsed(text, Planning())
         return tuple(dict.fromkeys(candidates))
 
+    def usable(self, cohorts: Cohorts) -> Cohorts:
+        return cohorts.derive(for_one_answer)
+
     def check(self, cohorts: Cohorts) -> None:
         if len(cohorts.target) < FEWEST_EPISODES and not sources_of(cohorts):
+            dropped = "".join(f" {each}" for each in cohorts.cautions if each.name == "source")
             raise InputError(
                 f"choosing from the logs needs {FEWEST_EPISODES} target episodes or more, "
-                f"and there are {len(cohorts.target)}. Give another hospital's log or a new "
-                "summary as the source, or choose a method yourself."
+                f"and there are {len(cohorts.target)}."
+                + (
+                    dropped
+                    or " Give another hospital's log or a new summary as the source, or choose a "
+                    "method yourself."
+                )
             )
         if self.candidates != CANDIDATES:
             self._applicable(cohorts)
 
     def fit(self, cohorts: Cohorts, weights: Weights) -> Fit:
-        def candidate(method: Method, weights: Weights) -> MethodFits:
-            return MethodFits(method.settled(cohorts), weights, cohorts, is_certain=True)
-
-        is_trusted = cohorts.derive(judge_of).is_trusted
-        is_advised = is_trusted or bool(sources_of(cohorts) and may_expect(cohorts))
-        imitation = {_IMITATION: parsed(_IMITATION, self.planning)}
-        offered = self._applicable(cohorts) if is_advised else imitation
-        candidates = {name: candidate(*each) for name, each in offered.items()}
-        logging.getLogger("cfpt").info("fitting %d candidates", len(candidates))
-        if gains := expected_gains(candidates):
-            name, reason = simplest(candidates, gains), ", by its expected gain"
-            candidates[name] = with_one_test(candidates, name)
-            learners = max(sum(isinstance(e.method, Regression) for e in candidates.values()), 1)
-            means = pd.DataFrame(
-                {"candidate": list(gains), "expected_gain": [g.mean for g in gains.values()]}
-            )
-            table = means.merge(_table({name: candidates[name]}, learners), how="left")
-        else:
-            _fit_side_by_side(candidates)
-            learners = max(sum(not each.method.is_fixed for each in candidates.values()), 1)
-            table, name, reason = _table(candidates, learners), next(iter(candidates)), ""
-            if is_trusted:
-                name = choice(candidates, table.set_index("candidate"))
-        chosen = candidates[name]
-        fit, judgement = chosen.fit_on(cohorts), chosen.judgement(learners)
-        message = f"select chose {name}{reason or ', its best guess' * (judgement.gain.low <= 0)}."
-        if not is_trusted:
-            table["bound"] = np.nan
-        if not is_advised:
+        found = median_split(self._compared, cohorts)
+        candidates, table, cohorts = found.candidates, found.table, found.cohorts
+        # Where the best guess lacks the evidence, the method that starts from practice may have it.
+        careful = [name for name, each in candidates.items() if isinstance(each.method, Adaptive)]
+        favoured = (name for name in (found.best, *careful) if found.favours(name))
+        advised = next(favoured, None) if found.may_advise else None
+        name = advised or found.best
+        chosen, judgement = candidates[name], found.judgement(name)
+        fit = chosen.fit_on(cohorts)
+        if advised:
+            reason = ", its best guess" * (judgement.gain.low <= 0)
             message = (
-                "select saved an imitation of current practice (bc_greedy, the clinicians' usual "
-                "action in each state), because a check failed."
+                f"select chose {name}{', by its expected gain' if found.expected else reason}."
+            )
+        else:
+            judgement = replace(judgement, keeps_practice=True)
+            fit = Fit(CurrentPractice(cohorts.space.n_actions))
+            message = "select keeps current practice, " + (
+                f"as the evidence does not favour its best candidate, {name}."
+                if found.may_advise
+                else "because a check failed."
             )
 
         def rivals() -> list[Policy]:
             return [each.policy_on(cohorts) for each in candidates.values()]
 
         table = table.sort_values("candidate", key=lambda names: names != name, kind="stable")
-        info: dict[str, Any] = {"selected": name, "imitation": int(not is_advised)}
         return replace(
             fit,
-            info=fit.info | info | judgement.columns(),
+            info=fit.info | {"selected": advised or PRACTICE} | judgement.columns(),
             tables=fit.tables | {"selection": table.round(4)},
             message="\n".join(filter(None, (message, fit.message))),
             extras=replace(fit.extras, choice=Choice(chosen, judgement), rivals=rivals),
         )
+
+    def _compared(self, cohorts: Cohorts) -> Comparison:
+        is_trusted = cohorts.derive(judge_of).is_trusted
+        may_advise = is_trusted or bool(sources_of(cohorts) and may_expect(cohorts))
+        # The verdict needs some policy to be about, and this one costs least.
+        offered = (
+            self._applicable(cohorts) if may_advise else {_ALONE: parsed(_ALONE, self.planning)}
+        )
+        candidates = {
+            name: MethodFits(method.settled(cohorts), weights, cohorts, is_certain=True)
+            for name, (method, weights) in offered.items()
+        }
+        logging.getLogger("cfpt").info("fitting %d candidates", len(candidates))
+        return compared(candidates, may_advise)
 
     def _applicable(self, cohorts: Cohorts) -> dict[str, tuple[Method, Weights]]:
         """Without those that these logs cannot feed, such as transfer with no source."""
@@ -163,10 +176,10 @@ def _suited(cohorts: Cohorts) -> list[str]:
             return ["regression"]  # A small target could not show what the sources know.
         if not judge.is_trusted:  # Nothing can be compared, so take what suits such logs best.
             with_columns = "latent" if sources.record else "regression"
-            return ["adaptive" if is_table else with_columns]
+            return [with_columns] * (not is_table) + ["adaptive"] * (not cohorts.space.readings)
     # More ids than a rule has rows.
     if longest > 1 and is_table and len(np.unique(record.log.state)) > MOST_ROWS:
-        return ["constant use_source=false", "adaptive"]  # A constant borrows through a regression.
+        return [_ALONE, "adaptive"]  # A constant borrows through a regression.
     if isinstance(cohorts.source, Episodes) and (cohorts.space.readings or longest == 1):
         may_hide = longest >= FEW_STEPS and not _is_smooth(record)
         needs_latent = may_hide or judge.has_hidden_states
@@ -185,29 +198,6 @@ def _is_smooth(record: Record) -> bool:
     terms = np.hstack([record.terms[steps], record.taken[steps]])
     error = changes - held_out_mean(Ridge(terms, record.fold[steps]), changes)
     return bool(((error**2).mean(axis=0) < (1 - _MOSTLY) * changes.var(axis=0)).all())
-
-
-def _fit_side_by_side(candidates: dict[str, MethodFits]) -> None:
-    """A thread per block, since candidates share what they derive from one."""
-    learners = [each for each in candidates.values() if not each.method.is_fixed]
-    blocks = learners[0].judge.blocks if learners else []
-    side_by_side(lambda block: [each.fit_on(block.earlier) for each in learners], blocks)
-
-
-def _table(candidates: dict[str, MethodFits], learners: int) -> pd.DataFrame:
-    def row(name: str) -> dict[str, Any]:
-        held_out, risk = candidates[name].held_out, candidates[name].risk(learners)
-        gain = held_out.gain(held_out.best_guess)
-        return {
-            "candidate": name,
-            "gain": gain.mean,
-            "standard_error": gain.error,
-            "bound": gain.interval(risk).low if held_out.basis else np.nan,
-            "unsupported": max(1 - held_out.overlap().mean, 0),
-            "rests_on": held_out.basis or "",
-        }
-
-    return pd.DataFrame(map(row, candidates))
 
 
 def parsed(text: str, planning: Planning, has_rows: bool = True) -> tuple[Method, Weights]:

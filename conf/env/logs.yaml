@@ -24,7 +24,7 @@ columns:
   discrete: null     # and those to read as labels
   ignore: null       # columns recorded after the decision, which the checks must not see
 where: null          # the rows to keep, as '{PARAMCD:OS}'
-goal: null           # low or high; unset, it is high for a reward and low for an event
+goal: null           # low or high; only names such as reward or died do without it
 follow_up: null      # until when the event counts, such as 1826 or 28d
 survival: share      # the share free of the event by then; or time, the mean time free of it
 window: null         # for a table of events, the time between decisions, such as 4h

@@ -214,7 +214,7 @@ def test_several_decisions(steps, sign):
     advice = [result.policy.recommend({"x0": 0, "x1": x1}) for x1 in (1, -1)]
     assert advice == ["drug", "wait"] and result.report["borrowing"]["is_conflict"] == (sign < 0)
     low, _, high = expected(result)
-    assert low < steps / np.sqrt(2 * np.pi) < high if steps == 2 else np.isnan(low)
+    assert low < steps / np.sqrt(2 * np.pi) < high if (steps, sign) == (2, 1) else np.isnan(low)
 
 
 def test_a_large_target_keeps_an_effect_that_the_terms_lack():

@@ -78,7 +78,7 @@ def test_a_table_of_sites_is_summarised_site_by_site(tmp_path):
     [
         (lambda t: t.assign(x0=t["x0"] * 2.2), "x0 is about 1.* in .*odd.*one unit"),
         (lambda t: t.assign(reward=t["reward"] * 100), "reward varies .*odd"),
-        (lambda t: t.assign(action=t["action"].str.upper()), "odd.* has the actions DRUG, WAIT"),
+        (lambda t: t.assign(action=t["action"].str[0]), "odd.* has the actions d, w"),
         (lambda t: t.assign(reward=t["reward"] / 100), "reward varies .*odd"),
         (lambda t: t.assign(x2=t["x2"].str[0]), "x2 is f, m in .*odd.*, and female, male in"),
         (lambda t: t.drop(columns="x2"), "odd"),
@@ -93,11 +93,16 @@ def test_a_file_that_does_not_match_is_named(tmp_path, as_summary, change, messa
         logs_of(target, [good, path]).describe()
 
 
-def test_a_lone_log_that_does_not_match_gets_no_expected_gain():
-    target, source = trial(0, 60, 1.0), trial(1, 600, 1.0)
-    env = logs_of(target, source.assign(reward=100 * source["reward"]))
-    assert "Warning: reward varies" in env.describe()
-    assert np.isnan(judged(env).scores["expected_gain"])
+def test_a_long_tail_is_no_other_unit():
+    rng = np.random.default_rng(0)
+    target, source = (
+        trial(k, n).assign(reward=rng.lognormal(size=n)) for k, n in enumerate([60, 3000])
+    )
+    source.loc[0, "reward"] = 2000
+    assert source["reward"].std() > 10 * target["reward"].std()
+    assert len(logs_of(target, source).task(0).cohorts.source) == 3000
+    with pytest.raises(InputError, match="reward varies"):
+        logs_of(target, source.assign(reward=100 * source["reward"])).describe()
 
 
 @pytest.mark.parametrize("as_summary", [False, True])

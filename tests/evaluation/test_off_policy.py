@@ -18,7 +18,7 @@ ESTIMATORS = ("wis", "pdwis", "wdr", "fqe")
 def estimate(log, probabilities, space=None):
     cohorts = Cohorts(space or space_of(3, 2, [2]), log, log)
     policy = TabularPolicy(np.array(probabilities, float))
-    return estimate_value(cohorts, folds_of(cohorts, 0), [policy], [], ESTIMATORS, 20)
+    return estimate_value(cohorts, folds_of(cohorts, 0), [policy], [], ESTIMATORS)
 
 
 def test_by_hand():
@@ -47,10 +47,10 @@ def test_doubly_robust_takes_steps_in_order():
         now * (log.reward.reshape(2, 2) - q) + before * v
     ).sum()  # Thomas and Brunskill's form.
     after = np.column_stack([v[:, 1], [0, 0]])
-    statistic = importance.weighted_doubly_robust(
+    found = importance.weighted_doubly_robust(
         log, np.log(weights).ravel(), q.ravel(), v.ravel(), after.ravel()
     )
-    assert statistic(np.ones((1, 2)))[0] == pytest.approx(expected)
+    assert found == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("last_state", [2, UNKNOWN])
@@ -77,7 +77,7 @@ def test_zero_propensity_is_refused():
 
 def test_all_weights_zero():
     scores = estimate(episodes_of([(0, 0, 1, 2)]), [[0, 1]] * 3)
-    assert np.isnan([scores["wis"], scores["wis_low"], scores["pdwis"]]).all()
+    assert np.isnan([scores["wis"], scores["pdwis"]]).all()
     assert (scores["ess"], scores["fqe"], scores["wdr"]) == (0, -1, -1)
     assert "no logged episode follows" in scores["note"]
 
@@ -117,12 +117,11 @@ def test_all_converge_without_confounding():
         target={"shares": [1], "episodes": 30_000},
         behavior={"epsilon": 1},
     )
-    evaluation = cfpt.Evaluation(folds=2, draws=1, resamples=20, judge=False)
+    evaluation = cfpt.Evaluation(folds=2, draws=1, judge=False)
     scores = cfpt.fit(env, Tilted(), evaluation=evaluation).scores
     assert abs(scores["true_reward"] - scores["observed_reward"]) > 2 * 0.015
     for name in (*ESTIMATORS, "cfpe"):
         assert scores[name] == pytest.approx(scores["true_reward"], abs=0.015), name
-        assert 0 < scores[f"{name}_high"] - scores[f"{name}_low"] < 0.04
 
 
 def test_each_episode_is_scored_by_a_policy_that_never_saw_it():

@@ -135,10 +135,10 @@ def test_an_unused_code_is_tested_like_a_column(time):
             (np.nan, "age", table["x1"]),
             (time, "lactate", table["x0"]),
             (0.1, "drug", 1 * (table["action"] == "drug")),
-            (0.9, "ok", table["reward"]),
+            (0.9, "reward", table["reward"]),
         ]
     )
-    columns = {"state": "age", "action": "drug", "reward": "ok"}
+    columns = {"state": "age", "action": "drug", "reward": "reward"}
     assert (
         "lactate"
         in failed(judged(Logs(target=events, columns=columns, window=1)))["unused columns"]
@@ -221,9 +221,12 @@ def test_a_code_for_a_missing_outcome():
     table = trial(0)
     table.loc[(table["action"] == "drug") & (table.index % 5 == 0), "reward"] = 999
     table, columns = table.rename(columns={"reward": "y"}), {"reward": "y"}
-    assert "{y:{999:null}}" in failed(judged(logs_of(table, columns=columns)))["outcome codes"]
+    assert (
+        "{y:{999:null}}"
+        in failed(judged(logs_of(table, columns=columns, goal="high")))["outcome codes"]
+    )
     for meaning, verdict in ((None, "no gain shown"), (999, "gain")):
-        env = logs_of(table, columns=columns, relabel={"y": {999: meaning}})
+        env = logs_of(table, columns=columns, goal="high", relabel={"y": {999: meaning}})
         assert judged(env).scores["verdict"] == verdict
 
 

@@ -6,7 +6,7 @@ from follow_up import true_practice
 from incomplete_logs import TRIALS, Trial, keys_for, logs, patients
 from support import judged
 
-from cfpt import Logs
+from cfpt import InputError, Logs
 
 
 @pytest.mark.parametrize("trial", TRIALS, ids=lambda trial: "-".join(map(str, trial[:3])))
@@ -39,7 +39,7 @@ def test_neither_the_sign_nor_the_origin_of_the_outcome_matters(decisions):
     who = patients(trial, 0)
 
     def scores(score, **keys):
-        return judged(Logs(**keys_for(trial, "visits", who._replace(score=score)), **keys)).scores
+        return judged(Logs(**keys_for(trial, "visits", who._replace(score=score)) | keys)).scores
 
     plain, negated = scores(who.score), scores(-who.score, goal="low")
     shifted = scores(who.score + 1000)
@@ -57,7 +57,8 @@ def test_counts_stand_for_rows():
     keys = keys_for(trial, "rows", coarse)
     rows = judged(Logs(**keys)).scores
     keys["target"] = keys["target"].drop(columns="id").value_counts().reset_index(name="Freq")
-    assert "env.columns.count=Freq" in Logs(**keys).describe()
+    with pytest.raises(InputError, match=r"env\.columns\.count=Freq"):
+        Logs(**keys).describe()
     keys["columns"]["count"] = "Freq"
     counts = judged(Logs(**keys)).scores
     assert counts["verdict"] == rows["verdict"]

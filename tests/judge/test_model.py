@@ -35,11 +35,7 @@ def test_no_model_speaks_for_where_nobody_went():
     table = course(0, 600, 16, lambda x, drug: 0.5 * drug + x[0] / 3 - 90 * (x[0] > 14.5), moves=1)
     result = judged(logs_of(table))
     scores = result.scores
-    assert (scores["verdict"], scores["imitation"], scores["beats_practice"]) == (
-        "cannot tell",
-        0,
-        0,
-    )
+    assert (scores["verdict"], scores["beats_practice"]) == ("cannot tell", 0)
     assert 0 < scores["partial_bound"] < scores["partial_gain"]
     assert "separate claim" in result.report["explanation"][-1]
 

@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 from scipy.optimize import linprog
+from scipy.special import stdtrit
 from support import episodes_of, logs_of, trial
 
 from cfpt.doubly_robust.diagnostics import is_clear
@@ -39,7 +40,8 @@ def test_one_decision_matches_doubleml():
     # With our forecasts the two are one formula. With its own, they differ only by noise.
     values, chances = arm.scored("weights")[0].value[:, None], nuisances.propensity.chances[:, :1]
     forecasts = {"ml_g_d_lvl0": values, "ml_g_d_lvl1": values, "ml_m": chances}
-    ours = arm.value("weights")[:2]
+    value = arm.value("weights")
+    ours = value.mean, (value.high - value.mean) / stdtrit(arm.overlap().effective, 0.975)
     assert ours == pytest.approx(theirs(external_predictions={"action": forecasts}), rel=1e-3)
     assert ours == pytest.approx(theirs(), abs=0.015)
 

@@ -37,7 +37,7 @@ def test_a_real_gain_is_claimed_with_its_condition():
         result.scores,
         " ".join([result.report["headline"], *result.report["explanation"]]),
     )
-    assert (scores["beats_practice"], scores["checks_passed"], scores["imitation"]) == (1, 1, 0)
+    assert (scores["beats_practice"], scores["checks_passed"]) == (1, 1)
     assert 0 < scores["gain_bound"] < scores["true_reward"] - scores["behavior_reward"]
     assert scores["value_low"] < scores["true_reward"] < scores["value_high"]
     assert "if the record holds what drove treatment" in text and "rests on a model" in text
@@ -115,14 +115,15 @@ def test_the_outcome_s_coding_changes_no_verdict():
 
 
 @pytest.mark.parametrize("kind", ["severity", "misrecorded"])
-def test_select_imitates_practice_when_clinicians_knew_more(kind):
+def test_select_keeps_practice_when_clinicians_knew_more(kind):
     result = cfpt.fit(World(kind=kind, **SMALL), FEW, evaluation=FOLDED)
     scores = result.scores
-    assert (scores["verdict"], scores["imitation"]) == ("cannot tell", 1)
-    assert scores["gain_bound"] < scores["true_reward"] - scores["behavior_reward"] < 0
-    usual = result.cohorts.target.action_counts(result.cohorts.space).argmax(axis=1)
-    assert (result.fit.policy.actions == usual).all()
-    assert set(result.report["doubts"]) >= {"wdr", "fqe", "cfpe"}
+    assert (scores["verdict"], scores["selected"]) == ("cannot tell", "practice")
+    assert scores["true_reward"] == scores["behavior_reward"]
+    named = cfpt.fit(World(kind=kind, **SMALL), "bc_greedy", evaluation=FOLDED)
+    assert named.scores["gain_bound"] < named.scores["true_reward"] - scores["true_reward"] < 0
+    assert set(named.report["doubts"]) >= {"wdr", "fqe", "cfpe"}
+    assert not named.report["is_advised"]
 
 
 def test_an_unused_column_fails_only_if_it_predicts_treatment_and_its_advice_works():
@@ -166,7 +167,7 @@ def test_cut_episodes_are_weighted_for():
     scores = cfpt.fit(
         World(step_rewards=True, cut=0.2, **SMALL), "random", evaluation=FOLDED
     ).scores
-    assert scores["wis_low"] < scores["true_reward"] < scores["wis_high"]
+    assert scores["value_low"] < scores["wis"] < scores["value_high"]
     assert scores["value_low"] < scores["true_reward"] < scores["value_high"]
     weighted, logged = (
         scores[name] - scores["behavior_reward"] for name in ("practice_value", "observed_reward")

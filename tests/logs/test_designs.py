@@ -52,18 +52,22 @@ def test_clusters_may_be_the_sites_and_a_source_needs_none():
 @pytest.mark.parametrize("named", [[], ["A1"], ["a1"], ["A*"]])
 def test_a_stage_knows_the_earlier_actions_only(read, named):
     columns = {"state": ["sex", *named], "action": "A*", "reward": "Y"}
-    env = read(TRIAL, columns=columns, relabel={"A*": {"call": "phone"}})
+    env = read(TRIAL, columns=columns, goal="high", relabel={"A*": {"call": "phone"}})
     assert states(env) == ["1|f|not yet", "2|f|app", "1|m|not yet", "2|m|phone"]
 
 
 def test_the_last_action_is_no_state(read):
     with pytest.raises(InputError, match="A2 is not known before any decision"):
-        read(TRIAL, columns={"state": ["sex", "A2"], "action": "A*", "reward": "Y"}).task(0)
+        read(
+            TRIAL, columns={"state": ["sex", "A2"], "action": "A*", "reward": "Y"}, goal="high"
+        ).task(0)
 
 
 def test_many_stages_remember_the_last_action_and_those_named(read):
     text = "A1,A2,A3,A4,A5,Y\na,b,c,d,e,1\n"
-    assert states(read(text, columns={"state": "A2", "action": "A*", "reward": "Y"})) == [
+    assert states(
+        read(text, columns={"state": "A2", "action": "A*", "reward": "Y"}, goal="high")
+    ) == [
         "1|not yet|not yet",
         "2|a|not yet",
         "3|b|b",
@@ -75,14 +79,19 @@ def test_many_stages_remember_the_last_action_and_those_named(read):
 def test_a_source_with_fewer_stages_still_joins(read, tmp_path):
     (tmp_path / "source.csv").write_text("sex,A1,Y\nf,app,1\nm,call,0\n")
     columns = {"state": "sex", "action": "A*", "reward": "Y"}
-    env = read(TRIAL, columns=columns, source=tmp_path / "source.csv")
+    env = read(TRIAL, columns=columns, goal="high", source=tmp_path / "source.csv")
     assert states(env) == ["1|f", "2|f", "1|m", "2|m"]
     assert "the other log's state has no A1" in env.describe()
 
 
 def test_a_later_stages_column_is_not_taken_for_a_baseline_in_silence(read):
     def said(name):
-        return read(TRIAL, columns={"state": name, "action": "A*", "reward": "Y"}).describe()
+        return read(
+            TRIAL, columns={"state": name, "action": "A*", "reward": "Y"}, goal="high"
+        ).describe()
 
-    assert "If it is recorded at stage 2, write O* in its place" in said("O2")
-    assert "first stage on" not in said("O*")
+    with pytest.raises(
+        InputError, match=r"recorded only at stage 2. If so, write O\* in its place"
+    ):
+        said("O2")
+    assert "state=stage+O*" in said("O*")

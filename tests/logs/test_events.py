@@ -153,7 +153,7 @@ def test_no_later_event_changes_an_earlier_state(seed):
     seen = pd.DataFrame({"subject_id": range(5), "time": 9 * width, "code": "seen"})
     past = pd.concat([events(-3, now), seen])
     columns = {"state": ["hr", "rhythm", "fall", "drug"], "action": "drug", "reward": "fall"}
-    settings = {"columns": columns, "window": width, "follow_up": None, "start": 0}
+    settings = {"columns": columns, "window": width, "follow_up": None, "start": 0, "goal": "low"}
     settings["combine"] = ["sum", "carry"][seed % 2]
     first, second = (
         decisions(logs(pd.concat([events(now, 9), past]), **settings)) for _ in range(2)
@@ -164,11 +164,9 @@ def test_no_later_event_changes_an_earlier_state(seed):
     assert not states[0][first.step == now + 1].equals(states[1][first.step == now + 1])
 
 
-def test_respelled_codes_and_ties_are_named():
-    said = logs(EVENTS + "3,1,HR,99\n").describe()
-    assert "Warning: the code 'HR' is not read as hr" in said
-    assert "1 at a decision's very time count as after it" in said
-    merged = logs(EVENTS + "3,-1,HR,99\n", relabel={"code": {"HR": "hr"}})
+def test_respelled_codes_are_one_and_ties_are_named():
+    assert "count as after it" in logs(EVENTS).describe()
+    merged = logs(EVENTS + "3,-1,HR,99\n")
     assert float(decisions(merged).hr.iloc[-1]) == 99
 
 

@@ -70,24 +70,13 @@ def test_outcomes_on_later_rows_without_an_action(read):
     assert read(text).task(0).cohorts.target.reward.tolist() == [1, 0, 0]
 
 
-@pytest.mark.parametrize(
-    ("name", "warns"),
-    [("painScore", True), ("total_cost", True), ("pain_relief", False), ("spain", False)],
-)
-def test_a_name_that_suggests_the_other_goal_is_questioned(name, warns):
-    table, columns = trial(0, 50).rename(columns={"reward": name}), {"reward": name}
-    assert ("env.goal=low" in logs_of(table, columns=columns).describe()) == warns
-    assert "env.goal=low" not in logs_of(table, columns=columns, goal="high").describe()
-
-
 def test_a_wanted_event():
     table = trial(0, 1000)
     table = table.assign(
         recovered=True, days=np.exp(table.pop("reward") - (table["action"] == "drug"))
     )
     keys = {"columns": {"event": "recovered", "event_time": "days"}, "follow_up": 1}
-    assert "seek to PREVENT recovered" in logs_of(table, **keys).describe()
-    result, treated = judged(logs_of(table, goal="high", **keys)), table.query("action == 'drug'")
+    result, treated = judged(logs_of(table, **keys)), table.query("action == 'drug'")
     assert result.scores["value"] == pytest.approx(np.mean(treated["days"] <= 1), abs=0.02)
     assert "for 1,000 patients, which choice of drug or wait" in result.report["question"]
     assert "highest share with the event (recovered) by time 1" in result.report["question"]
@@ -116,7 +105,7 @@ def test_a_summary_of_several_decisions_serves_only_its_own_goal(tmp_path):
 
 def test_stacked_endpoints_are_named_and_where_chooses(read):
     text = "id,s,a,PARAMCD,t1,d\n1,x,0,OS,9,0\n1,x,0,PFS,2,1\n2,y,1,OS,4,1\n2,y,1,PFS,4,1\n"
-    keys = {"columns": {"event": "d", "event_time": "t1"}, "follow_up": 5}
+    keys = {"columns": {"event": "d", "event_time": "t1"}, "follow_up": 5, "goal": "low"}
     for name in ("PARAMCD", "kind"):
         with pytest.raises(InputError, match=f"env.where={{{name}:OS}}"):
             ends(read(text.replace("PARAMCD", name), **keys))
@@ -128,7 +117,7 @@ def test_stacked_endpoints_are_named_and_where_chooses(read):
 def test_dates_of_entry_need_no_id(read):
     text = "s,a,entry,last,d\nx,0,2021-03-01,2021-03-09,1\ny,1,2020-01-01,2021-01-01,0\n"
     columns = {"event": "d", "event_time": "last", "time": "entry"}
-    assert ends(read(text, columns=columns, follow_up=30)) == ["EVENT", "COMPLETED"]
+    assert ends(read(text, columns=columns, follow_up=30, goal="low")) == ["EVENT", "COMPLETED"]
 
 
 @pytest.mark.parametrize("count", ["1.5", "-1", "", "many"])
@@ -156,9 +145,11 @@ def test_a_meds_root_with_dated_deaths_and_texts(tmp_path):
         part.to_parquet(tmp_path / folder / "0.parquet")
     keys = {"target": tmp_path, "window": "1d", "follow_up": "1d", "start": "ADMISSION"}
     keys["columns"] = {"state": "lactate", "action": "abx", "event": "MEDS_DEATH"}
-    assert Logs(**keys).task(0).cohorts.target.follow_up.stop == pytest.approx([7 / 24, 1])
-    assert "left out: >20" in Logs(**keys).describe()
-    assert "missing: " not in Logs(**keys, relabel={"lactate": {">20": 20}}).describe()
+    with pytest.raises(InputError, match="text among its numbers: >20"):
+        Logs(**keys).describe()
+    told = Logs(**keys, relabel={"lactate": {">20": 20}})
+    assert told.task(0).cohorts.target.follow_up.stop == pytest.approx([7 / 24, 1])
+    assert "missing: " not in told.describe()
 
 
 def test_minari_s_last_rows_are_final_states(tmp_path):
@@ -190,7 +181,7 @@ def test_a_record_that_stops_within_a_window_is_lost():
     rows += [(who, None, code, who % 2) for who in range(4) for code in ("sex", "arm")]
     table = pd.DataFrame(rows, columns=["id", "time", "code", "value"])
     columns = {"state": "sex", "action": "arm", "reward": "pain"}
-    assert ends(Logs(target=table, columns=columns, window=28, follow_up=28))[2:] == [
+    assert ends(Logs(target=table, columns=columns, window=28, follow_up=28, goal="low"))[2:] == [
         "COMPLETED",
         "LOST",
     ]
@@ -201,15 +192,22 @@ def test_a_survivor_of_a_hospital_stay_may_have_gone_home(read):
         "s,a,hospital_death,los\nx,0,1,2\nx,1,0,3\nx,1,0,9\n",
         {"event": "hospital_death", "event_time": "los"},
     )
-    assert "{hospital_death:{0:free}}" in read(text, columns=columns, follow_up=7).describe()
-    told = read(text, columns=columns, follow_up=7, relabel={"hospital_death": {0: "free"}})
+    assert (
+        "{hospital_death:{0:free}}"
+        in read(text, columns=columns, goal="low", follow_up=7).describe()
+    )
+    told = read(
+        text, columns=columns, goal="low", follow_up=7, relabel={"hospital_death": {0: "free"}}
+    )
     assert ends(told) == ["EVENT", "FREE", "COMPLETED"]
 
 
 def test_a_wide_table_with_one_arm(read):
     rows = "".join(f"x,{who % 2},1,{who},2\n" for who in range(60))
     env = read(
-        f"s,arm,y1,y2,y3\n{rows}x,1,1,,\n", columns={"state": "s", "action": "arm", "reward": "y*"}
+        f"s,arm,y1,y2,y3\n{rows}x,1,1,,\n",
+        columns={"state": "s", "action": "arm", "reward": "y*"},
+        goal="high",
     )
     assert ends(env)[-2:] == ["COMPLETED", "LOST"]
     assert env.task(0).cohorts.target.reward[:3].tolist() == [3, 4, 5]

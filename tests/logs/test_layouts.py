@@ -96,11 +96,6 @@ def test_outcome_codes(read):
     assert "mean return 2," in trial.describe()
 
 
-def test_a_reward_for_dying_is_pointed_out(read):
-    env = read(log("s,a,died", "a,x,0", "a,y,1"), columns={"reward": "died"})
-    assert "Warning: The policy will seek a HIGH died" in env.describe()
-
-
 def test_the_order_of_steps(read):
     newest_first = ["3,c,x,1 2,b,x,0 1,a,x,0"] * 5
     assert all(ends(read(log("visit,s,a,r", *newest_first))))
@@ -121,7 +116,7 @@ def test_derived_episodes(read):
 def test_a_wide_table_with_named_stages(read):
     text = "sex,rx_early,resp_late,rx_late,y_early,y_late\nF,1,no,-1,0.5,2\nM,-1,yes,,1,3\n"
     columns = {"state": ["sex", "resp_*"], "action": "rx_*", "reward": "y_*"}
-    cohorts = read(text, columns=columns, stages=["early", "late"]).task(0).cohorts
+    cohorts = read(text, columns=columns, stages=["early", "late"], goal="high").task(0).cohorts
     space, steps = cohorts.space, cohorts.target
     assert [space.state_labels[s] for s in steps.state] == [
         "1|F|not recorded|not yet",
@@ -132,11 +127,10 @@ def test_a_wide_table_with_named_stages(read):
     assert steps.reward.tolist() == [0.5, 2, 4]
 
 
-def test_labels_that_differ_in_case_can_be_merged(read):
+def test_labels_that_differ_in_nothing_but_case_are_asked_about(read):
     text = log("s,a,r,next_s", "Low,x,0,Low Low,x,1,high", "low,x,1,high")
-    assert "Low, low differ only in case" in read(text).describe()
-    assert "'env.relabel={s:{Low:low}}'" in read(text).describe()
-    assert "s has no LOW" in read(text, relabel={"s": {"LOW": "low"}}).describe()
+    refused(read(text), "such as Low and low, differ only in how they are spelt")
+    assert "s has no LOW" in read(text.replace("Low", "low"), relabel={"s": {"LOW": 1}}).describe()
     merged = read(text, relabel={"s": {"Low": "low"}})
     assert merged.task(0).cohorts.space.state_labels == ("low", "high")
 

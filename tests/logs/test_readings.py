@@ -89,11 +89,14 @@ def test_which_columns_are_continuous(columns, settings, continuous):
 
 def test_both_logs_share_levels_and_a_change_of_units_shows():
     source = trial(temp=normal).assign(sex="M")
-    target = trial(seed=1, temp=normal).assign(sex="F").eval("temp = temp * 1.8 + 32")
+    target = trial(seed=1, temp=normal).assign(sex="F")
     env = Logs(source=source, target=target, columns={"state": ["temp", "sex"]})
     cohorts = env.task(0).cohorts
     assert (set(cohorts.source.readings[:, 1]), set(cohorts.target.readings[:, 1])) == ({1}, {0})
-    assert env.describe().count("Check its units") == 1
+    with pytest.raises(InputError, match=r"temp is about 37 .* Check its units"):
+        Logs(source=source, target=target.eval("temp = temp * 1.8 + 32"), columns=env.columns).task(
+            0
+        )
 
 
 def test_odd_cells_among_measurements(read):
@@ -103,8 +106,8 @@ def test_odd_cells_among_measurements(read):
     with pytest.raises(InputError, match=r"row 2, column temp: '<35' is not a .* env.relabel"):
         read(text, columns=columns).describe()
     env = read(text, columns=columns, relabel={"temp": {"<35": 35}})
-    np.testing.assert_equal(env.task(0).cohorts.target.readings[:3, 0], [35, NAN, 999])
-    assert "'env.relabel={temp:{999:null}}'" in env.describe()
+    np.testing.assert_equal(env.task(0).cohorts.target.readings[:3, 0], [35, NAN, NAN])
+    assert "temp is 999 in 1 rows" in env.describe()
 
 
 def test_decimal_commas_in_readings_alone(read):
@@ -116,7 +119,7 @@ def test_decimal_commas_in_readings_alone(read):
 def test_doses_are_zero_and_quartiles_of_both_logs():
     fluid = np.append(np.zeros(20), np.arange(1, 81) + 0.5)
     table = trial(100).assign(s=0, fluid=fluid, vent="no")
-    logs = {"source": table[:60], "target": table[60:], "columns": {"action": ["fluid", "vent"]}}
+    logs = {"source": table[:50], "target": table[50:], "columns": {"action": ["fluid", "vent"]}}
     cohorts = Logs(**logs).task(0).cohorts
     doses = ["0", "over 0 to 20.5", "over 20.5 to 40.5", "over 40.5 to 60.5", "over 60.5"]
     assert cohorts.space.action_labels == tuple(f"{dose}|no" for dose in doses)

@@ -197,4 +197,6 @@ def test_round_trip(form, tmp_path):
         table, columns, *more = layout(long_table(stays), stays)
         FORMATS[form](table.reset_index(drop=True), path := tmp_path / f"{place}.xlsx")
         target = {"path": path, "site": "A" if "site" in columns else None}
-        assert read_back(Logs(target=target, columns=columns, **dict(*more))) == stays, layout
+        assert (
+            read_back(Logs(target=target, columns=columns, goal="high", **dict(*more))) == stays
+        ), layout

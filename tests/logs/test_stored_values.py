@@ -215,4 +215,6 @@ def test_an_earlier_stages_outcome_is_not_the_last(read, settings):
     long = "id,s,a,r\n" + "".join(f"{i},0,0,0\n{i},1,0,{y}\n" for i, y in enumerate(["0", "1", ""]))
     columns = {"state": "L*", "action": "A*", "reward": "Y*"}
     for text, named in ((wide, columns), (long, {})):
-        assert "1 bad ends, 1 cut off" in read(text, columns=named, **settings).describe()
+        assert (
+            "1 bad ends, 1 cut off" in read(text, columns=named, goal="high", **settings).describe()
+        )

@@ -91,12 +91,19 @@ def test_codes_are_asked_about(read, name, codes):
     text, columns = "\n".join([f"s,a,{name},days", *rows]), COLUMNS | {"event": name}
     with pytest.raises(InputError, match=f"env.relabel={{{name}:{{CODE:event"):
         target(read(text, columns=columns, follow_up=5))
-    told = read(text, columns=columns, follow_up=5, relabel={name: {codes[-1]: "event"}})
+    told = read(
+        text, columns=columns, follow_up=5, goal="low", relabel={name: {codes[-1]: "event"}}
+    )
     assert target(told).follow_up.event.tolist() == [False, False, True]
 
 
 def test_cens_is_read_as_the_event_and_says_so(read):
-    env = read(PATIENTS.replace("died", "cens"), columns=COLUMNS | {"event": "cens"}, follow_up=10)
+    env = read(
+        PATIENTS.replace("died", "cens"),
+        columns=COLUMNS | {"event": "cens"},
+        follow_up=10,
+        goal="low",
+    )
     assert "cens 1 is the event" in env.describe()
     assert "3 events" in env.describe()
 
@@ -152,7 +159,13 @@ def test_real_trials_give_their_kaplan_meier_estimates(name, columns, event, unt
     if not (path := SHARED_DATA / name).exists():
         pytest.skip("needs the shared data")
     relabel = {columns["event"]: {event: "event"}}
-    env = Logs(target=path, columns=columns | {"state": "age"}, relabel=relabel, follow_up=until)
+    env = Logs(
+        target=path,
+        columns=columns | {"state": "age"},
+        relabel=relabel,
+        follow_up=until,
+        goal="low",
+    )
     spells = target(env).follow_up
     end = spells.stop[np.diff(spells.step, append=-1) != 0]
     times, events = np.unique(end[spells.event], return_counts=True)

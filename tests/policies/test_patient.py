@@ -76,7 +76,6 @@ def test_raw_values_and_gaps(saved):
     [
         ("0|no", {"heart rate": 1.2}, "heart rate", "far below"),
         ("0|no", {"heart rate": 720}, "heart rate", "far above"),
-        ("0|no", {"heart rate": 60, "vent": "on"}, "state", "never showed this combination"),
         ({"fluid": 9, "abx": "no"}, {}, "action", "never showed these doses"),
     ],
 )
@@ -85,6 +84,7 @@ def test_what_is_unlike_the_logs_is_flagged(saved, action, state, flag, message)
     with pytest.warns(OutsideDataWarning, match=message):
         patient.observe(action, state)
     assert list(patient.flags) == [flag]
+    assert (patient.recommend() is None) == (flag != "action")
 
 
 @pytest.mark.parametrize(
@@ -119,8 +119,10 @@ def test_discrete_features_take_gaps_and_new_combinations():
     policy = TabularPolicy.deterministic([0, 1, 2, 0], 3)
     saved = SavedPolicy.fitted_on(policy, Cohorts(space, Episodes.none(), log))
     assert saved.recommend({"hr": "low"}) == "b"
-    with pytest.warns(OutsideDataWarning, match="nearest: r"):
-        assert saved.recommend({"hr": "high", "bp": "low"}) == "c"
+    with pytest.warns(OutsideDataWarning, match="never showed this combination"):
+        assert saved.recommend({"hr": "high", "bp": "low"}) is None
+    by_hr = replace(saved, policy=TabularPolicy.deterministic([0, 0, 2, 0], 3))
+    assert by_hr.recommend({"hr": "high", "bp": "low"}) == "c"
     patient = saved.admit("p")
     patient.observe("a", {"hr": "low"})
     assert patient.recommend() == "a"

@@ -35,8 +35,9 @@ def test_bad_tables_are_named():
         policy.predict(new.drop(columns="x1"))
     with pytest.raises(cfpt.InputError, match="Row 3: The policy knows no x2 'other'"):
         policy.predict(new.assign(x2=["m", "f", "m", "other", "f"]))
-    with pytest.warns(cfpt.OutsideDataWarning, match="In 2 rows: x0 is far outside"):
-        policy.predict(new.assign(x0=[0, 0, 0, 50, 60]))
+    with pytest.warns(cfpt.OutsideDataWarning, match="in 2 rows. x0 is far outside"):
+        advice = policy.predict(new.assign(x0=[0, 0, 0, 50, 60]))
+    assert advice.isna().tolist() == [False, False, False, True, True]
 
 
 def test_states_by_their_ids():

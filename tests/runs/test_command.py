@@ -168,8 +168,9 @@ def test_an_experiment_skips_what_does_not_apply(cli):
     assert "Skipping sizes: this env has no env.target.episodes" in shown.err
     assert results_in("run")["baseline"].tolist() == ["bc"] * 2
     # Seeds share the one data set, so their spread is no measure of uncertainty.
-    low, high = results_in("run")[["wis_low", "wis_high"]].mean()
-    assert f"[{low:+.3f}, {high:+.3f}]" in Path("run/figures/wis_table.md").read_text()
+    wis = results_in("run")["wis"].mean()
+    assert f"| {wis:+.3f}" in (table := Path("run/figures/wis_table.md").read_text())
+    assert f"{wis:+.3f} [" not in table
     assert "Nothing can run" in cli("experiment=sizes", *logs, code=2).err
 
 

@@ -98,3 +98,9 @@ def test_any_damage_to_a_policy_is_named_or_harmless(tmp_path):
         except cfpt.InputError as error:
             refused += "Save it again" in str(error)
     assert refused > len(whole) / 2
+
+
+def test_a_policy_of_version_4_keeps_current_practice():
+    policy = cfpt.load_policy(V1.with_name("v4") / "practice.npz")
+    assert policy.space.action_labels == ("drug", "wait")
+    assert policy.recommend({"x0": 0, "x1": 1, "x2": 0}) is None

@@ -1,21 +1,17 @@
 """Tell the user what was understood, so that a misreading shows before any fit."""
 
-import re
-import unicodedata
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 
 from cfpt.data import Counts, Episodes, Space
-from cfpt.data.aim import MISMATCH
 from cfpt.data.follow_up import End
 from cfpt.data.outcomes import BAD, GOOD, NEITHER, outcomes
 from cfpt.data.plain import logged_mean
 from cfpt.data.reach import unfollowed
 from cfpt.envs.task import Task
 from cfpt.logs.columns.names import listed
-from cfpt.logs.joining.twins import summarises
 from cfpt.logs.joining.vocabulary import Log
 from cfpt.logs.outcomes.kinds import MOST_VALUES
 from cfpt.policies.shortfalls import shortfalls
@@ -75,7 +71,7 @@ def _uses(summary: Log, counts: Episodes | Counts) -> Iterator[str]:
     elif summary.left_out:
         yield (
             f"  Warning: its counts leave out rare transitions, {summary.left_out:.0%} of all "
-            "steps. The tabular methods will take those never to happen."
+            "steps, so the tabular methods learn less from it than from its rows."
         )
 
 
@@ -132,14 +128,12 @@ def describe_pair(sources: list[Log], target: Log, task: Task) -> list[str]:
     )
     if sources:
         warnings += [
-            *_shared_episodes(task, not any(each.left_out for each in sources)),
+            *_shared_episodes(task),
             *_other_scales(task),
-            *(str(each) for each in cohorts.cautions if each.name == MISMATCH),
+            *(str(each) for each in cohorts.cautions if each.name == "new episodes"),
         ]
         if lone := sorted({a for each in sources for a in each.actions} ^ set(target.actions)):
             warnings.append(f"only one of the logs has the actions {listed(lone, _MOST_NAMED)}.")
-    for column, levels in _levels(space, target):
-        warnings += _respellings(column, levels)
     if space.readings is None and np.median(np.unique(steps.state, return_counts=True)[1]) <= 2:
         warnings.append(
             "most target states occur once or twice. Coarser states would give more support."
@@ -160,7 +154,7 @@ def describe_pair(sources: list[Log], target: Log, task: Task) -> list[str]:
     return lines + [f"Warning: {warning}" for warning in warnings]
 
 
-def _shared_episodes(task: Task, is_whole: bool) -> Iterator[str]:
+def _shared_episodes(task: Task) -> Iterator[str]:
     cohorts = task.cohorts
     if cohorts.twins is not None:
         found, total = (cohorts.twins >= 0).sum(), len(cohorts.target)
@@ -171,18 +165,11 @@ def _shared_episodes(task: Task, is_whole: bool) -> Iterator[str]:
             + " A short one under another id cannot be told from a chance match."
             * (not is_all)
         )
-    elif isinstance(cohorts.source, Counts) and summarises(
-        cohorts.source, cohorts.target.counts, is_whole
-    ):
-        yield (
-            "the summary seems to count the target's own episodes. They cannot be held out of it, "
-            "so every estimate may be too high. Export the source without them."
-        )
 
 
 def _other_scales(task: Task) -> Iterator[str]:
-    """Ranges that lie apart, though not so far that `check_sources` calls it a mismatch."""
-    source, target, cautions = task.cohorts.source, task.cohorts.target, task.cohorts.cautions
+    """Ranges that lie apart, though not so far that `check_sources` refuses them."""
+    source, target = task.cohorts.source, task.cohorts.target
     if not isinstance(source, Episodes) or source.readings is None or target.readings is None:
         return
     for place, reading in enumerate(task.cohorts.space.readings or ()):
@@ -192,43 +179,8 @@ def _other_scales(task: Task) -> Iterator[str]:
             yield f"one of the logs has almost no {reading.name}."
         elif reading.levels is None and min(map(len, both)) >= 20:
             low, high = np.transpose([np.quantile(each, [0.05, 0.95]) for each in both])
-            is_told = any(each.column == reading.name for each in cautions)
-            if low.max() > high.min() and not is_told:
+            if low.max() > high.min():
                 yield (
                     f"{reading.name} is mostly {low[0]:.3g} to {high[0]:.3g} in the source and "
-                    f"{low[1]:.3g} to {high[1]:.3g} in the target. Check its units."
+                    f"{low[1]:.3g} to {high[1]:.3g} in the target, so they have few like patients."
                 )
-
-
-def _levels(space: Space, target: Log) -> Iterator[tuple[str, Iterable[str]]]:
-    """Each column of labels, with its levels."""
-    assert target.steps
-    parts = [label.split("|") for label in space.action_labels]
-    for place, name in enumerate(target.steps.columns["action"]):
-        yield name, dict.fromkeys(each[place] for each in parts if place < len(each))
-    states = [(target.features[0], space.state_labels)]
-    if space.readings:
-        states = [(reading.name, reading.levels or ()) for reading in space.readings]
-    elif space.features:
-        states = list(zip(space.features.names, space.features.levels, strict=True))
-    # A column of earlier actions is mended along with the action's own.
-    actions = {part for each in parts for part in each} | {"not yet", "none"}
-    yield from ((name, levels) for name, levels in states if not actions.issuperset(levels))
-
-
-def _respellings(column: str, levels: Iterable[str]) -> Iterator[str]:
-    spellings = defaultdict(list)
-    for level in levels:
-        bare = unicodedata.normalize("NFKC", level).casefold().rstrip(".\0")
-        spellings[re.sub(r"[\s_]+|(?<=[^\W\d])-(?=[^\W\d])", " ", bare)].append(level)
-    if groups := [group for group in spellings.values() if len(group) > 1][:_MOST_NAMED]:
-        merges = ",".join(f"{_quoted(a)}:{_quoted(g[-1])}" for g in groups for a in g[:-1])
-        yield (
-            f"{listed([level for group in groups for level in group])} differ only in case or "
-            f"punctuation, and are read as different labels. To merge them, set "
-            f"'env.relabel={{{column}:{{{merges}}}}}'."
-        )
-
-
-def _quoted(label: str) -> str:
-    return re.sub(r"([,:=()\[\]{}\\])", r"\\\1", label if label.isprintable() else repr(label))

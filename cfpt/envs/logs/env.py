@@ -12,6 +12,8 @@ from jaxtyping import Int
 from pydantic import BeforeValidator, Field
 
 from cfpt.data import Cohorts, Counts, Episodes
+from cfpt.data.aim import Caution
+from cfpt.data.sites import FEWEST_PATIENTS
 from cfpt.data.splits import cut_down
 from cfpt.envs.base import Environment
 from cfpt.envs.logs.description import describe_log, describe_pair
@@ -22,7 +24,7 @@ from cfpt.logs.files.snapshots import Snapshot, snapshot
 from cfpt.logs.joining.mismatches import check_sources
 from cfpt.logs.joining.several import together
 from cfpt.logs.joining.summary import is_summary
-from cfpt.logs.joining.twins import find_twins
+from cfpt.logs.joining.twins import find_twins, summarises
 from cfpt.logs.joining.vocabulary import Log, good_ends, join
 from cfpt.logs.limits import LIMITS
 from cfpt.logs.options import File, Frame, Layout, LogFile
@@ -32,7 +34,6 @@ from cfpt.policies.bans import described, with_bans
 from cfpt.settings import Count
 from cfpt.storage.files import PathLike
 
-FEWEST_PATIENTS = 5  # A common threshold for disclosure.
 _LONGEST = LIMITS["steps in one episode"]
 Files = tuple[tuple[str, LogFile, Content], ...]
 
@@ -55,7 +56,7 @@ class Logs(Layout, Environment):
         columns: A dict from each role to its column, as in ``{"state": ["hr", "bp"]}``. The main
             roles are ``episode``, ``state``, ``action`` and ``reward``.
         where: The rows to keep, as in ``{"PARAMCD": "OS"}``.
-        goal: ``"low"`` or ``"high"``. By default a reward should be high, and an event rare.
+        goal: ``"low"`` or ``"high"``. Only names such as ``reward`` or ``died`` do without it.
         randomised: True for a trial. It is refused if the log contradicts it.
         forbid: The path of a table of actions that some patients must not be given.
         spread: How much an action's effect may differ between sites, in the outcome's units.
@@ -126,9 +127,11 @@ class Logs(Layout, Environment):
             raise InputError("env.source.path is not set to one file. Give one source's log.")
         files = {"source": (file, _content(file, "source"))}
         log = read_logs(files, self, self.target.site or ())["source"]
+        _refuse_doubted([log], None)
         task = _task([], log, self)[0]
+        cohorts = replace(task.cohorts, randomised=self.randomised)
         lines = describe_log(log, "source", task.cohorts.target, task)
-        return "\n".join(lines + export(path, log, task.cohorts, fewest))
+        return "\n".join(lines + export(path, log, cohorts, fewest))
 
     @cached_property
     def _hashed(self) -> dict[str | Frame | None, Content]:
@@ -183,16 +186,21 @@ def _read(env: Logs, files: Files, *digests: str) -> _Read:
     """The reader's own copies of the logs are several times their size, so they are not kept."""
     logs = read_logs({site: (f, content) for site, f, content in files}, env, env.target.site or ())
     *sources, target = logs.values()
+    _refuse_doubted(sources, target)
+    if env.randomised:  # In the same trial, a column that goes with the arm is one of its effects.
+        is_same = (content is files[-1][2] for _, _, content in files)
+        sources = [
+            _without_unused(e) if same else e for e, same in zip(sources, is_same, strict=False)
+        ]
     task, parts = _task(sources, target, env)
     cohorts, forbidden = task.cohorts, read_table(env.forbid, "env.forbid") if env.forbid else None
     _refuse_repeats(files)
-    cautions = (
-        check_sources(sources, parts, target, cohorts.target, cohorts.space) if sources else ()
-    )
+    if sources:
+        check_sources(sources, parts, target, cohorts.target, cohorts.space)
     _refuse_own_summaries(sources, cohorts)
     elsewhere = cohorts.source, cohorts.summaries
     space = with_bans(cohorts.space, cohorts.target, forbidden, str(env.forbid), *elsewhere)
-    cohorts = replace(cohorts, cautions=cohorts.cautions + cautions)
+    cohorts = replace(cohorts, cautions=cohorts.cautions + _counted_twice(sources, cohorts))
     twins = _twins(cohorts, parts, files, env)
     cohorts = replace(cohorts, space=space, randomised=env.randomised, twins=twins)
     task, lines = replace(task, cohorts=cohorts), [] if sources else ["Source: none"]
@@ -202,6 +210,24 @@ def _read(env: Logs, files: Files, *digests: str) -> _Read:
     del logs, sources, target, parts
     release_freed()
     return _Read(task, "\n".join(lines + described(space, cohorts.target)))
+
+
+def _refuse_doubted(sources: list[Log], target: Log | None) -> None:
+    """What fails a target's verdict would go unseen in a source, unless the target has it too."""
+
+    def fatal(log: Log | None) -> list[Caution]:
+        return [c for c in log.steps.findings.cautions if c.is_fatal] if log and log.steps else []
+
+    shared = {each.name for each in fatal(target)}
+    for source in sources:
+        for caution in (each for each in fatal(source) if each.name not in shared):
+            raise InputError(f"{source.name}: {caution}")
+
+
+def _without_unused(log: Log) -> Log:
+    return (
+        replace(log, data=replace(log.data, unused={})) if isinstance(log.data, Episodes) else log
+    )
 
 
 def _refuse_own_summaries(sources: list[Log], cohorts: Cohorts) -> None:
@@ -222,6 +248,15 @@ def _refuse_own_summaries(sources: list[Log], cohorts: Cohorts) -> None:
                 raise InputError(
                     f"{name} summarises rows that are listed too. List each source once."
                 )
+
+
+def _counted_twice(sources: list[Log], cohorts: Cohorts) -> tuple[Caution, ...]:
+    """Counts can only suggest it, so it withholds the verdict and not the fit."""
+    counts, is_whole = cohorts.source, not any(each.left_out for each in sources)
+    if not (isinstance(counts, Counts) and summarises(counts, cohorts.target.counts, is_whole)):
+        return ()
+    finding = "The summary seems to count the target's own episodes, which flatters every estimate."
+    return (Caution("new episodes", finding, "Have it exported without them.", True),)
 
 
 def _refuse_repeats(files: Files) -> None:

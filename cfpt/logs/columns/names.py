@@ -76,6 +76,17 @@ def names_an_id(name: str) -> bool:
     return bool(is_coded) or plain(name) in " ".join(_GUESSES["state"]).split()
 
 
+def names_a_site(name: str) -> bool:
+    pattern = (
+        r"(study)?(site|hosp(ital)?|cent(er|re)|clinic|country|study)(id|no|nr|num(ber)?|code)?"
+    )
+    return bool(re.fullmatch(pattern, plain(name)))
+
+
+def names_death(name: str) -> bool:
+    return bool(re.search(r"died|dies?\b|death|dead|mortal|expire|decease|fatal", words_of(name)))
+
+
 def recognised(header: Sequence[str], columns: Columns) -> int:
     """How many required roles this row could fill: the header is the row that fills most."""
     cells = set(map(plain, header))

@@ -7,8 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from cfpt.data.aim import Caution
+from cfpt.data.labels import canonical
 from cfpt.errors import InputError
 from cfpt.logs.cells import values
+from cfpt.logs.cells.spellings import respelt
 from cfpt.logs.cells.table import LogColumn, LogTable, Positions, RowMask
 from cfpt.logs.cells.times import in_years
 from cfpt.logs.columns.names import listed, locate, matching, named
@@ -145,7 +147,9 @@ def _relabelled(
 
 def at_sites(cells: LogCells, target_sites: tuple[str, ...]) -> LogCells:
     """The rows of this log's sites. A source that names none takes all but the target's."""
-    column, own = cells.roles["site"][0], cells.file.site
+    own = cells.file.site
+    (column,), _ = respelt(cells.roles["site"][:1], map(canonical, own or target_sites))
+    cells = cells.with_role("site", column)
     codes, names = values.labels(column, cells.decimal)
     key, sites = f"env.{cells.site}.site", f"Column {column.name} has {listed(names)}."
     if not own and cells.site == "target":

@@ -62,6 +62,7 @@ def read_steps(timeline: Timeline, followed: Followed, scheme: Scheme) -> Steps:
         unused=unused_levels(timeline),
         cluster=read_clusters(timeline, action),
         site=_sites(timeline),
+        garbled=None if cells.layout.randomised else states.garbled,
     )
     if not followed.spells.aim.is_timed:
         by_visit = episodes if followed.decides.all() else _without_states(followed)

@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from cfpt.data import UNKNOWN, Reading
 from cfpt.data.labels import natural_order
@@ -15,9 +15,8 @@ from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn, RowMask
 from cfpt.logs.columns.names import listed
 from cfpt.logs.features.profiles import MANY, measurements
+from cfpt.logs.features.wild import believable
 from cfpt.logs.rows.timeline import Timeline
-
-_FILLERS = (-9999, -999, -99, 999, 9999, 99999)
 
 
 class LoggedStates(NamedTuple):
@@ -26,6 +25,7 @@ class LoggedStates(NamedTuple):
     names: list[tuple[str, ...]]
     readings: Float[np.ndarray, "steps columns"] | None = None
     final_readings: Float[np.ndarray, "episodes columns"] | None = None
+    garbled: Bool[np.ndarray, " steps"] | None = None
 
 
 def _shown(timeline: Timeline, role: str, place: int) -> list[tuple[LogColumn, RowMask]]:
@@ -125,10 +125,11 @@ def raw_states(timeline: Timeline, readings: Sequence[Reading]) -> LoggedStates:
     cells = timeline.cells
     own = np.empty((len(timeline.steps), len(readings)))
     final = np.empty((len(timeline.ids), len(readings)))
+    garbled = np.zeros(len(own), bool)
     for place, reading in enumerate(readings):
         if reading.levels is None:
             both = _feature(timeline, place, lambda c, used: measurements(c, cells, used))
-            _warn_of_fillers(timeline, reading.name, both[0])
+            garbled |= _wild(timeline, reading.name, *both)
         else:
             both = _feature(timeline, place, partial(_places, reading.levels, cells.decimal))
             if new := sorted({*logged_levels(timeline, "state", place)} - {*reading.levels}):
@@ -141,16 +142,18 @@ def raw_states(timeline: Timeline, readings: Sequence[Reading]) -> LoggedStates:
     state = np.zeros(len(own), int)
     next_state = state.copy()
     next_state[timeline.last[np.isnan(final).all(axis=1)]] = UNKNOWN
-    return LoggedStates(state, next_state, [("in care",)], own, final)
+    return LoggedStates(state, next_state, [("in care",)], own, final, garbled)
 
 
-def _warn_of_fillers(timeline: Timeline, name: str, own: values.Numbers) -> None:
-    for extreme in (np.fmin.reduce(own), np.fmax.reduce(own)):
-        if (
-            extreme in _FILLERS
-            and not (np.abs(own[own != extreme] - extreme) < abs(extreme) / 2).any()
-        ):
-            timeline.cells.findings.warnings.append(
-                f"{name} is {extreme:g} in {(own == extreme).sum():,} rows, far from its other "
-                f"values. If that means missing, set 'env.relabel={{{name}:{{{extreme:g}:null}}}}'."
-            )
+def _wild(timeline: Timeline, name: str, own: values.Numbers, final: values.Numbers) -> RowMask:
+    """Blanks them in place, and gives the steps that had one."""
+    low, high = believable(own)
+    is_wild = (own < low) | (own > high)
+    if is_wild.any():
+        shown = listed([f"{value:g}" for value in np.unique(own[is_wild])], 4)
+        timeline.cells.findings.guesses.append(
+            f"{name} is {shown} in {is_wild.sum():,} rows, far from its other values, and is read "
+            "as missing there (env.relabel corrects a value)"
+        )
+    own[is_wild], final[(final < low) | (final > high)] = np.nan, np.nan
+    return is_wild

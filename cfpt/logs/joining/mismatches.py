@@ -6,23 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from cfpt.data import Counts, Episodes, Space
-from cfpt.data.aim import MISMATCH, Aim, Caution
+from cfpt.data.aim import Aim
 from cfpt.data.sites import SiteSummary
 from cfpt.errors import InputError
 from cfpt.logs.columns.names import listed, plain
 from cfpt.logs.joining.vocabulary import Log
 
-_FEWEST = 10  # Patients, to say what is typical of them.
+_FEWEST, _FEWEST_AT_A_SITE = 10, 30  # Patients, to say what is typical of them.
 # A unit changes a measurement, an outcome's spread and a dose by more than these factors.
-_OTHER_UNIT, _OTHER_OUTCOME, _OTHER_DOSE = 1.5, 6, 10
+_OTHER_UNIT, _OTHER_SCALE, _OTHER_OUTCOME, _OTHER_DOSE = 1.5, 4, 6, 10
 Moments = tuple[float, float]  # A centre and a spread.
-Found = Iterator[Caution]
 
 
 class _Typical(NamedTuple):
     moments: list[Moments | None]  # For each state column.
     levels: list[list[str]]
     deviation: float  # Of the outcome.
+    scatter: float = np.nan  # Its mean absolute deviation, which a long tail moves less.
 
 
 def check_sources(
@@ -31,49 +31,46 @@ def check_sources(
     target: Log,
     own: Episodes,
     space: Space,
-) -> tuple[Caution, ...]:
-    """Refuses a mismatch. That of a lone source is only a caution, if past releases accepted it."""
-    aim, ours, linked = own.followed(space).aim, _of_rows(own, space), _linked(sources, target)
-    is_yes_or_no = np.isin(np.abs(own.returns), (0, 1)).all()
-
-    def found(source: Log, data: Episodes | Counts) -> Found:
-        names = source.name, target.name
+) -> None:
+    """Refuses the first mismatch."""
+    spells, ours, linked = own.followed(space), _of_rows(own, space), _linked(sources, target)
+    is_risk = spells.aim.is_timed or np.isin(np.abs(own.returns), (0, 1)).all()
+    for source, data in zip(sources, parts, strict=True):
         if linked.isdisjoint(source.actions):
-            theirs, given = listed(source.actions, 8), listed(target.actions, 8)
-            yield _mismatch(
-                f"{source.name} has the actions {theirs}, and {target.name} has {given}.",
-                "Spell them alike with env.relabel, or leave that source out.",
+            raise InputError(
+                f"{source.name} has the actions {listed(source.actions, 8)}, and {target.name} has "
+                f"{listed(target.actions, 8)}. Spell them alike with env.relabel, or leave that "
+                "source out."
             )
         for site in source.sites:
-            yield from _other_aim(source, site.aim, aim)
-        yield from _other_doses(source, target)
-        rows = [_of_rows(data, space)] if isinstance(data, Episodes) and len(data) else []
-        for typical in (*map(_of_summary, source.sites), *rows):
-            yield from _other_columns(typical, ours, space, names)
-            small, large = sorted([typical.deviation, ours.deviation])
-            is_risk = aim.is_timed or (is_yes_or_no and large <= 0.5)  # It may be rare at one site.
-            if 0 < small * _OTHER_OUTCOME < large and not is_risk:
-                yield _mismatch(
-                    f"{aim.name} varies by about {typical.deviation:.2g} in {source.name} and "
-                    f"{ours.deviation:.2g} in {target.name}.",
-                    "Give it in one unit.",
+            _check_aim(source, site.aim, spells.aim)
+        if not spells.is_pending:
+            _check_decisions(source, target)
+        _check_doses(source, target)
+        for name, theirs in _typical_of(source, data, space):
+            _check_columns(theirs, ours, space, (name, target.name))
+            small, large = sorted([theirs.deviation, ours.deviation])
+            may_be_rare = spells.aim.is_timed or (is_risk and large <= 0.5)
+            least, most = np.sort([theirs.scatter, ours.scatter])
+            is_alike = most < _OTHER_OUTCOME * least
+            if 0 < small * _OTHER_OUTCOME < large and not (may_be_rare or is_alike):
+                raise InputError(
+                    f"{spells.aim.name} varies by about {theirs.deviation:.2g} in {name} and "
+                    f"{ours.deviation:.2g} in {target.name}. Give it in one unit."
                 )
 
-    cautions: list[Caution] = []
-    for source, data in zip(sources, parts, strict=True):
-        cautions += found(source, data)
-        if cautions and (len(sources) > 1 or source.sites):
-            raise InputError(str(cautions[0]))
-        for site in source.sites[:1]:
-            if plain(site.aim.name) != plain(aim.name):
-                cautions.append(_other_outcome(source, site.aim, aim))
-                if len(sources) > 1 or site.aim.sign != aim.sign:
-                    raise InputError(str(cautions[0]))
-    return tuple(cautions)
 
-
-def _mismatch(finding: str, advice: str, column: str = "") -> Caution:
-    return Caution(MISMATCH, finding, advice, column=column)
+def _typical_of(
+    source: Log, data: Episodes | Counts, space: Space
+) -> Iterator[tuple[str, _Typical]]:
+    """One site in other units would hardly move the figures of a file that holds many."""
+    yield from ((source.name, _of_summary(site)) for site in source.sites)
+    if isinstance(data, Episodes) and len(data):
+        yield source.name, _of_rows(data, space)
+        names, sizes = np.unique_counts(np.asarray(() if data.site is None else data.site, str))
+        for name in names[sizes >= _FEWEST_AT_A_SITE] if len(names) > 1 else ():
+            typical = _of_rows(data.take(np.flatnonzero(data.site == name)), space)
+            yield f"site {name}", typical._replace(levels=[[]] * len(typical.levels))
 
 
 def _linked(sources: Sequence[Log], target: Log) -> set[str]:
@@ -84,59 +81,70 @@ def _linked(sources: Sequence[Log], target: Log) -> set[str]:
     return linked
 
 
-def _other_outcome(source: Log, theirs: Aim, ours: Aim) -> Caution:
-    return _mismatch(
-        f"{source.name} summarises {theirs.name}, and the target's outcome is {ours.name}.",
-        "If those are the same, and coded alike, give the target's column that name.",
-    )
-
-
-def _other_aim(source: Log, theirs: Aim, ours: Aim) -> Found:
+def _check_aim(source: Log, theirs: Aim, ours: Aim) -> None:
     if theirs.is_timed != ours.is_timed or (
         ours.is_timed and (theirs.measure, theirs.until) != (ours.measure, ours.until)
     ):
-        yield _mismatch(
+        raise InputError(
             f"{source.name} summarises the {theirs.in_words}, and the target's outcome is the "
-            f"{ours.in_words}.",
-            "Have it exported with the same env.follow_up and env.survival.",
+            f"{ours.in_words}. Have it exported with the same env.follow_up and env.survival."
         )
     # An early decision's effect counts on the best later ones, and those depend on the goal.
     if theirs.sign != ours.sign and source.has_several_decisions:
-        yield _mismatch(
-            f"{source.name} summarises several decisions under the opposite goal.",
-            "Have it exported with the same env.goal.",
+        raise InputError(
+            f"{source.name} summarises several decisions under the opposite goal. Have it exported "
+            "with the same env.goal."
+        )
+    if plain(theirs.name) != plain(ours.name):
+        raise InputError(
+            f"{source.name} summarises {theirs.name}, and the target's outcome is {ours.name}. If "
+            "those are the same, and coded alike, give the target's column that name."
         )
 
 
-def _other_doses(source: Log, target: Log) -> Found:
+def _check_decisions(source: Log, target: Log) -> None:
+    """A few target patients may all have ended early by chance. Rows whose state holds the stage,
+    as a wide table's does, say which decision each one is."""
+    if "stage" in source.features and source.steps:
+        return
+    is_several = source.has_several_decisions
+    if is_several != target.has_several_decisions and (
+        target.n_episodes >= _FEWEST or not is_several
+    ):
+        one, several = (target, source) if is_several else (source, target)
+        raise InputError(
+            f"Each patient has one decision in {one.name}, and several in {several.name}, so an "
+            "action's effect means something else. Give both the same env.columns.episode, or "
+            "leave that source out."
+        )
+
+
+def _check_doses(source: Log, target: Log) -> None:
     columns = target.scheme.doses or (), source.usual_doses, target.usual_doses
     for dose, theirs, ours in zip(*columns, strict=False):
         if 0 < min(theirs, ours) * _OTHER_DOSE < max(theirs, ours):
-            yield _mismatch(
+            raise InputError(
                 f"{dose.name} is about {theirs:.3g} in {source.name} and {ours:.3g} in "
-                f"{target.name}.",
-                "Give it in one unit.",
+                f"{target.name}. Give it in one unit."
             )
 
 
-def _other_columns(theirs: _Typical, ours: _Typical, space: Space, names: tuple[str, str]) -> Found:
+def _check_columns(theirs: _Typical, ours: _Typical, space: Space, names: tuple[str, str]) -> None:
     for place, column in enumerate(space.columns[: len(theirs.moments)]):
         first, second = theirs.moments[place], ours.moments[place]
         if first and second and _is_other_unit(first, second):
-            yield _mismatch(
+            raise InputError(
                 f"{column.name} is about {first[0]:.3g} in {names[0]} and {second[0]:.3g} in "
-                f"{names[1]}.",
-                "Check its units. Give it in one unit, or leave it out of env.columns.state.",
-                column.name,
+                f"{names[1]}. Check its units. Give it in one unit, or leave it out of "
+                "env.columns.state."
             )
         # A column with one level at a site may well describe that site.
         given, own = theirs.levels[place], ours.levels[place]
         if min(len(given), len(own)) > 1 and set(given).isdisjoint(own):
-            yield _mismatch(
+            raise InputError(
                 f"{column.name} is {listed(given, 4)} in {names[0]}, and {listed(own, 4)} in "
-                f"{names[1]}.",
-                "Spell them alike with env.relabel, or leave it out of env.columns.state.",
-                column.name,
+                f"{names[1]}. Spell them alike with env.relabel, or leave it out of "
+                "env.columns.state."
             )
 
 
@@ -166,11 +174,14 @@ def _of_rows(log: Episodes, space: Space) -> _Typical:
         [None if levels else moments(own) for levels, own in seen],
         [[levels[int(k)] for k in np.unique(own)] if levels else [] for levels, own in seen],
         known.std() if len(known) >= _FEWEST else 0,
+        np.abs(known - np.median(known)).mean() if len(known) else np.nan,
     )
 
 
 def _is_other_unit(first: Moments, second: Moments) -> bool:
-    """Most values of each lie outside the other's, and by more than patients usually differ."""
-    small, large = sorted([abs(first[0]), abs(second[0])])
-    is_apart = abs(first[0] - second[0]) > 1.64 * (first[1] + second[1])
-    return is_apart and large > _OTHER_UNIT * small
+    """Most values of each lie outside the other's, and by more than patients usually differ. Skewed
+    values overlap even then, but their centre and spread grow by the same large factor."""
+    (small, narrow), (large, wide) = sorted((abs(each[0]), each[1]) for each in (first, second))
+    is_apart = abs(first[0] - second[0]) > 1.64 * (narrow + wide)
+    is_scaled = min(large / max(small, narrow), wide / narrow) > _OTHER_SCALE
+    return is_scaled or (is_apart and large > _OTHER_UNIT * small)

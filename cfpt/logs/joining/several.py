@@ -87,8 +87,20 @@ def _end_to_end(logs: list[Episodes], names: list[str]) -> Episodes:
         cluster=np.concatenate(clusters) if has_clusters else None,
         follow_up=follow_up,
         site=np.concatenate(sites),
+        unused=_unused(logs),
+        garbled=np.concatenate([log.is_garbled for log in logs]),
         **_stacked(logs, "state", "action", "reward", "next_state", "readings", "final_readings"),
     )
+
+
+def _unused(logs: list[Episodes]) -> dict[str, np.ndarray]:
+    """Each file binned its own columns, so each keeps levels of its own."""
+    joined = {}
+    for name in dict.fromkeys(name for log in logs for name in log.unused):
+        own = [log.unused.get(name, np.zeros(len(log.state), np.int32)) for log in logs]
+        firsts = np.cumsum([0, *(each.max() + 1 for each in own)])
+        joined[name] = np.concatenate([each + n for each, n in zip(own, firsts, strict=False)])
+    return joined
 
 
 def _bounds(parts: Sequence[Episodes | FollowUp]) -> np.ndarray:

@@ -51,10 +51,17 @@ def save_summary(path: PathLike, log: Log, cohorts: Cohorts, left_out: float) ->
             policy[space.state_labels[state]] = space.action_labels[solution.actions[state]]
     if cohorts.aim.sign < 0:
         counts, worst = _reversed(counts, space.terminal, cohorts.aim.measure == "share")
-    if left_out and not space.readings:  # A rare state's label would describe its patient.
+    if not space.readings:  # A rare state's label would describe its patient.
         used, places = np.unique_inverse([counts.state, counts.next_state])
         states = [states[state] for state in used]
         counts = replace(counts, state=places[0], next_state=places[1])
+    elif left_out:  # So would an ending that is named after a rare reward.
+        states = [
+            each
+            if place in counts.next_state or each.kind == "live"
+            else State("outcome", (f"end {place}",))
+            for place, each in enumerate(states)
+        ]
     header = {
         "features": log.features,
         "states": states,
@@ -69,8 +76,7 @@ def save_summary(path: PathLike, log: Log, cohorts: Cohorts, left_out: float) ->
         "sites": list(map(_to_json, log.sites)),
     }
     if space.readings or space.doses:
-        shown = space if space.readings else replace(space, state_labels=(), features=None)
-        shown = replace(shown, worst_reward=worst, bans=(), usual=())
+        shown = replace(space, state_labels=(), features=None, worst_reward=worst)
         header |= {"space": space_to_json(shown), "end_cuts": log.scheme.end_cuts}
     save_archive(path, FORMAT, VERSION, header, {name: getattr(counts, name) for name in _COLUMNS})
 

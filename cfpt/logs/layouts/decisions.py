@@ -9,7 +9,7 @@ from cfpt.errors import InputError
 from cfpt.logs import limits
 from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn, LogTable
-from cfpt.logs.columns.names import listed, matching, plain
+from cfpt.logs.columns.names import listed, matching
 from cfpt.logs.layouts.events import EventTable, Series, read_events
 from cfpt.logs.layouts.spare import spare_columns
 from cfpt.logs.layouts.stay_outcomes import rewarded, survival
@@ -37,16 +37,17 @@ def decisions_of(
     def note(role: str, series: Series, use: str) -> None:
         untimed = f" and {series.untimed:,} left out for having no time" * bool(series.untimed)
         notes.append(f"{role} {series.name}, {len(series):,} events{untimed}: {use}")
-        if series.unread:
-            warnings.append(
-                f"{series.name} has text among its numbers, which is left out: "
-                f"{listed(series.unread, 8)}. Give each a number, as in "
-                f'"env.relabel={{{series.name}:{{TEXT:NUMBER}}}}".'
+        if bounds := [text for text in series.unread if any(map(str.isdigit, text))]:
+            raise InputError(
+                f"{table.name}: {series.name} has text among its numbers: {listed(bounds, 8)}. "
+                f'Give each a number, as in "env.relabel={{{series.name}:{{TEXT:NUMBER}}}}".'
             )
+        if series.unread:
+            notes.append(f"{series.name} is missing where it says {listed(series.unread, 8)}")
 
     role = "event" if given.event else "reward"
     series = events.series(getattr(given, role)[0], f"env.columns.{role}")
-    outcome = survival(stays, series, notes, warnings) if given.event else rewarded(stays, series)
+    outcome = survival(stays, series, notes) if given.event else rewarded(stays, series)
     note(role, series, outcome.use)
     windows = outcome.windows
     limits.check(table.name, "state columns", len(given.state or ()), "Name fewer codes.")
@@ -93,8 +94,8 @@ def decisions_of(
 
     derived = {role: roles.pop(role) for role in list(roles) if role.startswith("(")}
     derived["(made)"] = [*ages, *previous]
-    if site == "target":
-        derived["(unused)"] = spare_columns(events, windows, actions, warnings)
+    if site == "target" or not layout.randomised:
+        derived["(unused)"] = spare_columns(events, windows, actions, roles["action"][0], warnings)
     names = {role: tuple(column.name for column in group) for role, group in roles.items()}
     absent: dict[str, Any] = dict.fromkeys((*_WITHOUT_MEANING, "terminal", "site"), False)
     told = {
@@ -166,13 +167,6 @@ def _passed_over(events: EventTable, windows: Windows, warnings: list[str]) -> l
     for name in layout.relabel or ():
         if events.site == "target" and not matching([*named, *header], name):
             warnings.append(f"env.relabel changes nothing, as {name} is not used.")
-    spellings = {plain(name): name for name in named}
-    for name in (events.code.names[place] for place in events.unused):
-        if usual := spellings.get(plain(name)):
-            warnings.append(
-                f"the code {name!r} is not read as {usual}. If they are one, merge them with "
-                f"env.relabel under the column {events.roles['code'][0].name}."
-            )
     counts = np.bincount(events.code.codes)
     unused = [f"{events.code.names[i]} ({counts[i]:,})" for i in events.unused]
     notes = [f"codes that only show that the patient was seen: {listed(unused, _MOST_LISTED)}"]

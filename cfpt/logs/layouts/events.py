@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from cfpt.errors import InputError
 from cfpt.logs.cells import values
+from cfpt.logs.cells.spellings import respelt
 from cfpt.logs.cells.table import LogColumn, LogTable, Positions, RowMask
 from cfpt.logs.cells.times import Kind, exact_times, holds_dates, is_time_of_day
 from cfpt.logs.columns.happenings import FREE
@@ -175,6 +176,7 @@ def read_events(table: LogTable, file: LogFile, layout: Layout, site: str) -> Ev
         column.refuse(codes < 0, "the patient is missing. Fill it in.")
     patient = (ids[0] if len(ids) == 1 else values.combine(ids)).astype(np.int32)
     del ids
+    roles["code"] = respelt(roles["code"][:1])[0]
     code = values.labels(roles["code"][0], decimal)
     roles["code"][0].refuse(code.codes < 0, "the code is missing. Fill it in.")
     code = code._replace(codes=code.codes.astype(np.int32))

@@ -5,10 +5,12 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Float
+from scipy.sparse import csr_array
 
 from cfpt.errors import InputError
 from cfpt.logs.cells.table import LogColumn
-from cfpt.logs.columns.names import listed, matching
+from cfpt.logs.columns.names import matching
 from cfpt.logs.layouts.events import EventTable, Series
 from cfpt.logs.layouts.windows import ROUNDING, Windows, state_columns
 
@@ -17,7 +19,11 @@ _MOST_CODES = 200
 
 
 def spare_columns(
-    events: EventTable, windows: Windows, actions: Sequence[Series], warnings: list[str]
+    events: EventTable,
+    windows: Windows,
+    actions: Sequence[Series],
+    taken: LogColumn,
+    warnings: list[str],
 ) -> list[LogColumn]:
     """Each as it stood when the first patient was treated, so that none is an effect."""
     given, names = events.layout.columns, events.code.names
@@ -46,12 +52,16 @@ def spare_columns(
         given.ignore or (), clock.name
     ):
         found.append(windows.column(clock.name, windows.start[windows.patient]))
-    codes = [names[place] for place in events.unused if place not in ignored]
+    places = [place for place in events.unused if place not in ignored]
     most = min(_MOST_CODES, max(_MOST_CELLS // len(rows), _FEWEST_CODES))
-    if codes[most:]:
+    if places[most:]:
+        suspicion = _suspicion(events, windows, taken)
+        places.sort(key=lambda place: -suspicion[place])
         warnings.append(
-            f"the rarer codes are not tested as confounders: {listed(codes[most:], 8)}."
+            f"of {len(places):,} unused codes, only the {most} that go most closely with treatment "
+            "are tested as confounders."
         )
+    codes = [names[place] for place in places]
     for name in codes[:most]:
         with suppress(InputError):  # What cannot be read is no reason to refuse the log.
             found.append(known(events.series(name, "")))
@@ -67,3 +77,13 @@ def spare_columns(
                 "later env.start."
             ] * bool(late > len(series) / 2)
     return found
+
+
+def _suspicion(
+    events: EventTable, windows: Windows, taken: LogColumn
+) -> Float[np.ndarray, " codes"]:
+    """How far the patients with each code stray from the usual action, in standard errors."""
+    is_usual = taken.codes == np.bincount(taken.codes).argmax()
+    surprise = np.bincount(windows.patient, is_usual - is_usual.mean(), len(events.examples))
+    has = csr_array((np.ones(len(events.patient), bool), (events.code.codes, events.patient)))
+    return np.abs(has @ surprise) / np.sqrt(has @ surprise**2 + 1e-12)

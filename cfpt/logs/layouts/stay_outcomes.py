@@ -8,7 +8,7 @@ from cfpt.errors import InputError
 from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn
 from cfpt.logs.columns.happenings import EVENT, FREE, LOST, happenings
-from cfpt.logs.columns.names import listed, matching
+from cfpt.logs.columns.names import listed, matching, names_death
 from cfpt.logs.layouts.events import Series
 from cfpt.logs.layouts.stays import Patients, Stays, each_patient, first_of, with_clock
 from cfpt.logs.layouts.windows import ROUNDING, PerEvent, PerPatient, Windows, fact_column
@@ -25,7 +25,7 @@ class Outcome(NamedTuple):
     early: Patients  # Their record ended before their first action was settled.
 
 
-def survival(stays: Stays, series: Series, notes: list[str], warnings: list[str]) -> Outcome:
+def survival(stays: Stays, series: Series, notes: list[str]) -> Outcome:
     """A patient is followed to their last event, or throughout if they have the terminal code."""
     events, left = stays.events, stays.left
     series, (how, coded) = with_clock(events, series, notes), _closing_codes(stays)
@@ -47,20 +47,21 @@ def survival(stays: Stays, series: Series, notes: list[str], warnings: list[str]
     others = np.where(events.rows_of(events.places(series.name)), np.nan, events.time)
     silence = when - each_patient(events, np.fmax, events.patient, others)
     is_late = (silence > _SILENT_WINDOWS * stays.width.length) & ~has_left
-    if (is_late := is_late & (end - stays.start <= stays.until)).sum() > has_event.sum() / 5:
-        warnings.append(
-            f"{is_late.sum():,} patients have {series.name} long after their other events, while "
-            "the rest are censored at their last. If it is recorded after discharge too, name "
-            "the code of discharge in env.columns.terminal."
-        )
-    if before := np.count_nonzero(
-        ~has_event[patients := np.unique(series.patient)] & (windows.counts[patients] > 0)
-    ):
-        warnings.append(
-            f"{before:,} patients have {series.name} only before their decisions start, and are "
-            "read as not having it. Check its times and env.start."
-        )
+    is_late &= end - stays.start <= stays.until
     is_open = ~ended & (end - stays.start < stays.until) & ~is_closed & (windows.counts > 0)
+    if is_late.sum() > has_event.sum() / 5 and is_open.sum() > is_late.sum():
+        raise InputError(
+            f"{events.name}: {is_late.sum():,} patients have {series.name} long after their other "
+            "events, while the rest would be censored at their last. If it is recorded after "
+            "discharge too, name the code of discharge in env.columns.terminal. Or give each "
+            "patient an event such as end_of_follow_up on the last day that it could be known."
+        )
+    patients = np.unique(series.patient)
+    if before := np.count_nonzero(~has_event[patients] & (windows.counts[patients] > 0)):
+        finding = f"{before:,} patients have {series.name} only before their decisions start"
+        if names_death(series.name):
+            raise InputError(f"{events.name}: {finding}. Correct its times, or env.start.")
+        notes.append(f"{finding}, which does not count")
     roles = {
         "(open)": windows.column("(open)", is_open[windows.patient] * 1),
         "event": windows.column(series.name, how[windows.patient]),
@@ -164,8 +165,6 @@ def _per_window(stays: Stays, series: Series) -> Outcome:
         use += ". A record that stops early is lost (env.columns.terminal, env.ending)"
     roles["reward"] = windows.column(series.name, reward)
     settings: dict[str, Any] = {"reward_per": "step", "rewards": None, "follow_up": None}
-    if layout.rewards and layout.goal is None:
-        settings["goal"] = "high"  # The user has said what each value is worth.
     return Outcome(windows, roles, settings, use, has_left & _is_early(stays, windows, stop, False))
 
 

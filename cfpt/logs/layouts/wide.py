@@ -20,6 +20,7 @@ from cfpt.logs.options import Layout
 
 _STAGED_ROLES = ("state", "action", "reward", "terminal", "censored", "propensity", "time")
 _STAGE, _PATIENT = "(stage)", "(row)"
+_GASES = re.compile(r"(?i)(sp|sa|pa|fi|c)o2$")  # Their 2 is no stage.
 _MOST_LEVELS = 8
 _MOST_REMEMBERED = 3  # With more earlier stages, nearly every patient's history is their own.
 
@@ -91,7 +92,7 @@ def lengthen(table: LogTable, layout: Layout) -> tuple[LogTable, Layout, list[Ea
     if not any(name in places for name in given.reward or ()) and not given.event:
         defaults["reward_per"] = "episode"
     settled |= {key: value for key, value in defaults.items() if getattr(layout, key) == "auto"}
-    table = replace(table, warnings=(*table.warnings, *_early(table, layout, stages, history)))
+    _refuse_later(table, layout, stages, history)
     derived = {"(stage)": made[:1], "(began)": [each for each in made if each.name == began]}
     table = replace(table, columns=[c for c in made if c.name != began] + fixed, derived=derived)
     return table, layout.model_copy(update=settled), history
@@ -124,21 +125,21 @@ def _history(
     return history
 
 
-def _early(table: LogTable, layout: Layout, stages: list[str], history: list[Earlier]) -> list[str]:
+def _refuse_later(
+    table: LogTable, layout: Layout, stages: list[str], history: list[Earlier]
+) -> None:
     """A state column named after a later stage would reach the stages before it."""
-    warnings = []
     for name in layout.columns.state or ():
         later = [stage for stage in stages[1:] if re.search(rf"\D{re.escape(stage)}$", name)]
-        if not later or matching([each.name for each in history], name):
+        if not later or _GASES.search(name) or matching([each.name for each in history], name):
             continue
         stem = name.removesuffix(later[0])
         # Baseline columns such as x1 to x9 run past the stages.
         if layout.stages or not matching(table.header, f"{stem}{int(stages[-1]) + 1}"):
-            warnings.append(
-                f"{name} is read as known from the first stage on. If it is recorded at stage "
-                f"{later[0]}, write {stem}* in its place."
+            raise InputError(
+                f"{table.name}: {name} may be recorded only at stage {later[0]}. If so, write "
+                f"{stem}* in its place. If it is known from the start, rename it {name}_start."
             )
-    return warnings
 
 
 def _stages(pattern: str, table: LogTable, layout: Layout) -> dict[str, int]:

@@ -80,7 +80,7 @@ def with_endings(followed: Followed, episodes: Episodes) -> FollowUp:
         is_limit |= accrues or np.mean(end[~is_short] == End.COMPLETED) < 0.5 < is_short[~cut].sum()
     is_due = ~is_short | ended & ~cut & _is_told(visits)
     end = np.where(
-        spells.lost, End.LOST, np.where(unknown & is_due & ~is_limit, End.UNRECORDED, end)
+        spells.lost, spells.end, np.where(unknown & is_due & ~is_limit, End.UNRECORDED, end)
     )
     unsure = (end == End.CUT) & unknown & ~cut
     if unsure.any() and (is_short & (end == End.COMPLETED)).any() and not _is_told(visits):

@@ -1,57 +1,68 @@
-"""Which way the outcome is wanted, with a warning where its name suggests the other."""
+"""Which way the outcome is wanted. Only the user, or a name that leaves no doubt, can say."""
 
-import re
+from typing import Literal
 
 import numpy as np
-from jaxtyping import Float
 
-from cfpt.data.aim import Caution
-from cfpt.logs.columns.names import matching, words_of
-from cfpt.logs.columns.roles import LogCells
+from cfpt.errors import InputError
+from cfpt.logs.cells import values
+from cfpt.logs.columns.happenings import EVENT
+from cfpt.logs.columns.names import matching, plain
 from cfpt.logs.options import Layout
+from cfpt.logs.rows.timeline import Timeline
 
-DEATH = r"died|dies?\b|death|dead|mortal|expire|decease|fatal"
-_BAD = re.compile(
-    rf"\b({DEATH}|pain|cost|charge|expense|los\b|length of stay|relaps|recurr|readmi|fail|complic"
-    r"|adverse|toxic|bleed|infect|stroke|symptom|sever|error|loss\b|harm|injur|fall|seizure"
-    r"|depress|anxi|disab|progression|exacerb|event|hospitali[sz]|delay|wait)"
-)
-_UNDONE = re.compile(r"\b(no|not|non|free|without|relie|reduc|improve|avoid|sav(ed|ing))")
-_GOOD = re.compile(
-    r"\b(recover|cure|remiss|remit|discharg|home|heal(ed|ing)?\b|respon|success|extubat|wean"
-    r"|resol|improve|clear|pregnan|conce[ip]|engraft|quit)"
-)
-_RARE = 0.25  # Most trials count a bad event, and most bad events are rarer than this.
+Goal = Literal["low", "high"]
+_OF_AMOUNTS: dict[str, Goal] = {
+    **dict.fromkeys(("reward", "rewards", "r", "rew", "rreward", "utility"), "high"),
+    **dict.fromkeys(("cost", "costs"), "low"),
+}
+# These settle an event, or a column of 0 and 1. Under other codes, 1 could stand for no.
+_OF_FLAGS: dict[str, Goal] = {
+    **dict.fromkeys(("alive", "survived", "cured", "recovered", "well", "success"), "high"),
+    **dict.fromkeys(("death", "died", "dead", "deceased", "expired", "mortality"), "low"),
+    "medsdeath": "low",
+}
 
 
 def sign_of(layout: Layout) -> int:
-    """-1 if the goal is not the usual one."""
+    """-1 for a reward that should be low, or an event that is wanted."""
     return -1 if layout.goal == ("high" if layout.columns.event else "low") else 1
 
 
-def question_event_goal(cells: LogCells) -> None:
-    name = cells.roles["event"][0].name
-    told = (new for key, new in (cells.layout.relabel or {}).items() if matching([name], key))
-    names = [name, *(old for new in told for old in new if new[old] == "event")]
-    if good := [each for each in names if _GOOD.search(words_of(each))]:
-        _warn(cells, f"The policy will seek to PREVENT {good[0]}.", "it is wanted", "high", "low")
+def goal_of(timelines: list[Timeline], layout: Layout) -> Goal | None:
+    """None unless every log settles it, and in the same way."""
+    if layout.goal or layout.rewards:
+        return layout.goal or "high"
+    goals = {(_of_event if layout.columns.event else _of_reward)(t, layout) for t in timelines}
+    return goals.pop() if len(goals) == 1 else None
 
 
-def question_reward_goal(cells: LogCells, returns: Float[np.ndarray, " known"]) -> None:
-    name, distinct = cells.roles["reward"][0].name, set(np.unique(returns).tolist())
-    words, finding = words_of(name), f"The policy will seek a HIGH {name}"
-    is_penalty = max(distinct) <= 0 or (-1 in distinct and distinct <= {-1, 0, 1})
-    if cells.layout.rewards or is_penalty or _UNDONE.search(words):
-        return
-    is_reward = re.search(r"\brew|^r$", words) or _GOOD.search(words)
-    if _BAD.search(words):
-        _warn(cells, f"{finding}.", "less is better", "low", "high")
-    elif distinct == {0, 1} and returns.mean() < _RARE and not is_reward:
-        finding += f", which only {returns.mean():.0%} of patients have."
-        _warn(cells, finding, "it is a bad event, such as death", "low", "high")
+def question(timeline: Timeline) -> InputError:
+    roles = timeline.cells.roles
+    if "event" in roles:
+        return InputError(
+            f"Nothing says whether the event ({roles['event'][0].name}) is good or bad. Set "
+            "env.goal=low to prevent it, or env.goal=high to bring it about."
+        )
+    return InputError(
+        f"Nothing says whether more {roles['reward'][0].name} is better or worse. Set "
+        "env.goal=high if more is better, or env.goal=low if less is."
+    )
 
 
-def _warn(cells: LogCells, finding: str, condition: str, other: str, usual: str) -> None:
-    if cells.layout.goal is None:
-        advice = f"If {condition}, set env.goal={other}; if not, env.goal={usual}."
-        cells.findings.cautions.append(Caution("goal", finding, advice))
+def _of_reward(timeline: Timeline, _: Layout) -> Goal | None:
+    column = timeline.cells.roles["reward"][0]
+    name = plain(column.name)
+    if name in _OF_AMOUNTS:
+        return _OF_AMOUNTS[name]
+    given = values.parse(column, timeline.cells.decimal)[timeline.steps]
+    return _OF_FLAGS.get(name) if np.isin(given[~np.isnan(given)], (0, 1)).all() else None
+
+
+def _of_event(timeline: Timeline, layout: Layout) -> Goal | None:
+    """The words that were relabelled as the event say what it is, and otherwise its column does."""
+    name = timeline.cells.roles["event"][0].name
+    told = (new for key, new in (layout.relabel or {}).items() if matching([name], key))
+    codes = {plain(old) for new in told for old in new if new[old] == EVENT}
+    goals = {_OF_FLAGS.get(each) for each in codes - {"1", "true", "yes", "y"} or [plain(name)]}
+    return goals.pop() if len(goals) == 1 else None

@@ -15,7 +15,8 @@ from cfpt.logs.cells.table import LogColumn
 from cfpt.logs.columns.names import listed, matching, plain
 from cfpt.logs.columns.roles import LogCells
 from cfpt.logs.outcomes.endings import censored
-from cfpt.logs.outcomes.goals import question_reward_goal, sign_of
+from cfpt.logs.outcomes.goals import sign_of
+from cfpt.logs.outcomes.schedules import after_a_missed_visit
 from cfpt.logs.outcomes.visits import Followed, with_idle_rows
 from cfpt.logs.rows.timeline import Episodic, Timeline
 
@@ -39,6 +40,7 @@ def follow_rewards(timeline: Timeline) -> Followed:
         outcome = _only_value(visits, column, logged) if per == "episode" else None
     own = logged[visits.steps]
     inner, missing = np.delete(own, visits.last), np.zeros(len(own), bool)
+    is_late = np.zeros(len(own), bool)
     if np.isnan(logged).all():
         if not cells.may_wait:
             raise InputError(f"{cells.name} has no outcome at all. Check env.columns.reward.")
@@ -59,15 +61,19 @@ def follow_rewards(timeline: Timeline) -> Followed:
         if per == "auto" and has_outcome is None:
             _refuse_repeats(visits, column, logged)
         reward = _with_final_rows(visits, column, logged)
+        if has_outcome is None and np.delete(reward, visits.last).any():
+            is_late = after_a_missed_visit(visits)
+    # A patient who missed the first visit is lost at once. Others are cut off before the gap.
+    is_first = np.diff(visits.episode, prepend=-1) != 0
+    missing |= is_late & is_first
     earlier = missing.cumsum() - missing
-    kept = earlier == earlier[visits.bounds[:-1]][visits.episode]
-    cells.findings.ignored["visits after a missing reward"] = int((~kept).sum())
-    end = np.where(np.logical_or.reduceat(missing, visits.bounds[:-1]), End.LOST, End.COMPLETED)
+    kept = (earlier == earlier[visits.bounds[:-1]][visits.episode]) & (is_first | ~is_late)
+    cells.findings.ignored["visits after a missing reward or a missed visit"] = int((~kept).sum())
+    has = (np.logical_or.reduceat(each, visits.bounds[:-1]) for each in (missing & kept, is_late))
+    end = np.select(list(has), [End.LOST, End.CUT], End.COMPLETED)
     aim = Aim(column.name, "sum" if has_outcome is None else "last", sign_of(cells.layout))
     visits = visits.keeping(kept)
     spells = replace(by_visit(visits.bounds, aim.sign * reward[kept] + 0, end), aim=aim)
-    if (is_known := ~spells.lost if has_outcome is None else has_outcome).any():
-        question_reward_goal(cells, spells.returns[is_known])
     if not cells.layout.rewards and (has_outcome is not None or not np.ptp(visits.lengths)):
         _question_fillers(cells, reward[kept])
     return Followed(visits, timeline.acting[visits.steps], spells, has_outcome, may_go_on)
@@ -145,9 +151,11 @@ def _from_numbers(timeline: Timeline, column: LogColumn) -> values.Numbers:
     used = timeline.mask(timeline.steps, timeline.final[timeline.final >= 0], timeline.padding)
     fix = "Correct the cell, or give each outcome its reward: 'env.rewards={dead:-1,home:1}'."
     logged = values.numbers(column, cells.decimal, used, fix)
-    if column.stored:
-        cells.findings.warnings.append(
-            f"the codes behind {column.name}'s labels are the rewards. env.rewards sets others."
+    if column.stored and not (plain(column.name) == "reward" or _is_amount(column, logged, cells)):
+        labels = values.labels(column, cells.decimal).names
+        raise InputError(
+            f"{cells.name}: {column.name} holds the labels {listed(labels, 8)}, whose codes may "
+            f"not be their worth. Give each a reward, as in 'env.rewards={{{labels[0]}:1,...}}'."
         )
     filler = np.append(
         timeline.padding, timeline.final[(timeline.final >= 0) & ~timeline.shows_final]
@@ -155,6 +163,14 @@ def _from_numbers(timeline: Timeline, column: LogColumn) -> values.Numbers:
     if len(timeline.padding) and {*map(canonical, np.unique(logged[filler]))} == {timeline.marker}:
         logged[filler] = 0
     return logged
+
+
+def _is_amount(column: LogColumn, logged: values.Numbers, cells: LogCells) -> bool:
+    """Whether labels only name a few values of a scale, or are the no and yes of 0 and 1."""
+    if not np.isin(logged[~np.isnan(logged)], (0, 1)).all():
+        return bool(np.isinf(values.parse(column, cells.decimal)).mean() < 0.5)
+    flags = values.flags(column, cells.decimal, np.zeros(len(logged), bool), "reward")
+    return bool((flags == (logged == 1)).all())
 
 
 def _from_codes(timeline: Timeline, column: LogColumn) -> tuple[values.Numbers, np.ndarray | None]:

@@ -4,8 +4,10 @@ import re
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from cfpt.data.follow_up import End, by_visit
+from cfpt.logs.cells.times import joint_times
 from cfpt.logs.columns.names import plain
 from cfpt.logs.outcomes.visits import Followed
 from cfpt.logs.rows.timeline import Timeline
@@ -13,6 +15,7 @@ from cfpt.logs.rows.timeline import Timeline
 _OF_VISITS = re.compile(r"visit|stage|wave|cycle|timepoint|week|month|year")
 # A length is the planned one if this share of records have it, and ten times fewer go beyond.
 _MANY, _FEWER = 0.2, 10
+_KEPT_TO = 0.9  # The share of rows that must be planned visits, for there to be a schedule.
 
 
 def is_scheduled(followed: Followed) -> bool:
@@ -26,6 +29,42 @@ def planned_length(visits: Timeline) -> int | None:
     beyond = len(visits.ids) - counts.cumsum()
     planned = np.flatnonzero((counts > _MANY * len(visits.ids)) & (counts > _FEWER * beyond))
     return int(planned[0]) if len(planned) else None
+
+
+def after_a_missed_visit(visits: Timeline) -> Bool[np.ndarray, " visits"]:
+    """A sum over the planned visits is unknown from the first that was missed. Censoring
+    there makes the losses monotone, as Robins, Rotnitzky and Zhao (1995) do."""
+    cells, none = visits.cells, np.zeros(len(visits.steps), bool)
+    if "time" not in cells.roles or visits.shows_final.any():
+        return none
+    time = joint_times(cells.roles["time"], cells.decimal, cells.file.dayfirst)[0][0][visits.steps]
+    if cells.layout.window or np.isnan(time).any():
+        return none
+    slot, first = _slots(visits, time), visits.bounds[:-1]
+    came = np.bincount(
+        slot[(np.diff(slot, prepend=-1) != 0) | (np.diff(visits.episode, prepend=-1) != 0)]
+    )
+    stayed = np.bincount(slot[visits.last])[::-1].cumsum()[::-1]
+    is_planned = (came > _MANY * len(visits.ids)) & (came > stayed / 4)
+    # Without a schedule that most keep to, a gap is only a longer wait for the next decision.
+    if came[is_planned].sum() < max(_KEPT_TO * len(slot), stayed[is_planned].sum() / 2):
+        return none
+    if "terminal" in cells.roles and np.bincount(slot[visits.last]).max() < len(visits.ids) / 2:
+        return none  # Courses of care end when they will.
+    attended = (is_planned[slot] * 1).cumsum()
+    attended -= (attended - is_planned[slot])[first][visits.episode]
+    behind = (attended < is_planned.cumsum()[slot]).cumsum()
+    return behind > np.append(0, behind)[first][visits.episode]
+
+
+def _slots(visits: Timeline, time: Float[np.ndarray, " visits"]) -> Int[np.ndarray, " visits"]:
+    """Times that lie much closer together than one patient's visits do are the same visit."""
+    near = np.quantile(np.delete(np.diff(time), visits.last[:-1]), 0.1) / 2
+    start = time[visits.bounds[:-1]]
+    if np.mean(np.abs(start - np.median(start)) <= near) < 0.5:  # Each has a start of their own.
+        time = time - start[visits.episode]
+    distinct, place = np.unique_inverse(time)
+    return np.append(0, (np.diff(distinct) > near).cumsum())[place]
 
 
 def without_extra_visits(followed: Followed) -> Followed:

@@ -12,16 +12,16 @@ from cfpt.errors import InputError
 from cfpt.logs.cells import values
 from cfpt.logs.cells.times import exact_times
 from cfpt.logs.columns.happenings import LOST, Happenings, happenings
-from cfpt.logs.columns.names import listed, words_of
+from cfpt.logs.columns.names import listed, names_death, words_of
 from cfpt.logs.columns.roles import LogCells
-from cfpt.logs.outcomes.goals import DEATH, question_event_goal, sign_of
+from cfpt.logs.outcomes.goals import sign_of
 from cfpt.logs.outcomes.visits import Followed, with_idle_rows
 from cfpt.logs.rows.choosing import refuse_stacked
 from cfpt.logs.rows.ordering import counts_steps
 from cfpt.logs.rows.timeline import Episodic, Timeline
 from cfpt.logs.spans import Span, span_of, supported
 
-_FEWEST_REACHING, _MANY_OPEN = 10, 0.1
+_FEW, _MANY_OPEN = 10, 0.1
 _OF_A_STAY = re.compile(r"hospital|inpatient|\b(icu|los|stay|disch)")
 _MOST_DOUBTED = 4  # Codes that are each read another way on their own: a budget of time.
 VisitTimes = Float[np.ndarray, " visits"]
@@ -72,7 +72,6 @@ def follow_event(timeline: Timeline) -> Followed:
     aim = Aim(flag.name, cells.layout.survival, sign_of(cells.layout), *until)
     step = np.arange(len(start), dtype=np.int32)
     spells = FollowUp(visits.bounds, step, start, stop, 0 * stop, end[kept], aim, time[kept])
-    question_event_goal(cells)
     spells = replace(spells, doubts=_doubts(cells, unclear) + _last_contacts(visits)).paid()
     return Followed(visits, timeline.acting[visits.steps], spells)
 
@@ -80,7 +79,7 @@ def follow_event(timeline: Timeline) -> Followed:
 def _with_discharges(cells: LogCells, codes: Happenings) -> Happenings:
     """For death in hospital, a flag's no may mean that the patient left alive."""
     flag = cells.roles["event"][0]
-    if not re.search(DEATH, words_of(flag.name)) or codes.free.any() or cells.layout.window:
+    if not names_death(flag.name) or codes.free.any() or cells.layout.window:
         return codes
     places, names = values.labels(flag, cells.decimal)
     others = {name: (places == i) & ~codes.event for i, name in enumerate(names) if name != LOST}
@@ -136,7 +135,7 @@ def _doubts(cells: LogCells, unclear: dict[str, Episodic]) -> tuple[Doubt, ...]:
     doubts = [
         Doubt(who, End.FREE, f"{c} means free of the event", advice) for c, who in groups.items()
     ]
-    fatal = [code for code in names[:_MOST_DOUBTED] if re.search(DEATH, words_of(code))]
+    fatal = [code for code in names[:_MOST_DOUBTED] if names_death(code)]
     if sign_of(cells.layout) > 0:  # Nobody would call it a gain to die before the event.
         doubts += [Doubt(unclear[c], End.EVENT, f"{c} counts as the event", advice) for c in fatal]
     return tuple(doubts)
@@ -166,6 +165,11 @@ def _clocks(visits: Timeline) -> tuple[VisitTimes, VisitTimes, str]:
             f"{cells.name}: {clock.name} holds {own}s and {column.name} holds {kind}s. Give both "
             "on the same clock."
         )
+    if own == "number" and len({_unit_in(clock.name), _unit_in(column.name)} - {None}) > 1:
+        raise InputError(
+            f"{cells.name}: {clock.name} and {column.name} name different units. Give both in one "
+            "unit, and rename the column."
+        )
     start = start[rows]
     origin = start[visits.bounds[:-1]][visits.episode]
     if (
@@ -188,14 +192,23 @@ def _clocks(visits: Timeline) -> tuple[VisitTimes, VisitTimes, str]:
     return np.round((start - origin) / scale, 9), stop, unit
 
 
+def _unit_in(name: str) -> str | None:
+    found = re.search(r"\b(minute|hour|day|week|month|year)s?\b", words_of(name))
+    return found and found[1]
+
+
 def _without_clock(visits: Timeline, stop: VisitTimes, is_date: bool) -> VisitTimes:
-    """Each row starts where the one before it stopped."""
+    """Each row starts where the one before it stopped, as with a row for each recurrence."""
     cells, follows = visits.cells, _follows(visits)
     name = cells.roles["event_time"][0].name
     start = np.where(follows, np.roll(stop, 1), 0)
-    is_chained = cells.layout.columns.time is False and (stop > start)[follows].all()
-    if is_date or (follows.any() and not is_chained):
-        refuse_stacked(cells, is_stuck=True)
+    # If the action changes, a row's time could as well be when its action began.
+    action = values.combine([column.codes[visits.steps] for column in cells.roles["action"]])
+    is_plain = cells.layout.columns.time is False or not np.diff(action)[follows[1:]].any()
+    is_chained = is_plain and (stop >= start)[follows].all()
+    if is_date or follows.any():
+        refuse_stacked(cells, is_stuck=is_date or not is_chained)
+    if is_date or not is_chained or (follows.any() and (stop == start)[follows].mean() > 0.5):
         raise InputError(
             f"{cells.name}: nothing says when each row's decision was made. Name the column of "
             f"visit or start times, on the same clock as {name}, with env.columns.time."
@@ -235,9 +248,13 @@ def _ends(
         )
     varies = _least(visits, stop) < end
     if not varies.any():
-        if (start > end[episode]).sum() > max(follows.sum() / 2, _FEWEST_REACHING):
-            cells.findings.warnings.append(
-                f"most visits come after {time.name}. Check that both times have the same unit."
+        # Visits may go on after an event, but not after the patient was last seen.
+        is_later = follows & ~event[episode]
+        if (is_late := is_later & (start > end[episode])).sum() > max(is_later.sum() / 2, _FEW):
+            raise time.error(
+                rows[is_late][0],
+                "the patient was last seen at {}, yet most visits come after that. Give the times "
+                "of visits and of the event in one unit.",
             )
         return end, how
     later, stopped = start[1:], np.where(follows[1:], stop[:-1], np.nan)
@@ -272,7 +289,7 @@ def _until(cells: LogCells, end: PerPatient, how: np.ndarray, unit: str) -> Span
             f"{cells.name}: nobody was followed for {until}; the longest is {end.max():g}{unit}. "
             f"The data support env.follow_up={supported(end, unit)}."
         )
-    if reaching < min(_FEWEST_REACHING, len(end) / 4) and not is_complete:
+    if reaching < min(_FEW, len(end) / 4) and not is_complete:
         cells.findings.warnings.append(
             f"only {reaching} patients were followed for {until}. The data support "
             f"env.follow_up={supported(end, unit)}."

@@ -7,18 +7,17 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Bool
 
-from cfpt.data.aim import Caution
 from cfpt.errors import InputError
 from cfpt.logs import limits
 from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn, LogTable
-from cfpt.logs.columns.names import listed, matching, named, plain
+from cfpt.logs.columns.names import listed, matching, named, names_an_id, plain
 from cfpt.logs.columns.roles import LogCells
 from cfpt.logs.options import Layout
 
 OF_COUNTS = re.compile(r"freq(uency)?|counts?|cnt|n|(n|num|number|numberof)?(patients|cases|obs)")
 _OF_ENDPOINTS = re.compile(r"param(cd|n|eter)?|\w\wtestcd|endpoint|etype|(event|outcome)type")
-_MOST_ENDPOINTS = 20
+_MOST_ENDPOINTS, _FEWEST_KINDS = 20, 4
 
 
 def chosen_rows(table: LogTable, layout: Layout, site: str) -> LogTable:
@@ -68,7 +67,7 @@ def refuse_stacked(cells: LogCells, is_stuck: bool = False) -> None:
 def counted(cells: LogCells) -> LogCells:
     """Each episode as often as `env.columns.count` says."""
     if "count" not in cells.roles:
-        _question_counts(cells)
+        _refuse_unnamed_counts(cells)
         return cells
     column = cells.roles["count"][0]
     count = values.parse(column, cells.decimal)
@@ -94,11 +93,28 @@ def _is_whole(count: values.Numbers) -> Bool[np.ndarray, " rows"]:
     return np.isfinite(count) & (count >= 0) & (count == np.round(count))
 
 
-def _question_counts(cells: LogCells) -> None:
+def _refuse_unnamed_counts(cells: LogCells) -> None:
+    """A count shows by its name, or by a table that has each kind of patient once."""
+    if cells.layout.columns.count is False or not cells.unused:
+        return
+    episode = values.combine([each.codes for each in cells.roles["episode"]])
+    is_tally = episode.max() + 1 == len(cells) and _has_each_kind_once(cells)
     for column in cells.unused:
-        if OF_COUNTS.fullmatch(plain(column.name)):
+        if OF_COUNTS.fullmatch(plain(column.name)) or (is_tally and not names_an_id(column.name)):
             count = values.parse(column, cells.decimal)
-            if _is_whole(count).all() and count.max() > 1 and (np.diff(count) != 1).any():
-                finding = f"Each row is read as one patient, although there is a {column.name}."
-                advice = f"If it counts patients, set env.columns.count={column.name}."
-                cells.findings.cautions.append(Caution("count", finding, advice))
+            own = count[values.examples(episode)]
+            is_count = _is_whole(count).all() and (count == own[episode]).all()
+            if is_count and count.max() > 1 and (np.diff(own) != 1).any():
+                raise InputError(
+                    f"{cells.name}: {column.name} may count the patients in each row. If it does, "
+                    f"set env.columns.count={column.name}; if not, env.columns.count=false."
+                )
+
+
+def _has_each_kind_once(cells: LogCells) -> bool:
+    """Patients would repeat by chance, once they fill half of the possible kinds."""
+    columns = [c for role in ("state", "action", "reward") for c in cells.roles.get(role, ())]
+    sizes = [float(len(values.sample(column).distinct)) for column in columns]
+    if not max(_FEWEST_KINDS, 2 * max(sizes)) <= len(cells) <= np.prod(sizes) <= 2 * len(cells):
+        return False
+    return bool(values.combine([column.codes for column in columns]).max() + 1 == len(cells))

@@ -179,6 +179,6 @@ def check_order(
     if is_counted and (gaps > 1).any() and np.mean(gaps == 1) > 0.5:
         cells.findings.warnings.append(
             f"time skips ahead {(gaps > 1).sum():,} times, first in row "
-            f"{column.row_numbers[later[gaps > 1][0]]}. Each row is still read as following "
-            "directly on the one before."
+            f"{column.row_numbers[later[gaps > 1][0]]}. Unless that is a planned visit that was "
+            "missed, each row is read as following directly on the one before."
         )

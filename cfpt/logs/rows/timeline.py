@@ -10,8 +10,8 @@ from cfpt.errors import InputError
 from cfpt.logs import limits
 from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn, LogTable, Positions, RowMask, mask
-from cfpt.logs.columns.names import matching
-from cfpt.logs.columns.roles import LogCells, at_sites, cells_of
+from cfpt.logs.columns.names import matching, names_a_site
+from cfpt.logs.columns.roles import Findings, LogCells, at_sites, cells_of
 from cfpt.logs.layouts import wide
 from cfpt.logs.options import Layout, LogFile
 from cfpt.logs.rows.choosing import counted, refuse_stacked
@@ -112,7 +112,39 @@ def read_timeline(
     if "site" in cells.roles:
         cells = at_sites(cells, target_sites)
     refuse_stacked(cells)
-    return _arrange(counted(cells))
+    return _within_sites(counted(cells))
+
+
+def _within_sites(cells: LogCells) -> Timeline:
+    """Sites may each number their patients from 1. Records that cannot be one patient's say so."""
+    if (site := _site_of_ids(cells)) is None:
+        return arranged(cells)
+    ids = ",".join(each.name for each in (site, *cells.roles["episode"]))
+    try:
+        arranged(replace(cells, findings=Findings()))
+    except InputError:
+        cells.findings.guesses.append(f"each {site.name} has its own ids (env.columns.episode)")
+        apart = cells.with_role("episode", site, *cells.roles["episode"])
+        return arranged(replace(apart, unused=cells.unused))
+    if site not in cells.unused:  # The user made it part of a state that changes.
+        return arranged(cells)
+    raise InputError(
+        f"{cells.name}: many ids occur in more than one {site.name}. If each numbers its own "
+        f"patients, set 'env.columns.episode=[{ids}]'. If patients move, set "
+        f"env.columns.ignore={site.name}."
+    )
+
+
+def _site_of_ids(cells: LogCells) -> LogColumn | None:
+    """A column of sites, if most patients outside the largest share their id with another site."""
+    for site in (c for c in (*cells.unused, *cells.roles["state"]) if names_a_site(c.name)):
+        ids = values.combine([column.codes for column in cells.roles["episode"]])
+        known = np.flatnonzero(~values.is_blank(site, cells.decimal))
+        pairs = known[values.examples(values.combine([ids[known], site.codes[known]]))]
+        outside = len(pairs) - np.bincount(site.codes[pairs], minlength=1).max()
+        if len(pairs) - len(np.unique(ids[pairs])) > outside / 2:
+            return site
+    return None
 
 
 def _refuse_totals(first: LogColumn) -> None:
@@ -125,7 +157,7 @@ def _refuse_totals(first: LogColumn) -> None:
         raise last.error(0, "{} seems to sum up the rows above. Delete the row.")
 
 
-def _arrange(cells: LogCells) -> Timeline:
+def arranged(cells: LogCells) -> Timeline:
     episode, names = _episodes(cells)
     cells, clock = read_clock(cells, episode)
     marker = find_marker(cells, episode, clock)

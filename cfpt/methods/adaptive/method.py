@@ -1,6 +1,7 @@
 """Run the plan on cohorts, and say what it learned."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -30,6 +31,8 @@ class Adaptive(BatchedMethod):
         use_source: Whether to learn from the source too.
         planning: ``discount`` (0.99) and ``max_iterations`` (1000) of value iteration.
     """
+
+    counts_transitions: ClassVar[bool] = False  # It weights them itself, and keeps their errors.
 
     use_source: bool = True
     planning: Planning = Planning()

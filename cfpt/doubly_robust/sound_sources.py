@@ -1,0 +1,73 @@
+"""A source gets the target's checks of confounding. One that fails them lends nothing."""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Bool
+
+from cfpt.data import Cohorts, Episodes
+from cfpt.data.aim import Caution
+from cfpt.data.claims import Check
+from cfpt.doubly_robust.adjustment import joins_source, needs_hidden_states, on_history, sample_of
+from cfpt.doubly_robust.diagnostics import FEWEST_EPISODES, check_size
+from cfpt.doubly_robust.nuisances import nuisances_of
+from cfpt.doubly_robust.unused import confounded_by, predicting
+from cfpt.regressors.record import record_of
+
+Failure = tuple[Bool[np.ndarray, " episodes"], Check]
+_MOST_NAMED = 5
+
+
+def with_sound_sources(cohorts: Cohorts) -> Cohorts:
+    """The same cohorts if every source passes."""
+    log = cohorts.source
+    if not isinstance(log, Episodes) or not len(log):
+        return cohorts
+    # The target's own check of history may have covered the source, or allowed for what it hides.
+    is_covered = joins_source(cohorts) or needs_hidden_states(cohorts)
+    if not (found := failures(cohorts, log, with_history=not is_covered)):
+        return cohorts
+    kept = np.flatnonzero(~np.any([episodes for episodes, _ in found], axis=0))
+    cautions = (
+        Caution("source", f"{_named(log, episodes)} nothing. {check.finding}", check.advice)
+        for episodes, check in found
+    )
+    return replace(
+        cohorts,
+        source=log.take(kept) if len(kept) else Episodes.none(),
+        twins=cohorts.twins[kept] if cohorts.twins is not None and len(kept) else None,
+        cautions=(*cohorts.cautions, *cautions),
+    )
+
+
+def failures(cohorts: Cohorts, log: Episodes, with_history: bool = True) -> list[Failure]:
+    """Each failed check, with the episodes of the sites that it condemns."""
+    if not check_size(log).passed:
+        return []
+    found = _by_unused(cohorts, log) if log.unused else []
+    if with_history and log.lengths.max() > 1:
+        alone = Cohorts(cohorts.space, Episodes.none(), sample_of(log), cohorts.seed)
+        if check_size(alone.target).passed and not (history := on_history(alone)[0]).passed:
+            found.append((np.ones(len(log), bool), history))
+    return found
+
+
+def _by_unused(cohorts: Cohorts, log: Episodes) -> list[Failure]:
+    """One site may fail among many. The rest are tested together, as each may be too small."""
+    propensity = record_of(cohorts.space, log, cohorts.seed).derive(nuisances_of).propensity
+    site = np.unique_inverse(np.asarray([""] * len(log) if log.site is None else log.site, str))[1]
+    failed, names, n_sites = np.zeros(len(log), bool), list[str](), site.max() + 1
+    for place in np.flatnonzero(np.bincount(site) >= FEWEST_EPISODES) if n_sites > 1 else ():
+        own = predicting(propensity, np.where(site == place, 0, -1), looks=n_sites)
+        failed, names = failed | (site == place) & bool(own), names + own
+    if not failed.all() and (own := predicting(propensity, np.where(failed, -1, site))):
+        failed, names = np.ones(len(log), bool), names + own
+    return [(failed, confounded_by(list(dict.fromkeys(names))))] if names else []
+
+
+def _named(log: Episodes, episodes: Bool[np.ndarray, " episodes"]) -> str:
+    if log.site is None or episodes.all():
+        return "The source lends"
+    names = list(dict.fromkeys(log.site[episodes]))
+    more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+    return f"Of the sources, {', '.join(names[:_MOST_NAMED])}{more} can lend"
