@@ -88,7 +88,10 @@ def outcome(world: str, draw: int) -> dict:
 
     result = cfpt.fit(Given(), "select", evaluation=QUICK)
     found = {name: result.scores[name] for name in ("selected", "verdict", "gain_bound")}
-    return row | found | {"true gain": score(result.policy.policy) - row["practice"]}
+    is_kept = result.scores["selected"] == "practice"
+    return (
+        row | found | {"true gain": 0 if is_kept else score(result.policy.policy) - row["practice"]}
+    )
 
 
 if __name__ == "__main__":

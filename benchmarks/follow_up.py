@@ -97,15 +97,16 @@ def textbook(trial: Trial, who: Patients) -> bool:
 
 def outcome(trial: Trial, layout: str, seed: Seed) -> dict:
     result = cfpt.fit(logs(trial, layout, seed), "select", evaluation=QUICK)
-    scores, gain = result.scores, result.fit.extras.choice.judgement.gain
+    (candidate, judgement), scores = result.fit.extras.choice, result.scores
+    gain, policy = judgement.gain, candidate.policy_on(candidate.cohorts)
     return trial._asdict() | {
         "layout": layout,
         "seed": seed,
-        "estimate": scores["gain"],
+        "estimate": gain.mean,
         "gain": scores["verdict"] == "gain",
         "cannot tell": scores["verdict"] == "cannot tell",
         "error": scores["practice_value"] - true_practice(trial),
-        "covered": gain.low <= true_gain(trial, layout, result.fit.policy) <= gain.high,
+        "covered": gain.low <= true_gain(trial, layout, policy) <= gain.high,
         "textbook": trial.has_effect and textbook(trial, patients(trial, seed)),
     }
 

@@ -116,9 +116,10 @@ def textbook_claims(log: Episodes) -> bool:
 def outcome(name: str, seed: int) -> dict[str, object]:
     world, _, method = name.partition(":")
     result = cfpt.fit(Logged(world=world), method or "select", seed=seed, evaluation=QUICK)
+    saved = None if result.scores.get("selected") == "practice" else result.policy.policy
     truth, practice = (
         WORLDS[world].admit(NEW_PATIENTS, np.random.default_rng([seed, 1]), policy).returns.mean()
-        for policy in (result.policy.policy, None)
+        for policy in (saved, None)
     )
     scores, gain = result.scores, (truth - practice) * bool(WORLDS[world].effect)
     return {

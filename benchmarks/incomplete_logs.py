@@ -112,7 +112,7 @@ def keys_for(trial: Trial, layout: str, who: Patients) -> dict[str, Any]:
     both = pd.DataFrame({"id": np.arange(len(who.age)), "age": who.age})
     is_timed, columns = trial.outcome == "death", {"state": ["age", "risk"], "action": "arm"}
     ends = {"status": who.status, "months": who.time} if is_timed else {"score": who.score}
-    keys: dict[str, Any] = {"randomised": True}
+    keys: dict[str, Any] = {"randomised": True, "goal": "low" if is_timed else "high"}
     if is_timed:
         keys |= {"follow_up": END, "relabel": {"status": {"died": "event", "home": "free"}}}
     columns |= {"event": "status", "event_time": "months"} if is_timed else {"reward": "score"}
@@ -166,6 +166,7 @@ def _as_events(trial: Trial, who: Patients, both: pd.DataFrame, visits: pd.DataF
     columns |= {"terminal": "home"} if "home" in codes else {}
     table = pd.concat([part.astype({"value": object}) for part in parts], ignore_index=True)
     keys = {"window": GAP, "follow_up": END, "start": 0, "randomised": True}
+    keys["goal"] = "low" if is_timed else "high"
     return keys | {"target": table, "columns": columns}
 
 

@@ -49,7 +49,7 @@ def trial(folder: Path, name: str, seed: int, is_shuffled: bool = False) -> dict
     state = table.drop(columns=[action, outcome])
     columns = {"episode": False, "state": list(state), "action": action, "reward": outcome}
     result = cfpt.fit(
-        cfpt.Logs(target=table, columns=columns), "select", seed=seed, evaluation=QUICK
+        cfpt.Logs(target=table, columns=columns, goal="high"), "select", evaluation=QUICK
     )
     scores, overlap = result.scores, result.report["overlap"]
     row = {
@@ -99,7 +99,7 @@ def weekly(folder: Path, plant: str, effect: float, seed: int) -> dict:
 
 if __name__ == "__main__":
     folder, what = Path(sys.argv[1]), sys.argv[2]
-    seeds = range(int(sys.argv[3]) if sys.argv[3:] else {"trials": 5, "weekly": 10}.get(what, 200))
+    seeds = range(int(sys.argv[3]) if sys.argv[3:] else {"trials": 1, "weekly": 10}.get(what, 200))
     if what == "trials":
         show(rows_of(trial, ((folder, name, seed) for name in TRIALS for seed in seeds)))
     elif what == "shuffled":

@@ -25,6 +25,7 @@ SAFEGUARDS = {
         ("unknown > _MOST_UNMODELLED", "False", "states_that_it_has_no_term_for"),
         ("if effective < FEWEST_EFFECTIVE", "if False", "where_nobody_went"),
         ("is_clear(skill, _SLIGHT_MISFIT)", "False", "its_errors_are_predictable"),
+        ("if not self._is_skewed or", "if True or", "missed_the_long_tail"),
         ("if all(each.overlap(s)", "if any(each.overlap(s)", "a_share_that_both_bear"),
     ],
     "judge/judgement.py": [
@@ -42,6 +43,7 @@ SAFEGUARDS = {
     ],
     "judge/second_looks.py": [
         ("in record.follow_up.doubts", "in ()", "an_unmapped_code"),
+        ("looks += _without_outliers(record)", "pass", "without_the_outliers"),
         ("if randomised and", "if False and", "pooled_trials"),
         ("chance < FALSE_ALARMS", "False", "may_explain_the_loss"),
     ],
@@ -65,8 +67,16 @@ SAFEGUARDS = {
     "judge/checks.py": [
         ("if not record.unfollowed", "if True", "a_short_arm"),
         ("sorted(spread)[-2] > FEWEST_CLUSTERS", "True", "one_clinic_is_one"),
-        ("is_clear(skill, tests=len(unused))", "False", "an_unused_column_fails"),
         ("is_clear(propensity.linear_skill)", "False", "a_trial_has_no_talk"),
+    ],
+    "doubly_robust/unused.py": [
+        ("is_clear(skill, tests=looks * len(log.unused))", "False", "an_unused_column_fails"),
+    ],
+    "doubly_robust/sound_sources.py": [
+        ("if log.unused else []", "if False else []", "a_confounded_source"),
+    ],
+    "selection/advising.py": [
+        ("if judgement.is_trusted and all(", "if True or all(", "good_practice_is_kept"),
     ],
     "doubly_robust/diagnostics.py": [
         ("size < FEWEST_EPISODES", "False", "a_tiny_log"),
@@ -75,6 +85,7 @@ SAFEGUARDS = {
         ("slight, SLIGHT)", "slight)", "clear_only_if"),
     ],
     "doubly_robust/nuisances.py": [
+        ("np.where(self._garbled, 1,", "np.where(False, 1,", "a_miswritten_confounder"),
         (", 1 - shown)", ", 0)", "such_patients_never_get"),
         ("if advised.is_certain:", "if True:", "a_mix_that_equals_practice"),
         ("centre + slack * (scores - centre)", "scores", "an_imbalance_left_by_the_ridge"),

@@ -56,6 +56,8 @@ def planted_table(folder: Path, world: str, effect: str, rng: np.random.Generato
 def advised(result: cfpt.Result, patients: pd.DataFrame) -> np.ndarray:
     """The chance of action 1."""
     space, policy = result.policy.space, result.policy.policy
+    if result.scores["selected"] == "practice":
+        return np.full(len(patients), 0.5)
     if not space.readings:
         return np.full(len(patients), float(result.policy.recommend(space.state_labels[0]) == "1"))
     rows = np.column_stack(
@@ -107,6 +109,7 @@ def planted(folder: Path, name: str, seed: int) -> dict:
         "log": name,
         **verdicts(scores),
         "covered": scores["expected_low"] <= gains["select"] <= scores["expected_high"],
+        "has expected": not np.isnan(scores["expected_gain"]),
         "too high": scores["expected_low"] > gains["select"],
         "error": scores["expected_gain"] - gains["select"],
         "width": scores["expected_high"] - scores["expected_low"],

@@ -86,7 +86,8 @@ def outcome(name: str, seed: int) -> dict:
 
     result = cfpt.fit(env, "select", seed=seed, evaluation=QUICK)
     scores, policy, cohorts = result.scores, result.policy.policy, env.task(seed).cohorts
-    value, practice = truth(policy), truth(None)
+    practice = truth(None)
+    value = practice if scores["selected"] == "practice" else truth(policy)
     is_partial = scores["partial_share"] > 0
     partial = truth(policy, scores["partial_share"]) - practice if is_partial else np.nan
     peers = {peer: truth(QLearning.of(cohorts, peer)) for peer in PEERS}
