@@ -1,10 +1,10 @@
 """Where a policy's logs had data, so that no advice is given outside it."""
 
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.digests import log_digest
@@ -41,7 +41,8 @@ def support_of(cohorts: Cohorts) -> Support:
     for summary in cohorts.summaries:
         for place, each in enumerate(summary.columns):
             if each.spread and not space.readings[place].levels:
-                marks[place].append(each.mean + each.spread * ndtri(_QUANTILES))
+                normal = NormalDist(each.mean, each.spread)
+                marks[place].append(np.array(list(map(normal.inv_cdf, _QUANTILES))))
     ranges = tuple(_spanning([_extended(*each) for each in own]) for own in marks)
     seen = tuple(_spanning([(each[0], each[-1]) for each in own]) for own in marks)
     return Support(ranges=ranges, logs=digests, seen=seen)

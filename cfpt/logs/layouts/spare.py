@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
-from scipy.sparse import csr_array
 
 from cfpt.errors import InputError
 from cfpt.logs.cells.table import LogColumn
@@ -85,5 +84,7 @@ def _suspicion(
     """How far the patients with each code stray from the usual action, in standard errors."""
     is_usual = taken.codes == np.bincount(taken.codes).argmax()
     surprise = np.bincount(windows.patient, is_usual - is_usual.mean(), len(events.examples))
-    has = csr_array((np.ones(len(events.patient), bool), (events.code.codes, events.patient)))
-    return np.abs(has @ surprise) / np.sqrt(has @ surprise**2 + 1e-12)
+    pairs = np.unique(events.code.codes.astype(np.int64) * len(surprise) + events.patient)
+    code, patient = np.divmod(pairs, len(surprise))
+    own = surprise[patient]
+    return np.abs(np.bincount(code, own)) / np.sqrt(np.bincount(code, own**2) + 1e-12)
