@@ -1,5 +1,7 @@
 """Whether the evidence favours a policy over current practice. docs/learners.md gives the rule."""
 
+import numpy as np
+
 from cfpt.borrowing.sources import sources_of
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.claims import Interval
@@ -84,7 +86,7 @@ def _gain(held_out: HeldOut) -> Estimate | None:
 def _is_blind(cohorts: Cohorts) -> bool:
     """Whether the actions seem to owe nothing to the patient. A small target could not show that
     they do, so the sources' clinicians speak for it too."""
-    if cohorts.randomised:
+    if cohorts.randomised or not np.ptp(cohorts.target.action):
         return True
     if any(ban.is_found for ban in cohorts.space.bans):  # The forecast's skill is beyond these.
         return False

@@ -20,7 +20,8 @@ def test_frozen_lake_is_exact():
     }
     result = cfpt.fit(cfpt.Gymnasium(id="FrozenLake-v1", horizon=30, **sites), "pooled")
     table, values = gymnasium.make("FrozenLake-v1", success_rate=0.6).unwrapped.P, np.zeros(16)
-    moves = [table[state][int(result.policy.recommend(state))] for state in range(16)]
+    with pytest.warns(cfpt.OutsideDataWarning):  # Nobody acts in a hole, where no action matters.
+        moves = [table[state][int(result.policy.recommend(state) or 0)] for state in range(16)]
     for _ in range(30):
         values = [sum(p * (r + values[n] * (not ends)) for p, n, r, ends in own) for own in moves]
     assert result.scores["true_reward"] == pytest.approx(values[0]) and values[0] > 0.3
