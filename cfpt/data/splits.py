@@ -109,6 +109,11 @@ def own_source(cohorts: Cohorts) -> Episodes:
     return cohorts.source.take(np.flatnonzero(cohorts.twins < 0))
 
 
+def source_as_target(cohorts: Cohorts) -> Cohorts:
+    """The source's own episodes, as the only log."""
+    return Cohorts(cohorts.space, Episodes.none(), cohorts.derive(own_source), cohorts.seed)
+
+
 def _part(cohorts: Cohorts, chosen: Bool[np.ndarray, " episodes"]) -> Cohorts:
     """The target episodes flagged. A stay that is in both logs goes where its target one goes."""
     part, twins = cohorts.with_target(cohorts.target.take(np.flatnonzero(chosen))), cohorts.twins

@@ -17,15 +17,17 @@ from cfpt.regressors.record import Record
 _ENOUGH_STEPS = 5_000
 
 
+def _is_tested(cohorts: Cohorts) -> bool:
+    return check_size(cohorts.target).passed and not cohorts.randomised
+
+
 def needs_hidden_states(cohorts: Cohorts) -> bool:
-    is_testable = check_size(cohorts.target).passed and not cohorts.randomised
-    return is_testable and bool(cohorts.derive(on_history)[1])
+    return _is_tested(cohorts) and bool(cohorts.derive(on_history)[1])
 
 
 def joins_source(cohorts: Cohorts) -> bool:
     """Whether the judge's check of history looks at the source too."""
-    is_tested = check_size(cohorts.target).passed and not cohorts.randomised
-    return is_tested and len(cohorts.target) < len(cohorts.target.state) < _ENOUGH_STEPS
+    return _is_tested(cohorts) and len(cohorts.target) < len(cohorts.target.state) < _ENOUGH_STEPS
 
 
 def sample_of(log: Episodes) -> Episodes:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from cfpt.data import Cohorts, Episodes
-from cfpt.data.splits import own_source, without_source
+from cfpt.data.splits import own_source, source_as_target, without_source
 from cfpt.doubly_robust.held_out import Basis, HeldOut, common_share, lead_of
 from cfpt.errors import InputError
 from cfpt.findings.schema import SourceEffect
@@ -85,10 +85,6 @@ def _target_alone(cohorts: Cohorts, method: Method, weights: Weights, is_certain
     return judge.online([fits.policy_on(b.earlier.derive(without_source)) for b in judge.blocks])
 
 
-def _as_target(cohorts: Cohorts) -> Cohorts:
-    return Cohorts(cohorts.space, Episodes.none(), cohorts.derive(own_source), cohorts.seed)
-
-
 def _source_alone(
     cohorts: Cohorts, method: Method, weights: Weights, is_certain: bool
 ) -> HeldOut | None:
@@ -98,7 +94,7 @@ def _source_alone(
     if not isinstance(cohorts.source, Episodes):
         method, part = PolicyIteration(data="source", **_planning(method)), cohorts
     elif len(cohorts.derive(own_source)):
-        part = cohorts.derive(_as_target)
+        part = cohorts.derive(source_as_target)
     else:
         return None
     policy = MethodFits(method, weights, cohorts, is_certain).policy_on(part)

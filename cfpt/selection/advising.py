@@ -3,9 +3,9 @@
 import numpy as np
 
 from cfpt.borrowing.sources import sources_of
-from cfpt.data import Cohorts, Episodes
+from cfpt.data import Cohorts
 from cfpt.data.claims import Interval
-from cfpt.data.splits import own_source
+from cfpt.data.splits import own_source, source_as_target
 from cfpt.doubly_robust.diagnostics import is_clear
 from cfpt.doubly_robust.held_out import HeldOut
 from cfpt.doubly_robust.nuisances import nuisances_of, target_nuisances
@@ -53,10 +53,9 @@ def _gains_there(candidate: MethodFits) -> bool:
     cohorts, method = candidate.cohorts, candidate.method
     if not isinstance(method, Regression) or not (posterior := method.posterior(cohorts)):
         return False
-    source = cohorts.derive(own_source)
-    if posterior.is_conflict or not posterior.is_long or len(source) < len(cohorts.target):
+    alone = cohorts.derive(source_as_target)
+    if posterior.is_conflict or not posterior.is_long or len(alone.target) < len(cohorts.target):
         return False
-    alone = Cohorts(cohorts.space, Episodes.none(), source, cohorts.seed)
     return _is_shown(MethodFits(method, candidate.weights, alone, is_certain=True).judgement())
 
 
