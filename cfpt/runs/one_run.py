@@ -37,7 +37,7 @@ def carry_out(plan: Plan, tracker: Tracker, origin: Origin | None = None) -> Non
     forget(plan, missing)
     results = Results(directory)
     if plan.options.tracking.enabled:
-        tracker.follow(results)
+        tracker.follow(results, plan.has_patients)
     progress = compute(plan, missing) if missing else None
     forget_tasks()
     tracker.wake()

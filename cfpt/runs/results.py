@@ -59,6 +59,15 @@ class Results:
             self._records[key] = record
         return self._records.get(key)
 
+    def rows(self) -> list[dict[str, Any]]:
+        records = (self.record(key) for point in self.points.values() for key in point["units"])
+        return [record["row"] for record in records if record]
+
+    @property
+    def has_patients(self) -> bool:
+        """Whether they may be real. Only a simulator has a true reward."""
+        return not (rows := self.rows()) or any(row.get("true_reward") is None for row in rows)
+
     def missing(self) -> list[str]:
         """The fits that the command asked for, and that have no record."""
         keys = dict.fromkeys(key for point in self.points.values() for key in point["units"])

@@ -126,7 +126,7 @@ def _report(given: Namespace) -> None:
     Consent(results, given.trust).to_draw()
     if given.patients:
         results.manifest["options"]["patients"] = given.patients
-    with for_owner_only(bool(results.table()["true_reward"].isna().any())):
+    with for_owner_only(results.has_patients):
         print(report(results))
     print(f"Report: {results.directory / 'report.html'}")
 
@@ -156,12 +156,13 @@ def _sync(given: Namespace) -> None:
     from cfpt.runs.results import Results
     from cfpt.runs.tracking.connection import unreachable
     from cfpt.runs.tracking.mirror import mirroring
+    from cfpt.storage.files import for_owner_only
 
     results = Results(given.directory)
     if given.output_dir:
         results.manifest["options"]["output_dir"] = given.output_dir
     try:
-        with mirroring(results) as mirror:
+        with for_owner_only(results.has_patients), mirroring(results) as mirror:
             missed = len(mirror.unsent)
             mirror.finish()
     except Exception as error:

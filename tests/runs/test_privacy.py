@@ -15,9 +15,10 @@ LOGS += ["env.columns.state=[x0,x1]", "hydra.run.dir=run"]
 
 def test_files_about_patients_are_their_owners_alone(cli):
     trial(0, 100, 1).to_csv("log.csv", index=False)
-    cli(*LOGS, "baseline=scratch", "tracking.enabled=false")
+    cli(*LOGS, "baseline=scratch", "tracking.enabled=true", "output_dir=run")
     cli("report", "run")
     files = [file for file in Path("run").rglob("*") if file.stat().st_size and file.is_file()]
+    assert Path("run/mlflow.db") in files
     assert any(file.parent.name == "trajectories" for file in files)
     assert [file for file in files if file.stat().st_mode & 0o077] == []
 

@@ -36,14 +36,16 @@ class Tracker:
     def _start(self) -> Child:
         return Child(f"{__name__}:serve", {"OPENBLAS_NUM_THREADS": "1"})
 
-    def follow(self, results: "Results") -> None:
+    def follow(self, results: "Results", is_private: bool) -> None:
         """Send each point as its records appear."""
         self._asked = self._finishing = self._succeeded = False
         self._fitted.clear()
-        self._thread = threading.Thread(target=self._follow, args=(results,), daemon=True)
+        self._thread = threading.Thread(
+            target=self._follow, args=(results, is_private), daemon=True
+        )
         self._thread.start()
 
-    def _follow(self, results: "Results") -> None:
+    def _follow(self, results: "Results", is_private: bool) -> None:
         from cfpt.runs.compute.progress import say
 
         patience = _PATIENCE_SECONDS if len(results.manifest["points"]) == 1 else math.inf
@@ -52,7 +54,7 @@ class Tracker:
                 if self._closed:
                     return
                 child = self._child = self._child or self._start()
-                child.send((self._home, results.directory, results.manifest, patience))
+                child.send((self._home, results.directory, results.manifest, patience, is_private))
                 self._asked = True
                 if self._finishing:
                     child.send("finish")
@@ -106,15 +108,16 @@ def serve(receive: Receive, send: Send) -> None:
         from cfpt.runs.results import Results
         from cfpt.runs.tracking.connection import load_mlflow, unreachable
         from cfpt.runs.tracking.mirror import mirroring
+        from cfpt.storage.files import for_owner_only
 
         load_mlflow()
     while True:
         if (message := receive()) == "finish":  # Of a run that was given up.
             continue
-        home, directory, manifest, patience = message
+        home, directory, manifest, patience, is_private = message
         os.chdir(home)
         try:
-            with mirroring(Results(directory, manifest)) as mirror:
+            with for_owner_only(is_private), mirroring(Results(directory, manifest)) as mirror:
                 answer = _mirror_until_finished(mirror, receive, patience)
             send(answer)
         except Exception as error:

@@ -12,16 +12,7 @@ _POLICY_FILES = ("policy", "policy_table")  # A method's other tables may have a
 
 
 def withholds(results: Results) -> bool:
-    if _is_allowed(results):
-        return False
-    rows = _rows(results)
-    # Only a simulator has a true reward.
-    return not rows or any(row.get("true_reward") is None for row in rows)
-
-
-def _rows(results: Results) -> list[dict[str, Any]]:
-    records = [results.record(key) for point in results.points.values() for key in point["units"]]
-    return [record["row"] for record in records if record]
+    return results.has_patients and not _is_allowed(results)
 
 
 def is_too_small(results: Results, row: dict[str, Any]) -> bool:
@@ -49,7 +40,7 @@ def of_command(results: Results) -> list[Path]:
     figures = sorted(directory.glob("figures/[!.]*"))
     if results.points and withholds(results):
         # Figures show small groups and sites, and the manifest quotes what was read from the logs.
-        has_few = any(is_too_small(results, row) for row in _rows(results))
+        has_few = any(is_too_small(results, row) for row in results.rows())
         names, figures = ["results.csv", COMPARISONS] * (not has_few), []
         names += ["config.yaml"] * (not manifest["options"]["patients"])
     return [file for file in [*(directory / name for name in names), *figures] if file.is_file()]
