@@ -50,7 +50,7 @@ def readings_of(
     row = np.full(len(readings), np.nan)
     for place, value in _by_place(given, [reading.name for reading in readings]).items():
         name, levels = readings[place].name, readings[place].levels
-        if not _is_gap(value):
+        if not is_gap(value):
             row[place] = position(name, levels, value) if levels else _number(name, value)
     return row
 
@@ -64,7 +64,7 @@ def action_of(given: Any, space: Space) -> tuple[int, bool]:
         values = {0: given}
     else:
         return position("action", space.action_labels, given), False
-    if absent := [dose.name for i, dose in enumerate(doses) if _is_gap(values.get(i))]:
+    if absent := [dose.name for i, dose in enumerate(doses) if is_gap(values.get(i))]:
         raise InputError(f"The action lacks {', '.join(absent)}. Give every part, 0 for no dose.")
     levels = np.array([_level(dose, values[i]) for i, dose in enumerate(doses)])
     distances = np.abs(space.action_levels - levels).sum(axis=1)
@@ -121,7 +121,7 @@ def _by_place(given: Mapping[str, Any], names: list[str]) -> dict[int, Any]:
     return values
 
 
-def _is_gap(value: Any) -> bool:
+def is_gap(value: Any) -> bool:
     return not value.strip() if isinstance(value, str) else np.ndim(value) == 0 and pd.isna(value)
 
 

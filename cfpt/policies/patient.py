@@ -17,6 +17,7 @@ from cfpt.policies.encoded import EncodedPolicy
 from cfpt.policies.matching import (
     action_of,
     features_as_readings,
+    is_gap,
     like_state,
     position,
     readings_of,
@@ -163,6 +164,9 @@ class Patient:
         row = None
         if features is None and isinstance(given, Mapping) and list(given) == [space.state_name]:
             given = given[space.state_name]
+        if features is None and is_gap(given):
+            state = int(space.terminal.argmin())
+            return _Moment(np.array([state]), earlier, {"state": "The state is not known."})
         if not isinstance(given, Mapping):
             state = position("state", space.state_labels, given)
             known = features.values[state].astype(float) if features else earlier

@@ -193,7 +193,7 @@ REFUSALS = [
         "row 2: .* set env.target.encoding",
     ),
     (CLEAN.encode().replace(b"bas", b"b\xe2s", 1), FEATURES, "row 3: this is not UTF-8"),
-    (HEADER + "1,a,x,0\n2,a,x,1\n1,b,x,1\n", {}, "row 4, column episode: .* Name a time column"),
+    (HEADER + "1,a,x,0\n2,a,x,1\n1,b,x,1\n", {}, "row 4, column episode: .* name a time column"),
     (HEADER + '1,a,x,"1,250"\n', {}, "row 2, column reward: .* decimal or a thousands mark"),
     (HEADER + "1,a,x,1\n1,home,,1\n", {}, "row 3, column reward: .* env.final_reward=ignore"),
     (

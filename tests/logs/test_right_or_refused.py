@@ -107,6 +107,19 @@ def test_later_visits_do_not_slide_into_a_missed_one(missed, jitter):
     assert [arm["gain"].mean for arm in result.report["arms"]] == pytest.approx([0, 0], abs=0.4)
 
 
+@pytest.mark.parametrize(
+    ("names", "time"),
+    [(["Baseline", "Week 4", "Month 2", "End"], None), ([1, 2, 3, 4], None),
+     (["Baseline", "Week 4", "Week 8", "Week 12"], "AVISIT")],
+)  # fmt: skip
+def test_a_missed_visit_shows_under_any_name(names, time):
+    table, rng = visits()
+    table = table[(table["day"] != 30) | (table["action"] == 0) | (rng.random(len(table)) < 0.6)]
+    table = table.assign(AVISIT=np.take(names, table["day"] // 30)).drop(columns="day")
+    env = Logs(target=table, columns={"state": False, "time": time}, randomised=True)
+    assert judged(env, "constant").scores["practice_value"] == pytest.approx(60, abs=0.4)
+
+
 def test_irregular_times_are_no_schedule():
     table, rng = visits()
     table["day"] = rng.integers(1, 40, len(table)).reshape(-1, 4).cumsum(axis=1).ravel()
@@ -128,6 +141,11 @@ def test_a_crossover_is_a_trial_in_each_period(sequences):
     )
     assert read.scores["verdict"] == "gain"
     assert read.scores["gain"] == pytest.approx(told.scores["gain"], abs=0.02)
+    wide = table.pivot(index="id", columns="period")
+    wide = wide.set_axis([f"{name}{period}" for name, period in wide], axis=1)
+    columns = {"state": False, "action": "action*", "reward": "reward*"}
+    env = Logs(target=wide, columns=columns, randomised=True, goal="high")
+    assert judged(env, "constant").scores["gain"] == pytest.approx(told.scores["gain"], abs=0.02)
 
 
 def test_of_recurrent_events_the_first_counts(read):
@@ -135,6 +153,36 @@ def test_of_recurrent_events_the_first_counts(read):
     columns = {"state": False, "event": "flare", "event_time": "day"}
     spells = read(text, columns=columns, follow_up=90, goal="low").task(0).cohorts.target.follow_up
     assert spells.free_until.tolist() == [20, 90, 70]
+
+    def first_events(text, **keys):
+        env = read(text, columns=columns, follow_up=90, goal="low", **keys)
+        return env.task(0).cohorts.target.follow_up.free_until.tolist()
+
+    header, *rows = text.splitlines(keepends=True)
+    assert first_events("".join([header, *rows[::-1]])) == [20, 90, 70]
+    gaps = (
+        "id,a,flare,day,k\n1,x,1,20,1\n1,x,1,30,2\n1,x,0,25,3\n2,y,0,90,1\n3,y,1,70,1\n3,y,0,10,2\n"
+    )
+    with pytest.raises(InputError, match=r"where=\{k:1\}"):
+        first_events(gaps)
+    assert first_events(gaps, where={"k": 1}) == [20, 90, 70]
+
+
+def test_ids_that_restart_in_a_column_of_any_name():
+    rng = np.random.default_rng(0)
+    table = trial(0, 90).assign(id=np.arange(90) % 30, ward=np.repeat([*"abc"], 30))
+    table["age"] = rng.integers(20, 90, 90)
+    assert len(Logs(target=table, columns={"state": "age"}).task(0).cohorts.target) == 90
+    with pytest.raises(InputError, match=r"'env.columns.episode=\[ward,id\]'"):
+        Logs(target=table.sort_values("id"), columns={"state": "age"}).task(0)
+
+
+def test_a_summary_of_another_column_is_refused(tmp_path):
+    Logs(source=trial(0), columns={"episode": False, "state": "x0"}).export_source(
+        tmp_path / "s.npz"
+    )
+    with pytest.raises(InputError, match=r"state columns x0, and .* has x1"):
+        cohorts_of(trial(1).drop(columns=["x0", "x2"]), source=tmp_path / "s.npz")
 
 
 def test_ids_that_restart_at_each_site():
@@ -156,6 +204,26 @@ def test_only_values_that_stand_apart_are_disbelieved():
     real = [rng.lognormal(0, 1.5, 1000), np.append(np.zeros(700), 500 + usual[:300]), usual]
     real.append(100 - rng.exponential(3, 1000).round())
     assert [believable(each) for each in real] == [(-np.inf, np.inf)] * 4
+    pressure, lactate = rng.normal(120, 15, 1000).round(), rng.lognormal(0, 0.6, 1000).round(1)
+    assert believable(np.append(pressure, [0, 11.5, 12.1]))[0] == pressure.min()
+    assert believable(np.append(lactate, [-1] * 100))[0] == lactate.min()
+
+
+@pytest.mark.parametrize(
+    ("scale", "code", "is_doubted"),
+    [((0, 100), -99, True), ((0, 10), -1, True), ((1, 5), 9, True), ((1, 7), 9, True),
+     ((0, 8), 9, False), ((0, 1), -1, False), ((-8, 8), -9, False)],
+)  # fmt: skip
+def test_a_code_among_the_outcomes_is_asked_about(scale, code, is_doubted):
+    scores = np.append(np.random.default_rng(0).integers(*scale, 360, endpoint=True), [code] * 40)
+    table, columns = with_outcome("score", scores)
+    cautions = cohorts_of(table, columns=columns, goal="high").cautions
+    assert [each.name for each in cautions] == ["outcome codes"] * is_doubted
+
+
+def test_an_outcome_may_be_yes_or_no():
+    table, columns = with_outcome("Died", ["Yes", "no", "No", "NO"] * 10)
+    assert cohorts_of(table, columns=columns).target.returns.sum() == -10
 
 
 def test_a_source_in_other_units_or_of_another_shape_is_refused():

@@ -205,7 +205,8 @@ def test_a_zip_may_hold_documents_and_workbooks(read):
     assert "files passed over: README.txt" in env.describe()
     workbook(first=STEPS, second=STEPS[:1].assign(note="x")).save(book := io.BytesIO())
     both = zipped({"log.xlsx": book.getvalue(), "codes.csv": "a,b"})
-    assert rewards(read(both, file={"sheet": "log.xlsx"})) == [1]
+    with pytest.raises(InputError, match="any of the sheets first, second"):
+        read(both, file={"sheet": "log.xlsx"}).task(0)
     assert rewards(read(both, file={"sheet": "log.xlsx/first"})) == [1, 2, 4]
 
 

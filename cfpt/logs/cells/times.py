@@ -23,6 +23,7 @@ _DURATION = (
     r"[+-]?\d+(\.\d+)? ?(days?|d|hours?|hrs?|h|minutes?|mins?|seconds?|s)\b.*"
     r"|\d+:\d\d(:\d\d(\.\d+)?)?( ?[AaPp][Mm])?|P[\dT][\d.DTHMS]+"
 )
+_BASELINE = "(?i)baseline|bl"
 _BLOCK, _DAY, _FEW_DATES = 100_000, 86_400, 20
 _CLOCKS = (
     "",
@@ -152,8 +153,9 @@ def _date_formats(texts: pd.Series, dayfirst: bool | None) -> list[str]:
         return ["ISO8601"]
     if texts.str.fullmatch(_DURATION).all():
         return ["duration"]
-    word = re.match(r"[^\W\d]+ ?(?=\d+$)", texts.iloc[0])
-    if word and texts.str.fullmatch(re.escape(word[0]) + r"\d+").all():
+    later = texts[~texts.str.fullmatch(_BASELINE)]
+    word = len(later) and re.match(r"[^\W\d]+[ _]?(?=\d+$)", later.iloc[0])
+    if word and later.str.fullmatch(re.escape(word[0]) + r"\d+").all():
         return ["numbered"]
     day_month = texts.str.match(r"\d\d?[./-]\d\d?[./-]\d")
     if not day_month.any():
@@ -167,7 +169,9 @@ def _date_formats(texts: pd.Series, dayfirst: bool | None) -> list[str]:
 def _dates(texts: pd.Series, form: str) -> Float[np.ndarray, " texts"]:
     """Seconds since some fixed moment; NaN where the text does not fit the form."""
     if form == "numbered":
-        return texts.str.extract(r"(\d+)$")[0].to_numpy(float)
+        numbers = texts.str.extract(r"(\d+)$")[0].to_numpy(float)
+        is_first = texts.str.fullmatch(_BASELINE).to_numpy(bool, na_value=False)
+        return np.where(is_first, np.nanmin(np.append(numbers - 1, 0)), numbers)
     with warnings.catch_warnings(action="ignore"):
         if form == "duration":
             return _durations(texts)

@@ -194,6 +194,18 @@ def relabelled(column: LogColumn, new: Mapping[str, str | None], decimal: str) -
     return column.with_texts([new.get(key, text) or "" for key, text in pairs])
 
 
+def yes_as_one(column: LogColumn) -> LogColumn:
+    """A column of nothing but yes and no, as 1 and 0. Any other stays as it is."""
+    if (
+        not column.is_text
+        or column.stored
+        or not matches(column.distinct, "(?i)^(y|yes|no)$").any()
+    ):
+        return column
+    flags = ["" if text in MISSING else _FLAGS.get(text.lower()) for text in column.texts]
+    return column if None in flags else column.with_texts(list(map(str, flags)))
+
+
 def labels(column: LogColumn, decimal: str) -> Labels:
     if matches(column.distinct, r"^(0|-?[1-9]\d{0,14})$").all():  # Most ids: sort them fast.
         whole, places = np.unique(column.distinct.cast(pa.int64()), return_inverse=True)

@@ -16,7 +16,7 @@ from cfpt.logs.cells.times import in_years
 from cfpt.logs.columns.names import listed, locate, matching, named
 from cfpt.logs.options import Layout, LogFile
 
-_ALIKE = "(no state)"  # The column that stands in where nothing tells patients apart.
+ALIKE = "(no state)"  # The column that stands in where nothing tells patients apart.
 
 
 @dataclass
@@ -79,9 +79,9 @@ def cells_of(
     columns = layout.columns
     if columns.state is False and table.columns:
         first = table.columns[0]
-        alike = LogColumn(first.file, _ALIKE, pa.repeat("all", len(first.cells)), first.row_numbers)
+        alike = LogColumn(first.file, ALIKE, pa.repeat("all", len(first.cells)), first.row_numbers)
         table = replace(table, columns=[*table.columns, alike])
-        columns = columns.model_copy(update={"state": (_ALIKE,)})
+        columns = columns.model_copy(update={"state": (ALIKE,)})
     header = table.header
     for role in ("propensity", "cluster", "count") * (site == "source"):  # It may lack them.
         if not all(matching(header, name) for name in getattr(columns, role) or ()):
@@ -93,6 +93,8 @@ def cells_of(
     for group in roles.values():
         for column in group:
             values.refuse_errors(column)
+    if "reward" in roles and layout.rewards is None:
+        roles["reward"] = list(map(values.yes_as_one, roles["reward"]))
     taken = {place for group in places.values() for place in group}
     ignored: set[int] = set()
     for name in columns.ignore or ():

@@ -31,8 +31,10 @@ def read(data: bytes, name: str, file: LogFile, columns: Columns, site: str) -> 
         sheet: find_header([list(map(_text, row)) for row in rows[:SEARCHED_ROWS]], columns)
         for sheet, rows in sheets.items()
     }
+    # Where no sheet has the columns, the widest one's are named in the message.
     ranks = {
-        sheet: (h.roles, h.width > 0, sheet not in hidden, h.width) for sheet, h in headers.items()
+        sheet: (h.roles, h.width > 0, sheet not in hidden, 0 if h.roles else h.width)
+        for sheet, h in headers.items()
     }
     likely = [sheet for sheet in ranks if ranks[sheet] == max(ranks.values())]
     best = headers[likely[0]]
@@ -57,11 +59,8 @@ def read(data: bytes, name: str, file: LogFile, columns: Columns, site: str) -> 
     shown = {sheet: sheet + " (hidden)" * (sheet in hidden) for sheet in names}
     others = listed([shown[sheet] for sheet in names if sheet != likely[0]], 12)
     said = (f"read sheet {shown[likely[0]]}, and passed over {others} (env.{site}.sheet)",)
-    is_rivalled = sum(each.roles == best.roles for each in headers.values()) > 1
     return replace(
-        table.with_numbers(numeric),
-        warnings=(_UNSEEN,) * may_hide + said * is_rivalled,
-        notes=said * (bool(others) and not is_rivalled),
+        table.with_numbers(numeric), warnings=(_UNSEEN,) * may_hide, notes=said * bool(others)
     )
 
 

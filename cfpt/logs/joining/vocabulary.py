@@ -15,7 +15,7 @@ from cfpt.data.sites import SiteSummary
 from cfpt.errors import InputError
 from cfpt.logs import limits
 from cfpt.logs.cells.values import places_in
-from cfpt.logs.columns.names import plain
+from cfpt.logs.columns.names import names_an_id, plain
 from cfpt.logs.episodes.steps import Steps
 from cfpt.logs.features.schemes import Scheme
 from cfpt.logs.outcomes.kinds import kinds_of_ending
@@ -98,7 +98,8 @@ def _worst_reward(episodes: Episodes) -> float:
 
 def check_features(names: tuple[str, str], features: tuple[list[str], list[str]]) -> None:
     first, second = (list(map(plain, each)) for each in features)
-    if first != second and max(len(first), len(second)) > 1:
+    is_id = len(first) == len(second) == 1 and any(names_an_id(each[0]) for each in features)
+    if first != second and not is_id:
         raise InputError(
             f"{names[0]} has the state columns {', '.join(features[0])}, and {names[1]} "
             f"has {', '.join(features[1])}. Give the same ones, in the same order."

@@ -14,13 +14,13 @@ from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn
 from cfpt.logs.columns.names import listed, matching, plain
 from cfpt.logs.columns.roles import LogCells
+from cfpt.logs.features.wild import fillers_among
 from cfpt.logs.outcomes.endings import censored
 from cfpt.logs.outcomes.goals import sign_of
 from cfpt.logs.outcomes.schedules import after_a_missed_visit
 from cfpt.logs.outcomes.visits import Followed, with_idle_rows
 from cfpt.logs.rows.timeline import Episodic, Timeline
 
-_FILLERS = (8, 9, 77, 88, 97, 98, 99, 777, 888, 998, 999, 9998, 9999, 99999)
 _FLAG_NAMES = {"true": "1", "false": "0", "1": "true", "0": "false"}
 _ASK = (
     "If it is one outcome per episode, set env.reward_per=episode; if each step earns it, "
@@ -74,13 +74,15 @@ def follow_rewards(timeline: Timeline) -> Followed:
     aim = Aim(column.name, "sum" if has_outcome is None else "last", sign_of(cells.layout))
     visits = visits.keeping(kept)
     spells = replace(by_visit(visits.bounds, aim.sign * reward[kept] + 0, end), aim=aim)
-    if not cells.layout.rewards and (has_outcome is not None or not np.ptp(visits.lengths)):
-        _question_fillers(cells, reward[kept])
+    if not cells.layout.rewards:
+        # What ends a course early may well pay unlike any other step.
+        may_end = has_outcome is None and np.ptp(visits.lengths)
+        _question_fillers(cells, np.delete(reward[kept], visits.last) if may_end else reward[kept])
     return Followed(visits, timeline.acting[visits.steps], spells, has_outcome, may_go_on)
 
 
 def _question_fillers(cells: LogCells, rewards: Float[np.ndarray, " steps"]) -> None:
-    """A code for a missing outcome, such as 999, lies far from the real ones."""
+    """A code for a missing outcome, such as 999, lies apart from the real ones."""
     name, (distinct, counts) = cells.roles["reward"][0].name, np.unique(rewards, return_counts=True)
     told = {
         old
@@ -88,12 +90,10 @@ def _question_fillers(cells: LogCells, rewards: Float[np.ndarray, " steps"]) -> 
         if matching([name], key)
         for old in new
     }
-    is_code = np.isin(np.abs(distinct), _FILLERS) & (counts > 1)
-    if len(real := distinct[~is_code]) < 2 or re.match(r"rew|r$", plain(name)):
+    if re.match(r"rew|r$", plain(name)):
         return
-    gaps = np.maximum(distinct - real.max(), real.min() - distinct)
-    for code in (c for c in map(canonical, distinct[gaps > np.ptp(real)]) if c not in told):
-        finding = f"{name} is sometimes {code}, far from its other values."
+    for code in (c for c in map(canonical, fillers_among(distinct, counts)) if c not in told):
+        finding = f"{name} is sometimes {code}, apart from its other values."
         advice = (
             f"If that means missing, set 'env.relabel={{{name}:{{{code}:null}}}}'. If it is real, "
             f"write {code} in place of that null."

@@ -1,6 +1,7 @@
 """A study's planned visits, which a patient may stop coming to."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,11 +11,13 @@ from cfpt.data.follow_up import End, by_visit
 from cfpt.logs.cells.times import joint_times
 from cfpt.logs.columns.names import plain
 from cfpt.logs.outcomes.visits import Followed
+from cfpt.logs.rows.ordering import as_times
 from cfpt.logs.rows.timeline import Timeline
 
 _OF_VISITS = re.compile(r"visit|stage|wave|cycle|timepoint|week|month|year")
 # A length is the planned one if this share of records have it, and ten times fewer go beyond.
 _MANY, _FEWER = 0.2, 10
+_FEWEST_GAPS = 30  # Between visits. With fewer, a column could rise in all of them by chance.
 _KEPT_TO = 0.9  # The share of rows that must be planned visits, for there to be a schedule.
 
 
@@ -34,12 +37,36 @@ def planned_length(visits: Timeline) -> int | None:
 def after_a_missed_visit(visits: Timeline) -> Bool[np.ndarray, " visits"]:
     """A sum over the planned visits is unknown from the first that was missed. Censoring
     there makes the losses monotone, as Robins, Rotnitzky and Zhao (1995) do."""
-    cells, none = visits.cells, np.zeros(len(visits.steps), bool)
-    if "time" not in cells.roles or visits.shows_final.any():
+    none = np.zeros(len(visits.steps), bool)
+    if visits.shows_final.any() or visits.cells.layout.window:
         return none
-    time = joint_times(cells.roles["time"], cells.decimal, cells.file.dayfirst)[0][0][visits.steps]
-    if cells.layout.window or np.isnan(time).any():
-        return none
+    found = (_after_a_gap(visits, time) for time in _clocks(visits) if not np.isnan(time).any())
+    return next((each for each in found if each.any()), none)
+
+
+def _clocks(visits: Timeline) -> Iterator[Float[np.ndarray, " visits"]]:
+    """Without a time column, any whose values come in the same order for every patient will do."""
+    cells, goes_on = visits.cells, np.diff(visits.episode) == 0
+    if "time" in cells.roles:
+        times = joint_times(cells.roles["time"], cells.decimal, cells.file.dayfirst)
+        yield times.readings[0][visits.steps]
+    elif cells.layout.columns.time is None and goes_on.sum() >= _FEWEST_GAPS:
+        number = np.arange(len(visits.steps)) - visits.bounds[visits.episode]
+        for column in cells.unused:
+            time = as_times(column, cells)[visits.steps]
+            if np.isnan(time).any():  # A label's place is the one that it has in a full record.
+                codes = column.codes[visits.steps]
+                places = np.zeros(codes.max() + 1)
+                np.maximum.at(places, codes, number)
+                time = places[codes]
+            if (np.diff(time)[goes_on] > 0).all():
+                yield time
+
+
+def _after_a_gap(
+    visits: Timeline, time: Float[np.ndarray, " visits"]
+) -> Bool[np.ndarray, " visits"]:
+    cells, none = visits.cells, np.zeros(len(time), bool)
     slot, first = _slots(visits, time), visits.bounds[:-1]
     came = np.bincount(
         slot[(np.diff(slot, prepend=-1) != 0) | (np.diff(visits.episode, prepend=-1) != 0)]

@@ -212,8 +212,19 @@ def _without_clock(visits: Timeline, stop: VisitTimes, is_date: bool) -> VisitTi
         raise InputError(
             f"{cells.name}: nothing says when each row's decision was made. Name the column of "
             f"visit or start times, on the same clock as {name}, with env.columns.time."
+            + (_first_only(visits) if is_plain and follows.any() and not is_date else "")
         )
     return start
+
+
+def _first_only(visits: Timeline) -> str:
+    """Where each recurrence is timed from the one before, only the first row counts."""
+    is_first, opening = ~_follows(visits), " If each row is a recurrence, keep only the earliest"
+    for column in visits.cells.unused:
+        codes = column.codes[visits.steps]
+        if ((codes == codes[0]) == is_first).all():
+            return f"{opening}, with 'env.where={{{column.name}:{column.texts[codes[0]]}}}'."
+    return f"{opening} of each patient."
 
 
 def _ends(

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn
+from cfpt.logs.columns.roles import ALIKE
 from cfpt.logs.rows.timeline import Timeline, arranged
 
 _BY_CHANCE = 0.001
@@ -29,16 +30,21 @@ def by_period(timeline: Timeline) -> Timeline:
         LogColumn(cells.name, name, pa.array(own), numbers)
         for name, own in (("(patient)", patient), ("(period)", period))
     )
-    roles = {role: own for role, own in cells.roles.items() if role != "time"}
+    roles = {role: own for role, own in cells.roles.items() if role not in ("time", "(stage)")}
+    if "(stage)" in cells.roles:  # A wide table's state began with the stage, and held the past.
+        own = [each for each in roles["state"][1:] if each.name not in cells.implied]
+        roles["state"] = own or [
+            LogColumn(cells.name, ALIKE, pa.repeat("all", len(cells)), numbers)
+        ]
     roles = {"cluster": [who]} | roles | {"episode": [who, when]}
-    return arranged(replace(cells, roles=roles))
+    return arranged(replace(cells, roles=roles, implied=()))
 
 
 def _is_crossover(timeline: Timeline) -> bool:
     """Whether each period has an outcome, nobody stays on one arm, and the sequences are fewer than
     fresh draws at every step would give."""
     cells, periods = timeline.cells, timeline.lengths.max()
-    others = {"event", "propensity", "terminal", "next_state", "(stage)"} & {*cells.roles}
+    others = {"event", "propensity", "terminal", "next_state"} & {*cells.roles}
     if not cells.layout.randomised or cells.layout.window or periods == 1 or others:
         return False
     reward = values.labels(cells.roles["reward"][0], cells.decimal).codes[timeline.steps]

@@ -10,7 +10,7 @@ from cfpt.errors import InputError
 from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn, Positions, RowMask
 from cfpt.logs.cells.times import holds_dates, is_time_of_day, joint_times, read_times
-from cfpt.logs.columns.names import listed, plain
+from cfpt.logs.columns.names import listed, plain, words_of
 from cfpt.logs.columns.roles import LogCells
 
 EpisodeCodes = Int[np.ndarray, " rows"]
@@ -31,6 +31,11 @@ class Clock(NamedTuple):
 
 def counts_steps(column: LogColumn) -> bool:
     return plain(column.name) in (word + end for word in _COUNTERS.split() for end in _ENDINGS)
+
+
+def tells_time(column: LogColumn) -> bool:
+    words = {*_COUNTERS.split(), *_CLOCKS.split(), "date", "event"}
+    return "visit" in plain(column.name) or not words.isdisjoint(words_of(column.name).split())
 
 
 def read_clock(cells: LogCells, episode: EpisodeCodes) -> tuple[LogCells, Clock]:
@@ -67,6 +72,11 @@ def read_clock(cells: LogCells, episode: EpisodeCodes) -> tuple[LogCells, Clock]
             )
         cells.findings.guesses.append(f"steps are ordered by {column.name} (env.columns.time)")
         return cells.with_role("time", column), clock
+    if "event_time" in cells.roles and same.any():
+        stop = as_times(cells.roles["event_time"][0], cells)
+        if (np.diff(stop[order])[same] < 0).all():
+            cells.findings.guesses.append("each patient's rows are newest first")
+            return cells, Clock(in_file.time[::-1])
     cells.findings.guesses.append("no time column, so the file order is used (env.columns.time)")
     _refuse_backwards(cells, order[:2000], same[:1999])
     return cells, in_file
@@ -74,7 +84,7 @@ def read_clock(cells: LogCells, episode: EpisodeCodes) -> tuple[LogCells, Clock]
 
 def _refuse_backwards(cells: LogCells, order: Positions, same: RowMask) -> None:
     """Rows may be newest first, with a time under a name that is not known."""
-    gaps = [np.diff(_as_times(column.take(order), cells))[same] for column in cells.unused]
+    gaps = [np.diff(as_times(column.take(order), cells))[same] for column in cells.unused]
     if same.sum() < 10 or any((each > 0).all() for each in gaps):
         return
     for column, each in zip(cells.unused, gaps, strict=True):
@@ -86,7 +96,7 @@ def _refuse_backwards(cells: LogCells, order: Positions, same: RowMask) -> None:
             )
 
 
-def _as_times(column: LogColumn, cells: LogCells) -> values.Numbers:
+def as_times(column: LogColumn, cells: LogCells) -> values.Numbers:
     """NaN throughout unless it holds numbers or dates."""
     if values.matches(column.distinct, r"^[\d\s.,:/TZ+-]*$").all():
         with suppress(InputError):
@@ -153,7 +163,8 @@ def check_order(
             raise cells.roles["episode"][0].error(
                 returns[0],
                 "episode {} starts again after other episodes, so its steps' order is unknown. "
-                "Name a time column with env.columns.time, or sort the file by episode and time.",
+                "If ids restart at each site, name both, as in 'env.columns.episode=[site,id]'. If "
+                "not, name a time column with env.columns.time, or sort by episode and time.",
             )
         return
     column.refuse(np.isnan(time) & ~idle, "the time is missing. Fill it in.")

@@ -10,17 +10,25 @@ from cfpt.errors import InputError
 from cfpt.logs import limits
 from cfpt.logs.cells import values
 from cfpt.logs.cells.table import LogColumn, LogTable, Positions, RowMask, mask
-from cfpt.logs.columns.names import matching, names_a_site
+from cfpt.logs.columns.names import matching, names_a_site, plain
 from cfpt.logs.columns.roles import Findings, LogCells, at_sites, cells_of
 from cfpt.logs.layouts import wide
 from cfpt.logs.options import Layout, LogFile
 from cfpt.logs.rows.choosing import counted, refuse_stacked
-from cfpt.logs.rows.ordering import Clock, EpisodeCodes, check_order, in_order, read_clock
+from cfpt.logs.rows.ordering import (
+    Clock,
+    EpisodeCodes,
+    check_order,
+    in_order,
+    read_clock,
+    tells_time,
+)
 from cfpt.logs.rows.padding import find_marker, parts_of, state_marker
 from cfpt.logs.rows.splitting import refuse_repeated_patients, with_episodes
 
 Episodic = Bool[np.ndarray, " episodes"]
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
+_YEARS = 5  # Rows may be out of order, but a patient is seldom so much younger in the next.
 _WITH_THE_ACTION = ("action", "reward", "propensity", "terminal", "censored")
 
 
@@ -137,14 +145,44 @@ def _within_sites(cells: LogCells) -> Timeline:
 
 def _site_of_ids(cells: LogCells) -> LogColumn | None:
     """A column of sites, if most patients outside the largest share their id with another site."""
-    for site in (c for c in (*cells.unused, *cells.roles["state"]) if names_a_site(c.name)):
-        ids = values.combine([column.codes for column in cells.roles["episode"]])
+    ids = values.combine([column.codes for column in cells.roles["episode"]])
+    if ids.max() + 1 == len(ids):
+        return None
+    named = [c for c in (*cells.unused, *cells.roles["state"]) if names_a_site(c.name)]
+    for site in named or _that_part_patients(cells, ids):
         known = np.flatnonzero(~values.is_blank(site, cells.decimal))
         pairs = known[values.examples(values.combine([ids[known], site.codes[known]]))]
         outside = len(pairs) - np.bincount(site.codes[pairs], minlength=1).max()
         if len(pairs) - len(np.unique(ids[pairs])) > outside / 2:
             return site
     return None
+
+
+def _that_part_patients(cells: LogCells, ids: EpisodeCodes) -> list[LogColumn]:
+    """Where an id's rows cannot be one patient's, the coarsest other columns that mend that."""
+    if _are_patients(cells, ids):
+        return []
+    groups = [c for c in cells.unused if len(c.distinct) <= len(ids) / 5 and not tells_time(c)]
+    groups.sort(key=lambda column: len(column.distinct))
+    return [c for c in groups if _are_patients(cells, values.combine([c.codes, ids]))][:1]
+
+
+def _are_patients(cells: LogCells, ids: EpisodeCodes) -> bool:
+    """Whether sex stays the same, and age about the same or rising, from a row to the next."""
+    order = np.argsort(ids, kind="stable")
+    same = np.diff(ids[order]) == 0
+    for column in (*cells.unused, *cells.roles["state"]):
+        if plain(column.name) == "age":
+            years = values.parse(column, cells.decimal)[order]
+            clashes = years[1:] < years[:-1] - _YEARS
+        elif plain(column.name) in ("sex", "gender"):
+            is_known = ~values.is_blank(column, cells.decimal)[order]
+            clashes = (np.diff(column.codes[order]) != 0) & is_known[1:] & is_known[:-1]
+        else:
+            continue
+        if clashes[same].sum() > same.sum() / 5:
+            return False
+    return True
 
 
 def _refuse_totals(first: LogColumn) -> None:
