@@ -43,7 +43,7 @@ SAFEGUARDS = {
     ],
     "judge/second_looks.py": [
         ("in record.follow_up.doubts", "in ()", "an_unmapped_code"),
-        ("looks += _without_outliers(record)", "pass", "without_the_outliers"),
+        ("looks += _without_doubted(nuisances)", "pass", "without_the_outliers"),
         ("if randomised and", "if False and", "pooled_trials"),
         ("chance < FALSE_ALARMS", "False", "may_explain_the_loss"),
     ],

@@ -71,6 +71,14 @@ def miswritten(rng: Rng, share: float, fault: Callable, is_skewed: bool = False)
     return World(*logged(pd.DataFrame({"lactate": written}), drug, rng.normal(-2 * z)), value=0)
 
 
+def on_a_scale(rng: Rng, share: float) -> World:
+    """A confounder in whole points, which is read as levels, with -1 for some."""
+    z = rng.normal(size=2000)
+    points = np.where(rng.random(len(z)) < share, -1, (30 + 12 * z).round().clip(0))
+    drug = rng.random(len(z)) < expit(1.5 * z)
+    return World(*logged(pd.DataFrame({"nihss": points}), drug, rng.normal(-2 * z)), value=0)
+
+
 def missed_visits(rng: Rng, jitter: int) -> World:
     """Scores rise over five visits, and one arm often misses the second."""
     who, visit = (each.ravel() for each in np.indices((400, 5)))
@@ -97,9 +105,14 @@ WORLDS: dict[str, Callable[[Rng], World]] = {
     "no-typos": partial(miswritten, share=0, fault=lambda x: x),
     "fillers": partial(miswritten, share=0.02, fault=lambda x: 999),
     "many-fillers": partial(miswritten, share=0.15, fault=lambda x: -99),
+    "low-fillers": partial(miswritten, share=0.1, fault=lambda x: -1),
+    "zeros": partial(miswritten, share=0.1, fault=lambda x: 0),
+    "blanks": partial(miswritten, share=0.1, fault=lambda x: np.nan),
     "typos": partial(miswritten, share=0.005, fault=lambda x: 100 * x),
     "low-typos": partial(miswritten, share=0.01, fault=lambda x: x / 10),
     "skewed-typos": partial(miswritten, share=0.01, fault=lambda x: 10 * x, is_skewed=True),
+    "scale": partial(on_a_scale, share=0),
+    "scale-fillers": partial(on_a_scale, share=0.1),
     "missed-visits": partial(missed_visits, jitter=0),
     "missed-loose-visits": partial(missed_visits, jitter=4),
     "skewed-costs": partial(costs, size=600, share=0.1, spread=1.5),

@@ -12,7 +12,8 @@ from jaxtyping import Float, Int
 
 from cfpt.data.encodings import Rows, carried
 from cfpt.data.episodes import Episodes
-from cfpt.data.spaces import Space
+from cfpt.data.labels import natural_order
+from cfpt.data.spaces import Reading, Space
 
 Design = Float[np.ndarray, "rows terms"]
 Memory = Float[np.ndarray, "patients memory"]
@@ -20,6 +21,7 @@ Memory = Float[np.ndarray, "patients memory"]
 TAIL = 0.005  # Measurements are clipped at these quantiles, so that a typo has no leverage.
 # Budgets of time and memory: terms of the state, those with a past, and cells of a design.
 _MOST_TERMS, _MOST_REMEMBERED, _MOST_CELLS = 1_000, 48, 16_000_000
+_FEW_LEVELS = 8
 MEASURED, GAP = -1, -2
 
 
@@ -44,7 +46,7 @@ class History:
                 counts = np.bincount(known.astype(int), minlength=1)
                 seen = np.flatnonzero(counts)[-1 if np.count_nonzero(counts) == 2 else 0 :]
                 terms += [(-counts[level], place, level, 0, 1, 0, 1) for level in seen]
-            elif len(known) and np.ptp(known):
+            if len(known) and np.ptp(known) and _is_ordered(column):
                 ends = np.quantile(known, [TAIL, 1 - TAIL])
                 ends = ends if np.ptp(ends) else np.array([known.min(), known.max()])
                 kept = known.clip(*ends)
@@ -174,3 +176,12 @@ class History:
 
     def _parts(self, memory: Memory) -> list[Memory]:
         return np.split(memory, self._edges, axis=1)
+
+
+def _is_ordered(column: Reading) -> bool:
+    """Many numbered levels may be a scale. Terms for each alone would be shrunk, and would leave
+    much of its confounding. A simulator's states are only numbered."""
+    if not column.levels:
+        return True
+    numbers = sum(natural_order(level)[0] == 0 for level in column.levels)
+    return numbers > _FEW_LEVELS and column.name != "state"

@@ -11,7 +11,10 @@ from cfpt.data.claims import Check
 from cfpt.doubly_robust.adjustment import joins_source, needs_hidden_states, on_history, sample_of
 from cfpt.doubly_robust.diagnostics import FEWEST_EPISODES, check_size
 from cfpt.doubly_robust.nuisances import nuisances_of
+from cfpt.doubly_robust.propensity import SLIGHT
+from cfpt.doubly_robust.unrecorded import doubted
 from cfpt.doubly_robust.unused import confounded_by, predicting
+from cfpt.regressors.fitted_q import FEW_STEPS
 from cfpt.regressors.record import record_of
 
 Failure = tuple[Bool[np.ndarray, " episodes"], Check]
@@ -25,8 +28,10 @@ def with_sound_sources(cohorts: Cohorts) -> Cohorts:
         return cohorts
     # The target's own check of history may have covered the source, or allowed for what it hides.
     is_covered = joins_source(cohorts) or needs_hidden_states(cohorts)
-    if not (found := failures(cohorts, log, with_history=not is_covered)):
-        return cohorts
+    found = failures(cohorts, log, with_history=not is_covered)
+    log = without_doubted(cohorts, log)
+    if not found:
+        return cohorts if log is cohorts.source else replace(cohorts, source=log)
     kept = np.flatnonzero(~np.any([episodes for episodes, _ in found], axis=0))
     cautions = (
         Caution("source", f"{_named(log, episodes)} nothing. {check.finding}", check.advice)
@@ -38,6 +43,17 @@ def with_sound_sources(cohorts: Cohorts) -> Cohorts:
         twins=cohorts.twins[kept] if cohorts.twins is not None and len(kept) else None,
         cautions=(*cohorts.cautions, *cautions),
     )
+
+
+def without_doubted(cohorts: Cohorts, log: Episodes) -> Episodes:
+    """The expected gain gets no second look, so such decisions lend nothing from the start."""
+    if not check_size(log).passed or log.lengths.max() > FEW_STEPS:
+        return log
+    propensity = record_of(cohorts.space, log, cohorts.seed).derive(nuisances_of).propensity
+    if not (found := propensity.derive(doubted)) or found.steps.mean() <= SLIGHT:
+        return log
+    cleared = found.cleared.log
+    return cleared if cohorts.space.readings else replace(log, garbled=cleared.garbled)
 
 
 def failures(cohorts: Cohorts, log: Episodes, with_history: bool = True) -> list[Failure]:

@@ -10,11 +10,12 @@ from scipy.special import chdtrc
 
 from cfpt.data.claims import Check
 from cfpt.data.follow_up import End
-from cfpt.doubly_robust.diagnostics import FALSE_ALARMS, telling
+from cfpt.doubly_robust.diagnostics import FALSE_ALARMS
 from cfpt.doubly_robust.held_out import FEWEST_EFFECTIVE, Basis, HeldOut
-from cfpt.doubly_robust.nuisances import Nuisances
-from cfpt.doubly_robust.propensity import Propensity
+from cfpt.doubly_robust.nuisances import Nuisances, nuisances_of
+from cfpt.doubly_robust.propensity import SLIGHT, Propensity
 from cfpt.doubly_robust.scores import PerStep
+from cfpt.doubly_robust.unrecorded import doubted
 from cfpt.doubly_robust.unused import predicting
 from cfpt.judge.checks import ignoring
 from cfpt.regressors.hazards import PerSpell
@@ -22,8 +23,6 @@ from cfpt.regressors.loss import Completed, completed
 from cfpt.regressors.record import Record
 
 _MOST_COLUMNS = 5  # A budget of time.
-_FENCE = 2.2  # Interquartile ranges beyond the quartiles (Hoaglin and Iglewicz 1987).
-_MOST_OUTLIERS = 0.05  # More than this are no slips.
 
 
 class Look(NamedTuple):
@@ -33,6 +32,7 @@ class Look(NamedTuple):
     losses: Completed | None = None
     chances: PerStep | None = None
     garbled: Bool[np.ndarray, " steps"] | None = None
+    refitted: Nuisances | None = None
 
 
 def looks_at(nuisances: Nuisances, randomised: bool) -> list[Look]:
@@ -50,7 +50,7 @@ def looks_at(nuisances: Nuisances, randomised: bool) -> list[Look]:
     if randomised and record.log.propensity is None:
         looks += _by_strata(nuisances.propensity)
     if not randomised:
-        looks += _without_outliers(record)
+        looks += _without_doubted(nuisances)
     return looks + list(_by_causes_of_loss(record))
 
 
@@ -62,7 +62,7 @@ def second_looks(
     for look in looks:
         other = [
             replace(
-                each,
+                each if each.has_hidden_states else look.refitted or each,
                 other_losses=look.losses,
                 other_chances=look.chances,
                 other_garbled=look.garbled,
@@ -83,28 +83,22 @@ def second_looks(
     return list(checks.values())
 
 
-def _without_outliers(record: Record) -> Iterator[Look]:
-    """A typo inside a long tail cannot be told from a real value. Such a patient seems to have been
-    treated against all odds, and so gets a large weight."""
-    if record.log.readings is None:
+def _without_doubted(nuisances: Nuisances) -> Iterator[Look]:
+    if not (found := nuisances.propensity.derive(doubted)):
         return
-    measured, found = record.history.measured, dict[str, np.ndarray]()
-    names = [record.names[place] for place in measured]
-    error = record.taken - record.taken.mean(axis=0)
-    drivers = telling(error, record.design[:, measured], names) if names else []
-    for column, values in zip(record.space.columns, record.log.readings.T, strict=True):
-        if column.name in drivers:
-            low, high = np.nanquantile(values, [0.25, 0.75])
-            is_far = np.abs(values - (low + high) / 2) > (_FENCE + 0.5) * (high - low)
-            found |= {column.name: is_far} if 0 < is_far.mean() <= _MOST_OUTLIERS else {}
-    if found:
-        is_far, named = np.any(list(found.values()), axis=0), " or ".join(found)
-        yield Look(
-            "outliers",
-            f"the {is_far.sum():,} decisions with an outlying {named} are left out",
-            f"Check those values of {named} for typos, and correct or clear them.",
-            garbled=is_far | record.log.is_garbled,
-        )
+    named, refitted = " or ".join(found.names), None
+    # Wrong values blur the models of the other patients too.
+    if found.blanked > SLIGHT:
+        refitted = replace(nuisances_of(found.cleared), prognosis=nuisances.prognosis)
+    yield Look(
+        "doubtful values",
+        f"the {found.steps.sum():,} decisions whose {named} is missing, outlying or like a code "
+        "are left out",
+        f"The clinicians may have acted on what the log lost. Correct those values of {named}, or "
+        "leave those patients out of the table.",
+        garbled=found.cleared.log.garbled,
+        refitted=refitted,
+    )
 
 
 def _by_strata(propensity: Propensity) -> Iterator[Look]:

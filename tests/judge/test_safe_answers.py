@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
-from support import course, judged, logs_of, trial
+from support import cohorts_of, course, judged, logs_of, trial
 
 import cfpt
+from cfpt.doubly_robust.nuisances import target_nuisances
 from cfpt.doubly_robust.scores import Estimate, skewed_interval
+from cfpt.doubly_robust.unrecorded import doubted
 from cfpt.regressors.action_values import _shares
 from cfpt.selection.advising import _is_blind
 from cfpt.selection.repeats import median_split
@@ -99,7 +101,55 @@ def test_a_gain_must_hold_without_the_outliers():
         report = judged(logs_of(table), "constant").report
         assert report["verdict"] != "gain"
         failed += [each["name"] for each in report["checks"] if not each["passed"]]
-    assert set(failed) == {"outliers"}
+    assert set(failed) == {"doubtful values"}
+
+
+def with_lost_values(seed, code, levels=None, effect=0):
+    rng = np.random.default_rng(seed)
+    z = rng.normal(size=2000)
+    z = z if levels is None else z.round().clip(-2, 2)
+    written = pd.Series(
+        (60 + 12 * z).round() if levels is None else np.take(levels, z.astype(int) + 2)
+    )
+    drug = rng.random(2000) < expit(1.5 * z)
+    table = {"x": written.mask(rng.random(2000) < 0.15, code), "action": drug * 1}
+    return pd.DataFrame(table).assign(reward=rng.normal(2 * z + effect * drug))
+
+
+@pytest.mark.parametrize(
+    ("code", "levels"),
+    [(np.nan, None), (0, None), (88, None), (9, [1, 2, 3, 4, 5]), ("Unknown", [*"abcde"])],
+)
+def test_a_gain_must_hold_where_the_confounder_is_known(code, levels):
+    def verdict(effect):
+        return judged(logs_of(with_lost_values(0, code, levels, effect)), "constant").report[
+            "verdict"
+        ]
+
+    assert (verdict(0), verdict(1)) == ("cannot tell", "gain")
+
+
+def test_a_scale_that_is_read_as_levels_is_adjusted_for():
+    gains = []
+    for seed in range(8):
+        table = trial(seed, 2000, lean=1.5, columns=1)
+        table["reward"] += table["x0"]
+        table["x0"] = (30 + 12 * table["x0"]).round().clip(0)
+        env = logs_of(table, columns={"discrete": "x0"})
+        gains.append(judged(env, "constant").report["arms"][0]["gain"].mean)
+    assert abs(np.mean(gains)) < 0.04
+
+
+def test_a_real_floor_is_no_filler():
+    table = trial(0, 2000, effect=0.5, lean=1.5)
+    table["x0"] = table["x0"].clip(-0.5)
+    assert doubted(cohorts_of(table).derive(target_nuisances).propensity).steps.mean() < 0.01
+
+
+def test_a_source_s_lost_values_lend_nothing():
+    source, target = with_lost_values(0, np.nan), with_lost_values(1, np.nan).dropna()[:30]
+    scores = judged(logs_of(target, source), "constant").scores
+    assert abs(scores["expected_gain"]) < 0.08
 
 
 def test_a_small_arm_that_missed_the_long_tail_shows_no_gain():

@@ -9,7 +9,7 @@ from cfpt.borrowing.summaries import summary_of
 from cfpt.data import UNKNOWN, Cohorts, Counts, Episodes, Space
 from cfpt.doubly_robust.diagnostics import is_clear
 from cfpt.doubly_robust.nuisances import target_nuisances
-from cfpt.doubly_robust.sound_sources import failures
+from cfpt.doubly_robust.sound_sources import failures, without_doubted
 from cfpt.envs.logs.disclosure import (
     in_common_states,
     patients_by,
@@ -34,7 +34,9 @@ def export(path: PathLike, log: Log, cohorts: Cohorts, fewest: int) -> list[str]
             f"{log.name} has under {fewest} patients. To share it all the same, lower --fewest."
         )
     _refuse_confounded(log, cohorts)
-    cohorts = without_rare_levels(cohorts, fewest)
+    cohorts = without_rare_levels(
+        cohorts.with_target(without_doubted(cohorts, cohorts.target)), fewest
+    )
     space, episodes = cohorts.space, cohorts.target
     sites, left_out = [], []
     names = np.full(len(episodes), "") if episodes.site is None else episodes.site
