@@ -22,14 +22,16 @@ import cfpt
 from cfpt.selection import repeats
 
 Rng = np.random.Generator
+ACTIONS = ["none", "drug", "other", "both"]
 
 
 class World(NamedTuple):
     table: pd.DataFrame
     keys: dict
     value: float = np.nan  # Of every policy, where the actions do nothing.
-    effect: Callable[[pd.DataFrame], pd.Series] | None = None  # Of the drug.
-    usual: Callable[[pd.DataFrame], pd.Series] | None = None  # The clinicians' chance of giving it.
+    # For each patient and action: its effect, and the clinicians' chance of giving it.
+    effect: Callable[[pd.DataFrame], np.ndarray] | None = None
+    usual: Callable[[pd.DataFrame], np.ndarray] | None = None
 
 
 def logged(table: pd.DataFrame, drug: np.ndarray, reward: np.ndarray, **keys: object) -> tuple:
@@ -42,24 +44,38 @@ def patients(rng: Rng, size: int) -> pd.DataFrame:
     return pd.DataFrame({"age": rng.integers(40, 90, size), "x": rng.normal(size=size).round(2)})
 
 
-def skilled(rng: Rng, size: int, skill: float, by: str) -> World:
-    """The drug helps some and harms others, and the clinicians mostly know whom."""
+BEST = {
+    "all": lambda table: table["x"] < np.inf,
+    "age": lambda table: table["age"] < 65,
+    "both": lambda table: (table["age"] < 65) ^ (table["x"] > 0.7),
+    "crossed": lambda table: (table["age"] < 65) ^ (table["x"] > 0),
+    "corners": lambda table: 2 * (table["age"] < 65) + (table["x"] > 0),
+    "mixed": lambda table: np.where(table["x"] > 0.5, 2, (table["age"] < 60) ^ (table["x"] > -0.5)),
+}
 
-    def helps(table: pd.DataFrame) -> pd.Series:
-        return {"age": table["age"] < 65, "both": (table["age"] < 65) ^ (table["x"] > 0.7)}.get(
-            by, table["x"] < np.inf
-        )
 
-    def usual(table: pd.DataFrame) -> pd.Series:
-        return np.where(helps(table), skill, 1 - skill)
+def skilled(rng: Rng, size: int, skill: float, by: str, source: int = 0) -> World:
+    """One action is best for each patient, and the clinicians mostly know which."""
+    n_actions = {"mixed": 3, "corners": 4}.get(by, 2)
 
-    def effect(table: pd.DataFrame) -> pd.Series:
-        return np.where(helps(table), 0.2, -0.2)
+    def is_best(table: pd.DataFrame) -> np.ndarray:
+        return np.asarray(BEST[by](table), int)[:, None] == np.arange(n_actions)
 
-    table = patients(rng, size)
-    drug = rng.random(size) < usual(table)
-    well = rng.random(size) < 0.5 + drug * effect(table)
-    return World(*logged(table, drug, well * 1), effect=effect, usual=usual)
+    def usual(table: pd.DataFrame) -> np.ndarray:
+        return np.where(is_best(table), skill, (1 - skill) / (n_actions - 1))
+
+    def effect(table: pd.DataFrame) -> np.ndarray:
+        return 0.2 * is_best(table)
+
+    def log(size: int) -> pd.DataFrame:
+        table = patients(rng, size)
+        action = (rng.random((size, 1)) > usual(table).cumsum(axis=1)).sum(axis=1)
+        well = rng.random(size) < 0.4 + effect(table)[np.arange(size), action]
+        return table.assign(action=np.array(ACTIONS)[action], reward=well * 1)
+
+    keys = {"columns": {"episode": False, "state": ["age", "x"]}}
+    target = log(size)
+    return World(target, keys | ({"source": log(source)} if source else {}), np.nan, effect, usual)
 
 
 def miswritten(rng: Rng, share: float, fault: Callable, is_skewed: bool = False) -> World:
@@ -77,6 +93,17 @@ def on_a_scale(rng: Rng, share: float) -> World:
     points = np.where(rng.random(len(z)) < share, -1, (30 + 12 * z).round().clip(0))
     drug = rng.random(len(z)) < expit(1.5 * z)
     return World(*logged(pd.DataFrame({"nihss": points}), drug, rng.normal(-2 * z)), value=0)
+
+
+def later_blanks(rng: Rng) -> World:
+    """Two decisions, with the confounder of the second often lost."""
+    who, step = (each.ravel() for each in np.indices((1500, 2)))
+    z = 0.6 * rng.normal(size=1500)[who] + 0.8 * rng.normal(size=len(who))
+    written = np.where((step > 0) & (rng.random(len(z)) < 0.3), np.nan, (5 + z).round(2))
+    drug = np.where(rng.random(len(z)) < expit(1.5 * z), "drug", "none")
+    table = {"id": who, "step": step, "lactate": written, "action": drug}
+    keys = {"columns": {"state": "lactate"}, "ending": "terminal"}
+    return World(pd.DataFrame(table).assign(reward=rng.normal(-2 * z)), keys, value=0)
 
 
 def missed_visits(rng: Rng, jitter: int) -> World:
@@ -102,6 +129,12 @@ WORLDS: dict[str, Callable[[Rng], World]] = {
     "skilled-small": partial(skilled, size=200, skill=0.85, by="age"),
     "skilled-subtle": partial(skilled, size=1000, skill=0.95, by="both"),
     "skilled-one-drug": partial(skilled, size=200, skill=0.85, by="all"),
+    "skilled-crossed": partial(skilled, size=1000, skill=0.9, by="crossed"),
+    "skilled-four": partial(skilled, size=1000, skill=0.9, by="corners"),
+    "source": partial(skilled, size=300, skill=0.9, by="age", source=3000),
+    "source-crossed": partial(skilled, size=300, skill=0.9, by="crossed", source=3000),
+    "source-three": partial(skilled, size=300, skill=0.9, by="mixed", source=3000),
+    "source-four": partial(skilled, size=300, skill=0.9, by="corners", source=3000),
     "no-typos": partial(miswritten, share=0, fault=lambda x: x),
     "fillers": partial(miswritten, share=0.02, fault=lambda x: 999),
     "many-fillers": partial(miswritten, share=0.15, fault=lambda x: -99),
@@ -113,8 +146,10 @@ WORLDS: dict[str, Callable[[Rng], World]] = {
     "skewed-typos": partial(miswritten, share=0.01, fault=lambda x: 10 * x, is_skewed=True),
     "scale": partial(on_a_scale, share=0),
     "scale-fillers": partial(on_a_scale, share=0.1),
+    "later-blanks": later_blanks,
     "missed-visits": partial(missed_visits, jitter=0),
     "missed-loose-visits": partial(missed_visits, jitter=4),
+    "missed-looser-visits": partial(missed_visits, jitter=12),
     "skewed-costs": partial(costs, size=600, share=0.1, spread=1.5),
     "heavy-tails": partial(costs, size=400, share=0.15, spread=1.5),
     "heavier-tails": partial(costs, size=400, share=0.5, spread=2),
@@ -130,9 +165,8 @@ def outcome(name: str, seed: int) -> dict:
         new = patients(rng, 20_000)
         warnings.simplefilter("ignore", cfpt.OutsideDataWarning)
         advice, usual = result.policy.predict(new), world.usual(new)
-        gain = np.mean(
-            (np.where(advice.isna(), usual, advice == "drug") - usual) * world.effect(new)
-        )
+        given = np.asarray(advice.fillna(""), str)[:, None] == ACTIONS[: usual.shape[1]]
+        gain = ((given - usual) * world.effect(new))[advice.notna()].sum() / len(new)
     return {
         "log": name,
         **verdicts(scores),

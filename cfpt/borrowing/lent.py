@@ -45,6 +45,14 @@ class Misfit(NamedTuple):
     variance: float
 
 
+class Correction(NamedTuple):
+    """An uncertain multiple of some values that the effects leave out, at the target's steps."""
+
+    size: float
+    variance: float
+    values: PerAction
+
+
 class _Rows(NamedTuple):
     """One site's patients. The shape was fitted without them."""
 

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from cfpt.borrowing.evidence import Residuals, deviation_of, informative, is_yes_or_no
-from cfpt.borrowing.lent import Lent, bent, lent_by
+from cfpt.borrowing.knack import knack_of
+from cfpt.borrowing.lent import Correction, Lent, bent, lent_by
 from cfpt.borrowing.prior import UNLIKE, Likelihood, Mixture, Vector
 from cfpt.borrowing.sources import record_at, sources_of
 from cfpt.data import Cohorts
@@ -40,6 +41,7 @@ class Posterior:
     effects: Mixture
     evidence: Evidence | None = None  # The target's. None before its outcomes are read.
     own: Own | None = None
+    knack: Correction | None = None
 
     @cached_property
     def prior(self) -> Mixture:
@@ -154,7 +156,7 @@ class Posterior:
                 each + self.own.share * step,
                 (self.own.error * step.sum() / len(log)) ** 2,
             )
-        for size, variance, unexplained in self._misfits:
+        for size, variance, unexplained in filter(None, [*self._misfits, self.knack]):
             step = (change * unexplained).sum(axis=1)
             each, noise = each + size * step, noise + variance * (step.sum() / len(log)) ** 2
         each = np.bincount(log.episode, each)
@@ -168,8 +170,8 @@ class Posterior:
         return Interval(*(rest * float(x + each.mean() - linear) for x in (linear, *ends)))
 
     @cached_property
-    def _misfits(self) -> list[tuple[float, float, PerAction]]:
-        """Each like group's, with its variance and what it multiplies in the target."""
+    def _misfits(self) -> list[Correction]:
+        """Each like group's."""
         found, rest = [], 1 - (self.own.share if self.own else 0)
         for chance, misfit in zip(self.chances, self.lent.misfits, strict=True):
             if misfit and chance:
@@ -179,7 +181,7 @@ class Posterior:
                 )
                 weight = rest * chance / max(sum(self.chances), 1 - UNLIKE)
                 unexplained = weight * (bent(values, misfit.reach) - explained)
-                found.append((misfit.size, misfit.variance, unexplained))
+                found.append(Correction(misfit.size, misfit.variance, unexplained))
         return found
 
     def direction(self, change: PerAction) -> Vector:
@@ -241,9 +243,14 @@ def posterior_of(cohorts: Cohorts, regressor: Any = "auto") -> Posterior | None:
         evidence = residuals.evidence(residuals.design(before.terms, sources.codes, before.shape))
         effects = before.prior.given(before.lent.likelihood(evidence))
         found = replace(before, effects=effects, evidence=evidence)
-    if evidence.patients < _FEWEST_FOR_OWN or not evidence.freedom:
+    if evidence.patients >= _FEWEST_FOR_OWN and evidence.freedom:
+        found = replace(found, own=_own(found, residuals, record.derive(fitted_q, regressor)))
+    if cohorts.randomised:
         return found
-    return replace(found, own=_own(found, residuals, record.derive(fitted_q, regressor)))
+    own, values = found.own, found.values
+    values = values + own.share * (own.fitted.held_out - values) if own else values
+    noise = found.lent.noise_of(evidence)
+    return replace(found, knack=knack_of(found.lent, residuals, found.terms, values, noise))
 
 
 def _own(posterior: Posterior, residuals: Residuals, fitted: Learned) -> Own | None:

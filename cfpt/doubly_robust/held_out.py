@@ -124,7 +124,8 @@ class HeldOut(Deriving):
 
     @property
     def partial_share(self) -> float | None:
-        return common_share([self])
+        """Over one decision a share of the gain is no easier to show than all of it."""
+        return common_share([self]) if self.log.lengths.max() > 1 else None
 
     def scored(self, basis: Basis, share: float = 1) -> list[Scored]:
         """For each draw, with each patient's figures from their own policy."""
@@ -221,8 +222,8 @@ class HeldOut(Deriving):
         followed = followed[:: len(followed) // _MOST_STEPS + 1]
         if effective < FEWEST_EFFECTIVE or self._model_overlap.clusters <= FEWEST_CLUSTERS:
             finding = (
-                "Even step by step, too few of the policy's patients are shown to an end "
-                f"(about {effective:.0f}), so no model can stand in."
+                "Even step by step, the patients who show how the policy ends count as only "
+                f"{effective:.0f}, so no model can stand in."
             )
             return Check("model", False, finding)
         error, fold = scored.residual[followed], record.fold[followed]

@@ -3,19 +3,21 @@
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool
+import pandas as pd
+from jaxtyping import Bool, Int
 
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.aim import Caution
 from cfpt.data.claims import Check
+from cfpt.data.splits import SIXTHS
 from cfpt.doubly_robust.adjustment import joins_source, needs_hidden_states, on_history, sample_of
-from cfpt.doubly_robust.diagnostics import FEWEST_EPISODES, check_size
+from cfpt.doubly_robust.diagnostics import FEWEST_EPISODES, check_size, is_clear
 from cfpt.doubly_robust.nuisances import nuisances_of
 from cfpt.doubly_robust.propensity import SLIGHT
-from cfpt.doubly_robust.unrecorded import doubted
+from cfpt.doubly_robust.unrecorded import doubted, drivers_of
 from cfpt.doubly_robust.unused import confounded_by, predicting
 from cfpt.regressors.fitted_q import FEW_STEPS
-from cfpt.regressors.record import record_of
+from cfpt.regressors.record import record_of, target_record
 
 Failure = tuple[Bool[np.ndarray, " episodes"], Check]
 _MOST_NAMED = 5
@@ -23,12 +25,13 @@ _MOST_NAMED = 5
 
 def with_sound_sources(cohorts: Cohorts) -> Cohorts:
     """The same cohorts if every source passes."""
+    cohorts = _without_lacking_summaries(cohorts)
     log = cohorts.source
     if not isinstance(log, Episodes) or not len(log):
         return cohorts
     # The target's own check of history may have covered the source, or allowed for what it hides.
     is_covered = joins_source(cohorts) or needs_hidden_states(cohorts)
-    found = failures(cohorts, log, with_history=not is_covered)
+    found = failures(cohorts, log, with_history=not is_covered) + _by_lacking(cohorts, log)
     log = without_doubted(cohorts, log)
     if not found:
         return cohorts if log is cohorts.source else replace(cohorts, source=log)
@@ -71,7 +74,7 @@ def failures(cohorts: Cohorts, log: Episodes, with_history: bool = True) -> list
 def _by_unused(cohorts: Cohorts, log: Episodes) -> list[Failure]:
     """One site may fail among many. The rest are tested together, as each may be too small."""
     propensity = record_of(cohorts.space, log, cohorts.seed).derive(nuisances_of).propensity
-    site = np.unique_inverse(np.asarray([""] * len(log) if log.site is None else log.site, str))[1]
+    site = _site_of(log)
     failed, names, n_sites = np.zeros(len(log), bool), list[str](), site.max() + 1
     for place in np.flatnonzero(np.bincount(site) >= FEWEST_EPISODES) if n_sites > 1 else ():
         own = predicting(propensity, np.where(site == place, 0, -1), looks=n_sites)
@@ -79,6 +82,51 @@ def _by_unused(cohorts: Cohorts, log: Episodes) -> list[Failure]:
     if not failed.all() and (own := predicting(propensity, np.where(failed, -1, site))):
         failed, names = np.ones(len(log), bool), names + own
     return [(failed, confounded_by(list(dict.fromkeys(names))))] if names else []
+
+
+def _site_of(log: Episodes) -> Int[np.ndarray, " episodes"]:
+    return np.unique_inverse(np.asarray([""] * len(log) if log.site is None else log.site, str))[1]
+
+
+def _by_lacking(cohorts: Cohorts, log: Episodes) -> list[Failure]:
+    """A site's own checks cannot see a column that it never recorded."""
+    if not cohorts.space.readings:
+        return []
+    site, found = _site_of(log), []
+    known = pd.DataFrame(cohorts.space.rows_of(log)).groupby(site[log.episode])
+    spread, size = (known.max() - known.min()).to_numpy(), np.bincount(site)
+    for column, own in zip(cohorts.space.columns, spread.T, strict=True):
+        is_filled = (own == 0) & (size >= FEWEST_EPISODES) & (not column.levels)
+        if (lacks := np.isnan(own) | is_filled).any() and column.name in _drivers(cohorts):
+            found.append((lacks[site], _lacking(column.name)))
+    return found
+
+
+def _without_lacking_summaries(cohorts: Cohorts) -> Cohorts:
+    kept, cautions = [], []
+    for each in cohorts.summaries:
+        blank = (c.name for c in each.columns if c.missing == 1)
+        if name := next((name for name in blank if name in _drivers(cohorts)), None):
+            check = _lacking(name)
+            finding = f"Of the sources, {each.name} can lend nothing. {check.finding}"
+            cautions.append(Caution("source", finding, check.advice))
+        else:
+            kept.append(each)
+    if not cautions:
+        return cohorts
+    return replace(cohorts, summaries=tuple(kept), cautions=(*cohorts.cautions, *cautions))
+
+
+def _drivers(cohorts: Cohorts) -> list[str]:
+    if cohorts.randomised or len(cohorts.target) < SIXTHS:
+        return []
+    propensity = cohorts.derive(target_record).derive(nuisances_of).propensity
+    return drivers_of(propensity) if is_clear(propensity.linear_skill) else []
+
+
+def _lacking(name: str) -> Check:
+    finding = f"It does not record {name}, which drives treatment in the target."
+    return Check("source", False, finding, f"Give that site's values of {name}.")
 
 
 def _named(log: Episodes, episodes: Bool[np.ndarray, " episodes"]) -> str:

@@ -5,6 +5,7 @@ not. No log can tell them from a test that was never ordered, or from a real and
 """
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,12 +13,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from cfpt.data import Episodes, Reading
+from cfpt.data.encoded import carried_along
 from cfpt.data.labels import folded
 from cfpt.doubly_robust.diagnostics import telling
 from cfpt.doubly_robust.propensity import Chances, Propensity
 from cfpt.logs.columns.names import names_an_id
 from cfpt.logs.features.profiles import MANY
-from cfpt.logs.features.wild import fillers_among
+from cfpt.logs.features.wild import fillers_among, is_usual_code
 from cfpt.regressors.record import Record
 
 Cells = Bool[np.ndarray, " steps"]
@@ -26,7 +28,11 @@ _FENCE = 2.2  # Interquartile ranges beyond the quartiles (Hoaglin and Iglewicz 
 _MOST_OUTLIERS = 0.05  # More than this are no slips.
 _MOST_HEAPS = 3  # More than this come from rounding.
 _WHOLE = re.compile(r"-?[0-9]+|nan")
-_UNKNOWN = {folded(each) for each in ("unknown", "unk", "missing", "not known", "?", "-", ".")}
+_UNKNOWN = re.compile(
+    r"unk(nown)?|missing|pending|declined|refused|n[./]?[dkr]|[-?]*|-[0-9]+|9+|don.?t know"
+    r"|no (data|answer|response|result)|(not |un)(known|done|assessed|recorded|measured|available"
+    r"|tested|documented|reported|stated|specified|collected|evaluated|answered|sure)"
+)
 
 
 class Doubted(NamedTuple):
@@ -36,14 +42,21 @@ class Doubted(NamedTuple):
     blanked: float  # The share of steps that lost a value by that.
 
 
-def doubted(propensity: Propensity) -> Doubted | None:
-    """Only the state columns that most drive treatment are looked at."""
+def drivers_of(propensity: Propensity) -> list[str]:
+    """The state columns that most drive treatment."""
     record, skill = propensity.record, propensity.linear_skill
-    log, now = record.log, len(record.history.column)
-    if not now or skill.mean <= skill.error:
+    if not (now := len(record.history.column)) or skill.mean <= skill.error:
+        return []
+    error = record.taken - record.taken.mean(axis=0)
+    return telling(error, record.design[:, :now], record.names[:now])
+
+
+def doubted(propensity: Propensity) -> Doubted | None:
+    """Only the drivers of treatment are looked at."""
+    record, log = propensity.record, propensity.record.log
+    if not (drivers := drivers_of(propensity)):
         return None
     error, rows = record.taken - record.taken.mean(axis=0), record.space.rows_of(log)
-    drivers = telling(error, record.design[:, :now], record.names[:now])
     found, blanked = dict[str, Cells](), np.zeros(rows.shape, bool)
     for place, column in enumerate(record.space.columns):
         if column.name not in drivers:
@@ -54,7 +67,7 @@ def doubted(propensity: Propensity) -> Doubted | None:
             if column.levels
             else _outliers(values) | _heaps(values, error)
         )
-        cells = (blanked[:, place] | _never_known(values, log)) & ~log.is_garbled
+        cells = (blanked[:, place] | _lost_blanks(values, log, error)) & ~log.is_garbled
         found |= {column.name: cells} if cells.any() else {}
     if not found:
         return None
@@ -65,20 +78,47 @@ def doubted(propensity: Propensity) -> Doubted | None:
     return Doubted(list(found), steps, cleared, float(blanked.any(axis=1).mean()))
 
 
-def _never_known(values: Values, log: Episodes) -> Cells:
-    """A later gap takes the patient's last value, as the clinicians would."""
-    known = (~np.isnan(values)).cumsum()
-    return known == np.append(0, known)[log.bounds[:-1]][log.episode]
+def _lost_blanks(values: Values, log: Episodes, error: Chances) -> Cells:
+    """A gap takes the patient's last value, if there is one. If the clinicians had only that too,
+    their actions follow it as closely as they follow a fresh one."""
+    is_blank, last = np.isnan(values), carried_along(values[:, None], log)[:, 0]
+    if not (is_stale := is_blank & ~np.isnan(last)).any():
+        return is_blank
+    (fresh, _), (stale, noise) = (_slopes(last[own], error[own]) for own in (~is_blank, is_stale))
+    is_followed = stale @ fresh >= fresh @ fresh - noise @ np.abs(fresh)
+    return is_blank & ~(is_stale & is_followed)
+
+
+def _slopes(values: Values, error: Chances) -> Float[np.ndarray, "2 actions"]:
+    """Of each action's share on the values, with their standard errors."""
+    centred = values - values.mean()
+    sums = centred @ error, np.sqrt(centred**2 @ (error - error.mean(axis=0)) ** 2)
+    return np.divide(sums, centred @ centred or 1)
 
 
 def _unknown_levels(values: Values, column: Reading, error: Chances) -> Cells:
     given, place = np.unique_inverse(np.nan_to_num(values, nan=-1).astype(int))
     levels = np.array([*(column.levels or ()), "nan"])[given].tolist()
-    if names_an_id(column.name) or not all(map(_WHOLE.fullmatch, levels)):
-        return np.array([folded(each) in _UNKNOWN for each in levels])[place]
-    numbers = np.array(levels, float)[place]
-    fillers = fillers_among(*np.unique(numbers[~np.isnan(numbers)], return_counts=True))
-    return np.isin(numbers, fillers) | (len(levels) > MANY and _heaps(numbers, error))
+    is_word = np.array([bool(_UNKNOWN.fullmatch(folded(each))) for each in levels])
+    is_whole = np.array([bool(_WHOLE.fullmatch(each)) for each in levels])
+    if names_an_id(column.name):
+        return (is_word & ~is_whole)[place]
+    if not (is_whole | is_word).all():
+        return is_word[place]
+    numbers = np.where(is_whole, levels, "nan").astype(float)[place]
+    distinct, counts = np.unique(numbers[~np.isnan(numbers)], return_counts=True)
+    fillers = [*fillers_among(distinct, counts), *_against_the_trend(numbers, distinct, error)]
+    is_heap = len(levels) > MANY and _heaps(numbers, error)
+    return np.isin(numbers, fillers) | (is_word & ~is_whole)[place] | is_heap
+
+
+def _against_the_trend(numbers: Values, distinct: Values, error: Chances) -> Iterator[float]:
+    """A usual code at the very end of a scale, such as -1 beside 0 and 1, is a real level only if
+    its patients' treatment carries on the scale's trend."""
+    for scale in (distinct, distinct[::-1]) if len(distinct) > 2 else ():
+        end, beside, far = (error[numbers == each].mean(axis=0) for each in scale[[0, 1, -1]])
+        if is_usual_code(scale[0]) and (end - beside) @ (beside - far) < 0:
+            yield scale[0]
 
 
 def _outliers(values: Values) -> Cells:

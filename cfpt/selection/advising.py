@@ -78,7 +78,7 @@ def _gain(held_out: HeldOut) -> Estimate | None:
     """Where the weights die out over several decisions, that of partial adoption."""
     if held_out.basis:
         return held_out.gain(held_out.basis)
-    share = held_out.log.lengths.max() > 1 and held_out.partial_share
+    share = held_out.partial_share
     return held_out.gain("weights", share) if share else None
 
 

@@ -7,6 +7,7 @@ from scipy.special import expit
 from support import cohorts_of, course, judged, logs_of, trial
 
 import cfpt
+from cfpt.borrowing.posterior import posterior_of
 from cfpt.doubly_robust.nuisances import target_nuisances
 from cfpt.doubly_robust.scores import Estimate, skewed_interval
 from cfpt.doubly_robust.unrecorded import doubted
@@ -118,7 +119,16 @@ def with_lost_values(seed, code, levels=None, effect=0):
 
 @pytest.mark.parametrize(
     ("code", "levels"),
-    [(np.nan, None), (0, None), (88, None), (9, [1, 2, 3, 4, 5]), ("Unknown", [*"abcde"])],
+    [
+        (np.nan, None),
+        (0, None),
+        (88, None),
+        (9, [1, 2, 3, 4, 5]),
+        ("Unknown", [*"abcde"]),
+        ("Not done", [*"abcde"]),
+        ("N/K", [1, 2, 3, 4, 5]),
+        ("9", [*"abcde"]),
+    ],
 )
 def test_a_gain_must_hold_where_the_confounder_is_known(code, levels):
     def verdict(effect):
@@ -127,6 +137,55 @@ def test_a_gain_must_hold_where_the_confounder_is_known(code, levels):
         ]
 
     assert (verdict(0), verdict(1)) == ("cannot tell", "gain")
+
+
+@pytest.mark.parametrize(("chances", "is_doubted"), [((0.5, 0.2, 0.8), 1), ((0.1, 0.4, 0.8), 0)])
+def test_minus_one_beside_no_and_yes_is_a_level_only_if_it_keeps_the_trend(chances, is_doubted):
+    rng = np.random.default_rng(0)
+    level = rng.integers(-1, 2, 900)
+    drug = rng.random(900) < np.take(chances, level + 1)
+    table = pd.DataFrame({"x": level, "action": drug * 1, "reward": rng.normal(size=900)})
+    found = doubted(cohorts_of(table).derive(target_nuisances).propensity)
+    assert (found.steps.sum() if found else 0) == is_doubted * (level == -1).sum()
+
+
+@pytest.mark.parametrize("is_lost", [True, False])
+def test_a_later_blank_is_doubted_if_the_clinicians_saw_more(is_lost):
+    table, rng = course(0, 1500, 2, lambda x, drug: x[0]), np.random.default_rng(1)
+    is_blank = (table["step"] == 1) & (rng.random(len(table)) < 0.4)
+    written = table["x0"].mask(is_blank)
+    seen = table["x0"] if is_lost else written.ffill()
+    table = table.assign(x0=written, action=1 * (rng.random(len(table)) < expit(1.5 * seen)))
+    found = doubted(cohorts_of(table).derive(target_nuisances).propensity)
+    assert (found.steps[is_blank].mean() if found else 0) == is_lost
+
+
+def test_a_confounder_is_found_behind_its_units():
+    table = trial(0, 1500, lean=2)
+    table["crp"] = (50 + 10 * table.pop("x0")).round(2).astype(str) + " mg/L"
+    failed = [each for each in judged(logs_of(table)).report["checks"] if not each["passed"]]
+    assert [each["finding"] for each in failed] == [
+        "Columns outside the state predict the action: crp."
+    ]
+
+
+def test_a_source_without_the_target_s_confounder_lends_nothing():
+    report = judged(logs_of(trial(0, 200, lean=2), trial(1, 2000, lean=2).assign(x0=np.nan))).report
+    assert report["borrowing"] is None
+    assert any("does not record x0" in each for each in report["explanation"])
+
+
+def test_the_clinicians_skill_counts_where_the_effects_model_misses_it():
+    def crossed(seed, size):
+        rng, table = np.random.default_rng(seed), trial(seed, size, columns=2)
+        helps = (table["x0"] > 0) ^ (table["x1"] > 0)
+        drug = helps ^ (rng.random(size) < 0.1)
+        return table.assign(action=drug * 1, reward=rng.normal(0.4 * (drug == helps)))
+
+    # One action for all is right half the time, and the clinicians nine times in ten.
+    logs = (cohorts_of(crossed(seed, 400), source=crossed(seed + 50, 2000)) for seed in range(8))
+    gains = [posterior_of(each).gain(np.tile([1.0, 0], (400, 1))).mean for each in logs]
+    assert np.mean(gains) == pytest.approx(-0.4 * 0.4, abs=0.06)
 
 
 def test_a_scale_that_is_read_as_levels_is_adjusted_for():

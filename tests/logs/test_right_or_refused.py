@@ -93,7 +93,7 @@ def visits(size=300, seed=0):
     return table, rng
 
 
-@pytest.mark.parametrize(("missed", "jitter"), [(0, 0), (30, 0), (60, 4)])
+@pytest.mark.parametrize(("missed", "jitter"), [(0, 0), (30, 0), (60, 4), (30, 13)])
 def test_later_visits_do_not_slide_into_a_missed_one(missed, jitter):
     table, rng = visits()
     table = table[

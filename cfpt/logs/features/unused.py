@@ -1,6 +1,9 @@
 """Columns without a role, each as a few levels, for the checks to test as predictors."""
 
+from dataclasses import replace
+
 import numpy as np
+import pyarrow.compute as pc
 from jaxtyping import Int
 
 from cfpt.logs.cells import values
@@ -10,6 +13,7 @@ from cfpt.logs.columns.names import matching, names_an_id
 from cfpt.logs.rows.timeline import Timeline
 
 _BINS, _COMMONEST = 8, 20
+_MEASUREMENT = r"^\s*[<>=≤≥~]*\s*(-?\d[\d.,]*)(\s*[\pL%°].*|/\d+\D*)?$"
 Binned = Int[np.ndarray, " steps"]
 
 
@@ -40,6 +44,7 @@ def _entry(timeline: Timeline) -> list[LogColumn]:
 
 def _levels(column: LogColumn, timeline: Timeline) -> Binned | None:
     """None for free text and ids. A sample tells them, so that they cost nothing."""
+    column = _without_units(column)
     some = values.sample(column)
     decimal = values.decimal_mark([some], "")[0] or timeline.cells.decimal
     numbers = values.parse(some, decimal)
@@ -61,6 +66,18 @@ def _levels(column: LogColumn, timeline: Timeline) -> Binned | None:
     level = np.full(len(column.distinct), _COMMONEST)
     level[commonest] = np.arange(len(commonest))
     return np.where(values.is_blank(column, decimal)[timeline.steps], _COMMONEST + 1, level[codes])
+
+
+def _without_units(column: LogColumn) -> LogColumn:
+    """Such as `53.2 mg/L`, `<5` or `120/80`, which would otherwise pass for free text."""
+    some = values.sample(column)
+    if not column.is_text or len(some.distinct) <= _COMMONEST:
+        return column
+    if values.matches(some.distinct, _MEASUREMENT).mean() <= 0.9:
+        return column
+    if values.matches(some.distinct, r"^-?[\d.,]+$").mean() > 0.9:
+        return column
+    return replace(column, cells=pc.replace_substring_regex(column.cells, _MEASUREMENT, r"\1"))
 
 
 def _binned(numbers: values.Numbers, sample: values.Numbers) -> Binned:

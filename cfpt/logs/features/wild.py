@@ -1,7 +1,7 @@
 """Numbers that cannot be what was measured: codes for a gap, and slips of the keyboard."""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 Values = Float[np.ndarray, " values"]
 # Those of surveys and registries, with either sign.
@@ -10,10 +10,14 @@ _FEWEST_DISTINCT, _FEWEST_ON_A_SCALE, _FEWEST_ALIKE = 10, 4, 5
 _MOST_WILD = 0.05  # A larger group is a kind of patient, as those with a dose of 0 are.
 
 
+def is_usual_code(values: Values) -> Bool[np.ndarray, " values"]:
+    return np.isin(np.abs(values), _FILLERS) | (values == -1)
+
+
 def fillers_among(distinct: Values, counts: Int[np.ndarray, " values"]) -> Values:
     """The usual codes for a gap, where they lie beyond the other values: far beyond, or in a heap
     that is off the scale. `distinct` is sorted."""
-    may_be = (np.isin(np.abs(distinct), _FILLERS) | (distinct == -1)) & (counts > 1)
+    may_be = is_usual_code(distinct) & (counts > 1)
     if len(others := np.flatnonzero(~may_be)) < 2:
         return distinct[:0]
     first, last = others[0], others[-1]

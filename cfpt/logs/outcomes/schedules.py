@@ -19,6 +19,7 @@ _OF_VISITS = re.compile(r"visit|stage|wave|cycle|timepoint|week|month|year")
 _MANY, _FEWER = 0.2, 10
 _FEWEST_GAPS = 30  # Between visits. With fewer, a column could rise in all of them by chance.
 _KEPT_TO = 0.9  # The share of rows that must be planned visits, for there to be a schedule.
+_IN_WINDOW = 0.75  # Of the visits of full records. Dates that stray more often follow no plan.
 
 
 def is_scheduled(followed: Followed) -> bool:
@@ -91,7 +92,24 @@ def _slots(visits: Timeline, time: Float[np.ndarray, " visits"]) -> Int[np.ndarr
     if np.mean(np.abs(start - np.median(start)) <= near) < 0.5:  # Each has a start of their own.
         time = time - start[visits.episode]
     distinct, place = np.unique_inverse(time)
-    return np.append(0, (np.diff(distinct) > near).cumsum())[place]
+    slot = np.append(0, (np.diff(distinct) > near).cumsum())[place]
+    is_merged = np.delete(np.diff(slot) == 0, visits.last[:-1]).mean() > 1 - _KEPT_TO
+    return _in_windows(visits, time, slot) if is_merged else slot
+
+
+def _in_windows(
+    visits: Timeline, time: Float[np.ndarray, " visits"], otherwise: Int[np.ndarray, " visits"]
+) -> Int[np.ndarray, " visits"]:
+    """Loosely kept dates run together. Full records show when each visit is due, and a shorter
+    record's visits go to the nearest, as in a trial's analysis windows."""
+    planned = planned_length(visits) or int(visits.lengths.max())
+    number = np.arange(len(time)) - visits.bounds[visits.episode]
+    missed = planned - visits.lengths[visits.episode]
+    due = np.median(time[missed == 0].reshape(-1, planned), axis=0)
+    nearest = np.searchsorted((due[1:] + due[:-1]) / 2, time)
+    if np.mean((nearest == number)[missed == 0]) < _IN_WINDOW:
+        return otherwise
+    return np.where(missed < 0, nearest, nearest.clip(number, number + missed))
 
 
 def without_extra_visits(followed: Followed) -> Followed:
