@@ -74,6 +74,14 @@ SAFEGUARDS = {
     ],
     "doubly_robust/sound_sources.py": [
         ("if log.unused else []", "if False else []", "a_confounded_source"),
+        (" + _by_lacking(cohorts, log)", "", "without_the_target_s_confounder"),
+    ],
+    "doubly_robust/unrecorded.py": [
+        ("~(is_stale & is_followed)", "~is_stale", "a_later_blank"),
+        (", *_against_the_trend(numbers, distinct, error)]", "]", "minus_one_beside"),
+    ],
+    "borrowing/posterior.py": [
+        (", self.knack]", "]", "the_clinicians_skill"),
     ],
     "selection/advising.py": [
         ("if judgement.is_trusted and all(", "if True or all(", "good_practice_is_kept"),
