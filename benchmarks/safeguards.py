@@ -25,6 +25,7 @@ SAFEGUARDS = {
         ("unknown > _MOST_UNMODELLED", "False", "states_that_it_has_no_term_for"),
         ("if effective < FEWEST_EFFECTIVE", "if False", "where_nobody_went"),
         ("is_clear(skill, _SLIGHT_MISFIT)", "False", "its_errors_are_predictable"),
+        ("found.error, with_fits, pooled", "found.error, pooled", "the_weights_lean_on"),
         ("if not self._is_skewed or", "if True or", "missed_the_long_tail"),
         ("if all(each.overlap(s)", "if any(each.overlap(s)", "a_share_that_both_bear"),
     ],

@@ -137,17 +137,36 @@ class HeldOut(Deriving):
         return np.where(self.covered, self.follow_up.early.rest * gains, np.nan)
 
     def gain(self, basis: Basis, share: float = 1) -> Estimate:
-        found = self._estimate(self.gains(basis, share), basis, share)
-        return found._replace(error=max(found.error, share * self._pooled_error(basis, 1)))
+        found = self._estimate(gains := self.gains(basis, share), basis, share)
+        with_fits = self._error_with_fits(self._over_everyone(gains), basis, share)
+        pooled = share * self._pooled_error(basis, 1)
+        return found._replace(error=max(found.error, with_fits, pooled))
 
     def value(self, basis: Basis, risk: float = RISK) -> Interval:
         """Practice's value, which every patient speaks to, plus the gain."""
-        gains = self.gains(basis)
-        mean = np.nanmean(gains, axis=1, keepdims=True)
-        scores = self._practice + mean + np.nan_to_num(gains - mean) / self.covered.mean()
+        scores = self._practice + self._over_everyone(self.gains(basis))
         found = self._estimate(scores, basis, 1)
-        error = max(found.error, self._pooled_error(basis, 0))
+        error = max(found.error, self._error_with_fits(scores, basis), self._pooled_error(basis, 0))
         return self._interval(found._replace(error=error), scores[0], risk)
+
+    def _over_everyone(self, gains: Scores) -> Scores:
+        """With the same mean and error, and none missing."""
+        mean = np.nanmean(gains, axis=1, keepdims=True)
+        return mean + np.nan_to_num(gains - mean) / self.covered.mean()
+
+    def _error_with_fits(self, scores: Scores, basis: Basis, share: float = 1) -> float:
+        """Where weights balance the groups poorly, the estimate leans on the outcome model, whose
+        own error the scores hide. This is the sandwich of Lunceford and Davidian (2004), less each
+        fold's chance imbalance, which cross-fitted scores already show."""
+        influence = np.asarray(self.scored(basis, share)[0].influence)
+        if not influence.any():
+            return 0.0
+        by_fold, unit = (
+            influence * self.follow_up.early.rest / self.covered.mean(),
+            units_of(self.log),
+        )
+        shown = sum(estimate(each, unit).error ** 2 for each in by_fold)
+        return max(estimate(scores + by_fold.sum(axis=0), unit).error ** 2 - shown, 0) ** 0.5
 
     @cached_property
     def practice_value(self) -> Interval:
@@ -271,8 +290,9 @@ def _scored(held_out: HeldOut, basis: Basis, share: float) -> list[Scored]:
                 nuisances.weighted(part, share) if basis == "weights" else nuisances.modelled(part)
             )
             joined.scores[part.episodes] = own.scores[part.episodes]
-            for total, by_step in zip(joined[1:], own[1:], strict=True):
+            for total, by_step in zip(joined[1:4], own[1:4], strict=True):
                 np.copyto(total, by_step, where=part.episodes[log.episode])
+            joined = joined._replace(influence=joined.influence + own.influence)
         draws.append(joined)
     return draws
 

@@ -73,6 +73,8 @@ class Scored(NamedTuple):
     weight: PerStep  # How many of the policy's steps each logged one stands for.
     value: PerStep
     residual: PerStep  # The reward and the next value, less this one.
+    # What each patient adds to each other fold's scores, by being in its outcome model.
+    influence: Float[np.ndarray, "sixths episodes"] | float = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +127,12 @@ class Nuisances:
         residual = model.backup(values) - values
         lead = self._lead(advised, residual)
         scores = doubly_robust(record.log, self.completed, ratio, followed, share, lead)
-        return Scored(scores, weights, values, residual)
+        if share < 1:
+            return Scored(scores, weights, values, residual)
+        before = np.where(record.log.time > 0, np.roll(weights * self.completed.observed, 1), 1)
+        leverage = model.leverage((before - weights) * advised.episodes[record.log.episode])
+        influence = np.add.reduceat(leverage * (residual - lead), record.log.bounds[:-1], axis=1)
+        return Scored(scores, weights, values, residual, influence)
 
     def modelled(self, advised: Advised) -> Scored:
         """The score of double reinforcement learning (Kallus and Uehara 2020), for these episodes.

@@ -100,6 +100,18 @@ class OutcomeModel:
         squares = self._squares(np.zeros(len(values)))
         return values + self._held_out(squares, self.backup(values) - values)
 
+    def leverage(self, slope: PerStep) -> Float[np.ndarray, "sixths steps"]:
+        """How far each step's residual moves each fold's sum of `slope` times `values`."""
+        square, directions = sum(self._bellman) + self._penalty, []
+        for fold, own in enumerate(self._bellman):
+            held = in_blocks((self.record.sixth == fold) & (slope != 0))
+            total = sum((slope[rows].astype("f4") @ self._terms(rows) for rows in held), 0 * own[0])
+            directions.append(np.linalg.solve((square - own).T, total))
+        found = np.zeros((SIXTHS, len(slope)), "f4")
+        for rows in in_blocks(self.weight > 0):
+            found[:, rows] = np.array(directions, "f4") @ self._weighted(rows).T
+        return found * (self.record.sixth != np.arange(SIXTHS)[:, None])
+
     def occupancy(self, episodes: Bool[np.ndarray, " episodes"]) -> tuple[PerStep, float]:
         """Weights under which the terms flow as they would under the policy (Uehara, Huang and
         Jiang 2020), scaled so that these episodes' steps stand for as many patients.

@@ -6,10 +6,13 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 from scipy.special import stdtrit
-from support import episodes_of, logs_of, trial
+from support import cohorts_of, course, episodes_of, logs_of, trial
 
+from cfpt import TabularPolicy
 from cfpt.doubly_robust.diagnostics import is_clear
+from cfpt.doubly_robust.held_out import fixed
 from cfpt.doubly_robust.nuisances import Scored, target_nuisances
+from cfpt.doubly_robust.outcome import OutcomeModel
 from cfpt.doubly_robust.scores import Estimate, doubly_robust, estimate
 from cfpt.judge.sensitivity import gamma_that_costs, losses, strength
 from cfpt.methods.constant import sound_arms
@@ -42,7 +45,11 @@ def test_one_decision_matches_doubleml():
     forecasts = {"ml_g_d_lvl0": values, "ml_g_d_lvl1": values, "ml_m": chances}
     value = arm.value("weights")
     ours = value.mean, (value.high - value.mean) / stdtrit(arm.overlap().effective, 0.975)
-    assert ours == pytest.approx(theirs(external_predictions={"action": forecasts}), rel=1e-3)
+    plain = estimate(arm.scored("weights")[0].scores, np.arange(len(table)))[:2]
+    assert plain == pytest.approx(theirs(external_predictions={"action": forecasts}), rel=1e-3)
+    # Our interval also allows for the error of the outcome model.
+    assert ours[0] == pytest.approx(plain[0])
+    assert 1 - 1e-6 < ours[1] / plain[1] < 1.1
     assert ours == pytest.approx(theirs(), abs=0.015)
 
 
@@ -120,3 +127,30 @@ def test_a_skill_is_clear_only_if_it_is_significant_and_not_slight():
     assert is_clear(Estimate(0.03, 0.01, 1e6))
     assert not is_clear(Estimate(0.03, 0.01, 1e6), tests=10)
     assert not is_clear(Estimate(0.001, 0.0001, 1e6))
+
+
+def test_leverage_is_how_far_a_reward_moves_the_fitted_values():
+    record = cohorts_of(course(0, 120, 2, lambda x, drug: x[0])).derive(target_nuisances).record
+    weight, slope = np.random.default_rng(0).random((2, 240))
+
+    def model(reward):
+        completed = record.completed._replace(reward=reward)
+        return OutcomeModel(record, completed, [record.terms], weight, 5)
+
+    reward = record.completed.reward
+    moved = [model(reward + np.eye(240)[step]).values - model(reward).values for step in range(6)]
+    leverage = model(reward).leverage(slope).sum(axis=0)
+    assert leverage[:6] == pytest.approx(np.array(moved) @ slope, abs=1e-3)
+
+
+def test_the_error_allows_for_an_outcome_model_that_the_weights_lean_on():
+    statistics = []
+    for seed in range(100):
+        table = trial(seed, 2000, lean=2, columns=1)
+        table["x0"] = (30 + 8 * table["x0"]).round()
+        cohorts = cohorts_of(table, columns={"discrete": "x0"})
+        for action in (0, 1):
+            policy = TabularPolicy.deterministic([action] * cohorts.space.n_states, 2)
+            gain = fixed([cohorts.derive(target_nuisances)], policy).gain("weights")
+            statistics.append(gain.mean / gain.error)
+    assert np.std(statistics) == pytest.approx(1, abs=0.15)
