@@ -161,10 +161,8 @@ class HeldOut(Deriving):
         influence = np.asarray(self.scored(basis, share)[0].influence)
         if not influence.any():
             return 0.0
-        by_fold, unit = (
-            influence * self.follow_up.early.rest / self.covered.mean(),
-            units_of(self.log),
-        )
+        by_fold = influence * self.follow_up.early.rest / self.covered.mean()
+        unit = units_of(self.log)
         shown = sum(estimate(each, unit).error ** 2 for each in by_fold)
         return max(estimate(scores + by_fold.sum(axis=0), unit).error ** 2 - shown, 0) ** 0.5
 

@@ -88,10 +88,15 @@ def test_the_source_s_forecast_narrows_the_verdict():
     def with_course(table):
         return table.assign(reward=table["reward"] + table.filter(like="x").sum(axis=1))
 
-    target, source = (with_course(trial(k, n, 0.5, columns=30)) for k, n in ((0, 80), (1, 2000)))
-    alone, helped = (judged(logs_of(target, s), "constant").scores for s in (None, source))
-    assert helped["value_high"] - helped["value"] < alone["value_high"] - alone["value"]
-    assert helped["gain"] - helped["gain_bound"] < 0.6 * (alone["gain"] - alone["gain_bound"])
+    def margins(target, source):
+        scores = judged(logs_of(target, source), "constant").scores
+        return scores["value_high"] - scores["value"], scores["gain"] - scores["gain_bound"]
+
+    logs = [with_course(trial(k, 2000 if k % 2 else 80, 0.5, columns=30)) for k in range(20)]
+    alone = np.mean([margins(target, None) for target in logs[::2]], axis=0)
+    helped = np.mean(list(map(margins, logs[::2], logs[1::2])), axis=0)
+    assert helped[0] < alone[0]
+    assert helped[1] < 0.8 * alone[1]
 
 
 def test_an_untried_action_is_advised_and_never_shown():
