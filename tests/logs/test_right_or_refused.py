@@ -241,6 +241,18 @@ def test_a_source_in_other_units_or_of_another_shape_is_refused():
         cohorts_of(twice, source=source.assign(patient=range(200)))
 
 
+def test_sicker_patients_are_no_other_unit():
+    rng = np.random.default_rng(0)
+    deep = rng.normal(0.7, 0.2, (2, 200))
+    share = rng.lognormal(0, 1, (2, 200)) * (np.arange(200) > 40)
+    target = trial(0, 200).assign(x0=deep[0], x1=share[0])
+    source = trial(1, 200).assign(x0=deep[1] + 1.2, x1=7 * share[1])
+    assert len(cohorts_of(target, source=source).source) == 200
+    for name in ("x0", "x1"):
+        with pytest.raises(InputError, match=f"{name} is about"):
+            cohorts_of(target, source=source.assign(**{name: 10 * source[name]}))
+
+
 def test_times_in_two_units_are_refused(read):
     rows = "".join(f"{who},{day},x,{who % 2},0,3\n" for who in range(20) for day in (0, 30, 60))
     for header, message in (

@@ -14,8 +14,14 @@ from cfpt.logs.joining.vocabulary import Log
 
 _FEWEST, _FEWEST_AT_A_SITE = 10, 30  # Patients, to say what is typical of them.
 # A unit changes a measurement, an outcome's spread and a dose by more than these factors.
-_OTHER_UNIT, _OTHER_SCALE, _OTHER_OUTCOME, _OTHER_DOSE = 1.5, 4, 6, 10
-Moments = tuple[float, float]  # A centre and a spread.
+_OTHER_UNIT, _OTHER_SCALE, _OTHER_OUTCOME, _OTHER_DOSE = 2, 4, 6, 10
+_FAR_APART, _MANY_ZEROS = 5, 0.05
+
+
+class Moments(NamedTuple):
+    centre: float
+    spread: float
+    has_zeros: bool = False
 
 
 class _Typical(NamedTuple):
@@ -134,9 +140,9 @@ def _check_columns(theirs: _Typical, ours: _Typical, space: Space, names: tuple[
         first, second = theirs.moments[place], ours.moments[place]
         if first and second and _is_other_unit(first, second):
             raise InputError(
-                f"{column.name} is about {first[0]:.3g} in {names[0]} and {second[0]:.3g} in "
-                f"{names[1]}. Check its units. Give it in one unit, or leave it out of "
-                "env.columns.state."
+                f"{column.name} is about {first.centre:.3g} in {names[0]} and "
+                f"{second.centre:.3g} in {names[1]}. Check its units. Give it in one unit, or "
+                "leave it out of env.columns.state."
             )
         # A column with one level at a site may well describe that site.
         given, own = theirs.levels[place], ours.levels[place]
@@ -150,7 +156,7 @@ def _check_columns(theirs: _Typical, ours: _Typical, space: Space, names: tuple[
 
 def _of_summary(site: SiteSummary) -> _Typical:
     return _Typical(
-        [(each.mean, each.spread) if each.spread else None for each in site.columns],
+        [Moments(each.mean, each.spread) if each.spread else None for each in site.columns],
         [list(each.shares) for each in site.columns],
         site.deviation * (site.evidence.patients >= _FEWEST),
     )
@@ -163,7 +169,8 @@ def _of_rows(log: Episodes, space: Space) -> _Typical:
         if len(values) < _FEWEST:
             return None
         low, middle, high = np.quantile(values, [0.16, 0.5, 0.84])
-        return (middle, (high - low) / 2) if high > low else None
+        has_zeros = bool(np.mean(values == 0) > _MANY_ZEROS)
+        return Moments(middle, (high - low) / 2, has_zeros) if high > low else None
 
     seen = [
         (c.levels, x[~np.isnan(x)])
@@ -179,9 +186,13 @@ def _of_rows(log: Episodes, space: Space) -> _Typical:
 
 
 def _is_other_unit(first: Moments, second: Moments) -> bool:
-    """Most values of each lie outside the other's, and by more than patients usually differ. Skewed
-    values overlap even then, but their centre and spread grow by the same large factor."""
-    (small, narrow), (large, wide) = sorted((abs(each[0]), each[1]) for each in (first, second))
-    is_apart = abs(first[0] - second[0]) > 1.64 * (narrow + wide)
-    is_scaled = min(large / max(small, narrow), wide / narrow) > _OTHER_SCALE
-    return is_scaled or (is_apart and large > _OTHER_UNIT * small)
+    """Real hospitals' patients can differ a great deal, but a unit multiplies the spread along with
+    the centre. Skewed values overlap even then, so they need a larger factor. Amounts that are
+    often 0 differ most between hospitals, and need the largest."""
+    (small, narrow), (large, wide) = sorted((abs(e.centre), e.spread) for e in (first, second))
+    apart = abs(first.centre - second.centre) / (narrow + wide)
+    if apart > _FAR_APART:  # As temperatures are, whose units also differ by an offset.
+        return large > np.sqrt(_OTHER_UNIT) * small
+    is_multiple = large > _OTHER_UNIT * small and (wide / narrow) ** 2 * small > large
+    least = _OTHER_SCALE ** (1 + (first.has_zeros or second.has_zeros))
+    return (apart > 1.64 and is_multiple) or min(large / max(small, narrow), wide / narrow) > least
