@@ -199,11 +199,13 @@ class Scoring:
     def _on_the_unseen(self) -> dict[str, float]:
         if (unseen := self.task.unseen) is None:
             return {}
+        held_out = fixed([unseen.derive(target_nuisances)], self.candidate.policy_on(self.cohorts))
+        # Also where practice is kept, or its zeros would crowd out the scores in a mean.
+        if not held_out.basis:
+            return dict.fromkeys(_UNSEEN, np.nan)
         if self.keeps_practice:
             return dict.fromkeys(_UNSEEN, 0.0)
-        held_out = fixed([unseen.derive(target_nuisances)], self.candidate.policy_on(self.cohorts))
-        gain = held_out.gain(held_out.basis).interval() if held_out.basis else [float("nan")] * 3
-        return dict(zip(_UNSEEN, gain, strict=True))
+        return dict(zip(_UNSEEN, held_out.gain(held_out.basis).interval(), strict=True))
 
     def _on_the_simulator(self) -> dict[str, Any]:
         truth, fit, evaluation = self.task.truth, self.fit, self.evaluation

@@ -238,6 +238,15 @@ def test_kept_patients_learn_and_the_others_score():
     assert 0.4 < scores["unseen_low"] < 0.5 < scores["unseen_high"] < 0.6
 
 
+@pytest.mark.parametrize("others", [10, 300])
+def test_kept_practice_is_scored_only_where_advice_could_have_been(others):
+    """Otherwise a mean over sites would be mostly its zeros."""
+    skilled = trial(0, 300 + others, lambda x: 2 * x[:, 0], lean=1.5)
+    scores = judged(logs_of(skilled, keep=300), cfpt.methods.Select(candidates=["constant"])).scores
+    assert scores["selected"] == "practice"
+    np.testing.assert_equal(scores["unseen_gain"], np.nan if others == 10 else 0)
+
+
 def test_no_gain_is_expected_where_an_unused_column_may_explain_it():
     table = trial(0, 4000).rename(columns={"x0": "frailty"})
     leaves = np.random.default_rng(1).random(4000) < 0.75
