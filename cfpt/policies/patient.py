@@ -13,7 +13,6 @@ from cfpt.data.encodings import carried
 from cfpt.data.labels import canonical
 from cfpt.errors import InputError
 from cfpt.policies.base import Policy, Seen
-from cfpt.policies.encoded import EncodedPolicy
 from cfpt.policies.matching import (
     action_of,
     features_as_readings,
@@ -22,8 +21,8 @@ from cfpt.policies.matching import (
     position,
     readings_of,
 )
-from cfpt.policies.restricted import unrestricted, within
-from cfpt.policies.support import Support, is_far
+from cfpt.policies.restricted import within
+from cfpt.policies.support import Support, is_far, lacking
 
 # A state's label, or its features or readings as {name: value} or in their order.
 StateLabel = str | float | Mapping[str, Any] | Sequence[Any]
@@ -153,10 +152,8 @@ class Patient:
                 )
         known = carried(earlier, row)
         state = space.states_of(known[None])
-        encoding = space.encoding if isinstance(unrestricted(self._policy), EncodedPolicy) else None
-        used = known[None, encoding.columns] if encoding else known[None]
-        if used.size and np.isnan(used).all():
-            flags["state"] = "No reading that the policy uses is known."
+        if reasons := lacking(self._policy, self._support, known[None]):
+            flags["state"] = next(iter(reasons))
         return _Moment(row[None] if self._policy.takes_readings else state, known, flags, row)
 
     def _discrete_moment(self, given: StateLabel, earlier: Known) -> _Moment:

@@ -5,20 +5,21 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from cfpt.data import Reading, Space
 from cfpt.data.encodings import Rows
+from cfpt.data.units import FEWEST, Moments, is_other_unit, moments_of
 from cfpt.errors import InputError
 from cfpt.policies.base import Policy
 from cfpt.policies.matching import bare, readings_of
 from cfpt.policies.patient import OutsideDataWarning, Patient
 from cfpt.policies.practice import CurrentPractice
 from cfpt.policies.restricted import within
-from cfpt.policies.support import Support, is_far
+from cfpt.policies.support import Support, is_far, lacking
 
 _AT_ONCE = 20_000  # Rows: a budget of memory.
-_FEWEST = 10  # Rows, to say what is typical of a table.
+_STRAYS = 0.03  # More of a table than this lies outside the logs only if its patients do.
 
 
 def predictions(policy: Policy, space: Space, support: Support, table: pd.DataFrame) -> pd.Series:
@@ -52,7 +53,7 @@ def _from_readings(policy: Policy, space: Space, support: Support, table: pd.Dat
     rows = np.column_stack([_numbers(table.iloc[:, k], each) for k, each in enumerate(readings)])
     if isinstance(policy, CurrentPractice):
         return [None] * len(rows)
-    is_outside, actions = _outside(rows, readings, support), list[str]()
+    is_outside, actions = _outside(policy, rows, readings, support), list[str]()
     for part in np.split(rows, range(_AT_ONCE, len(rows), _AT_ONCE)):
         seen = part if policy.takes_readings else space.states_of(part)
         chances = policy.act(policy.begin(seen), seen)
@@ -84,24 +85,39 @@ def _numbers(cells: pd.Series, reading: Reading) -> np.ndarray:
 
 
 def _outside(
-    rows: Rows, readings: Sequence[Reading], support: Support
+    policy: Policy, rows: Rows, readings: Sequence[Reading], support: Support
 ) -> Bool[np.ndarray, " rows"]:
-    """In a table that is in other units, even the rows that happen to fit the logs are wrong."""
-    is_outside = np.isnan(rows).all(axis=1)
-    if is_outside.any():
-        _warn(is_outside.sum(), "No reading is known.")
-    columns = zip(readings, rows.T, support.ranges, support.seen or support.ranges, strict=False)
-    for reading, values, usual, seen in (each for each in columns if not each[0].levels):
-        known = values[~np.isnan(values)]
-        if seen and len(known) >= _FEWEST and is_far(middle := np.median(known), seen):
-            raise InputError(
-                f"{reading.name} is about {middle:.3g} in this table, and was {seen[0]:.3g} to "
-                f"{seen[1]:.3g} in the logs. Give it in their units."
-            )
+    is_outside = np.zeros(len(rows), bool)
+    for reason, patients in lacking(policy, support, rows).items():
+        if (new := patients & ~is_outside).any():
+            _warn(new.sum(), reason)
+        is_outside |= patients
+    seen, moments = support.seen or support.ranges, support.moments or [None] * len(readings)
+    columns = zip(readings, rows.T, support.ranges, seen, moments, strict=False)
+    for reading, values, usual, ends, typical in (each for each in columns if not each[0].levels):
+        if ends:
+            _check_unit(reading.name, values[~np.isnan(values)], ends, typical)
         if (far := is_far(values, usual)).any():
             _warn(far.sum(), f"{reading.name} is far outside the logged values. Check its units.")
         is_outside |= far
     return is_outside
+
+
+def _check_unit(
+    name: str, values: Float[np.ndarray, " known"], ends: tuple[float, float], logs: Moments | None
+) -> None:
+    """In a table that is in other units, even the rows that happen to fit the logs are wrong.
+    Skewed values overlap the logs' in any unit. A subgroup of like patients stays within them."""
+    if len(values) < FEWEST:
+        return
+    middle, own = np.median(values), moments_of(values)
+    strays = is_far(values, ends).sum() > max(_STRAYS * len(values), 1)
+    if is_far(middle, ends) or (strays and own and logs and is_other_unit(own, logs)):
+        was = f"about {logs.centre:.3g}" if logs else f"{ends[0]:.3g} to {ends[1]:.3g}"
+        raise InputError(
+            f"{name} is about {middle:.3g} in this table, and was {was} in the logs. "
+            "Give it in their units."
+        )
 
 
 def _from_states(policy: Policy, space: Space, support: Support, table: pd.DataFrame) -> list:

@@ -1,10 +1,11 @@
 """A list of if-then rows, as a policy. The first row that fits a patient decides."""
 
+from collections.abc import Collection
 from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from cfpt.data import Episodes, Space
 from cfpt.data.conditions import Group, both, members
@@ -46,6 +47,23 @@ class RulePolicy(Policy):
         """All 0 where no row fits."""
         chances = [*(row.chances for row in self.rows), np.zeros(self.space.n_actions)]
         return np.array(chances)[self.row_of(known)]
+
+    def hinges_on(
+        self, column: int, known: Rows, unknown: Collection[int]
+    ) -> Bool[np.ndarray, " patients"]:
+        """Where that reading is missing, and a row that asks for it could have given other advice.
+        Missing readings among the `unknown` columns may have any value."""
+        is_gap, decided, advice = np.isnan(known), self.row_of(known), self.advice(known)
+        hinges = np.zeros(len(known), bool)
+        for place, row in enumerate(self.rows):
+            if any(each.column == column for each in row.group):
+                may_fit = [
+                    each.holds(known) | is_gap[:, each.column] & (each.column in unknown)
+                    for each in row.group
+                ]
+                differs = (advice != row.chances).any(axis=1)
+                hinges |= np.all(may_fit, axis=0) & (place < decided) & differs
+        return hinges & is_gap[:, column]
 
     def steps_in(self, log: Episodes) -> Int[np.ndarray, "rows actions"]:
         """The logged steps that each row decides, by the action that was taken."""

@@ -101,18 +101,10 @@ def load_policy(path: PathLike) -> SavedPolicy:
     """
     header, arrays = load_archive(path, FORMAT, VERSION)
     try:
-        stored = header.get("support", {"ranges": (), "visits": ()})
-        ranges, seen = (
-            tuple(e and tuple(e) for e in stored.get(key, ())) for key in ("ranges", "seen")
-        )
         kind, space = _KINDS[header["kind"]], space_from_json(header["space"])
         policy = (
             kind.from_arrays(space, **arrays) if hasattr(kind, "from_arrays") else kind(**arrays)
         )
-        return SavedPolicy(
-            policy,
-            space,
-            Support(ranges, tuple(stored["visits"]), tuple(stored.get("logs", ())), seen),
-        )
+        return SavedPolicy(policy, space, Support.from_json(header.get("support", {})))
     except (LookupError, TypeError, ValueError, AttributeError):
         raise InputError(f"{path} lacks part of a policy. Save it again.") from None

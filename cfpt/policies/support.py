@@ -5,9 +5,16 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.digests import log_digest
+from cfpt.data.encodings import Rows
+from cfpt.data.units import Moments, moments_of
+from cfpt.policies.base import Policy
+from cfpt.policies.encoded import EncodedPolicy
+from cfpt.policies.restricted import unrestricted
+from cfpt.policies.rules import RulePolicy
 
 _QUANTILES = 0.001, 0.1, 0.9, 0.999
 
@@ -21,11 +28,38 @@ class Support:
     visits: tuple[int, ...] = ()  # Logged steps from each state, in discrete logs.
     logs: tuple[str, ...] = ()  # Their digests, to notice a policy being scored on its own data.
     seen: tuple[tuple[float, float] | None, ...] = ()  # As `ranges`, before they were extended.
+    moments: tuple[Moments | None, ...] = ()  # Of each reading.
+    complete: tuple[int, ...] = ()  # The readings that every logged patient had on admission.
+
+    @staticmethod
+    def from_json(stored: dict[str, list]) -> "Support":
+        ranges, seen = (
+            tuple(each and tuple(each) for each in stored.get(key, ()))
+            for key in ("ranges", "seen")
+        )
+        moments = tuple(each and Moments(*each) for each in stored.get("moments", ()))
+        visits, logs, complete = (tuple(stored.get(k, ())) for k in ("visits", "logs", "complete"))
+        return Support(ranges, visits, logs, seen, moments, complete)
 
 
 def is_far(value: Any, ends: tuple[float, float] | None) -> Any:
     """For one value or many. A gap is not."""
     return (value < ends[0]) | (value > ends[1]) if ends else np.zeros(np.shape(value), bool)
+
+
+def lacking(
+    policy: Policy, support: Support, known: Rows
+) -> dict[str, Bool[np.ndarray, " patients"]]:
+    """The patients about whom too little is known, by the reason in words."""
+    policy, is_gap = unrestricted(policy), np.isnan(known)
+    encoding = policy.space.encoding if isinstance(policy, EncodedPolicy) else None
+    used = is_gap[:, encoding.columns] if encoding else is_gap
+    found = {"No reading that the policy uses is known.": used.all(axis=1) & (used.shape[1] > 0)}
+    if isinstance(policy, RulePolicy):  # It would fall through to a row meant for other patients.
+        for place in support.complete:
+            reason = f"The advice depends on {policy.space.columns[place].name}, which is missing."
+            found[reason] = policy.hinges_on(place, known, support.complete)
+    return {reason: patients for reason, patients in found.items() if patients.any()}
 
 
 def support_of(cohorts: Cohorts) -> Support:
@@ -34,8 +68,10 @@ def support_of(cohorts: Cohorts) -> Support:
     if space.readings is None:
         steps = cohorts.source_counts.pair_counts(space) + cohorts.target.action_counts(space)
         return Support(visits=tuple(steps.sum(axis=1).tolist()), logs=digests)
-    rows = [log.readings for log in logs if isinstance(log, Episodes) and log.readings is not None]
-    columns = [own[~np.isnan(own)] for own in np.vstack(rows).T]
+    raw = [log for log in logs if isinstance(log, Episodes) and log.readings is not None]
+    columns = [own[~np.isnan(own)] for own in np.vstack([space.rows_of(log) for log in raw]).T]
+    admitted = np.vstack([space.rows_of(log)[log.bounds[:-1]] for log in raw])
+    complete = tuple(np.flatnonzero(~np.isnan(admitted).any(axis=0)).tolist())
     # The last thousandth is left out, or one mistyped value would excuse the next.
     marks = [[np.quantile(own, _QUANTILES)] if len(own) else [] for own in columns]
     for summary in cohorts.summaries:
@@ -45,7 +81,7 @@ def support_of(cohorts: Cohorts) -> Support:
                 marks[place].append(np.array(list(map(normal.inv_cdf, _QUANTILES))))
     ranges = tuple(_spanning([_extended(*each) for each in own]) for own in marks)
     seen = tuple(_spanning([(each[0], each[-1]) for each in own]) for own in marks)
-    return Support(ranges=ranges, logs=digests, seen=seen)
+    return Support(ranges, (), digests, seen, tuple(map(moments_of, columns)), complete)
 
 
 def _extended(lowest: float, low: float, high: float, highest: float) -> tuple[float, float]:

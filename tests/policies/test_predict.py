@@ -45,3 +45,31 @@ def test_states_by_their_ids():
     site = {"transitions": moves, "rewards": [[0, 1], [0, 0]], "initial": [1, 0]}
     policy = cfpt.fit(cfpt.Tabular(target=site, horizon=2), "scratch").policy
     assert policy.predict(pd.DataFrame({"state": [0, 1, 0]})).tolist() == ["1", None, "1"]
+
+
+def rule_on(table, tmp_path):
+    """Through its file, which must keep what the logs support."""
+    judged(logs_of(table), "rule").policy.save(tmp_path / "rule.npz")
+    return cfpt.load_policy(tmp_path / "rule.npz")
+
+
+@pytest.mark.parametrize("factor", [10, 0.1])
+def test_a_skewed_column_in_other_units_is_refused_and_a_subgroup_is_not(factor, tmp_path):
+    table = trial(0, 1500, lambda x: np.sign(x[:, 0])).assign(x0=lambda t: 8 * np.exp(t["x0"]))
+    policy, new = rule_on(table, tmp_path), trial(1, 500).assign(x0=lambda t: 8 * np.exp(t["x0"]))
+    with pytest.raises(cfpt.InputError, match=r"x0 is about .* Give it in their units"):
+        policy.predict(new.assign(x0=factor * new["x0"]))
+    assert policy.predict(new.nlargest(50, "x0")).mode()[0] == "drug"
+    assert policy.predict(new.nsmallest(50, "x0")).mode()[0] == "wait"
+
+
+def test_a_rule_has_no_advice_without_a_reading_that_decides_it(tmp_path):
+    table = trial(0, 1500, lambda x: np.sign(x[:, 0]))
+    policy = rule_on(table, tmp_path)
+    new = pd.DataFrame({"x0": [np.nan, 1, -1], "x1": [0, np.nan, np.nan], "x2": 0})
+    with pytest.warns(cfpt.OutsideDataWarning, match="depends on x0"):
+        assert policy.predict(new).tolist() == [None, "drug", "wait"]
+        assert [policy.recommend(row) for _, row in new.iterrows()] == [None, "drug", "wait"]
+    # Where the logs had such patients, the rule was learned for them too.
+    table.loc[::10, "x0"] = np.nan
+    assert rule_on(table, tmp_path).predict(new).notna().all()

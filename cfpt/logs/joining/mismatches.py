@@ -8,20 +8,13 @@ import numpy as np
 from cfpt.data import Counts, Episodes, Space
 from cfpt.data.aim import Aim
 from cfpt.data.sites import SiteSummary
+from cfpt.data.units import FEWEST, Moments, is_other_unit, moments_of
 from cfpt.errors import InputError
 from cfpt.logs.columns.names import listed, plain
 from cfpt.logs.joining.vocabulary import Log
 
-_FEWEST, _FEWEST_AT_A_SITE = 10, 30  # Patients, to say what is typical of them.
-# A unit changes a measurement, an outcome's spread and a dose by more than these factors.
-_OTHER_UNIT, _OTHER_SCALE, _OTHER_OUTCOME, _OTHER_DOSE = 2, 4, 6, 10
-_FAR_APART, _MANY_ZEROS = 5, 0.05
-
-
-class Moments(NamedTuple):
-    centre: float
-    spread: float
-    has_zeros: bool = False
+_FEWEST_AT_A_SITE = 30  # Patients, to say what is typical of them.
+_OTHER_OUTCOME, _OTHER_DOSE = 6, 10  # A unit changes an outcome's spread and a dose by more.
 
 
 class _Typical(NamedTuple):
@@ -115,7 +108,7 @@ def _check_decisions(source: Log, target: Log) -> None:
         return
     is_several = source.has_several_decisions
     if is_several != target.has_several_decisions and (
-        target.n_episodes >= _FEWEST or not is_several
+        target.n_episodes >= FEWEST or not is_several
     ):
         one, several = (target, source) if is_several else (source, target)
         raise InputError(
@@ -138,7 +131,7 @@ def _check_doses(source: Log, target: Log) -> None:
 def _check_columns(theirs: _Typical, ours: _Typical, space: Space, names: tuple[str, str]) -> None:
     for place, column in enumerate(space.columns[: len(theirs.moments)]):
         first, second = theirs.moments[place], ours.moments[place]
-        if first and second and _is_other_unit(first, second):
+        if first and second and is_other_unit(first, second):
             raise InputError(
                 f"{column.name} is about {first.centre:.3g} in {names[0]} and "
                 f"{second.centre:.3g} in {names[1]}. Check its units. Give it in one unit, or "
@@ -158,41 +151,19 @@ def _of_summary(site: SiteSummary) -> _Typical:
     return _Typical(
         [Moments(each.mean, each.spread) if each.spread else None for each in site.columns],
         [list(each.shares) for each in site.columns],
-        site.deviation * (site.evidence.patients >= _FEWEST),
+        site.deviation * (site.evidence.patients >= FEWEST),
     )
 
 
 def _of_rows(log: Episodes, space: Space) -> _Typical:
-    """By medians, which a few mistyped values do not move."""
-
-    def moments(values: np.ndarray) -> Moments | None:
-        if len(values) < _FEWEST:
-            return None
-        low, middle, high = np.quantile(values, [0.16, 0.5, 0.84])
-        has_zeros = bool(np.mean(values == 0) > _MANY_ZEROS)
-        return Moments(middle, (high - low) / 2, has_zeros) if high > low else None
-
     seen = [
         (c.levels, x[~np.isnan(x)])
         for c, x in zip(space.columns, space.rows_of(log).T, strict=True)
     ]
     known = log.returns[~log.followed(space).lost]
     return _Typical(
-        [None if levels else moments(own) for levels, own in seen],
+        [None if levels else moments_of(own) for levels, own in seen],
         [[levels[int(k)] for k in np.unique(own)] if levels else [] for levels, own in seen],
-        known.std() if len(known) >= _FEWEST else 0,
+        known.std() if len(known) >= FEWEST else 0,
         np.abs(known - np.median(known)).mean() if len(known) else np.nan,
     )
-
-
-def _is_other_unit(first: Moments, second: Moments) -> bool:
-    """Real hospitals' patients can differ a great deal, but a unit multiplies the spread along with
-    the centre. Skewed values overlap even then, so they need a larger factor. Amounts that are
-    often 0 differ most between hospitals, and need the largest."""
-    (small, narrow), (large, wide) = sorted((abs(e.centre), e.spread) for e in (first, second))
-    apart = abs(first.centre - second.centre) / (narrow + wide)
-    if apart > _FAR_APART:  # As temperatures are, whose units also differ by an offset.
-        return large > np.sqrt(_OTHER_UNIT) * small
-    is_multiple = large > _OTHER_UNIT * small and (wide / narrow) ** 2 * small > large
-    least = _OTHER_SCALE ** (1 + (first.has_zeros or second.has_zeros))
-    return (apart > 1.64 and is_multiple) or min(large / max(small, narrow), wide / narrow) > least
