@@ -7,8 +7,9 @@ A false gain is a verdict of `gain` for a policy that is no better than the targ
 
 import sys
 import time
+from itertools import product
 
-import pandas as pd
+from pool import rows_of
 
 import cfpt
 
@@ -34,12 +35,8 @@ def measured(task: cfpt.Environment, seed: int) -> dict:
 
 if __name__ == "__main__":
     first, count, worlds = int(sys.argv[1]), int(sys.argv[2]), sys.argv[3:] or WORLDS
-    rows = []
-    for task in (task for task in cfpt.benchmark_tasks().values() if task.world in worlds):
-        for seed in range(first, first + count):
-            rows.append(measured(task, seed))
-            print(*rows[-1].values(), file=sys.stderr, flush=True)
-    table = pd.DataFrame(rows)
+    tasks = [task for task in cfpt.benchmark_tasks().values() if task.world in worlds]
+    table = rows_of(measured, product(tasks, range(first, first + count)))
     figures = table.drop(columns=["clinicians", "seed", "selected"]).set_index("world")
     print(figures.groupby("world", sort=False).mean().round(3).to_string())
     print(f"\nAll {len(table)} logs\n{figures.mean().round(3).to_string()}\n")
