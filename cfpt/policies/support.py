@@ -56,7 +56,7 @@ def lacking(
     used = is_gap[:, encoding.columns] if encoding else is_gap
     found = {"No reading that the policy uses is known.": used.all(axis=1) & (used.shape[1] > 0)}
     if isinstance(policy, RulePolicy):  # It would fall through to a row meant for other patients.
-        for place in support.complete:
+        for place in (place for place in support.complete if is_gap[:, place].any()):
             reason = f"The advice depends on {policy.space.columns[place].name}, which is missing."
             found[reason] = policy.hinges_on(place, known, support.complete)
     return {reason: patients for reason, patients in found.items() if patients.any()}
@@ -69,8 +69,9 @@ def support_of(cohorts: Cohorts) -> Support:
         steps = cohorts.source_counts.pair_counts(space) + cohorts.target.action_counts(space)
         return Support(visits=tuple(steps.sum(axis=1).tolist()), logs=digests)
     raw = [log for log in logs if isinstance(log, Episodes) and log.readings is not None]
-    columns = [own[~np.isnan(own)] for own in np.vstack([space.rows_of(log) for log in raw]).T]
-    admitted = np.vstack([space.rows_of(log)[log.bounds[:-1]] for log in raw])
+    rows = [space.rows_of(log) for log in raw]
+    columns = [own[~np.isnan(own)] for own in np.vstack(rows).T]
+    admitted = np.vstack([own[log.bounds[:-1]] for own, log in zip(rows, raw, strict=True)])
     complete = tuple(np.flatnonzero(~np.isnan(admitted).any(axis=0)).tolist())
     # The last thousandth is left out, or one mistyped value would excuse the next.
     marks = [[np.quantile(own, _QUANTILES)] if len(own) else [] for own in columns]
