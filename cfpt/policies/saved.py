@@ -105,6 +105,7 @@ def load_policy(path: PathLike) -> SavedPolicy:
         policy = (
             kind.from_arrays(space, **arrays) if hasattr(kind, "from_arrays") else kind(**arrays)
         )
-        return SavedPolicy(policy, space, Support.from_json(header.get("support", {})))
+        support = Support.from_json(header["support"]) if "support" in header else Support()
+        return SavedPolicy(policy, space, support)
     except (LookupError, TypeError, ValueError, AttributeError):
         raise InputError(f"{path} lacks part of a policy. Save it again.") from None

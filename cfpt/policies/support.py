@@ -33,13 +33,14 @@ class Support:
 
     @staticmethod
     def from_json(stored: dict[str, list]) -> "Support":
+        """Later versions added every key but `ranges` and `visits`."""
         ranges, seen = (
-            tuple(each and tuple(each) for each in stored.get(key, ()))
-            for key in ("ranges", "seen")
+            tuple(each and tuple(each) for each in own)
+            for own in (stored["ranges"], stored.get("seen", ()))
         )
         moments = tuple(each and Moments(*each) for each in stored.get("moments", ()))
-        visits, logs, complete = (tuple(stored.get(k, ())) for k in ("visits", "logs", "complete"))
-        return Support(ranges, visits, logs, seen, moments, complete)
+        logs, complete = (tuple(stored.get(key, ())) for key in ("logs", "complete"))
+        return Support(ranges, tuple(stored["visits"]), logs, seen, moments, complete)
 
 
 def is_far(value: Any, ends: tuple[float, float] | None) -> Any:

@@ -58,6 +58,16 @@ def test_newer_wrong_and_pickled_files_are_refused(tmp_path):
             cfpt.load_policy(path)
 
 
+def test_a_policy_without_its_visits_is_refused(tmp_path):
+    cfpt.load_policy(V1 / "belief.npz").save(path := tmp_path / "policy.npz")
+    arrays = dict(np.load(path))
+    header = json.loads(arrays["header"].tobytes())
+    del header["support"]["visits"]
+    np.savez(path, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+    with pytest.raises(cfpt.InputError, match="lacks part of a policy"):
+        cfpt.load_policy(path)
+
+
 def test_formulas_stay_text():
     cells = ["=A1", "+1+1", "-2+3", "@x", "-1", "-0.5", "a=b", -3]
     assert list(map(as_text, cells)) == ["'=A1", "'+1+1", "'-2+3", "'@x", "-1", "-0.5", "a=b", -3]
