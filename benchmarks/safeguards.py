@@ -76,6 +76,7 @@ SAFEGUARDS = {
     "doubly_robust/sound_sources.py": [
         ("if log.unused else []", "if False else []", "a_confounded_source"),
         (" + _by_lacking(cohorts, log)", "", "without_the_target_s_confounder"),
+        ("found) if found else None", "found) if False else None", "lends_nothing_to_a_table"),
     ],
     "doubly_robust/unrecorded.py": [
         ("~(is_stale & is_followed)", "~is_stale", "a_later_blank"),

@@ -59,6 +59,11 @@ class Cohorts(Deriving):
         """Whether the source has any episodes or counts."""
         return len(self.source.state) > 0
 
+    @property
+    def why_dropped(self) -> str:
+        """Why sources that were given lend nothing, if any do not."""
+        return " ".join(str(each) for each in self.cautions if each.name == "source")
+
     def source_episodes(self, needed_by: str) -> Episodes:
         if not isinstance(self.source, Episodes):
             raise InputError(

@@ -32,7 +32,21 @@ def with_sound_sources(cohorts: Cohorts) -> Cohorts:
     # The target's own check of history may have covered the source, or allowed for what it hides.
     is_covered = joins_source(cohorts) or needs_hidden_states(cohorts)
     found = failures(cohorts, log, with_history=not is_covered) + _by_lacking(cohorts, log)
-    log = without_doubted(cohorts, log)
+    return _without(cohorts, without_doubted(cohorts, log), found)
+
+
+def without_confounded_sites(cohorts: Cohorts) -> Cohorts | None:
+    """Only the checks that name a column, for methods that must also run under a hidden class, as
+    in the paper. None if every site passes."""
+    log = cohorts.source
+    if not isinstance(log, Episodes) or not len(log):
+        return None
+    alike = replace(cohorts, seed=0)  # Every seed gets the same sources.
+    found = failures(alike, log, with_history=False) + _by_lacking(alike, log)
+    return _without(cohorts, log, found) if found else None
+
+
+def _without(cohorts: Cohorts, log: Episodes, found: list[Failure]) -> Cohorts:
     if not found:
         return cohorts if log is cohorts.source else replace(cohorts, source=log)
     kept = np.flatnonzero(~np.any([episodes for episodes, _ in found], axis=0))

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from pydantic import Field
 
 from cfpt.data import Cohorts
+from cfpt.doubly_robust.sound_sources import without_confounded_sites
 from cfpt.methods.extras import Extras
 from cfpt.policies.base import Policy
 from cfpt.policies.guideline import guideline_table
@@ -118,7 +119,7 @@ class Method(Settings):
 
     def usable(self, cohorts: Cohorts) -> Cohorts:
         """The part of the logs to fit and score on."""
-        return cohorts
+        return cohorts.derive(without_confounded_sites) or cohorts
 
     def settled(self, cohorts: Cohorts) -> "Method":
         """With any setting that depends on the logs decided, before it is fitted on their parts."""

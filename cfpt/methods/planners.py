@@ -14,7 +14,8 @@ from cfpt.policies.tabular import TabularPolicy
 def require_source(cohorts: Cohorts) -> None:
     if not cohorts.has_source:
         raise InputError(
-            "This baseline learns from a source hospital, and there is no source. Give one, or "
+            cohorts.why_dropped
+            or "This baseline learns from a source hospital, and there is no source. Give one, or "
             "choose a baseline that runs on one log: select, constant, rule, regression, latent, "
             "pessimistic, spibb, bcq, cql, scratch, bc or bc_greedy."
         )

@@ -82,13 +82,12 @@ class Select(Method):
 
     def check(self, cohorts: Cohorts) -> None:
         if len(cohorts.target) < FEWEST_EPISODES and not sources_of(cohorts):
-            dropped = "".join(f" {each}" for each in cohorts.cautions if each.name == "source")
             raise InputError(
                 f"choosing from the logs needs {FEWEST_EPISODES} target episodes or more, "
-                f"and there are {len(cohorts.target)}."
+                f"and there are {len(cohorts.target)}. "
                 + (
-                    dropped
-                    or " Give another hospital's log or a new summary as the source, or choose a "
+                    cohorts.why_dropped
+                    or "Give another hospital's log or a new summary as the source, or choose a "
                     "method yourself."
                 )
             )

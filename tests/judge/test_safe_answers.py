@@ -281,6 +281,20 @@ def test_a_confounded_source_lends_nothing(tmp_path):
     assert not (tmp_path / "summary.npz").exists()
 
 
+@pytest.mark.parametrize("method", ["pooled", "cfpt"])
+def test_a_confounded_site_lends_nothing_to_a_table(method):
+    def fitted(source):
+        target = {"path": trial(9, 60).drop(columns="x0").assign(site="ours"), "site": "ours"}
+        columns = {"episode": False, "state": ["x1", "x2"], "site": "site"}
+        return judged(cfpt.Logs(target=target, source=source, columns=columns), method)
+
+    result = fitted(confounded_sites({2}))
+    assert set(result.cohorts.source.site) == {"h0", "h1", "h3"}
+    assert any("h2 can lend nothing" in e and "frail" in e for e in result.report["explanation"])
+    with pytest.raises(cfpt.InputError, match="predict the action: frail"):
+        fitted(confounded_sites({0, 1, 2, 3}))
+
+
 def test_a_table_in_other_units_is_refused():
     table = trial(0, 400, lambda x: np.sign(x[:, 0])).assign(x0=lambda t: 75 + 12 * t["x0"])
     policy = judged(logs_of(table), "rule").policy
