@@ -260,19 +260,17 @@ def confounded_sites(bad):
     return pd.concat(parts).rename(columns={"x0": "frail"})
 
 
+def beside_confounded(bad):
+    target = {"path": trial(9, 60).drop(columns="x0").assign(site="ours"), "site": "ours"}
+    columns = {"episode": False, "state": ["x1", "x2"], "site": "site"}
+    return cfpt.Logs(target=target, source=confounded_sites(bad), columns=columns)
+
+
 def test_a_confounded_source_lends_nothing(tmp_path):
-    target = trial(9, 60).drop(columns="x0").assign(site="ours")
-
-    def fitted(source):
-        columns = {"episode": False, "state": ["x1", "x2"], "site": "site"}
-        return judged(
-            cfpt.Logs(target={"path": target, "site": "ours"}, source=source, columns=columns)
-        )
-
-    result = fitted(confounded_sites({2}))
+    result = judged(beside_confounded({2}))
     assert [site["name"] for site in result.report["borrowing"]["sites"]] == ["h0", "h1", "h3"]
     assert any("h2 can lend nothing" in e and "frail" in e for e in result.report["explanation"])
-    assert fitted(confounded_sites({0, 1, 2, 3})).report["borrowing"] is None
+    assert judged(beside_confounded({0, 1, 2, 3})).report["borrowing"] is None
     env = cfpt.Logs(
         source=confounded_sites({1, 2}), columns={"episode": False, "state": ["x1", "x2"]}
     )
@@ -283,16 +281,11 @@ def test_a_confounded_source_lends_nothing(tmp_path):
 
 @pytest.mark.parametrize("method", ["pooled", "cfpt"])
 def test_a_confounded_site_lends_nothing_to_a_table(method):
-    def fitted(source):
-        target = {"path": trial(9, 60).drop(columns="x0").assign(site="ours"), "site": "ours"}
-        columns = {"episode": False, "state": ["x1", "x2"], "site": "site"}
-        return judged(cfpt.Logs(target=target, source=source, columns=columns), method)
-
-    result = fitted(confounded_sites({2}))
+    result = judged(beside_confounded({2}), method)
     assert set(result.cohorts.source.site) == {"h0", "h1", "h3"}
     assert any("h2 can lend nothing" in e and "frail" in e for e in result.report["explanation"])
     with pytest.raises(cfpt.InputError, match="predict the action: frail"):
-        fitted(confounded_sites({0, 1, 2, 3}))
+        judged(beside_confounded({0, 1, 2, 3}), method)
 
 
 def test_a_table_in_other_units_is_refused():

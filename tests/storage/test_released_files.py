@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cfpt
-from cfpt.storage.files import as_text, save_archive
+from cfpt.storage.files import as_text, load_archive, save_archive
 
 V1 = Path(__file__).parents[1] / "stored" / "v1"
 
@@ -60,10 +60,9 @@ def test_newer_wrong_and_pickled_files_are_refused(tmp_path):
 
 def test_a_policy_without_its_visits_is_refused(tmp_path):
     cfpt.load_policy(V1 / "belief.npz").save(path := tmp_path / "policy.npz")
-    arrays = dict(np.load(path))
-    header = json.loads(arrays["header"].tobytes())
+    header, arrays = load_archive(path, "cfpt policy", 99)
     del header["support"]["visits"]
-    np.savez(path, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+    save_archive(path, "cfpt policy", header["version"], header, arrays)
     with pytest.raises(cfpt.InputError, match="lacks part of a policy"):
         cfpt.load_policy(path)
 
