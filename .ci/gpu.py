@@ -25,7 +25,7 @@ import numpy as np
 from jax.experimental import topologies
 
 import cfpt
-from cfpt.compiled import batching
+from cfpt.core.compiled import batching
 
 # NVIDIA's published figures for the H100 SXM, under the names that XLA gives them.
 H100 = {

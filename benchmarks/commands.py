@@ -28,7 +28,7 @@ import psutil
 from timing import best_times
 
 import cfpt
-from cfpt.compiled.batching import vmapping
+from cfpt.core.compiled.batching import vmapping
 
 GRID = [f"{key}=range(0,1.01,0.1)" for key in ("w", "eta", "lambda")]
 RELEASE = "9f0ddd7"

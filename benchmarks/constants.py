@@ -20,25 +20,25 @@ from cfpt.envs.worlds import World
 
 # A name that ends in ~ is a number near 1, whose distance from 1 is what changes.
 CHOICES = {
-    "doubly_robust.diagnostics": "FALSE_ALARMS",
-    "doubly_robust.nuisances": "_UNSHRUNK _FEWEST_STEPS",
-    "doubly_robust.held_out": "FEWEST_EFFECTIVE _AMPLE _LEAST_MEAN~ _MOST_UNMODELLED "
+    "clinic.doubly_robust.diagnostics": "FALSE_ALARMS",
+    "clinic.doubly_robust.nuisances": "_UNSHRUNK _FEWEST_STEPS",
+    "clinic.doubly_robust.held_out": "FEWEST_EFFECTIVE _AMPLE _LEAST_MEAN~ _MOST_UNMODELLED "
     "_SLIGHT_MISFIT",
-    "doubly_robust.hidden_states": "_MOST_DRIVEN",
-    "doubly_robust.history": "_FAINT _MOST_LEFT",
-    "doubly_robust.propensity": "SLIGHT",
-    "regressors.fitted_q": "_LAMBDA _LEAF _CLOSE~ FEW_STEPS",
-    "selection.select": "_MOSTLY~",
-    "regressors.action_values": "_CAUTION",
-    "regressors.decision_list": "_WORTHWHILE",
-    "regressors.record": "RARE",
-    "models.encoding": "_CUT_PRICE",
-    "models.encoding.clusters": "_NEARLY~",
-    "models.encoding.sample": "_OUTCOME_STRENGTH",
-    "models.hidden.columns": "_FEW_VALUES _COMMON _ECHO_AGREEMENT~ _CLEAR _SHARE_OF_BEST",
-    "models.hidden.emissions": "_MEAN_PRIOR _SHIFT_PRIOR _COVARIANCE_PRIOR _LEAST_VARIANCE",
-    "models.hidden.levels": "_VISITS_PER_BIN _VISITS_PER_STATE _WORTHWHILE",
-    "models.hidden.search": "_VISITS_PER_STATE",
+    "clinic.doubly_robust.hidden_states": "_MOST_DRIVEN",
+    "clinic.doubly_robust.history": "_FAINT _MOST_LEFT",
+    "clinic.doubly_robust.propensity": "SLIGHT",
+    "clinic.regressors.fitted_q": "_LAMBDA _LEAF _CLOSE~ FEW_STEPS",
+    "clinic.selection.select": "_MOSTLY~",
+    "clinic.regressors.action_values": "_CAUTION",
+    "clinic.regressors.decision_list": "_WORTHWHILE",
+    "clinic.regressors.record": "RARE",
+    "data.binning": "_CUT_PRICE",
+    "data.binning.clusters": "_NEARLY~",
+    "data.binning.sample": "_OUTCOME_STRENGTH",
+    "latent.hidden.columns": "_FEW_VALUES _COMMON _ECHO_AGREEMENT~ _CLEAR _SHARE_OF_BEST",
+    "latent.hidden.emissions": "_MEAN_PRIOR _SHIFT_PRIOR _COVARIANCE_PRIOR _LEAST_VARIANCE",
+    "latent.hidden.levels": "_VISITS_PER_BIN _VISITS_PER_STATE _WORTHWHILE",
+    "latent.hidden.search": "_VISITS_PER_STATE",
 }
 AS_WRITTEN = {
     (module, name): getattr(import_module(f"cfpt.{module}"), name.rstrip("~"))

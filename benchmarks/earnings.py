@@ -17,27 +17,27 @@ from pool import rows_of
 from smooth_worlds import Smooth
 
 import cfpt
+from cfpt.clinic.env.example import as_frame
+from cfpt.clinic.judge.candidates import MethodFits
+from cfpt.clinic.selection.select import parsed
 from cfpt.core.options import Planning
-from cfpt.data.encoded import encoded_space
-from cfpt.envs.example import as_frame
+from cfpt.data.binning import encoded, encoded_like
+from cfpt.data.binning.clusters import learn_clusters
+from cfpt.data.binning.cuts import learn_cuts
+from cfpt.data.binning.restating import encoded_space
+from cfpt.data.binning.sample import sample_of
 from cfpt.envs.worlds import World
 from cfpt.evaluation.truth import behavior_scores, true_scores
-from cfpt.judge.candidates import MethodFits
+from cfpt.latent.base import logs_of
+from cfpt.latent.classes.model import fit_classes
+from cfpt.latent.hidden.model import HiddenModel
+from cfpt.latent.hidden.search import ChainSearch
+from cfpt.latent.hidden.visits import Visits
+from cfpt.latent.method.tracking import tracking_policy
 from cfpt.methods import named
-from cfpt.methods.latent.tracking import tracking_policy
-from cfpt.models.base import logs_of
-from cfpt.models.classes.fitting import fit_classes
-from cfpt.models.encoding import encoded, encoded_like
-from cfpt.models.encoding.clusters import learn_clusters
-from cfpt.models.encoding.cuts import learn_cuts
-from cfpt.models.encoding.sample import sample_of
-from cfpt.models.hidden.model import HiddenModel
-from cfpt.models.hidden.search import ChainSearch
-from cfpt.models.hidden.visits import Visits
 from cfpt.policies.adapting import adapted
 from cfpt.policies.base import Policy
 from cfpt.policies.encoded import on_readings
-from cfpt.selection.select import parsed
 
 SMALL = {"source": {"episodes": 3000}, "target": {"episodes": 1000}}
 Scorer = Callable[[Policy | None], float]  # The true reward of a policy, or of practice.

@@ -19,7 +19,7 @@ import jax
 import numpy as np
 
 import cfpt
-from cfpt.compiled.batching import vmapping
+from cfpt.core.compiled.batching import vmapping
 
 METHODS = ("scratch", "pooled", "pessimistic", "spibb", "regpi", "cfpt", "adaptive", "latent")
 WIDTHS = (1, 4, 16, 64, 256)

@@ -19,12 +19,12 @@ from scipy.special import expit, softmax
 
 import cfpt
 from cfpt.data import TARGET, Cohorts, Episodes, Reading, Space, episodes_from_steps
+from cfpt.latent.hidden.columns import find_regimens, varying_columns
+from cfpt.latent.hidden.expectation import Expectation
+from cfpt.latent.hidden.fitting import maximise
+from cfpt.latent.hidden.profiles import blank_profiles, started
+from cfpt.latent.hidden.visits import Visits
 from cfpt.methods import Latent
-from cfpt.models.hidden.columns import find_regimens, varying_columns
-from cfpt.models.hidden.expectation import Expectation
-from cfpt.models.hidden.fitting import maximise
-from cfpt.models.hidden.profiles import blank_profiles, started
-from cfpt.models.hidden.visits import Visits
 
 
 def icu_table(

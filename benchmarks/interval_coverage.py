@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 import cfpt
-from cfpt.experiments.aggregates import Bootstrap, interquartile_mean, mean
-from cfpt.experiments.leaderboard import HARM, stratum_of
+from cfpt.runs.experiments.aggregates import Bootstrap, interquartile_mean, mean
+from cfpt.runs.experiments.leaderboard import HARM, stratum_of
 
 METHODS, TRIALS, RESAMPLES = ("pessimistic", "bc_greedy"), 1000, 1000
 QUICK = cfpt.Evaluation(estimators=(), draws=0, rollouts=0)

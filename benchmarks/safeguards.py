@@ -121,7 +121,7 @@ SAFEGUARDS = {
 
 
 def is_missed(copy: Path, file: str, safeguard: str, without: str, test: str) -> bool:
-    path = copy / "cfpt" / file
+    path = copy / "cfpt" / "clinic" / file
     source = path.read_text()
     if safeguard not in source:
         sys.exit(f"{file} no longer has: {safeguard}")

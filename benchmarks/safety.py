@@ -19,7 +19,7 @@ from pool import QUICK, rows_of, show, verdicts
 from scipy.special import expit
 
 import cfpt
-from cfpt.selection import repeats
+from cfpt.clinic.selection import repeats
 
 Rng = np.random.Generator
 ACTIONS = ["none", "drug", "other", "both"]

@@ -12,10 +12,9 @@ import numpy as np
 from timing import best_times
 
 import cfpt
-from cfpt.compiled import noise
-from cfpt.compiled.batching import run_batched
-from cfpt.compiled.widths import WIDTH
-from cfpt.core.options import Sampling
+from cfpt.core.compiled import noise
+from cfpt.core.compiled.batching import run_batched
+from cfpt.core.options import WIDTH, Sampling
 from cfpt.core.replay import PAST_LOG, SOURCE_FLAG, STATE_BITS, Replay, prepare
 from cfpt.core.rollouts import count_moves, resample
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 import cfpt
-from cfpt.logs.joining.twins import find_twins, summarises
+from cfpt.clinic.logs.joining.twins import find_twins, summarises
 
 SEEDS, SHARED = 30, 100
 SIZES = {"source": {"episodes": 4000}, "target": {"episodes": 1000}}

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from cfpt import methods as methods
     from cfpt.api import compare as compare
     from cfpt.api import fit as fit
+    from cfpt.clinic.env.logs import Logs as Logs
     from cfpt.data import Cohorts as Cohorts
     from cfpt.data import Episodes as Episodes
     from cfpt.data import Space as Space
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
     from cfpt.envs.garnet import Garnet as Garnet
     from cfpt.envs.gymnasium import Gymnasium as Gymnasium
     from cfpt.envs.icu_sepsis import IcuSepsis as IcuSepsis
-    from cfpt.envs.logs import Logs as Logs
     from cfpt.envs.sepsis import Sepsis as Sepsis
     from cfpt.envs.synthetic import Synthetic as Synthetic
     from cfpt.envs.tabular import Tabular as Tabular
@@ -50,7 +50,7 @@ _HOMES = {
     "Gymnasium": "envs.gymnasium",
     "IcuSepsis": "envs.icu_sepsis",
     "InputError": "errors",
-    "Logs": "envs.logs",
+    "Logs": "clinic.env.logs",
     "Method": "methods.base",
     "OutsideDataWarning": "policies.patient",
     "Result": "pipeline",

@@ -8,24 +8,24 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
+from cfpt.clinic.findings.schema import Findings
+from cfpt.clinic.judge.candidates import MethodFits
+from cfpt.clinic.judge.judgement import check_design
+from cfpt.clinic.selection.select import Select
 from cfpt.data import Cohorts, Episodes
+from cfpt.data.binning import encoded
 from cfpt.envs.base import Environment
 from cfpt.envs.task import Task
 from cfpt.errors import InputError
 from cfpt.evaluation.options import Estimator, Evaluation
+from cfpt.evaluation.published import tuned_weights
 from cfpt.evaluation.scoring import Scoring, parts_to_fit
-from cfpt.findings.schema import Findings
-from cfpt.judge.candidates import MethodFits
-from cfpt.judge.judgement import check_design
 from cfpt.methods.base import Fit, Job, Method, Weights
 from cfpt.methods.fitting import as_seen, fit_all
-from cfpt.models.encoding import encoded
 from cfpt.policies.practice import CurrentPractice
 from cfpt.policies.saved import SavedPolicy
 from cfpt.policies.table import policy_table, rule_table
 from cfpt.policies.tabular import TabularPolicy
-from cfpt.published import tuned_weights
-from cfpt.selection.select import Select
 
 LEADING_COLUMNS = (
     *("baseline", "seed", "p_diabetes", "n_target", "w", "eta", "lambda"),
@@ -77,7 +77,8 @@ class Result:
             return None
         from matplotlib import rc_context  # Slow to import.
 
-        from cfpt.report import document, figures, sections
+        from cfpt.clinic.report import sections
+        from cfpt.runs.pages import document, figures
 
         page, found = document.Document(), Findings.model_validate(self.report)
         with rc_context(figures.RC):

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import stdtrit
 
-from cfpt.evaluation.intervals import Interval
-from cfpt.randomness import stream
+from cfpt.data.claims import Interval
+from cfpt.data.sampling import stream
 
 Scores = Float[np.ndarray, "tasks seeds"]
 Runs = Float[np.ndarray, "*resamples runs"]

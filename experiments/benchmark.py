@@ -6,12 +6,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from cfpt.evaluation.intervals import Interval
-from cfpt.experiments import style
-from cfpt.experiments.leaderboard import CLINICIANS, HARM, Leaderboard
-from cfpt.experiments.page import Page
-from cfpt.experiments.settings import named
-from cfpt.report.figures import shortened
+from cfpt.data.claims import Interval
+from cfpt.runs.experiments.leaderboard import CLINICIANS, HARM, Leaderboard
+from cfpt.runs.experiments.settings import named
+from cfpt.runs.pages import style
+from cfpt.runs.pages.figures import shortened
+from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
 
 _GREY = "#B4B4B4"

@@ -1,8 +1,8 @@
 """The paper's table of the best weights per target, from a sweep's saved results."""
 
 from cfpt.errors import InputError
-from cfpt.experiments import sweep
-from cfpt.experiments.page import Page
+from cfpt.runs.experiments import sweep
+from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults, Results
 
 _HOW = (

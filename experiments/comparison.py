@@ -5,12 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from cfpt import published
-from cfpt.evaluation.intervals import Interval, across_seeds
-from cfpt.experiments import ranking, style
-from cfpt.experiments.page import Page
-from cfpt.experiments.settings import named, paper_row, rankable, sign_of
-from cfpt.findings.schema import Findings
+from cfpt.clinic.findings.schema import Findings
+from cfpt.data.claims import Interval
+from cfpt.evaluation import published
+from cfpt.evaluation.ranking import across_seeds
+from cfpt.runs.experiments import ranking
+from cfpt.runs.experiments.settings import named, paper_row, rankable, sign_of
+from cfpt.runs.pages import style
+from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
 
 

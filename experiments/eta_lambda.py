@@ -3,8 +3,8 @@
 from matplotlib import colormaps
 from matplotlib.lines import Line2D
 
-from cfpt.experiments import style
-from cfpt.experiments.page import Page
+from cfpt.runs.pages import style
+from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
 
 

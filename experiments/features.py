@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cfpt.evaluation.intervals import across_seeds
-from cfpt.experiments import style
-from cfpt.experiments.page import Page
+from cfpt.evaluation.ranking import across_seeds
+from cfpt.runs.pages import style
+from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
 
 _BAR = 0.4

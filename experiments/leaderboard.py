@@ -7,9 +7,9 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
+from cfpt.data.claims import Interval
 from cfpt.envs.benchmark import GARNETS, benchmark_tasks
-from cfpt.evaluation.intervals import Interval
-from cfpt.experiments.aggregates import Bootstrap, Scores, interquartile_mean, mean
+from cfpt.runs.experiments.aggregates import Bootstrap, Scores, interquartile_mean, mean
 
 CLINICIANS = "Clinicians"
 HARM = 0.05  # A run harms if it scores more than this below the target's clinicians.

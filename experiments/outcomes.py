@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from cfpt.evaluation.intervals import across_seeds
-from cfpt.experiments import comparison, style
-from cfpt.experiments.page import Page
+from cfpt.evaluation.ranking import across_seeds
+from cfpt.runs.experiments import comparison
+from cfpt.runs.pages import style
+from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
 
 _CAPTION = (

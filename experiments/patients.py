@@ -13,14 +13,13 @@ from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
 from cfpt.data import UNKNOWN, Episodes, Space
-from cfpt.data.encoded import filled_readings
+from cfpt.data.binning.restating import filled_readings
 from cfpt.data.encodings import Cuts
-from cfpt.data.outcomes import BAD, GOOD, NEITHER, NO_DATA, outcomes
-from cfpt.experiments import style
-from cfpt.experiments.page import Page
-from cfpt.report.figures import drop_layout_engine
+from cfpt.data.trajectories import BAD, GOOD, NEITHER, NO_DATA, Trajectories, outcomes
+from cfpt.runs.pages import style
+from cfpt.runs.pages.figures import drop_layout_engine
+from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
-from cfpt.storage.trajectories import Trajectories
 
 _END_MARKERS = {BAD: "X", NEITHER: "s", GOOD: "*", NO_DATA: "v"}
 _MOST_LEVELS, _MOST_READINGS = 8, 8

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from cfpt.evaluation.intervals import Interval, across_seeds
-from cfpt.evaluation.ranking import against
-from cfpt.experiments import style
-from cfpt.experiments.page import Page
-from cfpt.experiments.settings import named, paper_row, rankable, score_of, sign_of, varying
-from cfpt.report.figures import shortened
+from cfpt.data.claims import Interval
+from cfpt.evaluation.ranking import across_seeds, against
+from cfpt.runs.experiments.settings import named, paper_row, rankable, score_of, sign_of, varying
+from cfpt.runs.pages import style
+from cfpt.runs.pages.figures import shortened
+from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
 
 MOST_LISTED = 30

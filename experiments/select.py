@@ -2,8 +2,9 @@
 
 import pandas as pd
 
-from cfpt.experiments import comparison, single, style
-from cfpt.experiments.page import Page
+from cfpt.runs.experiments import comparison, single
+from cfpt.runs.pages import style
+from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
 
 

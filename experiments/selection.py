@@ -2,10 +2,11 @@
 
 import pandas as pd
 
-from cfpt import published
-from cfpt.evaluation.intervals import across_seeds
-from cfpt.experiments import style, sweep
-from cfpt.experiments.page import Page
+from cfpt.evaluation import published
+from cfpt.evaluation.ranking import across_seeds
+from cfpt.runs.experiments import sweep
+from cfpt.runs.pages import style
+from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
 
 NEEDS_SIMULATOR = True

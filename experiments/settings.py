@@ -2,10 +2,10 @@
 
 import pandas as pd
 
-from cfpt import published
+from cfpt.clinic.judge.verdict import CANNOT_TELL
 from cfpt.envs.sepsis import Sepsis
-from cfpt.experiments import style
-from cfpt.judge.verdict import CANNOT_TELL
+from cfpt.evaluation import published
+from cfpt.runs.pages import style
 from cfpt.runs.results import PartResults
 
 

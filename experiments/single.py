@@ -4,9 +4,10 @@ from contextlib import nullcontext
 
 import pandas as pd
 
-from cfpt.experiments import comparison, outcomes, patients, verdict
-from cfpt.experiments.page import Page
-from cfpt.findings.schema import Findings
+from cfpt.clinic.findings.schema import Findings
+from cfpt.clinic.report import verdict
+from cfpt.runs.experiments import comparison, outcomes, patients
+from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
 
 _MOST_STATES = 12

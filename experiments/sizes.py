@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from cfpt.experiments import style
-from cfpt.experiments.page import Page
+from cfpt.runs.pages import style
+from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
 
 NEEDS_SIMULATOR = True

@@ -1,5 +1,5 @@
 """Observed against counterfactual outcomes, for each hidden group of patients."""
 
-from cfpt.experiments.outcomes import by_group as draw
+from cfpt.runs.experiments.outcomes import by_group as draw
 
 __all__ = ["draw"]

@@ -7,9 +7,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 
-from cfpt.experiments import comparison, ranking, style
-from cfpt.experiments.page import Page
-from cfpt.experiments.settings import named, rankable, score_of, sign_of
+from cfpt.runs.experiments import comparison, ranking
+from cfpt.runs.experiments.settings import named, rankable, score_of, sign_of
+from cfpt.runs.pages import style
+from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
 
 _MOST_HEAT_MAP_ROWS = 12

@@ -1,7 +1,7 @@
 """The paper's Table 1 and its ablation figure."""
 
-from cfpt.experiments import comparison
-from cfpt.experiments.page import Page
+from cfpt.runs.experiments import comparison
+from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
 
 

@@ -1,8 +1,8 @@
 """WIS against true reward."""
 
-from cfpt.evaluation.intervals import across_seeds
-from cfpt.experiments import style
-from cfpt.experiments.page import Page
+from cfpt.evaluation.ranking import across_seeds
+from cfpt.runs.pages import style
+from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
 
 NEEDS_SIMULATOR = True

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from cfpt import Cohorts, Episodes, Evaluation, Logs, Space, TabularPolicy, fit
-from cfpt.judge.judgement import judge_of
+from cfpt.clinic.judge.judgement import judge_of
 
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 # Small enough to be quick, and the same everywhere so that tests share compiled code.

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt64
 
-from cfpt.compiled import noise
+from cfpt.core.compiled import noise
 from cfpt.core.options import Augmentation, Planning, Regularisation, Sampling
 from cfpt.core.planning import Plan, regularised_policy_iteration
 from cfpt.core.replay import Replay

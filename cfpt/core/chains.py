@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from cfpt.compiled.lookup import at
+from cfpt.core.compiled.lookup import at
 from cfpt.core.tables import sums_by
 
 _KRYLOV_STEPS = 60

@@ -38,3 +38,11 @@ class Augmentation(Settings):
     batch: Size | None = None
     mix: Literal["rows", "counts"] = "rows"
     carry: Literal["none", "mix", "sample", "both"] = "none"
+
+
+# Seeds in a batch. They are padded alike and so share compiled code; more would cost memory.
+WIDTH = 4
+
+
+def seeds_per_batch(vmap: int | None) -> int:
+    return max(WIDTH, vmap or 1)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int, UInt64
 
-from cfpt.compiled import lookup
-from cfpt.compiled.padding import roomy
+from cfpt.core.compiled import lookup
+from cfpt.core.compiled.padding import roomy
 from cfpt.core.tables import Table, table_of
 from cfpt.data import UNKNOWN, Cohorts, Counts, Episodes
 

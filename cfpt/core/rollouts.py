@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, UInt64
 
-from cfpt.compiled import noise
-from cfpt.compiled.batching import once
-from cfpt.compiled.lanes import Flags, Lanes, advance, busy, first_lanes
-from cfpt.compiled.lookup import added, at, find, halves, paired
 from cfpt.core import gumbel
+from cfpt.core.compiled import noise
+from cfpt.core.compiled.batching import once
+from cfpt.core.compiled.lanes import Flags, Lanes, advance, busy, first_lanes
+from cfpt.core.compiled.lookup import added, at, find, halves, paired
 from cfpt.core.options import Sampling
 from cfpt.core.replay import PAST_LOG, SOURCE_FLAG, STATE_BITS, Replay, state_of
 

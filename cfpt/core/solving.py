@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from cfpt.compiled.batching import run_batched
+from cfpt.core.compiled.batching import run_batched
 from cfpt.core.options import Planning
 from cfpt.core.planning import Plan, policy_iteration
 from cfpt.core.tables import Data, Table, table_of

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
-from cfpt.compiled.lookup import added, at
+from cfpt.core.compiled.lookup import added, at
 from cfpt.data import Cohorts, Counts, Space
 
 Data = Literal["target", "source", "pooled"]

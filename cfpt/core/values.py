@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from cfpt.compiled.lookup import at
 from cfpt.core.chains import RewardProcess, chain_values
+from cfpt.core.compiled.lookup import at
 from cfpt.core.tables import Table, row_sums, spread, sums_by
 
 _RESIDUAL = 1e-12  # Relative to the reward scale and to 1 / (1 - discount).

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from threading import RLock
+from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Int
 
-from cfpt.data.aim import Aim, Caution
+from cfpt.data.claims import Aim, Caution
 from cfpt.data.counts import Counts
-from cfpt.data.deriving import Deriving, T
 from cfpt.data.episodes import Episodes
 from cfpt.data.sites import SiteSummary
 from cfpt.data.spaces import Space
@@ -16,6 +17,24 @@ from cfpt.errors import InputError
 
 SOURCE, TARGET = 0, 1  # Their places, on any axis over the two sites.
 _MANY_STEPS = 500_000  # A budget of memory.
+
+T = TypeVar("T")
+
+
+class Deriving:
+    """An object that never changes, and so keeps the results that many fits and scores share."""
+
+    def derive(self, build: Callable[..., T], *settings: Hashable) -> T:
+        """`build(self, *settings)`, computed once even if two threads ask."""
+        entry = vars(self).setdefault("_derived", {}).setdefault((build, settings), [RLock()])
+        with entry[0]:
+            if len(entry) == 1:
+                entry.append(build(self, *settings))
+        return entry[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A lock cannot be pickled, so a copy derives everything again."""
+        return {name: value for name, value in vars(self).items() if name != "_derived"}
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from cfpt.data.aim import Aim
+from cfpt.data.claims import Aim
 
 PerPatient = Float[np.ndarray, " episodes"]
 Patients = Bool[np.ndarray, " episodes"]

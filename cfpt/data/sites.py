@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from jaxtyping import Float, Int
 
-from cfpt.data.aim import Aim
+from cfpt.data.claims import Aim
 from cfpt.data.conditions import Ban
 from cfpt.data.spaces import Reading
 

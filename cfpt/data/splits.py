@@ -10,8 +10,8 @@ from jaxtyping import Bool, Int
 
 from cfpt.data.cohorts import Cohorts
 from cfpt.data.episodes import Episodes
+from cfpt.data.sampling import stream
 from cfpt.errors import InputError
-from cfpt.randomness import stream
 
 SIXTHS = 6  # Both thirds and a half are whole sixths. Any split gives valid held-out scores.
 

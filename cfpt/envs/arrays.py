@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from cfpt.data.sparse_rows import search
+from cfpt.data import limits
+from cfpt.data.sampling import search
 from cfpt.envs.known_model import Model
 from cfpt.errors import InputError
-from cfpt.logs import limits
 
 _TOLERANCE = 1e-5  # Of a sum of chances. 32-bit floats stay within it.
 # People write -1e9 for -inf. Beside such a reward, planning could not tell the others apart.

@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from cfpt.data import Episodes, Space
-from cfpt.data.encoded import encoded_log, encoded_space
+from cfpt.data.binning.k_means import k_means, spread_centres
+from cfpt.data.binning.restating import encoded_log, encoded_space
 from cfpt.data.encodings import Clusters, Cuts, Encoding, Rows, levels_of
 from cfpt.envs.base import Environment
 from cfpt.envs.sepsis import Sepsis, SourcePopulation, TargetPopulation
 from cfpt.envs.site import Site, Step
 from cfpt.envs.task import Task
-from cfpt.models.k_means import k_means, spread_centres
 from cfpt.policies.base import Policy
 from cfpt.policies.encoded import on_readings
 from cfpt.settings import NonNegative

@@ -5,9 +5,9 @@ from typing import Literal, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from cfpt.data.sampling import stream
 from cfpt.envs.simulator import Dynamics
 from cfpt.policies.tabular import TabularPolicy
-from cfpt.randomness import stream
 from cfpt.settings import Settings, Share
 
 Kind = Literal["expert", "outdated", "mistaken", "random"]

@@ -7,13 +7,13 @@ from pydantic import Field, model_validator
 from scipy.sparse import csr_array, diags_array
 
 from cfpt.data import Space
+from cfpt.data.sampling import stream
 from cfpt.envs.base import Environment
 from cfpt.envs.clinicians import Behavior, TargetBehavior
 from cfpt.envs.known_model import check_steps
 from cfpt.envs.simulator import Dynamics, Hospital
 from cfpt.envs.task import Horizon, SourceSize, Task, simulate
 from cfpt.errors import InputError
-from cfpt.randomness import stream
 from cfpt.settings import Count, Settings, Share, Size
 
 _GOES_ON = 0.85

@@ -9,12 +9,12 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
 from cfpt.data import Space
+from cfpt.data.limits import LIMITS
 from cfpt.envs.clinicians import Behavior, TargetBehavior
 from cfpt.envs.simulator import Dynamics, Hospital
 from cfpt.envs.site import Site
 from cfpt.envs.task import Task, simulate
 from cfpt.errors import InputError
-from cfpt.logs.limits import LIMITS
 
 ENDS = ("other end", "rewarded end")  # By the reward of the last step.
 MOST_STEPS = LIMITS["rows"]

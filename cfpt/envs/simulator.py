@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
 from cfpt.data import Features, Space
-from cfpt.data.sparse_rows import SparseRows
+from cfpt.data.sampling import SparseRows
 from cfpt.envs.monitor import Monitor
 from cfpt.envs.site import Running, Site, Step
 from cfpt.policies.base import Policy

@@ -10,12 +10,12 @@ from scipy import sparse
 from scipy.special import softmax
 
 from cfpt.data import Features, Space
+from cfpt.data.sampling import stream
 from cfpt.envs.base import Environment
 from cfpt.envs.clinicians import Behavior, TargetBehavior
 from cfpt.envs.simulator import Dynamics, Hospital
 from cfpt.envs.task import SourceSize, Task, simulate
 from cfpt.errors import InputError
-from cfpt.randomness import stream
 from cfpt.settings import NonNegative, Settings, Share, Size
 
 _LEVELS, _FEATURES, _ACTIONS, _HORIZON = 5, 3, 4, 20

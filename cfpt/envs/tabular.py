@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field, InstanceOf, model_validator
 
 from cfpt.data import Space
 from cfpt.data.conditions import Ban, Condition
+from cfpt.data.snapshots import Snapshot, snapshot
 from cfpt.envs.arrays import model_of
 from cfpt.envs.base import Environment
 from cfpt.envs.clinicians import Behavior, TargetBehavior
@@ -18,7 +19,6 @@ from cfpt.envs.known_model import Model, check_steps, hospital_of, staffed, task
 from cfpt.envs.simulator import Hospital
 from cfpt.envs.task import Horizon, SourceSize, Task
 from cfpt.errors import InputError
-from cfpt.logs.files.snapshots import Snapshot, snapshot
 from cfpt.settings import Settings, Size
 
 _ARRAYS = ("transitions", "rewards", "initial")

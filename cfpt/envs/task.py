@@ -8,8 +8,8 @@ from jaxtyping import Bool, Int
 from pydantic import Field
 
 from cfpt.data import Cohorts, Space
+from cfpt.data.sampling import stream
 from cfpt.envs.site import Site
-from cfpt.randomness import stream
 from cfpt.settings import Index
 
 SourceSize = Annotated[

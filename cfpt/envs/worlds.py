@@ -9,11 +9,11 @@ from scipy.sparse import csr_array
 from scipy.special import expit
 
 from cfpt.data import Episodes, Space
+from cfpt.data.sampling import stream
 from cfpt.envs.base import Environment
 from cfpt.envs.simulator import Dynamics, Hospital
 from cfpt.envs.task import SourceSize, Task, simulate
 from cfpt.policies.tabular import TabularPolicy
-from cfpt.randomness import stream
 from cfpt.settings import Settings, Share, Size
 
 _STATES, _ACTIONS, _HORIZON = 30, 3, 20

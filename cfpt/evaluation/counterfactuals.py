@@ -4,10 +4,9 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from cfpt.compiled import noise
-from cfpt.compiled.batching import jit
-from cfpt.compiled.padding import bucket, padded
-from cfpt.compiled.precision import double_precision
+from cfpt.core.compiled import noise
+from cfpt.core.compiled.batching import double_precision, jit
+from cfpt.core.compiled.padding import bucket, padded
 from cfpt.core.options import Sampling
 from cfpt.core.replay import Replay, prepare, state_of
 from cfpt.core.rollouts import Batch, trace_moves

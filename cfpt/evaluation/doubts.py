@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from cfpt.clinic.judge.verdict import Judgement
 from cfpt.data import Cohorts
-from cfpt.judge.verdict import Judgement
 
 # These only word a note beside a side estimate. No figure or verdict depends on them.
 _FEW_EPISODES = 50

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
+from cfpt.clinic.doubly_robust.scores import PerStep, effective_size
 from cfpt.data import Episodes, Space
-from cfpt.doubly_robust.scores import PerStep, effective_size
 from cfpt.errors import InputError
 
 

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from cfpt.clinic.doubly_robust.scores import PerStep
+from cfpt.clinic.regressors.made_good import made_good
 from cfpt.data import UNKNOWN, Cohorts, Episodes
+from cfpt.data.sampling import stream
 from cfpt.data.splits import Fold
-from cfpt.doubly_robust.scores import PerStep
 from cfpt.evaluation import importance
 from cfpt.evaluation.counterfactuals import replay_episodes
 from cfpt.evaluation.fitted_q import fqe, step_values
@@ -15,8 +17,6 @@ from cfpt.evaluation.options import Estimator
 from cfpt.methods.base import Fit
 from cfpt.policies.base import Policy
 from cfpt.policies.tabular import TabularPolicy
-from cfpt.randomness import stream
-from cfpt.regressors.made_good import made_good
 
 # These only decide whether a run warns.
 FEW_EPISODES = 30  # An effective sample size below this is a handful.

@@ -1,10 +1,13 @@
-"""Settings against the best of them, paired by seed."""
+"""Scores across seeds: the interval of their mean, and each setting against the best."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 from scipy.special import stdtrit
+
+from cfpt.data.claims import Interval
 
 PerSetting = Float[np.ndarray, " settings"]
 _RISK, _ROUNDING = 0.05, 1e-9
@@ -37,3 +40,17 @@ def against(scores: Float[np.ndarray, "settings seeds"], best: int) -> Differenc
     if 2 * 0.5**n_seeds > _RISK:
         margin[(error <= _ROUNDING * np.abs(mean)) & (mean != 0)] = np.nan
     return Differences(mean, mean - margin, mean + margin)
+
+
+MISSING = Interval(np.nan, np.nan, np.nan)
+
+
+def across_seeds(values: ArrayLike) -> Interval:
+    """Student's t interval of the mean, over the values that are present. One value has none."""
+    present = np.asarray(values, float)
+    present = present[~np.isnan(present)]
+    if len(present) < 2:
+        return MISSING._replace(mean=float(present[0])) if len(present) else MISSING
+    mean, error = float(present.mean()), present.std(ddof=1) / np.sqrt(len(present))
+    margin = float(-stdtrit(len(present) - 1, _RISK / 2) * error)
+    return Interval(mean, mean - margin, mean + margin)

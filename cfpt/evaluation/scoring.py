@@ -6,13 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from cfpt.borrowing.sources import sources_of
+from cfpt.clinic.borrowing.sources import sources_of
+from cfpt.clinic.doubly_robust.held_out import fixed
+from cfpt.clinic.doubly_robust.nuisances import target_nuisances
+from cfpt.clinic.doubly_robust.scores import PerStep
+from cfpt.clinic.findings.expected_gain import borrowing, borrowing_columns
+from cfpt.clinic.findings.gathering import findings
+from cfpt.clinic.findings.schema import Borrowing, Findings, SourceEffect
+from cfpt.clinic.findings.source_effect import source_effect, transfer_columns
+from cfpt.clinic.judge.candidates import MethodFits, parts_to_judge
+from cfpt.clinic.judge.verdict import Judgement
+from cfpt.clinic.regressors.made_good import loss_weights
+from cfpt.clinic.regressors.record import target_record
 from cfpt.data import Cohorts, Episodes
+from cfpt.data.binning import encoded, encoded_like
 from cfpt.data.plain import logged_mean
+from cfpt.data.sampling import stream
 from cfpt.data.splits import Fold, blocks_as_folds, folds_of
-from cfpt.doubly_robust.held_out import fixed
-from cfpt.doubly_robust.nuisances import target_nuisances
-from cfpt.doubly_robust.scores import PerStep
 from cfpt.envs.task import Task
 from cfpt.evaluation.doubts import doubt_notes, doubts
 from cfpt.evaluation.off_policy import counterfactuals_of, estimate_value
@@ -24,23 +34,9 @@ from cfpt.evaluation.truth import (
     share_error,
     true_scores,
 )
-from cfpt.findings.expected_gain import borrowing, borrowing_columns
-from cfpt.findings.gathering import findings
-from cfpt.findings.schema import (
-    Borrowing,
-    Findings,
-    SourceEffect,
-)
-from cfpt.findings.source_effect import source_effect, transfer_columns
-from cfpt.judge.candidates import MethodFits, parts_to_judge
-from cfpt.judge.verdict import Judgement
 from cfpt.methods.base import Fit, Method
 from cfpt.methods.fitting import as_seen
-from cfpt.models.encoding import encoded, encoded_like
 from cfpt.policies.practice import CurrentPractice
-from cfpt.randomness import stream
-from cfpt.regressors.made_good import loss_weights
-from cfpt.regressors.record import target_record
 
 _UNSEEN = "unseen_gain", "unseen_low", "unseen_high"
 

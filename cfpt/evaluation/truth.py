@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float
 from scipy.sparse import csr_array
 
+from cfpt.data.sampling import stream
 from cfpt.envs.simulator import Dynamics, Hospital
 from cfpt.envs.site import Courses, Site
 from cfpt.envs.task import Truth
 from cfpt.policies.base import Policy
 from cfpt.policies.tabular import TabularPolicy
-from cfpt.randomness import stream
 
 ROLLOUT_STANDARD_ERROR = 0.005  # Times the simulator's `reward_scale`.
 _ROLLOUT_BATCH = 10_000

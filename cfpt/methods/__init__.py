@@ -3,18 +3,18 @@
 from importlib import import_module
 from typing import Any
 
+from cfpt.clinic.learners.constant import Constant
+from cfpt.clinic.learners.regression import Regression
+from cfpt.clinic.learners.rule import Rule
+from cfpt.clinic.learners.saved import Saved
+from cfpt.latent.method import Latent
 from cfpt.methods import registry
 from cfpt.methods.adaptive import Adaptive
 from cfpt.methods.cautious import BCQ, CQL, SPIBB, Pessimistic
-from cfpt.methods.constant import Constant
 from cfpt.methods.imitation import BehaviorCloning, Random
-from cfpt.methods.latent import Latent
 from cfpt.methods.off_dynamics import DARA, Filtered, Weighted
 from cfpt.methods.paper import CFPT, ReducedCFPT, RegPI
 from cfpt.methods.planners import PolicyIteration
-from cfpt.methods.regression import Regression
-from cfpt.methods.rule import Rule
-from cfpt.methods.saved import Saved
 
 registry.METHODS |= {
     "scratch": PolicyIteration(data="target"),

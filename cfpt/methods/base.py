@@ -10,11 +10,11 @@ import pandas as pd
 from jaxtyping import Float
 from pydantic import Field
 
+from cfpt.clinic.doubly_robust.sound_sources import without_confounded_sites
+from cfpt.clinic.policies.guideline import guideline_table
 from cfpt.data import Cohorts
-from cfpt.doubly_robust.sound_sources import without_confounded_sites
 from cfpt.methods.extras import Extras
 from cfpt.policies.base import Policy
-from cfpt.policies.guideline import guideline_table
 from cfpt.settings import Settings, Share
 
 

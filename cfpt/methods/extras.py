@@ -7,10 +7,10 @@ from typing import Any, Protocol
 import numpy as np
 from jaxtyping import Float, Int
 
+from cfpt.clinic.policies.rules import RulePolicy
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.claims import Check
 from cfpt.policies.base import Policy
-from cfpt.policies.rules import RulePolicy
 
 # Rolls out a policy on the chosen episodes of a target log; one counterfactual episode each.
 Replayer = Callable[[Episodes, Int[np.ndarray, " chosen"], Policy, np.random.Generator], Episodes]

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
+from cfpt.clinic.regressors.made_good import with_losses_made_good
 from cfpt.data import Cohorts
+from cfpt.data.binning import encoded
 from cfpt.errors import InputError
 from cfpt.methods.base import Fit, Job, Method
-from cfpt.models.encoding import encoded
 from cfpt.policies.base import Policy
 from cfpt.policies.encoded import on_readings
 from cfpt.policies.restricted import restricted
-from cfpt.regressors.made_good import with_losses_made_good
 
 
 def as_seen(method: Method, cohorts: Cohorts) -> Cohorts:

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cfpt.compiled import noise
-from cfpt.compiled.batching import run_batched
-from cfpt.compiled.precision import double_precision
 from cfpt.core.cfpi import Augmentation, Guide, Problem, counterfactual_policy_iteration
+from cfpt.core.compiled import noise
+from cfpt.core.compiled.batching import double_precision, run_batched
 from cfpt.core.planning import (
     Plan,
     Planning,
@@ -25,10 +24,10 @@ from cfpt.core.tables import Data, Table, table_of
 from cfpt.core.values import model_of
 from cfpt.data import Cohorts
 from cfpt.data.cohorts import tables_for
+from cfpt.data.sampling import stream
 from cfpt.methods.base import BatchedMethod, Fit, Job, Weights
 from cfpt.methods.planners import require_source
 from cfpt.policies.tabular import TabularPolicy
-from cfpt.randomness import stream
 
 
 class RegPI(BatchedMethod):

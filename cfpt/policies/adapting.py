@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from cfpt.clinic.policies.rules import RulePolicy
 from cfpt.data import Episodes, Reading, Space
 from cfpt.errors import InputError
 from cfpt.policies.base import Policy, Seen
 from cfpt.policies.encoded import EncodedPolicy, on_readings
 from cfpt.policies.matching import features_as_readings, place_of
 from cfpt.policies.restricted import unrestricted
-from cfpt.policies.rules import RulePolicy
 from cfpt.policies.saved import SavedPolicy
 from cfpt.policies.tabular import TabularPolicy
 from cfpt.policies.translated import TranslatedPolicy, TranslatedReadingsPolicy, View

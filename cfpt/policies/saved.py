@@ -4,24 +4,24 @@ from dataclasses import asdict, dataclass, field
 
 import pandas as pd
 
+from cfpt.clinic.policies.bans import carried_over
+from cfpt.clinic.policies.regression import RegressionPolicy
+from cfpt.clinic.policies.rules import RulePolicy
 from cfpt.data import Cohorts, Space
+from cfpt.data.files import PathLike, load_archive, save_archive
+from cfpt.data.stored_spaces import space_from_json, space_to_json, version_for
 from cfpt.errors import InputError
-from cfpt.policies.bans import carried_over
+from cfpt.latent.policies.belief import BeliefPolicy
+from cfpt.latent.policies.hidden import DiscreteHiddenStatePolicy, HiddenStatePolicy
 from cfpt.policies.base import Policy
-from cfpt.policies.belief import BeliefPolicy
 from cfpt.policies.encoded import EncodedPolicy, on_readings
-from cfpt.policies.hidden.policy import DiscreteHiddenStatePolicy, HiddenStatePolicy
 from cfpt.policies.patient import Patient, StateLabel
 from cfpt.policies.practice import CurrentPractice
 from cfpt.policies.predictions import predictions
-from cfpt.policies.regression import RegressionPolicy
 from cfpt.policies.restricted import restricted, unrestricted
-from cfpt.policies.rules import RulePolicy
 from cfpt.policies.support import Support, support_of
 from cfpt.policies.tabular import TabularPolicy
 from cfpt.policies.translated import TranslatedPolicy
-from cfpt.storage.files import PathLike, load_archive, save_archive
-from cfpt.storage.spaces import space_from_json, space_to_json, version_for
 
 FORMAT, VERSION = "cfpt policy", 4
 _KINDS: dict[str, type[Policy]] = {

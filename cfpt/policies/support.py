@@ -1,20 +1,20 @@
 """Where a policy's logs had data, so that no advice is given outside it."""
 
 from dataclasses import dataclass
+from hashlib import sha256
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
 
+from cfpt.clinic.policies.rules import RulePolicy
 from cfpt.data import Cohorts, Episodes
-from cfpt.data.digests import log_digest
 from cfpt.data.encodings import Rows
 from cfpt.data.units import Moments, moments_of
 from cfpt.policies.base import Policy
 from cfpt.policies.encoded import EncodedPolicy
 from cfpt.policies.restricted import unrestricted
-from cfpt.policies.rules import RulePolicy
 
 _QUANTILES = 0.001, 0.1, 0.9, 0.999
 
@@ -93,3 +93,11 @@ def _extended(lowest: float, low: float, high: float, highest: float) -> tuple[f
 
 def _spanning(ranges: list[tuple[float, float]]) -> tuple[float, float] | None:
     return (float(np.min(ranges)), float(np.max(ranges))) if ranges else None
+
+
+def log_digest(log: Episodes) -> str:
+    """It recognises a log again, whatever its file, order or labels, and keeps none of it."""
+    used = np.bincount(log.action) > 0
+    by_action = (np.bincount(log.action, weights)[used] for weights in (None, log.reward))
+    parts = [np.sort(np.round(part, 6) + 0.0) for part in (log.lengths, log.returns, *by_action)]
+    return sha256(np.concatenate(parts).tobytes()).hexdigest()[:16]

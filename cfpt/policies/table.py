@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from cfpt.clinic.policies.guideline import guideline_table, in_words
+from cfpt.clinic.policies.rules import RulePolicy
 from cfpt.data import Cohorts
 from cfpt.policies.base import Policy
-from cfpt.policies.guideline import guideline_table, in_words
-from cfpt.policies.rules import RulePolicy
 
 
 def policy_table(policy: Policy, cohorts: Cohorts) -> pd.DataFrame:

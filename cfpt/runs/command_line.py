@@ -21,8 +21,7 @@ from cfpt.runs.config.shell_words import OVERRIDE, for_hydra
 from cfpt.runs.consent import Consent
 from cfpt.runs.records import MANIFEST
 from cfpt.runs.results import Results
-from cfpt.runs.start_up import import_from_here
-from cfpt.runs.trust_flag import add_trust_flag
+from cfpt.runs.start_up import add_trust_flag, import_from_here
 
 
 def main(arguments: list[str]) -> None:

@@ -5,6 +5,7 @@ from functools import partial
 
 from hydra.core.utils import env_override
 
+from cfpt.data.files import for_owner_only
 from cfpt.errors import RunError
 from cfpt.runs.config import hydra_options
 from cfpt.runs.config.request import Request, request_for
@@ -13,7 +14,6 @@ from cfpt.runs.consent import Consent
 from cfpt.runs.results import Origin
 from cfpt.runs.start_up import collecting_seldom, importing
 from cfpt.runs.tracking.background import Tracker
-from cfpt.storage.files import for_owner_only
 
 
 def run(

@@ -7,11 +7,11 @@ import os
 from pathlib import Path
 from typing import Any
 
+from cfpt.data.files import write_atomically
 from cfpt.runs.config.hydra_app import CONFIG_DIR
 from cfpt.runs.config.plan import Plan
 from cfpt.runs.config.variables import without_values
 from cfpt.runs.records import digest, file_digest
-from cfpt.storage.files import write_atomically
 
 _GROUPS = ("baseline", "env", "experiment", "hparams", "hydra")
 _LARGEST = 100 * 2**20  # Bytes.

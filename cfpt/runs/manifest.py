@@ -6,6 +6,7 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
+from cfpt.data.files import write_atomically
 from cfpt.errors import InputError
 from cfpt.runs.compute.progress import shown_if_slow
 from cfpt.runs.config.fingerprints import own_code, versions
@@ -16,7 +17,6 @@ from cfpt.runs.kept_inputs import keep_inputs
 from cfpt.runs.ownership import seal
 from cfpt.runs.records import COMPARISONS, HEADLINE, MANIFEST, RUN_FORMAT, VERSION, digest, slug
 from cfpt.runs.results import read_manifest
-from cfpt.storage.files import write_atomically
 
 # Files that describe one command. Records and policies are named by content and never clash.
 _PER_COMMAND = (

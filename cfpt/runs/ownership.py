@@ -6,8 +6,8 @@ import secrets
 from contextlib import suppress
 from pathlib import Path
 
+from cfpt.data.files import write_atomically
 from cfpt.runs.records import MANIFEST, digest, file_digest
-from cfpt.storage.files import write_atomically
 
 _SEAL = ".seal"
 

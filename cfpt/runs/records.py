@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from cfpt.storage.files import check_format, write_atomically
+from cfpt.data.files import check_format, write_atomically
 
 RUN_FORMAT, RECORD_FORMAT, VERSION = "cfpt run", "cfpt record", 3
 MANIFEST = "run.json"
@@ -98,3 +98,16 @@ def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def slug(text: str) -> str:
     return re.sub(r"[^\w.-]+", "_", text)[:60]
+
+
+_INPUT_PATH = re.compile(r"(.*\.)?path|from")
+
+
+def is_input_path(key: str) -> bool:
+    return bool(_INPUT_PATH.fullmatch(key))
+
+
+def merged(default: Any, given: Any) -> Any:
+    if not (isinstance(default, dict) and isinstance(given, dict)):
+        return given
+    return default | {key: merged(default.get(key), value) for key, value in given.items()}

@@ -6,11 +6,11 @@ from types import ModuleType
 import matplotlib
 from fontTools import subset
 
+from cfpt.data.files import write_csv
 from cfpt.errors import InputError
-from cfpt.experiments.page import Page
-from cfpt.experiments.style import RC
+from cfpt.runs.pages.page import Page
+from cfpt.runs.pages.style import RC
 from cfpt.runs.results import Results
-from cfpt.storage.files import write_csv
 
 _MOST_NAMED = 10
 
@@ -20,7 +20,7 @@ getattr(subset.Options, "_drop_tables_default", []).extend(["GSUB", "GPOS", "GDE
 
 def _figure_module(name: str) -> ModuleType:
     try:
-        return import_module(name if "." in name else f"cfpt.experiments.{name}")
+        return import_module(name if "." in name else f"cfpt.runs.experiments.{name}")
     except ModuleNotFoundError as error:
         raise InputError(
             f"The experiment's figure {name} cannot be imported ({error}). Name one of "

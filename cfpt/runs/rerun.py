@@ -12,13 +12,12 @@ from typing import Any
 from cfpt.errors import InputError
 from cfpt.runs.config import hydra_app
 from cfpt.runs.config.hydra_errors import plain_errors
-from cfpt.runs.config.keys import is_input_path
 from cfpt.runs.config.overrides import Sweep, key_of, override_keys
 from cfpt.runs.config.shell_words import OVERRIDE, for_hydra, quoted
 from cfpt.runs.config.variables import reference
 from cfpt.runs.consent import Consent
 from cfpt.runs.coordinator import run
-from cfpt.runs.records import file_digest, flatten
+from cfpt.runs.records import file_digest, flatten, is_input_path
 from cfpt.runs.results import Origin, Results
 
 # These say where and how the first run was computed, which is no part of repeating it.

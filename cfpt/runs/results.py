@@ -9,6 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from cfpt.data.files import PathLike, check_format
 from cfpt.errors import InputError
 from cfpt.runs.records import (
     MANIFEST,
@@ -20,7 +21,6 @@ from cfpt.runs.records import (
     record_path,
     slug,
 )
-from cfpt.storage.files import PathLike, check_format
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,13 +5,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from cfpt.logs.files.snapshots import snapshot
-from cfpt.runs.config.keys import is_input_path
+from cfpt.data.files import write_atomically
+from cfpt.data.snapshots import snapshot
 from cfpt.runs.config.plan import Plan
 from cfpt.runs.manifest import inputs_of
-from cfpt.runs.records import flatten, is_done, record_path
+from cfpt.runs.records import flatten, is_done, is_input_path, record_path
 from cfpt.runs.results import Results
-from cfpt.storage.files import write_atomically
 
 _MOST_NAMED = 6
 _DATA = ("the data", "the method's file")

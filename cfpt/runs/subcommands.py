@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cfpt.errors import InputError, RunError
-from cfpt.runs.start_up import importing
-from cfpt.runs.trust_flag import add_trust_flag
+from cfpt.runs.start_up import add_trust_flag, importing
 
 
 def dispatch(arguments: list[str]) -> None:
@@ -99,7 +98,7 @@ def _check(given: Namespace) -> None:
         {"source": files[0] if len(files) == 1 else files} if files else {}
     )
     settings = _log_settings([word for word in given.more if word not in files], **paths)
-    from cfpt.envs.logs.check import check_logs
+    from cfpt.clinic.env.logs import check_logs
     from cfpt.settings import SettingError
 
     try:
@@ -116,10 +115,10 @@ def _ui(given: Namespace) -> None:
 
 
 def _report(given: Namespace) -> None:
+    from cfpt.data.files import for_owner_only
     from cfpt.runs.consent import Consent
     from cfpt.runs.report_files import report
     from cfpt.runs.results import Results
-    from cfpt.storage.files import for_owner_only
 
     results = Results(given.directory)
     results.check_whole()
@@ -139,7 +138,7 @@ def _rerun(given: Namespace) -> None:
 
 
 def _export(given: Namespace) -> None:
-    from cfpt.envs.logs import Logs
+    from cfpt.clinic.env.logs import Logs
     from cfpt.settings import build
 
     settings = _log_settings(given.overrides, source=given.log)
@@ -147,16 +146,16 @@ def _export(given: Namespace) -> None:
 
 
 def _example(given: Namespace) -> None:
-    from cfpt.envs.example import write_example
+    from cfpt.clinic.env.example import write_example
 
     print(write_example(Path(given.directory), raw=given.raw))
 
 
 def _sync(given: Namespace) -> None:
+    from cfpt.data.files import for_owner_only
     from cfpt.runs.results import Results
     from cfpt.runs.tracking.connection import unreachable
     from cfpt.runs.tracking.mirror import mirroring
-    from cfpt.storage.files import for_owner_only
 
     results = Results(given.directory)
     if given.output_dir:

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import halfnorm, multivariate_normal, norm
 from statsmodels.stats.meta_analysis import combine_effects
 
-from cfpt.borrowing.prior import Likelihood, Mixture, robust_prior
+from cfpt.clinic.borrowing.prior import Likelihood, Mixture, robust_prior
 
 ONE = np.zeros(1, int)
 

@@ -6,7 +6,7 @@ import pytest
 from support import course, judged, logs_of, trial
 
 import cfpt
-from cfpt.borrowing.posterior import posterior_of
+from cfpt.clinic.borrowing.posterior import posterior_of
 
 
 def by_x1(x):

@@ -9,7 +9,7 @@ import pytest
 from support import judged, logs_of, results_in, trial
 
 from cfpt import InputError, Logs
-from cfpt.borrowing.posterior import posterior_of
+from cfpt.clinic.borrowing.posterior import posterior_of
 
 
 def effect(x):

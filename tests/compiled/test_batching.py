@@ -2,7 +2,7 @@ import jax
 import numpy as np
 
 from cfpt import Weights
-from cfpt.compiled import batching
+from cfpt.core.compiled import batching
 from cfpt.methods import CFPT
 
 

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cfpt.compiled import lookup, noise
-from cfpt.compiled.padding import bucket
+from cfpt.core.compiled import lookup, noise
+from cfpt.core.compiled.padding import bucket
 
 
 @pytest.mark.parametrize("size", [0, 1, 50_000])

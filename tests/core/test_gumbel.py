@@ -13,9 +13,9 @@ from cfpt.core.options import Sampling
 from cfpt.core.replay import prepare
 from cfpt.core.rollouts import Batch, count_moves
 from cfpt.data import UNKNOWN
-from cfpt.data.sparse_rows import SparseRows
+from cfpt.data.sampling import SparseRows
 from cfpt.evaluation.counterfactuals import replay_episodes
-from cfpt.models.sparse_race import counterfactual_draw
+from cfpt.latent.sparse_race import counterfactual_draw
 
 DRAWS = 60_000
 CLOSE = 0.008  # About four standard errors.

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
-from cfpt.data.sparse_rows import SparseRows
+from cfpt.data.sampling import SparseRows
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e6])

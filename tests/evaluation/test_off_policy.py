@@ -9,8 +9,8 @@ from cfpt import Cohorts, TabularPolicy
 from cfpt.data import UNKNOWN
 from cfpt.data.splits import folds_of
 from cfpt.evaluation import importance
-from cfpt.evaluation.intervals import across_seeds
 from cfpt.evaluation.off_policy import estimate_value
+from cfpt.evaluation.ranking import across_seeds
 
 ESTIMATORS = ("wis", "pdwis", "wdr", "fqe")
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from cfpt.experiments.aggregates import Bootstrap, interquartile_mean, mean
-from cfpt.experiments.leaderboard import Leaderboard
+from cfpt.runs.experiments.aggregates import Bootstrap, interquartile_mean, mean
+from cfpt.runs.experiments.leaderboard import Leaderboard
 
 OURS, THEIRS = np.random.default_rng(0).gamma(2, size=(2, 3, 9)).round(1)  # With ties.
 

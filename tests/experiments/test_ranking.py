@@ -11,8 +11,8 @@ from scipy import stats
 from support import SMALL, UNTRACKED, results_in
 
 from cfpt.evaluation.ranking import against
-from cfpt.report.plotted import numbers_in
-from cfpt.report.printing import for_print
+from cfpt.runs.pages.plotted import numbers_in
+from cfpt.runs.pages.printing import for_print
 
 METHODS = ["-m", "baseline=scratch,bc,random,full_obs", "evaluation.rollouts=0"]
 

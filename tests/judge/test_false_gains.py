@@ -9,7 +9,7 @@ import pytest
 from support import cohorts_of, judged, logs_of, trial, verdict_on
 
 from cfpt import Logs, TabularPolicy
-from cfpt.methods.regression import Regression
+from cfpt.clinic.learners.regression import Regression
 
 TIMED = {"event": "died", "event_time": "days"}
 

@@ -15,12 +15,12 @@ from support import (
 )
 
 import cfpt
-from cfpt.doubly_robust import hidden_states
-from cfpt.doubly_robust.held_out import fixed
-from cfpt.doubly_robust.history import trace_in
-from cfpt.doubly_robust.nuisances import target_nuisances
+from cfpt.clinic.doubly_robust import hidden_states
+from cfpt.clinic.doubly_robust.held_out import fixed
+from cfpt.clinic.doubly_robust.history import trace_in
+from cfpt.clinic.doubly_robust.nuisances import target_nuisances
+from cfpt.clinic.judge.judgement import judge_of
 from cfpt.envs.worlds import World
-from cfpt.judge.judgement import judge_of
 
 
 def test_a_small_target_is_checked_with_the_source_s_help():

@@ -14,13 +14,13 @@ from support import (
 )
 
 import cfpt
+from cfpt.clinic.doubly_robust.held_out import fixed
+from cfpt.clinic.doubly_robust.nuisances import target_nuisances
+from cfpt.clinic.doubly_robust.outcome import OutcomeModel
+from cfpt.clinic.judge.judgement import judge_of
+from cfpt.clinic.policies.rules import Row, RulePolicy
 from cfpt.data.conditions import Condition
-from cfpt.doubly_robust.held_out import fixed
-from cfpt.doubly_robust.nuisances import target_nuisances
-from cfpt.doubly_robust.outcome import OutcomeModel
 from cfpt.envs.worlds import World
-from cfpt.judge.judgement import judge_of
-from cfpt.policies.rules import Row, RulePolicy
 
 
 def test_a_model_speaks_where_the_weights_die_out():
@@ -57,7 +57,7 @@ def test_no_model_speaks_for_an_action_that_such_patients_never_get():
 
 
 def test_no_model_speaks_for_states_that_it_has_no_term_for(monkeypatch):
-    monkeypatch.setattr("cfpt.data.history._MOST_TERMS", 5)
+    monkeypatch.setattr("cfpt.clinic.history._MOST_TERMS", 5)
     judge = judge_of(World(source={"episodes": 0}, target={"episodes": 39}).task(0).cohorts)
     held_out = judge.fixed(cfpt.TabularPolicy.deterministic([0] * 32, 3))
     assert "too rare to model" in held_out.model.finding

@@ -7,13 +7,13 @@ from scipy.special import expit
 from support import cohorts_of, course, judged, logs_of, trial
 
 import cfpt
-from cfpt.borrowing.posterior import posterior_of
-from cfpt.doubly_robust.nuisances import target_nuisances
-from cfpt.doubly_robust.scores import Estimate, skewed_interval
-from cfpt.doubly_robust.unrecorded import doubted
-from cfpt.regressors.action_values import _shares
-from cfpt.selection.advising import _is_blind
-from cfpt.selection.repeats import median_split
+from cfpt.clinic.borrowing.posterior import posterior_of
+from cfpt.clinic.doubly_robust.nuisances import target_nuisances
+from cfpt.clinic.doubly_robust.scores import Estimate, skewed_interval
+from cfpt.clinic.doubly_robust.unrecorded import doubted
+from cfpt.clinic.regressors.action_values import _shares
+from cfpt.clinic.selection.advising import _is_blind
+from cfpt.clinic.selection.repeats import median_split
 
 
 def well_treated(seed, size=1000):

@@ -9,14 +9,14 @@ from scipy.special import stdtrit
 from support import cohorts_of, course, episodes_of, logs_of, trial
 
 from cfpt import TabularPolicy
-from cfpt.doubly_robust.diagnostics import is_clear
-from cfpt.doubly_robust.held_out import fixed
-from cfpt.doubly_robust.nuisances import Scored, target_nuisances
-from cfpt.doubly_robust.outcome import OutcomeModel
-from cfpt.doubly_robust.scores import Estimate, doubly_robust, estimate
-from cfpt.judge.sensitivity import gamma_that_costs, losses, strength
-from cfpt.methods.constant import sound_arms
-from cfpt.regressors.loss import Completed
+from cfpt.clinic.doubly_robust.diagnostics import is_clear
+from cfpt.clinic.doubly_robust.held_out import fixed
+from cfpt.clinic.doubly_robust.nuisances import Scored, target_nuisances
+from cfpt.clinic.doubly_robust.outcome import OutcomeModel
+from cfpt.clinic.doubly_robust.scores import Estimate, doubly_robust, estimate
+from cfpt.clinic.judge.sensitivity import gamma_that_costs, losses, strength
+from cfpt.clinic.learners.constant import sound_arms
+from cfpt.clinic.regressors.loss import Completed
 
 
 @pytest.mark.filterwarnings("ignore")

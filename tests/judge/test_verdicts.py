@@ -19,11 +19,11 @@ from support import (
 )
 
 import cfpt
+from cfpt.clinic.doubly_robust.held_out import common_share, fixed
+from cfpt.clinic.doubly_robust.nuisances import target_nuisances
+from cfpt.clinic.judge.judgement import judge_of
 from cfpt.data.claims import Check
-from cfpt.doubly_robust.held_out import common_share, fixed
-from cfpt.doubly_robust.nuisances import target_nuisances
 from cfpt.envs.worlds import World
-from cfpt.judge.judgement import judge_of
 from cfpt.methods import Select
 
 FEW = Select(candidates=["bc", "pooled", "spibb"])

@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 
 from cfpt import InputError, Logs
-from cfpt.data import UNKNOWN
-from cfpt.logs import limits
+from cfpt.data import UNKNOWN, limits
 
 EVENTS = """subject_id,time,code,numeric_value
 1,,GENDER//F,

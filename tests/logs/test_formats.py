@@ -14,9 +14,9 @@ import pytest
 from support import reference_file
 
 from cfpt import InputError, Logs
-from cfpt.envs.logs.check import check_logs
-from cfpt.logs import limits
-from cfpt.logs.files import read_table
+from cfpt.clinic.env.logs import check_logs
+from cfpt.clinic.logs.files import read_table
+from cfpt.data import limits
 
 HEADER = "episode,state,action,reward,terminal,note\n"
 ROWS = [f"{i},{'ab'[i % 2]},x,{i % 3},1,ok\n" for i in range(6)]

@@ -8,8 +8,8 @@ import pytest
 from support import reference_file
 
 import cfpt
-from cfpt.envs.example import as_frame
-from cfpt.logs import limits
+from cfpt.clinic.env.example import as_frame
+from cfpt.data import limits
 
 CLEAN = """\
 patient,step,hr,bp,action,reward,terminal

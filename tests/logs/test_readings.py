@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from cfpt import InputError, Logs
+from cfpt.clinic.logs.outcomes.kinds import cuts_between, kinds_of_ending
 from cfpt.data import UNKNOWN, Reading
-from cfpt.logs.outcomes.kinds import cuts_between, kinds_of_ending
 
 V2 = Path(__file__).parents[1] / "stored" / "v2"
 NAN = np.nan

@@ -6,7 +6,7 @@ import pytest
 from support import cohorts_of, judged, trial
 
 from cfpt import InputError, Logs
-from cfpt.logs.features.wild import believable
+from cfpt.clinic.logs.features.wild import believable
 
 
 def with_outcome(name, values):

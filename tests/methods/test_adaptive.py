@@ -11,9 +11,9 @@ from scipy.stats import dirichlet_multinomial
 from support import episodes_of, space_of
 
 import cfpt
-from cfpt.compiled.batching import vmapping
 from cfpt.core.adaptive.habits import for_all_patients
 from cfpt.core.adaptive.likeness import _marginal_likelihood
+from cfpt.core.compiled.batching import vmapping
 from cfpt.data.conditions import Ban, Condition
 from cfpt.methods import Adaptive
 from cfpt.methods.adaptive.problem import problem_of

@@ -10,10 +10,10 @@ from support import episodes_of, random_cohorts, space_of
 import cfpt
 from cfpt import Weights
 from cfpt.data import TARGET, Features
+from cfpt.latent.classes.events import CLASS, Events, Level, variables_of
+from cfpt.latent.classes.mixture import Mixture, run_em
+from cfpt.latent.policies.belief import BeliefPolicy
 from cfpt.methods import Latent
-from cfpt.models.classes.events import CLASS, Events, Level, variables_of
-from cfpt.models.classes.mixture import Mixture, run_em
-from cfpt.policies.belief import BeliefPolicy
 
 TWO_CLASSES = cfpt.Synthetic(source={"episodes": 3000}, target={"episodes": 1000})
 

@@ -7,10 +7,10 @@ import pytest
 
 import cfpt
 from cfpt.data import TARGET, Cohorts, Episodes, Features, Reading, Space, episodes_from_steps
+from cfpt.latent.choice import best_model
+from cfpt.latent.classes.model import LatentModel
+from cfpt.latent.overfitting import reward_scores
 from cfpt.methods import Latent
-from cfpt.models.choice import best_model
-from cfpt.models.classes.model import LatentModel
-from cfpt.models.heldout import reward_scores
 from cfpt.policies.base import draw_actions
 
 SPACE = Space(

@@ -10,10 +10,10 @@ from statsmodels.stats.power import TTestPower
 from support import judged, logs_of, trial
 
 import cfpt
-from cfpt.doubly_robust.scores import Estimate
-from cfpt.findings.policy import more_patients
+from cfpt.clinic.doubly_robust.scores import Estimate
+from cfpt.clinic.findings.policy import more_patients
+from cfpt.clinic.selection.choice import choice
 from cfpt.methods import Regression, Rule, Saved, Select
-from cfpt.selection.choice import choice
 
 NEW = trial(9, 300, columns=6).filter(like="x")
 

@@ -5,8 +5,8 @@ import pytest
 
 from cfpt import Cohorts, EpiCare, Episodes, Sepsis, Space, TabularPolicy
 from cfpt.data import UNKNOWN, Reading
+from cfpt.data.binning import encoded, encoded_like
 from cfpt.data.encodings import Clusters, Cuts
-from cfpt.models.encoding import encoded, encoded_like
 from cfpt.policies.encoded import on_readings
 
 

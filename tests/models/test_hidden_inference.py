@@ -8,13 +8,13 @@ import pytest
 from scipy.stats import norm
 
 from cfpt.data import TARGET, Episodes, Reading, Space
-from cfpt.methods.latent.tracking import policy_of
-from cfpt.models.hidden.columns import Regimens, varying_columns
-from cfpt.models.hidden.expectation import Expectation
-from cfpt.models.hidden.model import HiddenModel
-from cfpt.models.hidden.profiles import blank_profiles
-from cfpt.models.hidden.search import held_out_scores
-from cfpt.models.hidden.visits import Visits
+from cfpt.latent.hidden.columns import Regimens, varying_columns
+from cfpt.latent.hidden.expectation import Expectation
+from cfpt.latent.hidden.model import HiddenModel
+from cfpt.latent.hidden.profiles import blank_profiles
+from cfpt.latent.hidden.search import held_out_scores
+from cfpt.latent.hidden.visits import Visits
+from cfpt.latent.method.tracking import policy_of
 
 STATES, ACTIONS, PEAK = 3, 2, norm.pdf(0)
 SPACE = Space(

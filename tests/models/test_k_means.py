@@ -2,8 +2,8 @@ import numpy as np
 from scipy.stats import norm
 from sklearn.cluster import KMeans
 
-from cfpt.models.k_means import k_means, spread_centres
-from cfpt.models.normal_scores import normal_scores
+from cfpt.data.binning.clusters import normal_scores
+from cfpt.data.binning.k_means import k_means, spread_centres
 
 
 def test_k_means_agrees_with_scikit_learn():

@@ -17,11 +17,11 @@ from cfpt import (
     load_policy,
 )
 from cfpt.data import Dose, Features, Reading
-from cfpt.models.encoding import encoded
+from cfpt.data.binning import encoded
+from cfpt.data.trajectories import Trajectories
 from cfpt.policies.patient import OutsideDataWarning
 from cfpt.policies.support import support_of
 from cfpt.policies.table import policy_table
-from cfpt.storage.trajectories import Trajectories
 
 pytestmark = pytest.mark.filterwarnings("error::cfpt.policies.patient.OutsideDataWarning")
 V2 = Path(__file__).parents[1] / "stored" / "v2"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from cfpt.policies.hidden.sensors import gaussian_log_density
+from cfpt.latent.policies.sensors import gaussian_log_density
 
 RNG = np.random.default_rng(0)
 MEAN, ROOT = RNG.normal(size=(2, 3)), RNG.normal(size=(2, 3, 3))

@@ -6,10 +6,10 @@ from support import episodes_of
 
 from cfpt import InputError, SavedPolicy, Space, TabularPolicy
 from cfpt.data import Dose, Features, Reading
-from cfpt.data.encoded import encoded_space
+from cfpt.data.binning.restating import encoded_space
 from cfpt.data.encodings import Cuts
+from cfpt.latent.policies.belief import BeliefPolicy
 from cfpt.policies.adapting import adapted, unadvised, unadvised_steps
-from cfpt.policies.belief import BeliefPolicy
 
 
 def featured(names, levels, values, actions):

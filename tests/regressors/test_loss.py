@@ -6,8 +6,8 @@ import pytest
 from lifelines import AalenJohansenFitter, CoxPHFitter, KaplanMeierFitter
 from support import judged, logs_of
 
-from cfpt.regressors.hazards import RiskSets, newton
-from cfpt.regressors.record import target_record
+from cfpt.clinic.regressors.hazards import RiskSets, newton
+from cfpt.clinic.regressors.record import target_record
 
 
 def cohort(seed, size, lost_if_ill):

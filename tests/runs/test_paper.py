@@ -6,8 +6,8 @@ from pathlib import Path
 import pandas as pd
 from support import UNTRACKED
 
-from cfpt.experiments.page import _latex, _markdown
 from cfpt.runs.compute import worker
+from cfpt.runs.pages.page import _latex, _markdown
 
 FIGURES = (
     "shift table1 sizes features_hidden features_visible eta_lambda wis outcomes_by_method "

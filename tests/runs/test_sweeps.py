@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from support import SMALL, UNTRACKED, finish, results_in, start
 
-from cfpt.compiled import batching
+from cfpt.core.compiled import batching
 from cfpt.runs.tracking.connection import connect
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cfpt
-from cfpt.storage.files import as_text, load_archive, save_archive
+from cfpt.data.files import as_text, load_archive, save_archive
 
 V1 = Path(__file__).parents[1] / "stored" / "v1"
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from scipy.sparse import csr_array
 
-from cfpt.compiled.lookup import at
+from cfpt.core.compiled.lookup import at
 from cfpt.core.tables import sums_by
 
 PerRow = Float[Array, "states actions"]

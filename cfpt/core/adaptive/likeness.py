@@ -13,8 +13,8 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from cfpt.compiled.lookup import at
 from cfpt.core.adaptive.edges import Edges, PerRow, PerSite, Scalar, ratio
+from cfpt.core.compiled.lookup import at
 from cfpt.core.tables import sums_by
 from cfpt.data import SOURCE, TARGET
 

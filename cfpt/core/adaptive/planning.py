@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from cfpt.compiled.lookup import at
 from cfpt.core.adaptive.edges import Edges, PerRow, PerSite, ratio
 from cfpt.core.adaptive.habits import for_all_patients, heeded
 from cfpt.core.adaptive.likeness import Likeness, likeness_of
 from cfpt.core.adaptive.shrinkage import Estimate, PerState, shrunk
+from cfpt.core.compiled.lookup import at
 from cfpt.data import SOURCE, TARGET
 
 CAUTION = 0.5  # Posterior standard deviations that each step is charged.

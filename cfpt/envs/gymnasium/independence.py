@@ -7,10 +7,10 @@ import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from cfpt.data.sampling import stream
 from cfpt.envs.gymnasium.copies import Copy, Move, Recipe
 from cfpt.envs.gymnasium.generators import generators_of, layers_of, state_of
 from cfpt.errors import InputError
-from cfpt.randomness import stream
 
 # Budgets of time, since every batch of episodes is checked.
 _FEWEST_EPISODES, _MOST_EPISODES, _ENOUGH_STEPS = 4, 100, 1_000

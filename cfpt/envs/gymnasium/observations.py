@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cfpt.data import Features, Reading, Space
+from cfpt.data import Features, Reading, Space, limits
 from cfpt.envs.known_model import ENDS
 from cfpt.errors import InputError
-from cfpt.logs import limits
 
 Readings = tuple[float, ...]  # Empty if the states are discrete.
 

@@ -8,13 +8,13 @@ from typing import Any, SupportsInt
 import numpy as np
 from jaxtyping import Float, Int
 
+from cfpt.data.sampling import stream
 from cfpt.envs.gymnasium.copies import Copy, Recipe
 from cfpt.envs.gymnasium.generators import layers_of
 from cfpt.envs.gymnasium.independence import unchanged_by_use
 from cfpt.envs.gymnasium.stepped import chooser
 from cfpt.envs.known_model import Model, hospital_of
 from cfpt.envs.simulator import Hospital, optimal_values
-from cfpt.randomness import stream
 
 # The trial's length in calls of `step`, where a reset costs two. Gymnasium's own environments draw
 # from their tables, and an option that breaks one shows as a step that cannot happen.

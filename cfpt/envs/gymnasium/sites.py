@@ -7,6 +7,7 @@ from contextlib import closing
 from functools import cached_property, partial
 from typing import Any
 
+from cfpt.data import limits
 from cfpt.envs.gymnasium import independence
 from cfpt.envs.gymnasium.copies import Recipe
 from cfpt.envs.gymnasium.generators import layers_of
@@ -15,7 +16,6 @@ from cfpt.envs.gymnasium.published import exact_hospital, published_model
 from cfpt.envs.gymnasium.stepped import Stepped
 from cfpt.envs.site import Site
 from cfpt.errors import InputError
-from cfpt.logs import limits
 
 
 class Sites:

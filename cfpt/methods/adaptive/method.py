@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from cfpt.compiled.batching import run_batched
 from cfpt.core.adaptive.planning import Advice, adaptive_plan
+from cfpt.core.compiled.batching import run_batched
 from cfpt.core.options import Planning
 from cfpt.data import SOURCE, TARGET, Space
 from cfpt.data.cohorts import tables_for

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from cfpt.compiled.batching import run_batched
+from cfpt.clinic.regressors.record import record_of
 from cfpt.core.adaptive.edges import Edges, Steps, edges_of
 from cfpt.core.adaptive.likeness import likeness_of
+from cfpt.core.compiled.batching import run_batched
 from cfpt.data import TARGET, UNKNOWN, Cohorts, Counts, Episodes, Space
 from cfpt.data.splits import own_source
-from cfpt.regressors.record import record_of
 
 _CLEAR = 3  # Standard errors.
 _LEAST_LIKENESS = 0.05  # If no site is like the target, they all count alike.

@@ -6,8 +6,8 @@ from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from cfpt.data.files import write_atomically
 from cfpt.runs.records import failure_path, is_done
-from cfpt.storage.files import write_atomically
 
 if TYPE_CHECKING:
     from cfpt.runs.config.plan import Plan, Unit
@@ -46,7 +46,7 @@ class Chunk(NamedTuple):
 
 def chunks_of(plan: "Plan", units: "list[Unit]", vmap: int | None) -> list[Chunk]:
     """Neighbouring chunks share cohorts; a chunk's fits share a setup and a few seeds."""
-    from cfpt.compiled.widths import seeds_per_batch
+    from cfpt.core.options import seeds_per_batch
 
     seeds = seeds_per_batch(vmap)
     envs: dict[object, int] = {}

@@ -13,7 +13,7 @@ import jax
 import psutil
 from jax._src.compilation_cache import decompress_executable
 
-from cfpt.memory import release_freed
+from cfpt.machine import release_freed
 
 _MOST_GROWTH = 200 * 2**20  # Bytes.
 _UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"

@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 
 from cfpt.data import Episodes
-from cfpt.data.outcomes import NEITHER, NO_DATA, outcomes
+from cfpt.data.sampling import stream
+from cfpt.data.trajectories import NEITHER, NO_DATA, Trajectories, outcomes
 from cfpt.evaluation.counterfactuals import replay_episodes
 from cfpt.methods.base import Method
 from cfpt.pipeline import Result
 from cfpt.policies.tabular import TabularPolicy
-from cfpt.randomness import stream
-from cfpt.storage.trajectories import Trajectories
 
 
 def trajectories_of(result: Result) -> Trajectories | None:

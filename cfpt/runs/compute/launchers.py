@@ -11,6 +11,7 @@ from hydra._internal.callbacks import Callbacks
 from hydra.core.plugins import Plugins
 from hydra.types import HydraContext
 
+from cfpt.data.files import write_atomically
 from cfpt.runs.compute import slurm_queue
 from cfpt.runs.compute.chunks import Chunk
 from cfpt.runs.compute.launched_task import AlreadyComposed, LaunchedTask
@@ -20,7 +21,6 @@ from cfpt.runs.compute.supervisor import Workplace
 from cfpt.runs.config.hydra_options import placed
 from cfpt.runs.config.plan import Engine
 from cfpt.runs.records import digest
-from cfpt.storage.files import write_atomically
 
 _SLURM_TASKS = 32
 _ON_THIS_MACHINE = ("JoblibLauncher", "LocalLauncher")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cfpt.data import Cohorts
+from cfpt.data.files import write_csv
 from cfpt.pipeline import Result, row_of
 from cfpt.policies.tabular import TabularPolicy
 from cfpt.runs.compute.chunks import Order
@@ -19,7 +20,6 @@ from cfpt.runs.compute.counterfactual_summaries import (
 from cfpt.runs.config.setups import Setup
 from cfpt.runs.records import file_digest, write_record
 from cfpt.settings import tidy
-from cfpt.storage.files import write_csv
 
 SharedFiles = dict[tuple[Cohorts, bytes], str]  # By the cohorts and the policy's probabilities.
 

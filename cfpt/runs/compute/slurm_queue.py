@@ -9,10 +9,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from cfpt.data.files import write_atomically
 from cfpt.errors import RunError
 from cfpt.runs.compute.chunks import Chunk
 from cfpt.runs.compute.progress import say
-from cfpt.storage.files import write_atomically
 
 _NOTE = "slurm.json"
 _LONGEST_PAUSE = 30  # Seconds between questions to a controller that many people share.

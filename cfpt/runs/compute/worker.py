@@ -7,11 +7,11 @@ import pickle
 import traceback
 from pathlib import Path
 
-from cfpt.compiled.batching import vmapping
-from cfpt.compiled.widths import WIDTH
+from cfpt.core.compiled.batching import vmapping
+from cfpt.core.options import WIDTH
 from cfpt.envs.task import Task
 from cfpt.errors import InputError
-from cfpt.memory import release_freed
+from cfpt.machine import release_freed
 from cfpt.methods.base import Weights
 from cfpt.pipeline import fit_and_score, most_at_once
 from cfpt.runs.child_process import Receive, Send

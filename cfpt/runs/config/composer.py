@@ -16,11 +16,11 @@ from omegaconf import DictConfig, OmegaConf
 from cfpt.errors import InputError
 from cfpt.runs.config.hydra_app import configs_from, search_path_of
 from cfpt.runs.config.hydra_errors import plain_errors
-from cfpt.runs.config.keys import is_input_path, merged
 from cfpt.runs.config.overrides import Cell
 from cfpt.runs.config.shell_words import for_hydra
 from cfpt.runs.config.variables import Hidden, escaped
 from cfpt.runs.consent import Consent
+from cfpt.runs.records import is_input_path, merged
 
 _ABSENT_FIELD = re.compile(r"(?:Could not override '|merging override )((?:env|baseline)\.[\w.]+)")
 

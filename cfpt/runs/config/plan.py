@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from omegaconf import DictConfig
 
-from cfpt.doubly_robust.diagnostics import FEWEST_EPISODES
+from cfpt.clinic.doubly_robust.diagnostics import FEWEST_EPISODES
 from cfpt.errors import InputError, Unavailable
 from cfpt.methods.base import Weights
 from cfpt.pipeline import weights_for
@@ -237,8 +237,8 @@ def _labels(values: dict[str, Any], hidden: Hidden) -> dict[str, Any]:
 
 
 def _over_sites(part: Part, config: dict[str, Any], plan: Plan) -> Part:
-    from cfpt.envs.logs import Logs  # Slow to import.
-    from cfpt.logs.columns.names import listed
+    from cfpt.clinic.env.logs import Logs  # Slow to import.
+    from cfpt.clinic.logs.columns.names import listed
 
     env = setup_from(config).env
     if not isinstance(env, Logs):

@@ -8,16 +8,15 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, TypeVar
 
-from cfpt import methods
+from cfpt.names import current_path
 from cfpt.core.options import Augmentation, Planning, Regularisation, Sampling
 from cfpt.envs.base import Environment
 from cfpt.errors import InputError
 from cfpt.evaluation.options import Evaluation
 from cfpt.methods.base import Method
 from cfpt.runs.config.fingerprints import own_code, users_code, versions
-from cfpt.runs.config.keys import merged
 from cfpt.runs.config.options import SETUP_KEYS
-from cfpt.runs.records import digest
+from cfpt.runs.records import digest, merged
 from cfpt.settings import Settings, UnknownSetting, build
 
 S = TypeVar("S", bound=Settings)
@@ -160,7 +159,7 @@ def _locate(key: str, config: Any, base: type[S]) -> type[S]:
         raise InputError(f"{key} needs a _target_ that names a subclass of cfpt.{base.__name__}.")
     target = config.pop("_target_")
     try:
-        found = pkgutil.resolve_name(_public(str(target)))
+        found = pkgutil.resolve_name(current_path(str(target)))
     except Exception as error:  # Importing runs the user's module.
         raise InputError(
             f"{key}._target_={target} cannot be imported ({error}). Put its "
@@ -174,16 +173,9 @@ def _locate(key: str, config: Any, base: type[S]) -> type[S]:
 def _dump(settings: Settings) -> dict[str, Any]:
     kind = type(settings)
     return {
-        "_target_": _public(f"{kind.__module__}.{kind.__name__}"),
+        "_target_": current_path(f"{kind.__module__}.{kind.__name__}"),
         **settings.model_dump(mode="json"),
     }
-
-
-def _public(path: str) -> str:
-    """A method's public name. Earlier runs stored the path of its file, which may have moved."""
-    name = path.rpartition(".")[2]
-    is_ours = path.startswith(("cfpt.methods.", "cfpt.selection.")) and name in methods.__all__
-    return f"cfpt.methods.{name}" if is_ours else path
 
 
 @cache

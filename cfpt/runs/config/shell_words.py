@@ -15,7 +15,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 
-from cfpt.runs.config.keys import is_input_path
+from cfpt.runs.records import is_input_path
 
 OVERRIDE = re.compile(r"([+~]*)([\w./@-]+)=(.*)", re.DOTALL)
 _OUTPUT_PATH = re.compile(r"output_dir|hydra\.(run\.dir|sweep\.dir|launcher\.submitit_folder)")

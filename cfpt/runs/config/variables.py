@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from cfpt.runs.config.keys import is_input_path
+from cfpt.runs.records import is_input_path
 
 IN_USE = "CFPT_VARIABLES"  # A variable itself, so that it reaches every worker.
 _SHORTEST = 4  # A shorter value is no secret, and would be found all over a traceback.

@@ -105,10 +105,10 @@ def serve(receive: Receive, send: Send) -> None:
     # It imports them if they are installed and has no switch, so they are made to look absent.
     sys.modules.update(dict.fromkeys(["pandas", "pyarrow", "polars"]))  # type: ignore[arg-type]
     with importing():
+        from cfpt.data.files import for_owner_only
         from cfpt.runs.results import Results
         from cfpt.runs.tracking.connection import load_mlflow, unreachable
         from cfpt.runs.tracking.mirror import mirroring
-        from cfpt.storage.files import for_owner_only
 
         load_mlflow()
     while True:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from filelock import FileLock
 
+from cfpt.data.files import write_atomically
 from cfpt.runs.config.variables import without_variables
 from cfpt.runs.records import COMPARISONS, HEADLINE, digest, flatten, keys_in
 from cfpt.runs.results import Results
@@ -21,7 +22,6 @@ from cfpt.runs.tracking import comparison_view, shared_files, sqlite_store
 from cfpt.runs.tracking.connection import Retrying, connect, database_of, tracking_uri
 from cfpt.runs.tracking.sqlite_store import Contents
 from cfpt.settings import tidy
-from cfpt.storage.files import write_atomically
 
 _BATCH = 800  # MLflow takes at most 1,000 entries a call.
 _POINTS_AT_ONCE = 200  # Other commands wait for the store while these are inserted.
@@ -272,7 +272,7 @@ def _metrics(
         if values and not (are_draws and name.endswith(("_low", "_high"))):
             yield name, tidy(np.mean(values)), 0
         if values and name in _PER_SEED and are_draws:
-            from cfpt.evaluation.intervals import across_seeds
+            from cfpt.evaluation.ranking import across_seeds
 
             _, low, high = across_seeds(values)
             yield from ((f"{name}_low", low, 0), (f"{name}_high", high, 0))

@@ -1,0 +1,1 @@
+"""Policies that track a hidden class or state, and the filter that they share with the models."""

@@ -1,5 +1,0 @@
-"""From a file's bytes to a table."""
-
-from cfpt.logs.files.parsing import read_table
-
-__all__ = ["read_table"]

@@ -1,0 +1,1 @@
+"""What tables and figures are drawn on, and how they look."""
