@@ -18,7 +18,6 @@ from smooth_worlds import Smooth
 
 import cfpt
 from cfpt.clinic.env.example import as_frame
-from cfpt.clinic.judge.candidates import MethodFits
 from cfpt.clinic.selection.select import parsed
 from cfpt.core.options import Planning
 from cfpt.data.binning import encoded, encoded_like
@@ -35,9 +34,10 @@ from cfpt.latent.hidden.search import ChainSearch
 from cfpt.latent.hidden.visits import Visits
 from cfpt.latent.method.tracking import tracking_policy
 from cfpt.methods import named
-from cfpt.policies.adapting import adapted
+from cfpt.methods.fitting import MethodFits
 from cfpt.policies.base import Policy
 from cfpt.policies.encoded import on_readings
+from cfpt.policies.transfer import adapted
 
 SMALL = {"source": {"episodes": 3000}, "target": {"episodes": 1000}}
 Scorer = Callable[[Policy | None], float]  # The true reward of a policy, or of practice.

@@ -8,6 +8,8 @@ seconds to import and `cfpt --help` does not need it.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from cfpt.names import PUBLIC, find
+
 if TYPE_CHECKING:
     from cfpt import methods as methods
     from cfpt.api import compare as compare
@@ -38,44 +40,15 @@ if TYPE_CHECKING:
     from cfpt.policies.saved import load_policy as load_policy
     from cfpt.policies.tabular import TabularPolicy as TabularPolicy
 
-_HOMES = {
-    "BenchmarkTask": "envs.benchmark",
-    "Cohorts": "data",
-    "Environment": "envs.base",
-    "EpiCare": "envs.epicare",
-    "Episodes": "data",
-    "Evaluation": "evaluation.options",
-    "Fit": "methods.base",
-    "Garnet": "envs.garnet",
-    "Gymnasium": "envs.gymnasium",
-    "IcuSepsis": "envs.icu_sepsis",
-    "InputError": "errors",
-    "Logs": "clinic.env.logs",
-    "Method": "methods.base",
-    "OutsideDataWarning": "policies.patient",
-    "Result": "pipeline",
-    "SavedPolicy": "policies.saved",
-    "Sepsis": "envs.sepsis",
-    "Space": "data",
-    "Synthetic": "envs.synthetic",
-    "Tabular": "envs.tabular",
-    "TabularPolicy": "policies.tabular",
-    "Task": "envs.task",
-    "Weights": "methods.base",
-    "benchmark_tasks": "envs.benchmark",
-    "compare": "api",
-    "fit": "api",
-    "load_policy": "policies.saved",
-}
-__all__ = list(_HOMES)
+__all__ = list(PUBLIC)
 
 
 def __getattr__(name: str) -> Any:
     if name == "methods":
         return import_module("cfpt.methods")
-    if name not in _HOMES:
+    if name not in PUBLIC:
         raise AttributeError(f"module 'cfpt' has no attribute {name!r}")
-    return getattr(import_module(f"cfpt.{_HOMES[name]}"), name)
+    return find(name)
 
 
 def __dir__() -> list[str]:

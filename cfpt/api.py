@@ -5,12 +5,12 @@ from itertools import islice
 
 import pandas as pd
 
-from cfpt.clinic.selection import named
 from cfpt.core.compiled.batching import vmapping
 from cfpt.core.options import seeds_per_batch
 from cfpt.envs.base import Environment
 from cfpt.errors import InputError
 from cfpt.methods.base import Method, Weights
+from cfpt.methods.registry import named
 from cfpt.pipeline import Evaluation, Result, fit_and_score, most_at_once, row_of, weights_for
 from cfpt.settings import Count, Index, Settings
 

@@ -90,7 +90,7 @@ _CLINICAL_STEPS = {
     "notebook_page": "clinic.report.sections",
 }
 HOMES = PUBLIC | METHOD_CLASSES | _POLICY_CLASSES | _CLINICAL_STEPS
-CLINICAL_FIGURES = ("select", "sites", "small_targets", "verdict")
+_CLINICAL_FIGURES = ("sites", "small_targets")
 
 
 def find(name: str) -> Any:
@@ -99,7 +99,7 @@ def find(name: str) -> Any:
 
 def figure_path(name: str) -> str:
     """The module that draws a part. A dotted name is the user's own."""
-    folder = "clinic.report" if name in CLINICAL_FIGURES else "runs.experiments"
+    folder = "clinic.report" if name in _CLINICAL_FIGURES else "runs.experiments"
     return name if "." in name else f"cfpt.{folder}.{name}"
 
 

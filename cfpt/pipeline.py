@@ -3,28 +3,25 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from hashlib import sha256
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cfpt.clinic.findings.schema import Findings
-from cfpt.clinic.judge.candidates import MethodFits
-from cfpt.clinic.judge.judgement import check_design
-from cfpt.clinic.selection.select import Select
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.binning import encoded
 from cfpt.envs.base import Environment
 from cfpt.envs.task import Task
 from cfpt.errors import InputError
-from cfpt.evaluation.options import Estimator, Evaluation
+from cfpt.evaluation.options import Evaluation
 from cfpt.evaluation.published import tuned_weights
-from cfpt.evaluation.scoring import Scoring, parts_to_fit
+from cfpt.evaluation.scoring import Scoring
 from cfpt.methods.base import Fit, Job, Method, Weights
-from cfpt.methods.fitting import as_seen, fit_all
+from cfpt.methods.fitting import MethodFits, as_seen, fit_all
+from cfpt.names import find
 from cfpt.policies.practice import CurrentPractice
 from cfpt.policies.saved import SavedPolicy
-from cfpt.policies.table import policy_table, rule_table
+from cfpt.policies.table import policy_table
 from cfpt.policies.tabular import TabularPolicy
 
 LEADING_COLUMNS = (
@@ -32,6 +29,7 @@ LEADING_COLUMNS = (
     *("true_reward", "observed_reward", "wis", "ess", "cfpe"),
 )
 _STEPS_AT_ONCE = 5_000_000  # With their counterfactuals they take about 2 GB.
+_Outcome = tuple[Episodes | None, dict[str, Any], dict[str, Any]]  # As `Result` ends.
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,30 +66,12 @@ class Result:
         if isinstance(self.fit.policy, CurrentPractice):
             return pd.DataFrame(columns=["state", "action", "probability"])
         if self.fit.extras.rule and self.cohorts.space.readings:
-            return rule_table(self.fit.extras.rule, self.cohorts)
+            return find("rule_table")(self.fit.extras.rule, self.cohorts)
         return policy_table(self.fit.policy, encoded(self.cohorts))
 
     def _repr_html_(self) -> str | None:
         """A notebook shows the report of a judged policy."""
-        if not self.report:
-            return None
-        from matplotlib import rc_context  # Slow to import.
-
-        from cfpt.clinic.report import sections
-        from cfpt.runs.pages import document, figures
-
-        page, found = document.Document(), Findings.model_validate(self.report)
-        with rc_context(figures.RC):
-            sections.draw(found, page)
-        with page.folded("Side estimates"):
-            names = [name for name in get_args(Estimator) if name in self.scores]
-            table = {
-                "Estimate": names,
-                "Return": [f"{self.scores[name]:+.3f}" for name in names],
-                "Doubt": [found.doubts.get(name, "") for name in names],
-            }
-            page.table("estimates", pd.DataFrame(table), "", "")
-        return page.html("cfpt")
+        return find("notebook_page")(self.report, self.scores) if self.report else None
 
 
 def weights_for(env: Environment, given: dict[str, float | None]) -> Weights:
@@ -111,7 +91,8 @@ def cohorts_for(method: Method, task: Task) -> Cohorts:
                 "environment has none. Choose another baseline."
             )
         cohorts = task.truth.revealed
-    cohorts.derive(check_design)
+    if cohorts.randomised:
+        cohorts.derive(find("check_design"))
     method.check(as_seen(method, cohorts))
     return cohorts
 
@@ -136,45 +117,64 @@ def fit_and_score(
     for cohorts, _ in whole:
         evaluation.check(cohorts)
     tasks = [task for task, _ in jobs]
-    if isinstance(method, Select):
+    if method.chooses:
         scorings = [_chosen(method, *job, evaluation) for job in zip(tasks, whole, strict=True)]
     else:
         scorings = _fitted(method, tasks, whole, evaluation)
 
-    scored: dict[object, Scoring] = {}
+    scored: dict[object, _Outcome] = {}
     results = []
     for (task, weights), own in zip(jobs, scorings, strict=True):
-        shared, fit = scored.setdefault(_identity(own), own), own.fit
-        # Before the scores, while the judge holds no memory yet.
-        seen, counterfactuals = as_seen(own.method, own.cohorts), shared.counterfactuals
-        scores = shared.scores | fit.info
-        report = found.as_dict() if (found := shared.findings(in_full)) else {}
-        results.append(Result(task, seen, weights, fit, counterfactuals, scores, report))
+        seen = as_seen(own.method, own.cohorts)
+        if (identity := _identity(own)) not in scored:
+            scored[identity] = _outcome(own, in_full)
+        counterfactuals, scores, report = scored[identity]
+        scores = scores | own.fit.info
+        results.append(Result(task, seen, weights, own.fit, counterfactuals, scores, report))
     return results
+
+
+def _outcome(scoring: Scoring, in_full: bool) -> _Outcome:
+    # Before the scores, while the judge holds no memory yet.
+    task, counterfactuals = scoring.task, scoring.counterfactuals
+    scores, report = scoring.known | scoring.estimates, dict[str, Any]()
+    if scoring.fit.extras.choice or scoring.evaluation.is_judged(task):
+        scores, report = find("judged")(scoring, in_full)
+    if task.unseen:
+        scores = find("scores_on_the_unseen")(scoring, task.unseen) | scores
+    return counterfactuals, scores, report
+
+
+def _parts_to_fit(learner: MethodFits, task: Task, evaluation: Evaluation) -> list[Cohorts]:
+    """The whole logs, and the parts on which scoring or the judge needs the method fitted again."""
+    parts = [fold.training for fold in learner.split(evaluation.folds_for(task)).folds]
+    if evaluation.is_judged(task):
+        parts += find("parts_to_judge")(learner.method, learner.cohorts)
+    return list(dict.fromkeys([learner.cohorts, *parts]))
 
 
 def _fitted(
     method: Method, tasks: Sequence[Task], whole: Sequence[Job], evaluation: Evaluation
 ) -> list[Scoring]:
     settled = [method.settled(cohorts) for cohorts, _ in whole]
-    candidates = [MethodFits(own, job[1], job[0]) for own, job in zip(settled, whole, strict=True)]
+    learners = [MethodFits(own, job[1], job[0]) for own, job in zip(settled, whole, strict=True)]
     for own in {id(each): each for each in settled}.values():
         batch = [
             (each, part)
-            for task, each in zip(tasks, candidates, strict=True)
+            for task, each in zip(tasks, learners, strict=True)
             if each.method is own
-            for part in (each.cohorts, *parts_to_fit(own, task, each.cohorts, evaluation))
+            for part in _parts_to_fit(each, task, evaluation)
         ]
         fits = fit_all(own, [(part, each.weights) for each, part in batch])
         for (each, part), fit in zip(batch, fits, strict=True):
             each.fits[part] = fit
     return [
         Scoring(task, each, each.fits[each.cohorts], evaluation)
-        for task, each in zip(tasks, candidates, strict=True)
+        for task, each in zip(tasks, learners, strict=True)
     ]
 
 
-def _chosen(method: Select, task: Task, job: Job, evaluation: Evaluation) -> Scoring:
+def _chosen(method: Method, task: Task, job: Job, evaluation: Evaluation) -> Scoring:
     fit = method.fit(*job)
     assert fit.extras.choice
     return Scoring(task, fit.extras.choice.candidate, fit, evaluation)
@@ -183,9 +183,9 @@ def _chosen(method: Select, task: Task, job: Job, evaluation: Evaluation) -> Sco
 def _identity(scoring: Scoring) -> object:
     """Equal for scorings that must give equal scores."""
     tables = []
-    for fit in (scoring.fit, *scoring.candidate.fits.values()):
+    for fit in (scoring.fit, *scoring.learner.fits.values()):
         extras = fit.extras
-        is_plain = not (extras.replayer or extras.rivals or extras.posteriors or extras.checks)
+        is_plain = not (extras.model or extras.rivals or extras.posteriors or extras.checks)
         if not (is_plain and isinstance(fit.policy, TabularPolicy)):
             return scoring
         tables.append(sha256(fit.policy.probabilities.tobytes()).digest())

@@ -4,7 +4,6 @@ defaults:
   - baseline: cfpt
   - hparams: paper
   - experiment: null
-  - override hydra/sweeper: cfpt
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 

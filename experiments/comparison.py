@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from cfpt.clinic.findings.schema import Findings
 from cfpt.data.claims import Interval
 from cfpt.evaluation import published
 from cfpt.evaluation.ranking import across_seeds
+from cfpt.names import find
 from cfpt.runs.experiments import ranking
-from cfpt.runs.experiments.settings import named, paper_row, rankable, sign_of
+from cfpt.runs.experiments.settings import named, paper_row
 from cfpt.runs.pages import style
 from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
@@ -21,46 +21,13 @@ def draw(
 ) -> None:
     """Of several settings on a simulator, the terminal gets only the ranking."""
     if "value" in part.rows and is_one_data_set(part.rows):
-        _verdicts(part, page)
+        find("draw_verdicts")(part, page)
     is_ranked = part.rows["true_reward"].notna().any() and named(part)["setting"].nunique() > 1
     ranking.draw(part, page, in_terminal=is_ranked)
     table(part, page, titles[0], in_terminal=not is_ranked)
     plot(part, page, titles[1])
     if is_ranked:
         page.say("report.html adds the estimates from the log, with any warnings about them.")
-
-
-def _verdicts(part: PartResults, page: Page) -> None:
-    lines, failures = [], dict[str, str]()
-    judged = [entry for entry in settings(part) if entry[2]["value"].notna().all()]
-    known = [entry for entry in judged if len(rankable(entry[2]))]
-    known.sort(key=lambda entry: -sign_of(part.rows) * entry[2]["value"].mean())
-    for name, _, rows in [*known, *(entry for entry in judged if rankable(entry[2]).empty)]:
-        gamma = rows["gamma"].astype(float).min()
-        lines.append(
-            {
-                "Method": name,
-                "Value": style.interval_text(score_interval(rows, "value"))
-                if len(rankable(rows))
-                else "",
-                "Verdict": " / ".join(rows["verdict"].unique()),
-                "Gamma": "" if np.isnan(gamma) else f"{gamma:.2f}",
-            }
-        )
-        for check in Findings.model_validate(part.records(rows)[0]["report"]).checks:
-            if not check.passed:
-                failures.setdefault(check.name, f"{name}: {check.finding} {check.advice}")
-    practice = part.rows["practice_value"]
-    if practice.nunique() <= part.rows["seed"].nunique():
-        lines.append({"Method": "Current practice", "Value": f"{practice.mean():+.3f}"})
-    text = (
-        "A gain holds only if the record holds what drove treatment: an unrecorded factor that "
-        "shifts its odds by gamma could erase it. The best of many rows is partly luck, which "
-        "experiment=select allows for."
-    )
-    page.table(f"{part.name}_verdicts", pd.DataFrame(lines), "Verdicts, best value first", text)
-    for name, finding in failures.items():
-        page.note(f"Failed check, {name}, first for {finding}")
 
 
 def settings(part: PartResults) -> Iterator[tuple[str, str, pd.DataFrame]]:

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from cfpt.clinic.judge.verdict import CANNOT_TELL
+from cfpt.data.claims import CANNOT_TELL
 from cfpt.envs.sepsis import Sepsis
 from cfpt.evaluation import published
 from cfpt.runs.pages import style

@@ -1,11 +1,8 @@
 """A run of one setting: its scores, what the method reports, and its counterfactuals."""
 
-from contextlib import nullcontext
-
 import pandas as pd
 
-from cfpt.clinic.findings.schema import Findings
-from cfpt.clinic.report import verdict
+from cfpt.names import find
 from cfpt.runs.experiments import comparison, outcomes, patients
 from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
@@ -16,20 +13,15 @@ _MOST_STATES = 12
 def draw(part: PartResults, page: Page) -> None:
     first = part.records()[0]
     if first.get("report") and comparison.is_one_data_set(part.rows):
-        verdict.draw(part, page)
-        design = Findings.model_validate(first["report"]).design
-        is_single = design and design.longest == 1
-        with nullcontext() if part.option("patients") else page.folded("Counterfactuals"):
-            if part.option("patients") or not is_single:
-                _counterfactuals(part, page)
+        find("draw_verdict")(part, page)
         return
     comparison.draw(part, page)
     if first["message"]:
         page.note(f"Seed {first['row']['seed']}: {first['message']}")
-    _counterfactuals(part, page)
+    counterfactuals(part, page)
 
 
-def _counterfactuals(part: PartResults, page: Page) -> None:
+def counterfactuals(part: PartResults, page: Page) -> None:
     first = part.records()[0]
     if file := first["files"].get("hidden_states"):
         table = pd.read_csv(part.results.directory / file, dtype=str)

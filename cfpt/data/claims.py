@@ -8,6 +8,7 @@ from pydantic import BeforeValidator
 
 # A stored record holds null for a number that is not finite.
 Number = Annotated[float, BeforeValidator(lambda given: float("nan") if given is None else given)]
+GAIN, NO_GAIN, CANNOT_TELL = "gain", "no gain shown", "cannot tell"  # The verdicts.
 
 
 class Interval(NamedTuple):

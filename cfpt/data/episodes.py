@@ -13,6 +13,7 @@ from cfpt.data.spaces import Space
 from cfpt.errors import InputError
 
 UNKNOWN = -1  # The next state of a cut-off episode's last step, when the log does not show it.
+PerStep = Float[np.ndarray, " steps"]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,19 +1,19 @@
-"""A log's bytes, read once, so that its digest and its episodes cannot disagree."""
+"""A file's bytes, read once, so that its digest and its content cannot disagree."""
 
 import hashlib
-import re
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 
-from cfpt.clinic.logs.files.parts import is_litter, is_part, refuse_versioned
 from cfpt.data import limits
 from cfpt.errors import InputError
 
 # A file can change twice within one tick of its clock, so a fresh one is never taken from memory.
 _SETTLED_NS = 2 * 10**9
-_OF_MINARI = re.compile(r"(^|/)(main_data\.hdf5|\d+/part-\d+\.arrow)$")
+# The files of a folder that hold its content, and the others.
+Listing = Callable[[Path, str], tuple[list[str], list[str]]]
 
 
 @dataclass(frozen=True)
@@ -26,12 +26,12 @@ class Snapshot:
     passed_over: tuple[str, ...] = ()
 
 
-def snapshot(given: str, key: str) -> Snapshot:
-    """`key` is the setting that named the path."""
+def snapshot(given: str, key: str, parts_of: Listing | None = None) -> Snapshot:
+    """`key` is the setting that named the path. Without `parts_of`, it must be one file."""
     path = Path(given).expanduser()
     try:
-        if path.is_dir():
-            parts, others = _parts_of(path, given)
+        if parts_of and path.is_dir():
+            parts, others = parts_of(path, given)
             if not parts:
                 raise InputError(f"{key}={given} is a folder with no Parquet files. Name one file.")
         elif path.is_file():
@@ -49,30 +49,6 @@ def snapshot(given: str, key: str) -> Snapshot:
         )
     except OSError as error:
         raise InputError(f"{key}={given} cannot be read: {error.strerror}.") from None
-
-
-def _parts_of(folder: Path, given: str) -> tuple[list[str], list[str]]:
-    """Its Parquet files, and the others."""
-    inside = sorted(file.relative_to(folder).as_posix() for file in folder.rglob("*"))
-    refuse_versioned(given, inside)
-    # A partition, or the folder of data, has its table's log above it.
-    root = folder.resolve()
-    while "=" in root.name or root.name == "data":
-        root = root.parent
-        above = (
-            file for sign in ("_delta_log", ".hoodie", "metadata/*") for file in root.glob(sign)
-        )
-        refuse_versioned(given, (file.relative_to(root).as_posix() for file in above))
-    parts: list[str] = []
-    others: list[str] = []
-    for name in inside:
-        if (folder / name).is_file() and not is_litter(name):
-            with (folder / name).open("rb") as file:
-                (parts if is_part(name, file.read(4)) else others).append(name)
-    if not parts:  # Minari's other two formats.
-        parts = [name for name in others if _OF_MINARI.search(name)]
-        others = [name for name in others if name not in parts]
-    return parts, others
 
 
 @lru_cache(maxsize=2)

@@ -13,12 +13,6 @@ from cfpt.data.encodings import Clusters, Cuts, Encoding
 _ENCODINGS: dict[str, Any] = {"cuts": Cuts, "clusters": Clusters}
 
 
-def version_for(space: Space) -> int:
-    """Of a file that holds this space. A reader of version 1 would take readings for states,
-    and one of version 2 would ignore bans."""
-    return 3 if space.bans else 2 if space.readings else 1
-
-
 def space_to_json(space: Space) -> dict[str, Any]:
     features = space.features
     return {
@@ -36,12 +30,10 @@ def space_to_json(space: Space) -> dict[str, Any]:
         "readings": space.readings and list(map(asdict, space.readings)),
         "encoding": space.encoding and encoding_to_json(space.encoding),
         "doses": space.doses and list(map(asdict, space.doses)),
-    } | _restrictions(space)
-
-
-def _restrictions(space: Space) -> dict[str, Any]:
-    bans = list(map(asdict, space.bans))
-    return {"bans": bans, "usual": space.usual, "state_name": space.state_name} if bans else {}
+        "bans": list(map(asdict, space.bans)),
+        "usual": space.usual,
+        "state_name": space.state_name,
+    }
 
 
 def space_from_json(stored: dict[str, Any]) -> Space:

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Int
 
 from cfpt.data import UNKNOWN, Episodes, Space
 from cfpt.data.files import PathLike, load_archive, save_archive
-from cfpt.data.stored_spaces import space_from_json, space_to_json, version_for
+from cfpt.data.stored_spaces import space_from_json, space_to_json
 
 FORMAT, VERSION = "cfpt trajectories", 2
 _COLUMNS = ("state", "action", "reward", "next_state", "bounds", "readings", "final_readings")
@@ -42,7 +42,7 @@ class Trajectories:
         for side in ("observed", "counterfactual"):
             arrays |= {f"{side}_{name}": getattr(getattr(self, side), name) for name in _COLUMNS}
         present = {name: array for name, array in arrays.items() if array is not None}
-        save_archive(path, FORMAT, version_for(space), header, present)
+        save_archive(path, FORMAT, VERSION, header, present)
 
     @staticmethod
     def load(path: PathLike) -> "Trajectories":

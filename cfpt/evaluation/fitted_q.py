@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.sparse import csr_array
 
-from cfpt.clinic.doubly_robust.scores import PerStep
 from cfpt.data import UNKNOWN, Episodes, Space
+from cfpt.data.episodes import PerStep
 
 _SETTLED = 1e-13
 

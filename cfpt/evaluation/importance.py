@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from cfpt.clinic.doubly_robust.scores import PerStep, effective_size
 from cfpt.data import Episodes, Space
+from cfpt.data.episodes import PerStep
 from cfpt.errors import InputError
 
 
@@ -37,6 +37,11 @@ def _scaled(log_weight: Float[np.ndarray, " n"], top: float) -> Float[np.ndarray
 def _final_weights(episodes: Episodes, log_weight: PerStep) -> Float[np.ndarray, " episodes"]:
     final = log_weight[episodes.last_steps]
     return _scaled(final, final.max())
+
+
+def effective_size(weights: Float[np.ndarray, " units"]) -> float:
+    """How many equal weights would be as precise (Kish 1965)."""
+    return float(weights.sum() ** 2 / (weights @ weights or 1))
 
 
 def effective_sample_size(episodes: Episodes, log_weight: PerStep) -> float:

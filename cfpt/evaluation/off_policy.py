@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from cfpt.clinic.doubly_robust.scores import PerStep
-from cfpt.clinic.regressors.made_good import made_good
 from cfpt.data import UNKNOWN, Cohorts, Episodes
+from cfpt.data.episodes import PerStep
 from cfpt.data.sampling import stream
 from cfpt.data.splits import Fold
 from cfpt.evaluation import importance
@@ -15,6 +14,7 @@ from cfpt.evaluation.counterfactuals import replay_episodes
 from cfpt.evaluation.fitted_q import fqe, step_values
 from cfpt.evaluation.options import Estimator
 from cfpt.methods.base import Fit
+from cfpt.methods.losses import made_good
 from cfpt.policies.base import Policy
 from cfpt.policies.tabular import TabularPolicy
 
@@ -31,10 +31,10 @@ def counterfactuals_of(
         return None
     chosen = np.repeat(np.arange(len(cohorts.target)), draws)
     rng = stream(cohorts.seed, "cf-pe")
-    replayer, refitted = fit.extras.replayer, fit.extras.held_out_replayer
-    replayer = refitted(cohorts) if held_out and refitted else replayer
-    if replayer:
-        return replayer(cohorts.target, chosen, fit.policy, rng)
+    if model := fit.extras.model:
+        return model.replayer(cohorts if held_out else None)(
+            cohorts.target, chosen, fit.policy, rng
+        )
     if isinstance(fit.policy, TabularPolicy):
         if observed is not None:
             cohorts = cohorts.with_target(made_good(cohorts.target, observed))

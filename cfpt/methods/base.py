@@ -2,18 +2,17 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from pydantic import Field
 
-from cfpt.clinic.doubly_robust.sound_sources import without_confounded_sites
-from cfpt.clinic.policies.guideline import guideline_table
 from cfpt.data import Cohorts
 from cfpt.methods.extras import Extras
+from cfpt.names import find
 from cfpt.policies.base import Policy
 from cfpt.settings import Settings, Share
 
@@ -36,7 +35,7 @@ class Weights(Settings):
         return {key: values[key] for key in method.weights_used}
 
 
-@dataclass(frozen=True, eq=False, init=False)
+@dataclass(frozen=True, eq=False)
 class Fit:
     """A policy, and what its method has to say about it.
 
@@ -50,35 +49,15 @@ class Fit:
     """
 
     policy: Policy
-    info: dict[str, float | str]
-    curves: dict[str, Float[np.ndarray, " rounds"]]
-    tables: dict[str, pd.DataFrame]
-    message: str
-    extras: Extras
+    info: dict[str, float | str] = field(default_factory=dict)
+    curves: dict[str, Float[np.ndarray, " rounds"]] = field(default_factory=dict)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    message: str = ""
+    extras: Extras = field(default_factory=Extras)
 
-    def __init__(
-        self,
-        policy: Policy,
-        info: dict[str, float | str] | None = None,
-        curves: dict[str, Float[np.ndarray, " rounds"]] | None = None,
-        tables: dict[str, pd.DataFrame] | None = None,
-        message: str = "",
-        *in_order: Any,
-        extras: Extras | None = None,
-        **by_name: Any,
-    ) -> None:
-        # The fields of `Extras` were released as arguments and attributes of this class.
-        extras = replace(extras or Extras(*in_order), **by_name)
-        tables = tables or {}
-        if extras.rule and "rule" not in tables:
-            tables = {"rule": guideline_table(extras.rule)} | tables
-        vars(self).update(policy=policy, info=info or {}, curves=curves or {}, tables=tables)
-        vars(self).update(message=message, extras=extras)
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in Extras.__dataclass_fields__:
-            raise AttributeError(f"Fit has no attribute {name!r}")
-        return getattr(self.extras, name)
+    def __post_init__(self) -> None:
+        for name in ("info", "curves", "tables"):
+            object.__setattr__(self, name, getattr(self, name) or {})
 
     def with_policy(self, policy: Policy) -> "Fit":
         return self if policy is self.policy else replace(self, policy=policy)
@@ -107,6 +86,8 @@ class Method(Settings):
     # Whether its policy is one of a few named in advance, which can be scored on every patient.
     is_fixed: ClassVar[bool] = False
     learns: ClassVar[bool] = True
+    # Whether it judges other methods and returns one's fit, with its `choice` among the extras.
+    chooses: ClassVar[bool] = False
     sees_groups: bool = False  # True makes an oracle, given each patient's hidden group.
 
     @abstractmethod
@@ -119,7 +100,9 @@ class Method(Settings):
 
     def usable(self, cohorts: Cohorts) -> Cohorts:
         """The part of the logs to fit and score on."""
-        return cohorts.derive(without_confounded_sites) or cohorts
+        if cohorts.space.readings or getattr(cohorts.source, "unused", None):
+            return cohorts.derive(find("without_confounded_sites")) or cohorts
+        return cohorts  # It has no column that a check could name.
 
     def settled(self, cohorts: Cohorts) -> "Method":
         """With any setting that depends on the logs decided, before it is fitted on their parts."""

@@ -7,7 +7,6 @@ from typing import Any, Protocol
 import numpy as np
 from jaxtyping import Float, Int
 
-from cfpt.clinic.policies.rules import RulePolicy
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.claims import Check
 from cfpt.policies.base import Policy
@@ -26,22 +25,14 @@ class CounterfactualModel(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Extras:
-    """The names and their order are released."""
-
-    replayer: Replayer | None = None  # This and the next are filled in from `model`.
-    held_out_replayer: Callable[[Cohorts], Replayer] | None = None
+    model: CounterfactualModel | None = None
     # Each hospital's episodes by latent classes, from a method that finds such classes.
     posteriors: dict[str, Float[np.ndarray, "episodes classes"]] = field(default_factory=dict)
     rivals: Callable[[], list[Policy]] | None = None  # Every candidate's, for an oracle to score.
-    model: CounterfactualModel | None = None
-    choice: Any = None  # From `select`, and read only by the layers above it.
+    # The rest are between the clinical tools.
+    choice: Any = None  # The candidate that `select` chose, and its judgement.
     checks: tuple[Check, ...] = ()  # Doubts about its own inputs.
-    rule: RulePolicy | None = None  # The policy as if-then rows, if it is that simple.
+    rule: Any = None  # The policy as if-then rows, if it is that simple.
     # For a method that `is_fixed`: among how many it chose, and the share of its gain that is luck.
     chosen_among: int = 1
     shrinkage: float = 0
-
-    def __post_init__(self) -> None:
-        if self.model and not self.replayer:
-            object.__setattr__(self, "replayer", self.model.replayer(None))
-            object.__setattr__(self, "held_out_replayer", self.model.replayer)

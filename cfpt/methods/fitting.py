@@ -1,12 +1,18 @@
 """Fit any method on any logs. One that needs discrete states gets raw readings encoded."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from cfpt.clinic.regressors.made_good import with_losses_made_good
+import numpy as np
+from jaxtyping import Bool
+
 from cfpt.data import Cohorts
 from cfpt.data.binning import encoded
+from cfpt.data.splits import Fold, folds_of
 from cfpt.errors import InputError
-from cfpt.methods.base import Fit, Job, Method
+from cfpt.methods.base import Fit, Job, Method, Weights
+from cfpt.methods.losses import with_losses_made_good
 from cfpt.policies.base import Policy
 from cfpt.policies.encoded import on_readings
 from cfpt.policies.restricted import restricted
@@ -41,7 +47,35 @@ def fit_all(method: Method, jobs: Sequence[Job]) -> list[Fit]:
     return [fit.with_policy(restricted(fit.policy, cohorts.space)) for fit, (cohorts, _) in pairs]
 
 
-def acting_on(cohorts: Cohorts, method: Method, fit: Fit) -> Policy:
-    """The policy fitted on these cohorts, made to act on what their logs show."""
-    seen = as_seen(method, cohorts)
-    return fit.policy if seen is cohorts else on_readings(fit.policy, seen.space)
+class Split(NamedTuple):
+    """The part of a target that is scored, in folds, and whose fits on those folds score it."""
+
+    scored: Cohorts
+    folds: list[Fold]
+    steps: slice | Bool[np.ndarray, " steps"]  # Of the whole target.
+    learner: "MethodFits"
+
+
+@dataclass(frozen=True, eq=False)
+class MethodFits:
+    """A method on one pair of logs. Each fit is made when it is first needed."""
+
+    method: Method
+    weights: Weights
+    cohorts: Cohorts
+    is_certain: bool = False  # Whether a policy that mixes actions gives way to its likeliest.
+    fits: dict[Cohorts, Fit] = field(default_factory=dict)
+
+    def fit_on(self, part: Cohorts) -> Fit:
+        if part not in self.fits:
+            (fit,) = fit_all(self.method, [(part, self.weights)])
+            self.fits[part] = fit.with_policy(fit.policy.likeliest()) if self.is_certain else fit
+        return self.fits[part]
+
+    def policy_on(self, part: Cohorts) -> Policy:
+        """The policy fitted on this part, made to act on what its logs show."""
+        policy, seen = self.fit_on(part).policy, as_seen(self.method, part)
+        return policy if seen is part else on_readings(policy, seen.space)
+
+    def split(self, n_folds: int) -> Split:
+        return Split(self.cohorts, self.cohorts.derive(folds_of, n_folds), slice(None), self)

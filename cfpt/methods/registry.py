@@ -1,26 +1,57 @@
 """The methods, by the names that `baseline=` takes."""
 
+from functools import cache
+from typing import Any
+
 from cfpt.errors import InputError
 from cfpt.methods.base import Method
+from cfpt.names import find
 from cfpt.settings import suggest
 
-# The package fills it, so that a method can name another without importing it.
-METHODS: dict[str, Method] = {}
+# Each name's class, and the settings that set it apart.
+NAMES: dict[str, tuple[str, dict[str, Any]]] = {
+    "scratch": ("PolicyIteration", {"data": "target"}),
+    "pooled": ("PolicyIteration", {"data": "pooled"}),
+    "blind": ("PolicyIteration", {"data": "source"}),
+    "regpi": ("RegPI", {}),
+    "red_cfpt": ("ReducedCFPT", {}),
+    "cfpt": ("CFPT", {}),
+    "adaptive": ("Adaptive", {}),
+    "random": ("Random", {}),
+    "bc": ("BehaviorCloning", {}),
+    "bc_greedy": ("BehaviorCloning", {"greedy": True}),
+    "full_obs": ("PolicyIteration", {"data": "target", "sees_groups": True}),
+    "pessimistic": ("Pessimistic", {}),
+    "spibb": ("SPIBB", {}),
+    "bcq": ("BCQ", {}),
+    "cql": ("CQL", {}),
+    "weighted": ("Weighted", {}),
+    "dara": ("DARA", {}),
+    "filtered": ("Filtered", {}),
+    "latent": ("Latent", {}),
+    "constant": ("Constant", {}),
+    "rule": ("Rule", {}),
+    "regression": ("Regression", {}),
+    "select": ("Select", {}),
+}
 
 
+@cache
 def named(name: str) -> Method:
     """The method that ``baseline=NAME`` gives, with its default settings.
 
     Args:
         name: A key of ``METHODS``, such as ``"cfpt"``.
     """
-    if name not in METHODS:
-        raise InputError(f"{name} is not a method. {suggest(name, list(METHODS))}")
-    return METHODS[name]
+    if name not in NAMES:
+        raise InputError(f"{name} is not a method. {suggest(name, list(NAMES))}")
+    kind, settings = NAMES[name]
+    return find(kind)(**settings)
 
 
 def name_of(method: Method) -> str:
     """Whatever its settings, unless they are what sets two names apart."""
-    same = [name for name, known in METHODS.items() if type(known) is type(method)]
-    exact = [name for name in same if METHODS[name] == method]
-    return [*exact, *same, type(method).__name__.lower()][0]
+    own = type(method)
+    same = [name for name, (kind, _) in NAMES.items() if kind == own.__name__ and find(kind) is own]
+    exact = [name for name in same if named(name) == method]
+    return [*exact, *same, own.__name__.lower()][0]

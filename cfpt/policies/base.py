@@ -1,13 +1,14 @@
 """Policies. One may remember a patient's history; the paper's need only the current state."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import ClassVar
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from cfpt.data import Episodes, Space
+from cfpt.data.encodings import Rows
 from cfpt.errors import InputError
 
 # A state for each patient, or for a policy that `takes_readings` a row of readings.
@@ -21,6 +22,7 @@ class Policy(ABC):
     """
 
     takes_readings: ClassVar[bool] = False
+    kind: ClassVar[str] = ""  # Its name in a policy file, if it can be saved.
 
     @abstractmethod
     def begin(self, states: Seen) -> Float[np.ndarray, "patients memory"]:
@@ -63,6 +65,15 @@ class Policy(ABC):
     ) -> Float[np.ndarray, "patients classes"]:
         """The part of the memory that is a probability for each hidden class or state."""
         return memory
+
+    def columns_used(self) -> Collection[int] | None:
+        """The readings that its advice can depend on. None if that may be any."""
+        return None
+
+    def hinging(self, known: Rows, usual: Collection[int]) -> dict[str, Bool[np.ndarray, " rows"]]:
+        """By the name of a reading: the rows whose advice is void because they lack it. The logs
+        always had the `usual` readings."""
+        return {}
 
     def likeliest(self) -> "Policy":
         """A table that mixes actions gives way to its likeliest ones. Other policies stay."""

@@ -1,5 +1,6 @@
 """A policy over an encoding's states, made to act on raw readings."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -54,6 +55,9 @@ class EncodedPolicy(Policy):
         if space is self.space:
             return self.inner.by_state(episodes, space, along)
         return super().by_state(episodes, space, along)
+
+    def columns_used(self) -> Collection[int] | None:
+        return self.space.encoding.columns if self.space.encoding else None
 
     def likeliest(self) -> Policy:
         return replace(self, inner=self.inner.likeliest())

@@ -1,6 +1,7 @@
 """The answer when no change is advised."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -14,6 +15,7 @@ Memory = Float[np.ndarray, "patients memory"]
 class CurrentPractice(Policy):
     """It advises nothing. Clinicians use more than the log shows, so no policy could copy them."""
 
+    kind: ClassVar[str] = "current practice"
     n_actions: int
 
     def begin(self, states: Seen) -> Memory:

@@ -1,40 +1,37 @@
 """A policy with its labels, and its file."""
 
+from __future__ import annotations
+
 from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from cfpt.clinic.policies.bans import carried_over
-from cfpt.clinic.policies.regression import RegressionPolicy
-from cfpt.clinic.policies.rules import RulePolicy
 from cfpt.data import Cohorts, Space
 from cfpt.data.files import PathLike, load_archive, save_archive
-from cfpt.data.stored_spaces import space_from_json, space_to_json, version_for
+from cfpt.data.stored_spaces import space_from_json, space_to_json
 from cfpt.errors import InputError
-from cfpt.latent.policies.belief import BeliefPolicy
-from cfpt.latent.policies.hidden import DiscreteHiddenStatePolicy, HiddenStatePolicy
+from cfpt.names import find
 from cfpt.policies.base import Policy
 from cfpt.policies.encoded import EncodedPolicy, on_readings
-from cfpt.policies.patient import Patient, StateLabel
 from cfpt.policies.practice import CurrentPractice
-from cfpt.policies.predictions import predictions
 from cfpt.policies.restricted import restricted, unrestricted
 from cfpt.policies.support import Support, support_of
-from cfpt.policies.tabular import TabularPolicy
 from cfpt.policies.translated import TranslatedPolicy
 
+if TYPE_CHECKING:
+    from cfpt.policies.patient import Patient, StateLabel
+
 FORMAT, VERSION = "cfpt policy", 4
-_KINDS: dict[str, type[Policy]] = {
-    "tabular": TabularPolicy,
-    "belief": BeliefPolicy,
-    "discrete hidden state": DiscreteHiddenStatePolicy,
-    "hidden state": HiddenStatePolicy,
-    "rule": RulePolicy,
-    "regression": RegressionPolicy,
-    "current practice": CurrentPractice,
+_KINDS = {
+    "tabular": "TabularPolicy",
+    "belief": "BeliefPolicy",
+    "discrete hidden state": "DiscreteHiddenStatePolicy",
+    "hidden state": "HiddenStatePolicy",
+    "rule": "RulePolicy",
+    "regression": "RegressionPolicy",
+    "current practice": "CurrentPractice",
 }
-_FIRST_VERSION = {"tabular": 1, "belief": 1, "discrete hidden state": 2, "hidden state": 2}
-_FIRST_VERSION |= {"rule": 3, "regression": 3}
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,11 +63,16 @@ class SavedPolicy:
         """With a note of where these cohorts had data. An adapted policy stays what it was, but
         for these cohorts' bans."""
         if isinstance(inner := unrestricted(policy), TranslatedPolicy):
-            return SavedPolicy(inner.saved, carried_over(cohorts.space, inner.own), inner.support)
+            own = (
+                find("carried_over")(cohorts.space, inner.own) if cohorts.space.bans else inner.own
+            )
+            return SavedPolicy(inner.saved, own, inner.support)
         return SavedPolicy(policy, cohorts.space, cohorts.derive(support_of))
 
     def admit(self, state: StateLabel) -> Patient:
         """Start following one patient, step by step."""
+        from cfpt.policies.patient import Patient  # A sweep only saves its policies.
+
         return Patient(self.policy, self.space, state, self.support)
 
     def recommend(self, state: StateLabel) -> str | None:
@@ -79,18 +81,19 @@ class SavedPolicy:
 
     def predict(self, table: pd.DataFrame) -> pd.Series:
         """What `recommend` gives for each row. Columns that the policy does not use are ignored."""
+        from cfpt.policies.predictions import predictions
+
         return predictions(self.policy, self.space, self.support, table)
 
     def save(self, path: PathLike) -> None:
-        """Write an .npz file, in the oldest format that holds it, so older releases can open it."""
+        """Write an .npz file."""
         policy = unrestricted(self.policy)
         policy = policy.inner if isinstance(policy, EncodedPolicy) else policy
-        kind = next((name for name, known in _KINDS.items() if isinstance(policy, known)), None)
-        if kind is None:
+        if policy.kind not in _KINDS:
             raise InputError(f"{type(policy).__name__} has no file format. Use a TabularPolicy.")
-        header = {"kind": kind, "space": space_to_json(self.space), "support": asdict(self.support)}
-        version = max(version_for(self.space), _FIRST_VERSION.get(kind, VERSION))
-        save_archive(path, FORMAT, version, header, policy.arrays())
+        space, support = space_to_json(self.space), asdict(self.support)
+        header = {"kind": policy.kind, "space": space, "support": support}
+        save_archive(path, FORMAT, VERSION, header, policy.arrays())
 
 
 def load_policy(path: PathLike) -> SavedPolicy:
@@ -101,7 +104,7 @@ def load_policy(path: PathLike) -> SavedPolicy:
     """
     header, arrays = load_archive(path, FORMAT, VERSION)
     try:
-        kind, space = _KINDS[header["kind"]], space_from_json(header["space"])
+        kind, space = find(_KINDS[header["kind"]]), space_from_json(header["space"])
         policy = (
             kind.from_arrays(space, **arrays) if hasattr(kind, "from_arrays") else kind(**arrays)
         )

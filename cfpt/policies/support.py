@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
-from cfpt.clinic.policies.rules import RulePolicy
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.encodings import Rows
 from cfpt.data.units import Moments, moments_of
@@ -56,10 +55,8 @@ def lacking(
     encoding = policy.space.encoding if isinstance(policy, EncodedPolicy) else None
     used = is_gap[:, encoding.columns] if encoding else is_gap
     found = {"No reading that the policy uses is known.": used.all(axis=1) & (used.shape[1] > 0)}
-    if isinstance(policy, RulePolicy):  # It would fall through to a row meant for other patients.
-        for place in (place for place in support.complete if is_gap[:, place].any()):
-            reason = f"The advice depends on {policy.space.columns[place].name}, which is missing."
-            found[reason] = policy.hinges_on(place, known, support.complete)
+    for name, patients in policy.hinging(known, support.complete).items():
+        found[f"The advice depends on {name}, which is missing."] = patients
     return {reason: patients for reason, patients in found.items() if patients.any()}
 
 

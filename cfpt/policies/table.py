@@ -3,8 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from cfpt.clinic.policies.guideline import guideline_table, in_words
-from cfpt.clinic.policies.rules import RulePolicy
 from cfpt.data import Cohorts
 from cfpt.policies.base import Policy
 
@@ -43,16 +41,3 @@ def policy_table(policy: Policy, cohorts: Cohorts) -> pd.DataFrame:
                 typical = np.array([float(f"{value:.4g}") for value in typical])
             table.insert(i + 1, f"typical {reading.name}", typical)
     return table
-
-
-def rule_table(rule: RulePolicy, cohorts: Cohorts) -> pd.DataFrame:
-    """The rule as a guideline, with each row in words and the logged steps behind it."""
-    space, table, steps = cohorts.space, guideline_table(rule), rule.steps_in(cohorts.target)
-    row, action = np.nonzero([each.chances for each in rule.rows])
-    if "state" not in table:
-        table.insert(0, "state", [in_words(rule.rows[each].group, space) or "any" for each in row])
-    return table.assign(
-        probability=table.get("probability", 1.0),
-        target_action_steps=steps[row, action],
-        target_state_steps=steps.sum(axis=1)[row],
-    )

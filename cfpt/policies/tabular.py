@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -20,6 +20,7 @@ class TabularPolicy(Policy):
         probabilities: An array with a row for each state and a column for each action.
     """
 
+    kind: ClassVar[str] = "tabular"
     probabilities: Float[np.ndarray, "states actions"]
 
     def __post_init__(self) -> None:

@@ -8,6 +8,7 @@ from fontTools import subset
 
 from cfpt.data.files import write_csv
 from cfpt.errors import InputError
+from cfpt.names import figure_path
 from cfpt.runs.pages.page import Page
 from cfpt.runs.pages.style import RC
 from cfpt.runs.results import Results
@@ -20,11 +21,11 @@ getattr(subset.Options, "_drop_tables_default", []).extend(["GSUB", "GPOS", "GDE
 
 def _figure_module(name: str) -> ModuleType:
     try:
-        return import_module(name if "." in name else f"cfpt.runs.experiments.{name}")
+        return import_module(figure_path(name))
     except ModuleNotFoundError as error:
         raise InputError(
-            f"The experiment's figure {name} cannot be imported ({error}). Name one of "
-            "cfpt.experiments, or give a module's full dotted name."
+            f"The experiment's figure {name} cannot be imported ({error}). Name one that a "
+            "built-in experiment uses, or give a module's full dotted name."
         ) from None
 
 

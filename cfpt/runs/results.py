@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cfpt.data.files import PathLike, check_format
 from cfpt.errors import InputError
+from cfpt.names import current_path
 from cfpt.runs.records import (
     MANIFEST,
     RUN_FORMAT,
@@ -19,13 +20,10 @@ from cfpt.runs.records import (
     keys_in,
     read_record,
     record_path,
-    slug,
 )
 
 if TYPE_CHECKING:
     import pandas as pd
-
-__all__ = ["PartResults", "Results", "slug"]
 
 
 def read_manifest(directory: Path) -> dict[str, Any] | None:
@@ -37,7 +35,13 @@ def read_manifest(directory: Path) -> dict[str, Any] | None:
     if not isinstance(manifest, dict) or manifest.get("format") != RUN_FORMAT:
         return None
     check_format(manifest, RUN_FORMAT, VERSION, directory / MANIFEST)
-    return manifest if {"key", "points", "setups", "parts", "options"} <= set(manifest) else None
+    if not {"key", "points", "setups", "parts", "options"} <= set(manifest):
+        return None
+    for group in (
+        setup[key] for setup in manifest["setups"].values() for key in ("env", "baseline")
+    ):
+        group["_target_"] = current_path(group["_target_"])
+    return manifest
 
 
 class Results:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cfpt.errors import InputError, RunError
+from cfpt.names import find
 from cfpt.runs.start_up import add_trust_flag, importing
 
 
@@ -98,11 +99,10 @@ def _check(given: Namespace) -> None:
         {"source": files[0] if len(files) == 1 else files} if files else {}
     )
     settings = _log_settings([word for word in given.more if word not in files], **paths)
-    from cfpt.clinic.env.logs import check_logs
     from cfpt.settings import SettingError
 
     try:
-        print(check_logs(settings))
+        print(find("check_logs")(settings))
     except SettingError as error:
         raise (error if error.key.startswith("env") else error.under("env")) from None
 
@@ -138,17 +138,15 @@ def _rerun(given: Namespace) -> None:
 
 
 def _export(given: Namespace) -> None:
-    from cfpt.clinic.env.logs import Logs
     from cfpt.settings import build
 
     settings = _log_settings(given.overrides, source=given.log)
-    print(build("env", Logs, settings).export_source(given.summary, given.fewest))
+    print(build("env", find("Logs"), settings).export_source(given.summary, given.fewest))
 
 
 def _example(given: Namespace) -> None:
-    from cfpt.clinic.env.example import write_example
 
-    print(write_example(Path(given.directory), raw=given.raw))
+    print(find("write_example")(Path(given.directory), raw=given.raw))
 
 
 def _sync(given: Namespace) -> None:

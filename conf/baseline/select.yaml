@@ -1,4 +1,3 @@
 # Chooses among the candidates from the logs alone; see docs/learners.md.
 _target_: cfpt.methods.Select
 candidates: [constant, rule, regression, latent, adaptive]
-resamples: 10   # has no effect; kept for earlier scripts

@@ -1,8 +1,6 @@
-"""The public names: documented, and as they were released."""
+"""The public names: documented, and found where the docs say."""
 
-import pickle
 import re
-from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 
@@ -39,13 +37,9 @@ def test_the_version_is_ours(tmp_path):
     assert finish(start("--version", cwd=tmp_path)) == f"cfpt {metadata.version('cfpt')}\n"
 
 
-def test_a_fit_takes_and_gives_its_released_fields():
-    policy = cfpt.TabularPolicy.deterministic([0], 2)
-    fit = cfpt.Fit(policy, {}, {}, {}, "said", print, chosen_among=3)
-    fit = pickle.loads(pickle.dumps(replace(fit, shrinkage=0.5)))
-    assert (fit.message, fit.replayer, fit.chosen_among, fit.shrinkage) == ("said", print, 3, 0.5)
-    with pytest.raises(TypeError):
-        cfpt.Fit(policy, massage="")
+def test_a_fit_takes_none_for_what_it_lacks():
+    fit = cfpt.Fit(cfpt.TabularPolicy.deterministic([0], 2), None, None, None, "said")
+    assert (fit.info, fit.curves, fit.tables, fit.message) == ({}, {}, {}, "said")
 
 
 @pytest.mark.parametrize("path", ["transfer.CFPT", "select.Select"])
@@ -54,7 +48,7 @@ def test_a_path_that_an_earlier_run_stored_still_names_its_method(path):
     assert type(setup_from(config).method) is getattr(cfpt.methods, path.partition(".")[2])
 
 
-def test_the_released_path_to_adapting_a_policy():
+def test_adapting_a_policy_to_its_own_space():
     from cfpt.policies.transfer import adapted, unadvised
 
     space = cfpt.Sepsis(source={"episodes": 1}, target={"episodes": 1}).task(0).cohorts.space

@@ -33,7 +33,7 @@ def test_classes_shares_and_value_are_recovered(result):
     assert (scores["classes"], scores["factored"]) == (2, 1)
     assert scores["target_class_0"] == pytest.approx(groups.mean(), abs=0.03)
     assert scores["source_class_0"] == pytest.approx(0.1, abs=0.03)
-    assert np.mean((result.fit.posteriors["target"][:, 0] > 0.5) == groups) > 0.9
+    assert np.mean((result.fit.extras.posteriors["target"][:, 0] > 0.5) == groups) > 0.9
     assert scores["true_reward"] > scores["behavior_reward"] + 0.05
     assert scores["cfpe"] == pytest.approx(scores["true_reward"], abs=0.05)
     assert 0 < scores["true_reward_se"] <= 0.005
@@ -121,7 +121,9 @@ def test_one_decision_gets_regression_s_policy_and_keeps_its_counterfactuals():
     cohorts = cfpt.Cohorts(space_of(2, 2, [0]), cfpt.Episodes.none(), log)
     fit = Latent().fit(cohorts, Weights())
     assert "regression" in fit.message and len(fit.tables["classes"]) == 60
-    replayed = fit.replayer(log, np.arange(60), fit.policy, np.random.default_rng(0))
+    replayed = fit.extras.model.replayer(None)(
+        log, np.arange(60), fit.policy, np.random.default_rng(0)
+    )
     assert replayed.action.all() and replayed.returns.mean() == pytest.approx(1, abs=0.05)
 
 

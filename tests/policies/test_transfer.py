@@ -9,7 +9,7 @@ from cfpt.data import Dose, Features, Reading
 from cfpt.data.binning.restating import encoded_space
 from cfpt.data.encodings import Cuts
 from cfpt.latent.policies.belief import BeliefPolicy
-from cfpt.policies.adapting import adapted, unadvised, unadvised_steps
+from cfpt.policies.transfer import adapted, unadvised, unadvised_steps
 
 
 def featured(names, levels, values, actions):

@@ -20,8 +20,6 @@ from cfpt.clinic.doubly_robust.scores import (
     RISK,
     Estimate,
     PerEpisode,
-    PerStep,
-    effective_size,
     estimate,
     skewed_interval,
     skewness,
@@ -30,7 +28,9 @@ from cfpt.clinic.regressors.ridge import Ridge, held_out_mean
 from cfpt.data import Episodes, FollowUp
 from cfpt.data.claims import Check, Interval
 from cfpt.data.cohorts import Deriving
+from cfpt.data.episodes import PerStep
 from cfpt.data.splits import units_of
+from cfpt.evaluation.importance import effective_size
 from cfpt.policies.base import Policy
 
 Basis = Literal["weights", "model"]

@@ -10,19 +10,14 @@ from jaxtyping import Bool, Float, Real
 from cfpt.clinic.borrowing.sources import sources_of
 from cfpt.clinic.doubly_robust.outcome import OutcomeModel
 from cfpt.clinic.doubly_robust.propensity import Propensity
-from cfpt.clinic.doubly_robust.scores import (
-    PerEpisode,
-    PerStep,
-    cumulative,
-    doubly_robust,
-    estimate,
-)
+from cfpt.clinic.doubly_robust.scores import PerEpisode, cumulative, doubly_robust, estimate
 from cfpt.clinic.history import Design
 from cfpt.clinic.regressors.fitted_q import FEW_STEPS
 from cfpt.clinic.regressors.loss import Completed
 from cfpt.clinic.regressors.record import Record, target_record
 from cfpt.clinic.regressors.ridge import Ridge
 from cfpt.data import Cohorts, Episodes
+from cfpt.data.episodes import PerStep
 from cfpt.data.splits import has_larger_source, units_of
 from cfpt.policies.base import Policy
 

@@ -15,11 +15,11 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cfpt.clinic.doubly_robust.scores import PerStep
 from cfpt.clinic.history import Design
 from cfpt.clinic.regressors.loss import Completed
 from cfpt.clinic.regressors.record import Record
 from cfpt.clinic.regressors.ridge import in_blocks
+from cfpt.data.episodes import PerStep
 from cfpt.data.splits import SIXTHS
 
 Square = Float[np.ndarray, "terms terms"]

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from cfpt.clinic.doubly_robust.scores import Estimate, PerStep, estimate
+from cfpt.clinic.doubly_robust.scores import Estimate, estimate
 from cfpt.clinic.history import Design
 from cfpt.clinic.regressors.extra_trees import ExtraTrees
 from cfpt.clinic.regressors.logistic import held_out_chances
@@ -17,6 +17,7 @@ from cfpt.clinic.regressors.record import Record
 from cfpt.clinic.regressors.ridge import in_blocks
 from cfpt.data.cohorts import Deriving
 from cfpt.data.encodings import distinct_rows
+from cfpt.data.episodes import PerStep
 from cfpt.data.splits import units_of
 from cfpt.machine import side_by_side
 

@@ -9,8 +9,9 @@ from scipy.special import stdtrit
 from cfpt.clinic.regressors.loss import Completed
 from cfpt.data import Episodes
 from cfpt.data.claims import Interval
+from cfpt.data.episodes import PerStep
+from cfpt.evaluation.importance import effective_size
 
-PerStep = Float[np.ndarray, " steps"]
 PerEpisode = Float[np.ndarray, " episodes"]
 RISK = 0.025  # Of each end of a 95% interval.
 
@@ -58,11 +59,6 @@ def cumulative(log: Episodes, factors: PerStep) -> PerStep:
     for steps in log.steps_by_time[1:]:
         products[steps] = np.minimum(products[steps] * products[steps - 1], 1e100)
     return products
-
-
-def effective_size(weights: Float[np.ndarray, " units"]) -> float:
-    """How many equal weights would be as precise (Kish 1965)."""
-    return float(weights.sum() ** 2 / (weights @ weights or 1))
 
 
 class Estimate(NamedTuple):

@@ -18,11 +18,11 @@ from cfpt.clinic.env.disclosure import (
 )
 from cfpt.clinic.logs.joining.summary import save_summary
 from cfpt.clinic.logs.joining.vocabulary import Log
-from cfpt.clinic.regressors.made_good import copies_of, loss_weights
 from cfpt.clinic.regressors.record import Record
 from cfpt.data import UNKNOWN, Cohorts, Counts, Episodes, Space
 from cfpt.data.files import PathLike
 from cfpt.errors import InputError
+from cfpt.methods.losses import copies_of, loss_weights
 
 _MOST_LINES = 8
 

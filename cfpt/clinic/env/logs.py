@@ -13,6 +13,7 @@ from pydantic import BeforeValidator, Field
 
 from cfpt.clinic.env.description import describe_log, describe_pair
 from cfpt.clinic.logs.files import read_table
+from cfpt.clinic.logs.files.parts import table_snapshot
 from cfpt.clinic.logs.joining.mismatches import check_sources
 from cfpt.clinic.logs.joining.several import together
 from cfpt.clinic.logs.joining.summary import is_summary
@@ -26,7 +27,7 @@ from cfpt.data.claims import Caution
 from cfpt.data.files import PathLike
 from cfpt.data.limits import LIMITS
 from cfpt.data.sites import FEWEST_PATIENTS
-from cfpt.data.snapshots import Snapshot, snapshot
+from cfpt.data.snapshots import Snapshot
 from cfpt.data.splits import cut_down
 from cfpt.envs.base import Environment
 from cfpt.envs.task import Task
@@ -120,7 +121,7 @@ class Logs(Layout, Environment):
 
         if not isinstance(fewest, int) or fewest < 1:
             raise InputError(f"fewest={fewest} is not allowed: use a whole number, 1 or more.")
-        if Path(path).exists() and not is_summary(snapshot(str(path), "summary")):
+        if Path(path).exists() and not is_summary(table_snapshot(str(path), "summary")):
             raise InputError(f"{path} exists and is not a summary. Choose another name.")
         file = self._files().get("source") if self.target.is_given else self.source
         if file is None or not file.is_given or file.more:
@@ -138,7 +139,7 @@ class Logs(Layout, Environment):
         return {}
 
     def _forbidden_digest(self) -> list[str]:
-        return [snapshot(self.forbid, "env.forbid").digest] if self.forbid else []
+        return [table_snapshot(self.forbid, "env.forbid").digest] if self.forbid else []
 
     def _files(self) -> dict[str, LogFile]:
         source, target = self.source, self.target
@@ -171,7 +172,7 @@ class Logs(Layout, Environment):
 
 
 def _content(file: LogFile, site: str) -> Content:
-    return file.frame or snapshot(file.path or "", f"env.{site.split()[0]}.path")
+    return file.frame or table_snapshot(file.path or "", f"env.{site.split()[0]}.path")
 
 
 def _digest(content: Content) -> str:

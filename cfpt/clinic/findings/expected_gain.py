@@ -5,7 +5,7 @@ import numpy as np
 from cfpt.clinic.borrowing.posterior import Posterior
 from cfpt.clinic.borrowing.site_gains import SiteGains
 from cfpt.clinic.findings.schema import Borrowing, SiteGain
-from cfpt.clinic.judge.candidates import MethodFits
+from cfpt.clinic.judge.candidates import Candidate
 from cfpt.clinic.judge.verdict import Judgement
 from cfpt.clinic.learners.borrower import Borrower
 from cfpt.clinic.selection.expected import may_mislead
@@ -22,7 +22,7 @@ def borrowing_columns(found: Borrowing | None) -> dict[str, float]:
     }
 
 
-def borrowing(candidate: MethodFits, judgement: Judgement) -> Borrowing | None:
+def borrowing(candidate: Candidate, judgement: Judgement) -> Borrowing | None:
     """None unless the method borrowed."""
     cohorts, method = candidate.cohorts, candidate.method
     if not isinstance(method, Borrower) or not (posterior := method.posterior(cohorts)):

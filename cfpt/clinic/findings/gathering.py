@@ -5,7 +5,7 @@ from cfpt.clinic.findings.hospitals import hospital_differences, response_differ
 from cfpt.clinic.findings.schema import Borrowing, Findings, SourceEffect
 from cfpt.clinic.findings.subgroups import subgroups
 from cfpt.clinic.findings.survival import survival_curves
-from cfpt.clinic.judge.candidates import MethodFits
+from cfpt.clinic.judge.candidates import Candidate
 from cfpt.clinic.judge.textbook import plain_answer
 from cfpt.clinic.judge.verdict import Judgement
 from cfpt.clinic.selection.expected import may_mislead
@@ -13,7 +13,7 @@ from cfpt.methods.registry import name_of
 
 
 def findings(
-    candidate: MethodFits,
+    candidate: Candidate,
     judgement: Judgement,
     doubts: dict[str, str],
     transfer: SourceEffect | None,

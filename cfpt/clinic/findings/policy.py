@@ -5,7 +5,7 @@ from scipy.special import ndtr, ndtri, stdtrit
 
 from cfpt.clinic.doubly_robust.held_out import SHARES, HeldOut, lead_of
 from cfpt.clinic.doubly_robust.nuisances import Advice
-from cfpt.clinic.doubly_robust.scores import PerStep, risk_among
+from cfpt.clinic.doubly_robust.scores import risk_among
 from cfpt.clinic.findings.schema import (
     ActionShares,
     Adoption,
@@ -16,14 +16,16 @@ from cfpt.clinic.findings.schema import (
     RuleInWords,
     RuleRow,
 )
-from cfpt.clinic.judge.candidates import MethodFits
-from cfpt.clinic.judge.verdict import NO_GAIN, Judgement
+from cfpt.clinic.judge.candidates import Candidate
+from cfpt.clinic.judge.verdict import Judgement
 from cfpt.clinic.learners.constant import sound_arms
 from cfpt.clinic.learners.rule import imitation
 from cfpt.clinic.policies.bans import described
 from cfpt.clinic.policies.guideline import in_words
 from cfpt.clinic.policies.rules import RulePolicy
 from cfpt.data import Cohorts
+from cfpt.data.claims import NO_GAIN
+from cfpt.data.episodes import PerStep
 from cfpt.data.splits import units_of
 from cfpt.policies.restricted import restricted
 
@@ -31,7 +33,7 @@ _POWER = 0.8  # As trials are usually planned.
 _ROUNDS = 10
 
 
-def rule_in_words(candidate: MethodFits, judgement: Judgement) -> RuleInWords:
+def rule_in_words(candidate: Candidate, judgement: Judgement) -> RuleInWords:
     cohorts = candidate.cohorts
     space, log, policy = cohorts.space, cohorts.target, candidate.policy_on(cohorts)
     bans = described(space, log)

@@ -4,18 +4,18 @@ from typing import Any
 
 from cfpt.clinic.doubly_robust.held_out import Basis, HeldOut, common_share, lead_of
 from cfpt.clinic.findings.schema import SourceEffect
-from cfpt.clinic.judge.candidates import MethodFits
+from cfpt.clinic.judge.candidates import Candidate
 from cfpt.clinic.judge.judgement import judge_of
 from cfpt.clinic.learners.borrower import Borrower
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.splits import own_source, source_as_target, without_source
 from cfpt.errors import InputError
 from cfpt.methods.base import Method, Weights
-from cfpt.methods.fitting import as_seen
+from cfpt.methods.fitting import MethodFits, as_seen
 from cfpt.methods.planners import PolicyIteration
 
 
-def source_effect(candidate: MethodFits) -> SourceEffect | None:
+def source_effect(candidate: Candidate) -> SourceEffect | None:
     """None where there is no source, nothing was learned, or no estimate can be believed."""
     candidate = candidate.stand_in or candidate
     cohorts, judge, method = candidate.cohorts, candidate.judge, candidate.method

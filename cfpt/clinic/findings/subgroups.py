@@ -3,12 +3,13 @@
 import numpy as np
 
 from cfpt.clinic.doubly_robust.held_out import FEWEST_EFFECTIVE, Basis, HeldOut
-from cfpt.clinic.doubly_robust.scores import RISK, effective_size, estimate
+from cfpt.clinic.doubly_robust.scores import RISK, estimate
 from cfpt.clinic.findings.schema import Subgroup, Subgroups
 from cfpt.clinic.policies.guideline import in_words
 from cfpt.data import Episodes, Space
 from cfpt.data.conditions import Condition, round_limits
 from cfpt.data.splits import units_of
+from cfpt.evaluation.importance import effective_size
 
 _MOST_LEVELS = 6  # Of a column: a budget of space in the report.
 

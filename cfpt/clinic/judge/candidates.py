@@ -1,7 +1,7 @@
 """Bring a method before the judge."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 from cfpt.clinic.doubly_robust.held_out import HeldOut
@@ -10,9 +10,9 @@ from cfpt.clinic.judge.judgement import Judge, blocks_to_judge, judge_of
 from cfpt.clinic.judge.verdict import Judgement
 from cfpt.clinic.learners.borrower import Borrower
 from cfpt.data import Cohorts
-from cfpt.data.splits import has_larger_source
-from cfpt.methods.base import Fit, Method, Weights
-from cfpt.methods.fitting import acting_on, fit_all
+from cfpt.data.splits import blocks_as_folds, has_larger_source
+from cfpt.methods.base import Method
+from cfpt.methods.fitting import MethodFits, Split
 from cfpt.policies.base import Policy
 
 # In a conflict the sources' own advice is not scored, as it would hide what the target learned.
@@ -27,29 +27,22 @@ def parts_to_judge(method: Method, cohorts: Cohorts) -> list[Cohorts]:
 
 
 @dataclass(frozen=True, eq=False)
-class MethodFits:
-    """A method on one pair of logs. Each fit is made when it is first needed."""
+class Candidate(MethodFits):
+    """A method with the held-out scores that the judge asks for."""
 
-    method: Method
-    weights: Weights
-    cohorts: Cohorts
-    is_certain: bool = False  # Whether a policy that mixes actions gives way to its likeliest.
-    fits: dict[Cohorts, Fit] = field(default_factory=dict)
     # A learner that it nearly equals, whose held-out scores it takes in place of its own.
-    stand_in: "MethodFits | None" = None
+    stand_in: "Candidate | None" = None
 
     @property
     def judge(self) -> Judge:
         return self.cohorts.derive(judge_of)
 
-    def fit_on(self, part: Cohorts) -> Fit:
-        if part not in self.fits:
-            (fit,) = fit_all(self.method, [(part, self.weights)])
-            self.fits[part] = fit.with_policy(fit.policy.likeliest()) if self.is_certain else fit
-        return self.fits[part]
-
-    def policy_on(self, part: Cohorts) -> Policy:
-        return acting_on(part, self.method, self.fit_on(part))
+    def split(self, n_folds: int) -> Split:
+        """The blocks that it was chosen on serve as folds, which saves fitting again."""
+        if self.method.is_fixed or not n_folds == len(self.judge.blocks) > 0:
+            return super().split(n_folds)
+        steps = self.in_blocks.covered[self.cohorts.target.episode]
+        return Split(*self.cohorts.derive(blocks_as_folds), steps, self.stand_in or self)
 
     @property
     def by_block(self) -> Sequence[Policy]:

@@ -4,7 +4,6 @@ import numpy as np
 
 from cfpt.clinic.doubly_robust.diagnostics import FEWEST_CLUSTERS, is_clear, telling
 from cfpt.clinic.doubly_robust.propensity import Propensity
-from cfpt.clinic.doubly_robust.scores import effective_size
 from cfpt.clinic.doubly_robust.unused import predicting
 from cfpt.clinic.reach import shortfalls
 from cfpt.clinic.regressors.record import Record
@@ -12,6 +11,7 @@ from cfpt.data import Cohorts, Episodes
 from cfpt.data.claims import Check
 from cfpt.data.conditions import Condition
 from cfpt.errors import InputError
+from cfpt.evaluation.importance import effective_size
 
 _MOST_NAMED = 3
 

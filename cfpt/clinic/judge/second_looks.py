@@ -12,7 +12,6 @@ from cfpt.clinic.doubly_robust.diagnostics import FALSE_ALARMS
 from cfpt.clinic.doubly_robust.held_out import FEWEST_EFFECTIVE, Basis, HeldOut
 from cfpt.clinic.doubly_robust.nuisances import Nuisances, nuisances_of
 from cfpt.clinic.doubly_robust.propensity import SLIGHT, Propensity
-from cfpt.clinic.doubly_robust.scores import PerStep
 from cfpt.clinic.doubly_robust.unrecorded import doubted
 from cfpt.clinic.doubly_robust.unused import predicting
 from cfpt.clinic.judge.checks import ignoring
@@ -20,6 +19,7 @@ from cfpt.clinic.regressors.hazards import PerSpell
 from cfpt.clinic.regressors.loss import Completed, completed
 from cfpt.clinic.regressors.record import Record
 from cfpt.data.claims import Check
+from cfpt.data.episodes import PerStep
 from cfpt.data.follow_up import End
 
 _MOST_COLUMNS = 5  # A budget of time.

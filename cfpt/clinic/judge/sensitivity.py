@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from cfpt.clinic.doubly_robust.nuisances import Scored
-from cfpt.clinic.doubly_robust.scores import PerStep
 from cfpt.data import Episodes, Space
+from cfpt.data.episodes import PerStep
 
 LARGEST_GAMMA = 100.0
 _STRATA = 10  # Of like value. Fewer only make the loss larger, and gamma more cautious.

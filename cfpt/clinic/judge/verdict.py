@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 from cfpt.clinic.doubly_robust.held_out import Basis, HeldOut
 from cfpt.clinic.judge.sensitivity import LARGEST_GAMMA
-from cfpt.data.claims import Aim, Check, Interval
+from cfpt.data.claims import CANNOT_TELL, GAIN, NO_GAIN, Aim, Check, Interval
 
-GAIN, NO_GAIN, CANNOT_TELL = "gain", "no gain shown", "cannot tell"
 _MOST_STRENGTHS = 3
 _NAN = float("nan")
 

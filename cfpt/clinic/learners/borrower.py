@@ -6,8 +6,11 @@ from typing import Any, ClassVar
 
 from cfpt.clinic.borrowing.posterior import Posterior, before_outcomes, posterior_of
 from cfpt.clinic.doubly_robust.sound_sources import with_sound_sources
+from cfpt.clinic.policies.guideline import guideline_table
+from cfpt.clinic.policies.rules import RulePolicy
 from cfpt.data import Cohorts
 from cfpt.methods.base import Fit, Method, Weights
+from cfpt.methods.extras import Extras
 from cfpt.policies.base import Policy
 from cfpt.policies.restricted import restricted
 
@@ -60,3 +63,9 @@ class Borrower(Method):
         if prior := self.borrows() and cohorts.derive(before_outcomes, self.flexible):
             return restricted(self.following(prior, cohorts, weights).policy, cohorts.space)
         return None
+
+
+def fit_of_rule(rule: RulePolicy, policy: Policy | None = None, **extras: Any) -> Fit:
+    """`policy` acts in its place, if the rule leaves some patients without advice."""
+    tables = {"rule": guideline_table(rule)}
+    return Fit(policy or rule.simplest(), tables=tables, extras=Extras(rule=rule, **extras))

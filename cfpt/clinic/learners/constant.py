@@ -9,12 +9,11 @@ from cfpt.clinic.borrowing.posterior import Posterior, before_outcomes
 from cfpt.clinic.doubly_robust.held_out import HeldOut, fixed
 from cfpt.clinic.doubly_robust.nuisances import Nuisances, nuisances_of, target_nuisances
 from cfpt.clinic.doubly_robust.scores import Estimate
-from cfpt.clinic.learners.borrower import Borrower
+from cfpt.clinic.learners.borrower import Borrower, fit_of_rule
 from cfpt.clinic.policies.rules import Row, RulePolicy
 from cfpt.clinic.regressors.record import Record, target_record
 from cfpt.data import Cohorts, Space
 from cfpt.methods.base import Fit, Weights
-from cfpt.methods.extras import Extras
 from cfpt.policies.restricted import restricted, within
 
 
@@ -53,8 +52,7 @@ class Constant(Borrower):
 
 def _fit(cohorts: Cohorts, action: int, chosen_among: int = 1, shrinkage: float = 0) -> Fit:
     rule = one_action(cohorts.space, action)
-    extras = Extras(rule=rule, chosen_among=chosen_among, shrinkage=shrinkage)
-    return Fit(rule.simplest(), extras=extras)
+    return fit_of_rule(rule, chosen_among=chosen_among, shrinkage=shrinkage)
 
 
 def _best(posterior: Posterior) -> int:

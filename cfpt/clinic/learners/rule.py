@@ -1,11 +1,13 @@
 """A few if-then rows, in the user's own columns and units."""
 
+from dataclasses import replace
+
 import numpy as np
 from pydantic import field_validator
 
 from cfpt.clinic.borrowing.posterior import Posterior
 from cfpt.clinic.doubly_robust.adjustment import needs_hidden_states
-from cfpt.clinic.learners.borrower import Borrower
+from cfpt.clinic.learners.borrower import Borrower, fit_of_rule
 from cfpt.clinic.policies.regression import RegressionPolicy
 from cfpt.clinic.policies.rules import RulePolicy, known_along
 from cfpt.clinic.regressors.decision_list import ListSearch, Scores, cross_validated, nearest
@@ -16,8 +18,7 @@ from cfpt.data.encodings import Rows
 from cfpt.data.splits import units_of
 from cfpt.errors import InputError
 from cfpt.methods.base import Fit, Method, Weights
-from cfpt.methods.extras import Extras
-from cfpt.methods.fitting import acting_on, fit_all
+from cfpt.methods.fitting import MethodFits
 from cfpt.methods.registry import named
 from cfpt.policies.base import Policy
 from cfpt.policies.restricted import unrestricted, within
@@ -88,7 +89,7 @@ class Rule(Borrower):
         if "use_source" in dict(teacher):
             has_rows = self.use_source and isinstance(cohorts.source, Episodes)
             teacher = teacher.model_copy(update={"use_source": has_rows})
-        policy = acting_on(cohorts, teacher, fit_all(teacher, [(cohorts, weights)])[0])
+        policy = MethodFits(teacher, weights, cohorts).policy_on(cohorts)
         return _fit(imitation(policy, cohorts, self.max_rows), f"The rule imitates {self.teacher}.")
 
     def _from_scores(self, cohorts: Cohorts) -> RulePolicy:
@@ -101,7 +102,7 @@ class Rule(Borrower):
 
 
 def _fit(rule: RulePolicy, message: str = "") -> Fit:
-    return Fit(rule.simplest(), {"rows": len(rule.rows)}, message=message, extras=Extras(rule=rule))
+    return replace(fit_of_rule(rule), info={"rows": len(rule.rows)}, message=message)
 
 
 def imitation(policy: Policy, cohorts: Cohorts, max_rows: int = MOST_ROWS) -> RulePolicy:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from pydantic import BeforeValidator
 
+from cfpt.clinic.learners.borrower import fit_of_rule
 from cfpt.clinic.logs.files import read_table
 from cfpt.clinic.policies.guideline import guideline_of
 from cfpt.clinic.policies.rules import Row
@@ -18,11 +19,11 @@ from cfpt.data.splits import without_source
 from cfpt.errors import InputError
 from cfpt.methods.base import Fit, Method, Weights
 from cfpt.methods.extras import Extras
-from cfpt.policies.adapting import adapted, unadvised_steps
 from cfpt.policies.practice import CurrentPractice
 from cfpt.policies.saved import SavedPolicy, load_policy
 from cfpt.policies.support import log_digest
 from cfpt.policies.tabular import TabularPolicy, frequencies
+from cfpt.policies.transfer import adapted, unadvised_steps
 
 
 class Saved(Method):
@@ -69,10 +70,10 @@ class Saved(Method):
         if space.readings:
             is_complete = any(not row.group for row in rule.rows)
             policy = replace(rule, rows=rule.rows + (Row((), practice[0]),) * (not is_complete))
-            return Fit(policy, message=message, extras=Extras(rule=rule))
+            return replace(fit_of_rule(rule, policy), message=message)
         advice = rule.advice(space.rows(np.arange(space.n_states)))
         table = np.where(advice.any(axis=1, keepdims=True), advice, practice)
-        return Fit(TabularPolicy(table), message=message, extras=Extras(rule=rule))
+        return replace(fit_of_rule(rule, TabularPolicy(table)), message=message)
 
     def _from_policy(self, saved: SavedPolicy, cohorts: Cohorts) -> Fit:
         space, target = cohorts.space, cohorts.target

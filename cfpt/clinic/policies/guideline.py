@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from cfpt.clinic.policies.rules import Row, RulePolicy, known_along
-from cfpt.data import Episodes, Reading, Space
+from cfpt.data import Cohorts, Episodes, Reading, Space
 from cfpt.data.conditions import Condition, Group
 from cfpt.data.labels import canonical
 from cfpt.errors import InputError
@@ -240,4 +240,17 @@ def logged_action(row: dict[str, str], space: Space, where: str) -> int:
     raise InputError(
         f"{where}: the logs never show the action {label!r}, so they cannot score it. "
         + suggest(label, list(space.action_labels))
+    )
+
+
+def rule_table(rule: RulePolicy, cohorts: Cohorts) -> pd.DataFrame:
+    """The rule as a guideline, with each row in words and the logged steps behind it."""
+    space, table, steps = cohorts.space, guideline_table(rule), rule.steps_in(cohorts.target)
+    row, action = np.nonzero([each.chances for each in rule.rows])
+    if "state" not in table:
+        table.insert(0, "state", [in_words(rule.rows[each].group, space) or "any" for each in row])
+    return table.assign(
+        probability=table.get("probability", 1.0),
+        target_action_steps=steps[row, action],
+        target_state_steps=steps.sum(axis=1)[row],
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -119,6 +119,7 @@ class HospitalValues:
 class RegressionPolicy(Policy):
     """Its memory is each part's, side by side."""
 
+    kind: ClassVar[str] = "regression"
     space: Space
     parts: tuple[HospitalValues, ...]
 

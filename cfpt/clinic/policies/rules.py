@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import asdict, dataclass, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -31,6 +31,7 @@ class Row(NamedTuple):
 class RulePolicy(Policy):
     """A gap takes the patient's last value, which is its memory. With none, it fits no limit."""
 
+    kind: ClassVar[str] = "rule"
     space: Space
     rows: tuple[Row, ...]
 
@@ -48,7 +49,15 @@ class RulePolicy(Policy):
         chances = [*(row.chances for row in self.rows), np.zeros(self.space.n_actions)]
         return np.array(chances)[self.row_of(known)]
 
-    def hinges_on(
+    def columns_used(self) -> Collection[int]:
+        return {condition.column for row in self.rows for condition in row.group}
+
+    def hinging(self, known: Rows, usual: Collection[int]) -> dict[str, Bool[np.ndarray, " rows"]]:
+        """Such a patient would fall through to a row that is meant for others."""
+        gaps = (place for place in usual if np.isnan(known[:, place]).any())
+        return {self.space.columns[each].name: self._hinges_on(each, known, usual) for each in gaps}
+
+    def _hinges_on(
         self, column: int, known: Rows, unknown: Collection[int]
     ) -> Bool[np.ndarray, " patients"]:
         """Where that reading is missing, and a row that asks for it could have given other advice.

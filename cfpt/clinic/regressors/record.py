@@ -159,3 +159,7 @@ def record_of(space: Space, log: Episodes, seed: int) -> Record:
 
 def target_record(cohorts: Cohorts) -> Record:
     return record_of(cohorts.space, cohorts.target, cohorts.seed)
+
+
+def weights_for_loss(space: Space, log: Episodes, seed: int) -> Float[np.ndarray, " steps"]:
+    return record_of(space, log, seed).completed.observed

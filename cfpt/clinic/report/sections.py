@@ -4,17 +4,21 @@ Each leaves itself out if it has nothing to say.
 """
 
 from collections.abc import Sequence
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
+from matplotlib import rc_context
 
 from cfpt.clinic.findings.schema import Findings
 from cfpt.clinic.report import expected_gain, protocol, source_effect
+from cfpt.evaluation.options import Estimator
 from cfpt.runs.pages.document import Document
 from cfpt.runs.pages.figures import (
     MARKED,
     POLICY,
     PRACTICE,
+    RC,
     forest_plot,
     in_text,
     panels,
@@ -225,3 +229,18 @@ def _checks(report: Findings, page: Document) -> None:
     is_trial = report.design and report.design.randomised
     caption = "A hidden factor that is drawn afresh at each step leaves no trace, and passes them."
     page.table("checks", table, "Checks", "" if is_trial else caption, in_terminal=False)
+
+
+def notebook_page(report: dict[str, Any], scores: dict[str, Any]) -> str:
+    page, found = Document(), Findings.model_validate(report)
+    with rc_context(RC):
+        draw(found, page)
+    with page.folded("Side estimates"):
+        names = [name for name in get_args(Estimator) if name in scores]
+        table = {
+            "Estimate": names,
+            "Return": [f"{scores[name]:+.3f}" for name in names],
+            "Doubt": [found.doubts.get(name, "") for name in names],
+        }
+        page.table("estimates", pd.DataFrame(table), "", "")
+    return page.html("cfpt")

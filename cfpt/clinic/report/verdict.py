@@ -1,12 +1,15 @@
 """The report on one judged policy: the verdict first, then what it rests on."""
 
+from contextlib import nullcontext
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cfpt.clinic.findings.schema import Findings
 from cfpt.clinic.report import sections
-from cfpt.runs.experiments import comparison
+from cfpt.runs.experiments import comparison, single
+from cfpt.runs.experiments.settings import rankable, sign_of
 from cfpt.runs.pages import style
 from cfpt.runs.pages.figures import forest_plot
 from cfpt.runs.pages.page import Page
@@ -15,7 +18,7 @@ from cfpt.runs.results import PartResults
 _IN_THE_TABLE = ("do not rely on", "importance sampling rests", "many rollouts")
 
 
-def draw(part: PartResults, page: Page) -> None:
+def draw_verdict(part: PartResults, page: Page) -> None:
     """Of the first seed, since on logs a seed changes only the folds and the noise."""
     record = part.records()[0]
     report, row = Findings.model_validate(record["report"]), record["row"]
@@ -35,6 +38,10 @@ def draw(part: PartResults, page: Page) -> None:
             page.listing("What the method found", "\n".join(remarks), in_terminal=True)
     with page.folded("Side estimates"):
         _estimates(part, report, page)
+    is_asked_for = part.option("patients")
+    if is_asked_for or not (report.design and report.design.longest == 1):
+        with nullcontext() if is_asked_for else page.folded("Counterfactuals"):
+            single.counterfactuals(part, page)
 
 
 def _other_seeds(rows: pd.DataFrame) -> list[str]:
@@ -99,3 +106,37 @@ def _estimates(part: PartResults, report: Findings, page: Page) -> None:
     for remark in comparison.remarks_of(rows).index:
         if not remark.startswith(_IN_THE_TABLE):
             page.note(f"Warning: {remark}.", in_terminal=False)
+
+
+def draw_verdicts(part: PartResults, page: Page) -> None:
+    """Several judged settings on one data set."""
+    lines, failures = [], dict[str, str]()
+    judged = [entry for entry in comparison.settings(part) if entry[2]["value"].notna().all()]
+    known = [entry for entry in judged if len(rankable(entry[2]))]
+    known.sort(key=lambda entry: -sign_of(part.rows) * entry[2]["value"].mean())
+    for name, _, rows in [*known, *(entry for entry in judged if rankable(entry[2]).empty)]:
+        gamma = rows["gamma"].astype(float).min()
+        lines.append(
+            {
+                "Method": name,
+                "Value": style.interval_text(comparison.score_interval(rows, "value"))
+                if len(rankable(rows))
+                else "",
+                "Verdict": " / ".join(rows["verdict"].unique()),
+                "Gamma": "" if np.isnan(gamma) else f"{gamma:.2f}",
+            }
+        )
+        for check in Findings.model_validate(part.records(rows)[0]["report"]).checks:
+            if not check.passed:
+                failures.setdefault(check.name, f"{name}: {check.finding} {check.advice}")
+    practice = part.rows["practice_value"]
+    if practice.nunique() <= part.rows["seed"].nunique():
+        lines.append({"Method": "Current practice", "Value": f"{practice.mean():+.3f}"})
+    text = (
+        "A gain holds only if the record holds what drove treatment: an unrecorded factor that "
+        "shifts its odds by gamma could erase it. The best of many rows is partly luck, which "
+        "experiment=select allows for."
+    )
+    page.table(f"{part.name}_verdicts", pd.DataFrame(lines), "Verdicts, best value first", text)
+    for name, finding in failures.items():
+        page.note(f"Failed check, {name}, first for {finding}")

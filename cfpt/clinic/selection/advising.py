@@ -7,12 +7,12 @@ from cfpt.clinic.doubly_robust.diagnostics import is_clear
 from cfpt.clinic.doubly_robust.held_out import HeldOut
 from cfpt.clinic.doubly_robust.nuisances import nuisances_of, target_nuisances
 from cfpt.clinic.doubly_robust.scores import Estimate
-from cfpt.clinic.judge.candidates import MethodFits
-from cfpt.clinic.judge.verdict import GAIN, Judgement
+from cfpt.clinic.judge.candidates import Candidate
+from cfpt.clinic.judge.verdict import Judgement
 from cfpt.clinic.learners.regression import Regression
 from cfpt.clinic.selection.expected import may_mislead
 from cfpt.data import Cohorts
-from cfpt.data.claims import Interval
+from cfpt.data.claims import GAIN, Interval
 from cfpt.data.splits import own_source, source_as_target
 from cfpt.methods.adaptive import Adaptive
 
@@ -20,7 +20,7 @@ _RISK = 0.05  # Of replacing clinicians who know what they are doing with someth
 _PREFERRED = 2 / 3  # An action that is given more often than this may be known to be better.
 
 
-def is_favoured(candidate: MethodFits, judgement: Judgement, expected: Interval | None) -> bool:
+def is_favoured(candidate: Candidate, judgement: Judgement, expected: Interval | None) -> bool:
     """Against a coin, a learned policy is expected to gain, and need only not seem to lose. Against
     clinicians it is expected to lose, since they know more than the log does."""
     if may_mislead(judgement.checks):
@@ -48,7 +48,7 @@ def is_favoured(candidate: MethodFits, judgement: Judgement, expected: Interval 
     return not (judgement.is_trusted and any(map(_seems_worse, both))) and _gains_there(candidate)
 
 
-def _gains_there(candidate: MethodFits) -> bool:
+def _gains_there(candidate: Candidate) -> bool:
     """A long course has no expected gain. A like source's own patients can show one instead."""
     cohorts, method = candidate.cohorts, candidate.method
     if not isinstance(method, Regression) or not (posterior := method.posterior(cohorts)):
@@ -56,7 +56,7 @@ def _gains_there(candidate: MethodFits) -> bool:
     alone = cohorts.derive(source_as_target)
     if posterior.is_conflict or not posterior.is_long or len(alone.target) < len(cohorts.target):
         return False
-    return _is_shown(MethodFits(method, candidate.weights, alone, is_certain=True).judgement())
+    return _is_shown(Candidate(method, candidate.weights, alone, is_certain=True).judgement())
 
 
 def _is_shown(judgement: Judgement) -> bool:

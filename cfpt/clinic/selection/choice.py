@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import pandas as pd
 
 from cfpt.clinic.doubly_robust.held_out import HeldOut, common_share, lead_of
-from cfpt.clinic.judge.candidates import MethodFits
+from cfpt.clinic.judge.candidates import Candidate
 from cfpt.clinic.learners.constant import Constant
 from cfpt.clinic.learners.rule import Rule
 from cfpt.latent.method import Latent
@@ -16,7 +16,7 @@ _STANDING: dict[type, int] = {Latent: -2, Adaptive: -1, Rule: 1, Constant: 2}
 TO_PERSONALISE = 2  # Standard errors.
 
 
-def choice(candidates: Mapping[str, MethodFits], table: pd.DataFrame) -> str:
+def choice(candidates: Mapping[str, Candidate], table: pd.DataFrame) -> str:
     """The simplest candidate that is about as good as the leader. Only importance weights can rank
     policies finely, so where they die out, the lead goes by standing."""
     held_out = {name: each.held_out for name, each in candidates.items()}

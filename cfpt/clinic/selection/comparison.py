@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cfpt.clinic.doubly_robust.held_out import lead_of
-from cfpt.clinic.judge.candidates import MethodFits
+from cfpt.clinic.judge.candidates import Candidate
 from cfpt.clinic.judge.verdict import Judgement
 from cfpt.clinic.learners.borrower import Borrower
 from cfpt.clinic.learners.regression import Regression
@@ -22,7 +22,7 @@ from cfpt.machine import side_by_side
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    candidates: dict[str, MethodFits]
+    candidates: dict[str, Candidate]
     table: pd.DataFrame
     best: str
     learners: int  # Those that share one risk of a false claim.
@@ -62,7 +62,7 @@ class Comparison:
         return max(leads, default=-np.inf)
 
 
-def compared(candidates: dict[str, MethodFits], may_advise: bool) -> Comparison:
+def compared(candidates: dict[str, Candidate], may_advise: bool) -> Comparison:
     is_trusted, expected = next(iter(candidates.values())).judge.is_trusted, None
     if gains := expected_gains(candidates):
         best = simplest(candidates, gains)
@@ -82,19 +82,19 @@ def compared(candidates: dict[str, MethodFits], may_advise: bool) -> Comparison:
     return Comparison(candidates, table, str(best), learners, may_advise, expected)
 
 
-def _conflicts(candidate: MethodFits) -> bool:
+def _conflicts(candidate: Candidate) -> bool:
     method = candidate.method
     return isinstance(method, Borrower) and method.has_conflict(candidate.cohorts)
 
 
-def _fit_side_by_side(candidates: dict[str, MethodFits]) -> None:
+def _fit_side_by_side(candidates: dict[str, Candidate]) -> None:
     """A thread per block, since candidates share what they derive from one."""
     learners = [each for each in candidates.values() if not each.method.is_fixed]
     blocks = learners[0].judge.blocks if learners else []
     side_by_side(lambda block: [each.fit_on(block.earlier) for each in learners], blocks)
 
 
-def _table(candidates: dict[str, MethodFits], learners: int) -> pd.DataFrame:
+def _table(candidates: dict[str, Candidate], learners: int) -> pd.DataFrame:
     def row(name: str) -> dict[str, Any]:
         held_out, risk = candidates[name].held_out, candidates[name].risk(learners)
         gain = held_out.gain(held_out.best_guess)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
-from cfpt.clinic.judge.candidates import MethodFits
+from cfpt.clinic.judge.candidates import Candidate
 from cfpt.clinic.judge.judgement import judge_of
 from cfpt.clinic.learners.borrower import Borrower
 from cfpt.clinic.learners.constant import Constant
@@ -27,7 +27,7 @@ def may_mislead(checks: Iterable[Check]) -> bool:
     return any(not check.passed and check.name not in _OF_TOO_LITTLE for check in checks)
 
 
-def expected_gains(candidates: Mapping[str, MethodFits]) -> dict[str, Interval] | None:
+def expected_gains(candidates: Mapping[str, Candidate]) -> dict[str, Interval] | None:
     """None unless all of them borrow, and the posterior can give a gain."""
     methods = [each.method for each in candidates.values()]
     if not all(isinstance(each, Borrower) and each.borrows() for each in methods):
@@ -40,7 +40,7 @@ def expected_gains(candidates: Mapping[str, MethodFits]) -> dict[str, Interval] 
     return {name: posterior.gain(each.saved.advice) for name, each in candidates.items()}
 
 
-def simplest(candidates: Mapping[str, MethodFits], gains: Mapping[str, Interval]) -> str:
+def simplest(candidates: Mapping[str, Candidate], gains: Mapping[str, Interval]) -> str:
     """Of those that are expected to gain nearly as much as the best."""
     best = max(gains.values())
     least = best.mean - max(_OF_GAIN * abs(best.mean), _OF_WIDTH * (best.high - best.low))
@@ -48,7 +48,7 @@ def simplest(candidates: Mapping[str, MethodFits], gains: Mapping[str, Interval]
     return min(near, key=lambda name: (_complexity(candidates[name]), -gains[name].mean))
 
 
-def with_one_test(candidates: Mapping[str, MethodFits], name: str) -> MethodFits:
+def with_one_test(candidates: Mapping[str, Candidate], name: str) -> Candidate:
     """A learner is chosen only if it nearly equals the richest one. That one is named in advance,
     so scoring it on held-out patients is one test, however many candidates there are."""
     chosen, richest = candidates[name], _richest(candidates)
@@ -56,11 +56,11 @@ def with_one_test(candidates: Mapping[str, MethodFits], name: str) -> MethodFits
     return replace(chosen, stand_in=richest) if is_copy else chosen
 
 
-def _richest(candidates: Mapping[str, MethodFits]) -> MethodFits:
+def _richest(candidates: Mapping[str, Candidate]) -> Candidate:
     return max(candidates.values(), key=_complexity)
 
 
-def _complexity(candidate: MethodFits) -> int:
+def _complexity(candidate: Candidate) -> int:
     return (
         0
         if isinstance(candidate.method, Constant)

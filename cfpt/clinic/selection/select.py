@@ -10,7 +10,7 @@ from pydantic import Field, field_validator
 
 from cfpt.clinic.borrowing.sources import sources_of
 from cfpt.clinic.doubly_robust.diagnostics import FEWEST_EPISODES
-from cfpt.clinic.judge.candidates import MethodFits
+from cfpt.clinic.judge.candidates import Candidate
 from cfpt.clinic.judge.judgement import judge_of
 from cfpt.clinic.judge.verdict import Judgement
 from cfpt.clinic.learners.borrower import for_one_answer
@@ -31,7 +31,6 @@ from cfpt.methods.fitting import as_seen
 from cfpt.methods.registry import named
 from cfpt.policies.base import Policy
 from cfpt.policies.practice import CurrentPractice
-from cfpt.settings import Count
 
 CANDIDATES = ("constant", "rule", "regression", "latent", "adaptive")
 _BORROWERS = CANDIDATES[:3]
@@ -41,7 +40,7 @@ _MOSTLY = 0.75  # Our choice. It only decides whether a slow candidate is tried.
 
 
 class Choice(NamedTuple):
-    candidate: MethodFits
+    candidate: Candidate
     judgement: Judgement
 
 
@@ -59,15 +58,13 @@ class Select(Method):
     Args:
         candidates: Each is a method's name and any of its settings, such as ``"spibb
             min_count=5"``. Of the default ones, only those that suit the logs are fitted.
-        resamples: It has no effect, and is accepted so that older programs run.
         planning: ``discount`` (0.99) and ``max_iterations`` (1000) of policy iteration.
     """
 
     takes_readings: ClassVar[bool] = True
+    chooses: ClassVar[bool] = True
 
     candidates: tuple[str, ...] = Field(default=CANDIDATES, min_length=1)
-    # Released, so still accepted. The judge's errors are worked out, not resampled.
-    resamples: Count = Field(default=10, ge=3, description="a whole number, 3 or more")
     planning: Planning = Planning()
 
     @field_validator("candidates")
@@ -138,7 +135,7 @@ class Select(Method):
             self._applicable(cohorts) if may_advise else {_ALONE: parsed(_ALONE, self.planning)}
         )
         candidates = {
-            name: MethodFits(method.settled(cohorts), weights, cohorts, is_certain=True)
+            name: Candidate(method.settled(cohorts), weights, cohorts, is_certain=True)
             for name, (method, weights) in offered.items()
         }
         logging.getLogger("cfpt").info("fitting %d candidates", len(candidates))

@@ -15,6 +15,7 @@ from cfpt.core.compiled.padding import padded
 from cfpt.core.options import WIDTH
 from cfpt.machine import release_freed
 
+P = ParamSpec("P")
 R = TypeVar("R")
 
 _LARGE_BYTES = 8 * 2**20
@@ -28,8 +29,6 @@ _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
 }
 _vmap: int | None = None  # Not a context variable, since a fit's own threads must see it.
-P = ParamSpec("P")
-R = TypeVar("R")
 
 
 def double_precision(function: Callable[P, R]) -> Callable[P, R]:

@@ -8,7 +8,6 @@ import pandas as pd
 from jaxtyping import Float
 from pydantic import Field
 
-from cfpt.clinic.learners.regression import Regression
 from cfpt.core.options import Planning
 from cfpt.data import Cohorts, Episodes
 from cfpt.data.sampling import stream
@@ -23,6 +22,7 @@ from cfpt.latent.method.planning import belief_policy, cautious_on_classes, stat
 from cfpt.latent.method.tracking import tracking_policy
 from cfpt.methods.base import Fit, Method, Weights
 from cfpt.methods.extras import Replayer
+from cfpt.names import find
 from cfpt.policies.tabular import frequencies
 from cfpt.settings import Count, NonNegative
 
@@ -89,7 +89,7 @@ class Latent(Method):
 
     def _on_one_step(self, cohorts: Cohorts, logs: Logs, weights: Weights) -> Fit:
         """The model then only draws counterfactuals."""
-        plain = Regression(use_source=self.use_source).fit(cohorts, weights)
+        plain = find("Regression")(use_source=self.use_source).fit(cohorts, weights)
         info = plain.info | {"classes": 1, "factored": 0}
         fit = Fit(plain.policy, info, message=f"{_ONE_STEP} {plain.message}")
         return _with_classes(fit, logs, np.ones((2, 1)), np.ones((sum(map(len, logs.values())), 1)))

@@ -1,6 +1,7 @@
 """A policy that tracks which latent class a patient belongs to."""
 
 from dataclasses import dataclass, fields
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -22,6 +23,7 @@ class BeliefPolicy(Policy):
     clinician's they say nothing of the class.
     """
 
+    kind: ClassVar[str] = "belief"
     q: Float[np.ndarray, "states classes actions"]
     admission: Float[np.ndarray, "states classes"]
     # Sorted keys `(state * n_actions + action) * n_states + next_state`.

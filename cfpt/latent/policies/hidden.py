@@ -1,6 +1,6 @@
 """Policies that track a hidden state which changes over time."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -22,6 +22,7 @@ class HiddenStatePolicy(Policy):
     With no `onward` matrices it forgets the belief at each step.
     """
 
+    kind: ClassVar[str] = "hidden state"
     takes_readings = True
 
     def __init__(
@@ -81,6 +82,7 @@ class HiddenStatePolicy(Policy):
 class DiscreteHiddenStatePolicy(HiddenStatePolicy):
     """For a log of discrete states, whose features are its readings."""
 
+    kind: ClassVar[str] = "discrete hidden state"
     takes_readings = False
 
     def __init__(self, features: Float[np.ndarray, "states columns"], **arrays: np.ndarray) -> None:

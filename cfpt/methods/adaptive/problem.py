@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from cfpt.clinic.regressors.record import record_of
 from cfpt.core.adaptive.edges import Edges, Steps, edges_of
 from cfpt.core.adaptive.likeness import likeness_of
 from cfpt.core.compiled.batching import run_batched
 from cfpt.data import TARGET, UNKNOWN, Cohorts, Counts, Episodes, Space
 from cfpt.data.splits import own_source
+from cfpt.methods.losses import loss_weights
 
 _CLEAR = 3  # Standard errors.
 _LEAST_LIKENESS = 0.05  # If no site is like the target, they all count alike.
@@ -66,14 +66,13 @@ def _barred(space: Space, logged: Int[np.ndarray, " edges"]) -> Bool[np.ndarray,
 
 def _steps(log: Episodes, cohorts: Cohorts) -> Steps:
     """A patient who stayed also stands for like patients who were lost at that step."""
-    space, count = cohorts.space, np.ones(len(log.state))
+    space = cohorts.space
     successor = np.where(log.next_state == UNKNOWN, space.n_states, log.next_state)
     row = log.state.astype(np.int64) * space.n_actions + log.action
-    if len(log) and log.followed(space).lost.any():
-        weight = record_of(space, log, cohorts.seed).completed.observed
-        # Unequal weights make a row's steps worth fewer (Kish 1965), and never more.
-        squares = np.maximum(np.bincount(row, weight**2), 1e-12)
-        count = weight * np.bincount(row, weight)[row] / squares[row]
+    weight = loss_weights(space, log, cohorts.seed)
+    # Unequal weights make a row's steps worth fewer (Kish 1965), and never more.
+    squares = np.maximum(np.bincount(row, weight**2), 1e-12)
+    count = weight * np.bincount(row, weight)[row] / squares[row]
     return Steps(row, successor, count, log.reward.astype(float), np.zeros(len(row)))
 
 

@@ -14,6 +14,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from cfpt.errors import InputError
+from cfpt.names import current_path
 from cfpt.runs.config.hydra_app import configs_from, search_path_of
 from cfpt.runs.config.hydra_errors import plain_errors
 from cfpt.runs.config.overrides import Cell
@@ -71,6 +72,7 @@ class Composer:
             self.hidden.find(written, config, composed.whole.hydra.job.env_set)
         if self.consent:
             self.consent.to_build(config)
+            _drop_retired(config)
         return _anchored(config) if composed.hydra["job"]["chdir"] else config
 
     def directory(self, cell: Cell) -> tuple[str, str] | None:
@@ -186,3 +188,13 @@ def _anchored(config: dict[str, Any]) -> dict[str, Any]:
 
 
 OmegaConf.register_new_resolver("cfpt.absolute", lambda p: os.path.abspath(str(p)), replace=True)
+
+
+def _drop_retired(config: dict[str, Any]) -> None:
+    """A stored run of `select` has this key, which never had an effect."""
+    method = config.get("baseline")
+    if (
+        isinstance(method, dict)
+        and current_path(str(method.get("_target_"))) == "cfpt.methods.Select"
+    ):
+        method.pop("resamples", None)

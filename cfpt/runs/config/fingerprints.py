@@ -20,7 +20,7 @@ _LIBRARIES = ("cfpt", "jax", "jaxlib", "numpy", "scipy", "pandas", "pyarrow", "s
 _READERS = ("python-calamine", "pyreadstat", "pyreadr")  # Of log files. Some are optional.
 # The command line, tracking and figures only arrange and show results. These two files of runs/
 # compute a part of each record.
-_NOT_COMPUTING = ("runs/", "experiments/", "cli.py", "__main__.py", "__init__.py")
+_NOT_COMPUTING = ("runs/", "clinic/report/", "cli.py", "__main__.py", "__init__.py")
 _COMPUTING = ("runs/compute/saving.py", "runs/compute/counterfactual_summaries.py")
 _IMPORTING = re.compile(r"(importlib\.)?import_module|__import__")
 _ENTRY_POINT = re.compile(r"'([A-Za-z][\w.]*):[A-Za-z][\w./-]*'")  # As Gymnasium names its code.

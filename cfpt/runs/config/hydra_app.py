@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeperConf
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
@@ -18,6 +20,8 @@ from omegaconf import OmegaConf
 _PACKAGE = Path(__file__).parents[2]
 # A wheel carries conf/ inside the package, and a checkout has it beside the package.
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+# The configs that a stored run keeps may name this sweeper, and must still compose.
+ConfigStore.instance().store("cfpt", BasicSweeperConf, group="hydra/sweeper")
 
 
 @contextmanager

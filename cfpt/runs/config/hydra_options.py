@@ -16,7 +16,6 @@ from omegaconf import DictConfig, OmegaConf
 from cfpt.errors import InputError
 from cfpt.runs.config.variables import escaped, reference, without_variables
 
-_GRID_SWEEPERS = ("BatchingSweeper", "BasicSweeper")
 # A command applies these once, so its points must agree on them.
 _COMMAND_WIDE = (
     *("sweeper", "callbacks", "job_logging", "hydra_logging", "verbose", "output_subdir"),
@@ -49,7 +48,7 @@ def check(config: DictConfig, first: DictConfig, is_sweep: bool) -> None:
 
 def _check_sweep(config: DictConfig) -> None:
     sweeper = str(as_written(config, "sweeper._target_")).rpartition(".")[2]
-    if sweeper not in _GRID_SWEEPERS:
+    if sweeper != "BasicSweeper":
         name = config.hydra.runtime.choices.get("hydra/sweeper") or sweeper
         raise InputError(
             f"hydra/sweeper={name} is not supported: cfpt plans a whole sweep before it fits. "

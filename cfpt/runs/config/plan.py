@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 from omegaconf import DictConfig
 
-from cfpt.clinic.doubly_robust.diagnostics import FEWEST_EPISODES
 from cfpt.errors import InputError, Unavailable
 from cfpt.methods.base import Weights
+from cfpt.names import find
 from cfpt.pipeline import weights_for
 from cfpt.runs.config.hydra_options import as_written
 from cfpt.runs.config.options import (
@@ -31,8 +31,6 @@ from cfpt.runs.config.variables import Hidden
 from cfpt.runs.records import digest, slug
 from cfpt.settings import tidy
 
-_FEWEST_SITES, _MOST_SITES = 3, 8  # For an interval over sites; and a budget of time.
-_TO_SCORE_ON = 60  # Patients. About half follow the advice, and the score needs 20 who do.
 _MOST_FITS = 2_000_000
 _NAMING = ("baseline", "baseline._target_", "baseline.name")
 _SWEEP = Experiment(name="sweep", parts={"sweep": Part(figure="sweep")})
@@ -174,7 +172,8 @@ def plans_for(request: Request, cells: Iterable[Cell] | None = None) -> list[Pla
             if part.each_site and part.variants and "baseline" in explicit:
                 plan.skipped[f"{name}: it compares its own methods, and baseline is set."] = None
                 continue
-            part = _over_sites(part, config, plan) if part.each_site else part
+            if part.each_site:
+                part = find("over_sites")(part, setup_from(config).env, plan.skipped)
             if not part.fits:
                 plan.parts[name] = {"figure": part.figure, "members": []}
             for axes, own in part.settings(explicit, options.join):
@@ -234,37 +233,6 @@ def _labels(values: dict[str, Any], hidden: Hidden) -> dict[str, Any]:
         key: json.dumps(value) if isinstance(value, dict | list) else value
         for key, value in hidden.recorded(values).items()
     }
-
-
-def _over_sites(part: Part, config: dict[str, Any], plan: Plan) -> Part:
-    from cfpt.clinic.env.logs import Logs  # Slow to import.
-    from cfpt.clinic.logs.columns.names import listed
-
-    env = setup_from(config).env
-    if not isinstance(env, Logs):
-        raise InputError("This experiment needs a table of several sites. Set env=logs.")
-    sizes = env.sites()
-    if kept := part.vary.get("env.keep"):
-        return _with_patients_to_spare(part, sizes, kept, plan)
-    sites = [site for site, size in sizes.items() if size >= FEWEST_EPISODES]
-    if small := [site for site in sizes if site not in sites]:
-        plan.skipped[
-            f"sites with under {FEWEST_EPISODES} rows as targets: {listed(small, 12)}."
-        ] = None
-    return part.model_copy(update={"vary": {"env.target.site": sites, **part.vary}})
-
-
-def _with_patients_to_spare(part: Part, sizes: dict[str, int], kept: list[int], plan: Plan) -> Part:
-    """The same sites at every size, and only the sizes that several sites can spare."""
-    largest = sorted(sizes, key=lambda site: -sizes[site])[:_MOST_SITES]
-    spare = {n: [s for s in largest if sizes[s] >= n + _TO_SCORE_ON] for n in kept}
-    kept = [size for size in kept if len(spare[size]) >= min(len(sizes), _FEWEST_SITES)]
-    if not kept:
-        plan.skipped[
-            "the gain against the target's size: too few sites have patients to spare."
-        ] = None
-    vary = {"env.target.site": spare[max(kept)] if kept else [], **part.vary, "env.keep": kept}
-    return part.model_copy(update={"vary": vary})
 
 
 def _is_about_running(key: str) -> bool:

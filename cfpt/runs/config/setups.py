@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, TypeVar
 
-from cfpt.names import current_path
 from cfpt.core.options import Augmentation, Planning, Regularisation, Sampling
 from cfpt.envs.base import Environment
 from cfpt.errors import InputError
 from cfpt.evaluation.options import Evaluation
 from cfpt.methods.base import Method
+from cfpt.names import current_path
 from cfpt.runs.config.fingerprints import own_code, users_code, versions
 from cfpt.runs.config.options import SETUP_KEYS
 from cfpt.runs.records import digest, merged

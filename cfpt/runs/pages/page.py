@@ -14,8 +14,8 @@ from cfpt.data.files import write_atomically, write_csv
 from cfpt.runs.pages.document import Document, cells_of
 from cfpt.runs.pages.plotted import numbers_in
 from cfpt.runs.pages.printing import for_print
-from cfpt.runs.records import COMPARISONS, HEADLINE
-from cfpt.runs.results import Results, slug
+from cfpt.runs.records import COMPARISONS, HEADLINE, slug
+from cfpt.runs.results import Results
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "]": "{]}"}

@@ -18,9 +18,9 @@ from cfpt.clinic.logs.files import (
     workbooks,
 )
 from cfpt.clinic.logs.files.code_pages import as_utf8
-from cfpt.clinic.logs.files.parts import is_document
+from cfpt.clinic.logs.files.parts import is_document, table_snapshot
 from cfpt.clinic.logs.options import Columns, LogFile
-from cfpt.data.snapshots import Snapshot, snapshot
+from cfpt.data.snapshots import Snapshot
 from cfpt.errors import InputError
 
 _UNSUPPORTED = {
@@ -41,7 +41,7 @@ _UNSUPPORTED = {
 
 def read_table(path: str | os.PathLike, key: str = "path") -> pd.DataFrame:
     """A small table in any supported format, as trimmed text. `key` names the path in errors."""
-    table = parse_file(snapshot(os.fspath(path), key), LogFile(), Columns(), "target")
+    table = parse_file(table_snapshot(os.fspath(path), key), LogFile(), Columns(), "target")
     named = [column for column in table.columns if column.name]
     cells = [[column.texts[code] for code in column.codes] for column in named]
     return pd.DataFrame(list(zip(*cells, strict=True)), columns=[c.name for c in named], dtype=str)

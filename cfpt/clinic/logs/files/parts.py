@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Iterable
+from pathlib import Path
 
+from cfpt.data.snapshots import Snapshot, snapshot
 from cfpt.errors import InputError
 
 # These keep deleted and overwritten rows in their Parquet files, and a log that says which.
@@ -16,6 +18,7 @@ _VERSIONED = {
     "transactional Hive": r"(delete_)?delta_\d{7,}_\d{7,}(_\w+)?/",
     "Spark streaming": r"_spark_metadata(/|$)",
 }
+_OF_MINARI = re.compile(r"(^|/)(main_data\.hdf5|\d+/part-\d+\.arrow)$")
 _DOCUMENTS = re.compile(
     r"(?i)(^|/)(read_?me|licen[cs]e|copying|notice|change(log|s)|citation|(sha\d*|md5)sums?)"
     r"(\.\w+)?$|\.(md|rst|pdf|docx?|rtf|html?|png|jpe?g)$|(^|/)(metadata|dataset)\.json$"
@@ -52,3 +55,31 @@ def is_part(path: str, start: bytes) -> bool:
     is_named = re.search(r"(?i)\.(parquet|parq|pq)(\.(gz|gzip|bz2|xz|zst))?$", path)
     is_copy = re.search(r"(?i)(\.(bak|old|orig|tmp)|~)$", path)
     return bool(is_named or start.startswith(b"PAR1")) and not is_hidden(path) and not is_copy
+
+
+def table_snapshot(given: str, key: str) -> Snapshot:
+    return snapshot(given, key, _parts_of)
+
+
+def _parts_of(folder: Path, given: str) -> tuple[list[str], list[str]]:
+    """Its Parquet files, and the others."""
+    inside = sorted(file.relative_to(folder).as_posix() for file in folder.rglob("*"))
+    refuse_versioned(given, inside)
+    # A partition, or the folder of data, has its table's log above it.
+    root = folder.resolve()
+    while "=" in root.name or root.name == "data":
+        root = root.parent
+        above = (
+            file for sign in ("_delta_log", ".hoodie", "metadata/*") for file in root.glob(sign)
+        )
+        refuse_versioned(given, (file.relative_to(root).as_posix() for file in above))
+    parts: list[str] = []
+    others: list[str] = []
+    for name in inside:
+        if (folder / name).is_file() and not is_litter(name):
+            with (folder / name).open("rb") as file:
+                (parts if is_part(name, file.read(4)) else others).append(name)
+    if not parts:  # Minari's other two formats.
+        parts = [name for name in others if _OF_MINARI.search(name)]
+        others = [name for name in others if name not in parts]
+    return parts, others

@@ -4,21 +4,28 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
-from cfpt.clinic.regressors.record import record_of
 from cfpt.data import UNKNOWN, Cohorts, Episodes, Space
+from cfpt.data.episodes import PerStep
+from cfpt.names import find
 
 
-def loss_weights(space: Space, log: Episodes, seed: int) -> Float[np.ndarray, " steps"] | None:
-    """None unless a loss hides a transition. Those that show are then too often an early end."""
+def loss_weights(space: Space, log: Episodes, seed: int) -> PerStep:
+    """How many patients each step stands for: itself, and those like it who were lost there."""
+    if len(log) and log.followed(space).lost.any():
+        return find("weights_for_loss")(space, log, seed)
+    return np.ones(len(log.state))
+
+
+def hides_transitions(space: Space, log: Episodes) -> bool:
+    """If a loss hides some, those that show are too often an early end."""
     if not len(log):
-        return None
-    is_hidden = log.followed(space).lost & (log.next_state[log.last_steps] == UNKNOWN)
-    return record_of(space, log, seed).completed.observed if is_hidden.any() else None
+        return False
+    return bool((log.followed(space).lost & (log.next_state[log.last_steps] == UNKNOWN)).any())
 
 
-def copies_of(log: Episodes, weight: Float[np.ndarray, " steps"]) -> Int[np.ndarray, " steps"]:
+def copies_of(log: Episodes, weight: PerStep) -> Int[np.ndarray, " steps"]:
     """Systematic resampling (Kitagawa 1996): each kind of transition keeps its total weight, to
     within one step."""
     order = np.lexsort((log.reward, log.next_state, log.action, log.state))
@@ -27,10 +34,8 @@ def copies_of(log: Episodes, weight: Float[np.ndarray, " steps"]) -> Int[np.ndar
     return copies
 
 
-def made_good(log: Episodes, weight: Float[np.ndarray, " steps"] | None) -> Episodes:
+def made_good(log: Episodes, weight: PerStep) -> Episodes:
     """The log's own episodes come first. Then each further copy of a step is an episode."""
-    if weight is None:
-        return log
     next_state = np.where(weight > 0, log.next_state, UNKNOWN)
     is_known = next_state != UNKNOWN
     further = np.maximum(copies_of(log, weight) - 1, 0) * is_known
@@ -47,7 +52,6 @@ def with_losses_made_good(raw: Cohorts, seen: Cohorts) -> Cohorts | None:
     changed: dict[str, Any] = {}
     for site in ("source", "target"):
         log = getattr(raw, site)
-        weight = loss_weights(raw.space, log, raw.seed) if isinstance(log, Episodes) else None
-        if weight is not None:
-            changed[site] = made_good(getattr(seen, site), weight)
+        if isinstance(log, Episodes) and hides_transitions(raw.space, log):
+            changed[site] = made_good(getattr(seen, site), loss_weights(raw.space, log, raw.seed))
     return replace(seen, twins=None, **changed) if changed else None
