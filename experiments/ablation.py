@@ -2,7 +2,6 @@
 
 import pandas as pd
 
-from cfpt.evaluation.ranking import across_seeds
 from cfpt.runs.pages import style
 from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
@@ -12,7 +11,7 @@ NEEDS_SIMULATOR = True
 
 def draw(part: PartResults, page: Page) -> None:
     rewards = part.rows.pivot_table("true_reward", "seed", "variant", sort=False)
-    method, whole = part.rows["baseline"].iloc[0], rewards.iloc[:, 0]
+    whole = rewards.iloc[:, 0]
     table = pd.DataFrame(
         {
             "Variant": name,
@@ -22,10 +21,12 @@ def draw(part: PartResults, page: Page) -> None:
         for name, reward in rewards.items()
     )
     figure, ((axes,),) = style.panels(1, 1, 5, 0.9 + 0.28 * len(table))
-    style.dots(axes, [(name, method, across_seeds(reward)) for name, reward in rewards.items()])
-    style.behavior_line(axes, part.rows["behavior_reward"].mean())
+    numbers = style.means_of(part.rows, ["variant", "baseline"], "true_reward")
+    numbers["behavior_reward"] = behavior = part.rows["behavior_reward"].mean()
+    style.dots(axes, numbers, numbers["variant"])
+    style.behavior_line(axes, behavior)
     axes.set_xlabel("True reward")
     figure.legend(loc="outside upper right")
     title = "Ablation of the latent method"
     page.table(f"{part.name}_table", table, title, style.seeds_note(part.rows))
-    page.figure(part.name, figure, title, style.seeds_note(part.rows))
+    page.figure(part.name, figure, title, style.seeds_note(part.rows), numbers)

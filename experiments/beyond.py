@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from cfpt.evaluation.ranking import across_seeds
+from cfpt.data.claims import Interval
 from cfpt.runs.pages import style
 from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
@@ -18,16 +18,18 @@ def draw(part: PartResults, page: Page) -> None:
     n_rows = -(-len(settings) // columns)
     size = 1.2 + 2.6 * columns, 0.3 + n_rows * (0.9 + 0.22 * len(methods))
     figure, grid = style.panels(n_rows, columns, *size, sharey=True)
-    lines = []
+    behavior = part.rows.groupby("variant")["behavior_reward"].mean()
+    numbers = style.means_of(part.rows, ["variant", "baseline"], "true_reward")
+    numbers, lines = numbers.join(behavior, on="variant"), []
     for axes, (setting, rows) in zip(grid.flat, settings.items(), strict=False):
-        rewards = {m: across_seeds(rows.loc[rows["baseline"] == m, "true_reward"]) for m in methods}
-        style.dots(axes, [(style.label(m), m, reward) for m, reward in rewards.items()])
-        behavior = rows["behavior_reward"].mean()
-        style.behavior_line(axes, behavior)
+        own = numbers[numbers["variant"] == setting].set_index("baseline").reindex(methods)
+        style.dots(axes, own.reset_index(), map(style.label, methods))
+        style.behavior_line(axes, behavior[setting])
         axes.set(title=setting, xlabel="True reward")
+        rewards = own[list(Interval._fields)].itertuples()
         lines.append(
-            {"Method": setting, "Behaviour": f"{behavior:+.3f}"}
-            | {style.label(m): style.interval_text(reward) for m, reward in rewards.items()}
+            {"Method": setting, "Behaviour": f"{behavior[setting]:+.3f}"}
+            | {style.label(m): style.interval_text(Interval(*reward)) for m, *reward in rewards}
             | _latent_checks(rows)
         )
     for unused in grid.flat[len(settings) :]:
@@ -36,7 +38,7 @@ def draw(part: PartResults, page: Page) -> None:
     title = part.name.replace("_", " ").capitalize()
     table = pd.DataFrame(lines).set_index("Method").T.reset_index(names="Method")
     page.table(f"{part.name}_table", table, title, f"True reward. {style.seeds_note(part.rows)}")
-    page.figure(part.name, figure, title, style.seeds_note(part.rows))
+    page.figure(part.name, figure, title, style.seeds_note(part.rows), numbers)
 
 
 def _latent_checks(rows: pd.DataFrame) -> dict[str, str]:

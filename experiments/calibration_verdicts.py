@@ -38,7 +38,8 @@ def draw(part: PartResults, page: Page) -> None:
 
     figure, ((axes,),) = style.panels(1, 1, 6, 4)
     axes.axline((0, 0), slope=1, color="black", linewidth=0.8, label="bound = truth")
-    for verdict, own in rows.groupby("verdict"):
+    numbers = rows[["variant", "seed", "verdict", "true_gain", "gain_bound"]]
+    for verdict, own in numbers.groupby("verdict"):
         color, marker = _LOOKS[verdict]
         axes.scatter(
             own["true_gain"], own["gain_bound"], 14, color, marker=marker, alpha=0.6, label=verdict
@@ -46,5 +47,9 @@ def draw(part: PartResults, page: Page) -> None:
     axes.set(xlabel="True gain of the saved policy", ylabel="Lower bound given")
     figure.legend(loc="outside right upper")
     page.figure(
-        part.name, figure, "Bounds against the truth", "A point above the line is a wrong bound."
+        part.name,
+        figure,
+        "Bounds against the truth",
+        "A point above the line is a wrong bound.",
+        numbers,
     )

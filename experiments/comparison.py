@@ -132,22 +132,25 @@ def plot(part: PartResults, page: Page, title: str = "Comparison") -> None:
     figure, (panels,) = style.panels(
         1, len(scores), width, 1.3 + 0.28 * len(entries), sharex=True, sharey=True
     )
-    behavior = rows[
-        "behavior_reward"
-        if simulated
-        else "practice_value"
-        if "value" in rows
-        else "observed_reward"
-    ]
-    for axes, score in zip(panels, scores, strict=True):
-        style.dots(axes, [(name, m, score_interval(group, score)) for name, m, group in entries])
+    numbers = pd.DataFrame(
+        {"score": score, "setting": name, "baseline": method}
+        | score_interval(own, score)._asdict()
+        | {"paper": (paper_row(part, own["point"].iloc[0], method) or [np.nan])[0]}
+        for score in scores
+        for name, method, own in entries
+    )
+    practice = "practice_value" if "value" in rows else "observed_reward"
+    behavior = rows["behavior_reward" if simulated else practice]
+    numbers["behavior"] = behavior.iloc[0] if behavior.nunique() == 1 else np.nan
+    for axes, (score, own) in zip(panels, numbers.groupby("score", sort=False), strict=True):
+        style.dots(axes, own, own["setting"])
         if behavior.nunique() == 1:
             style.behavior_line(axes, behavior.iloc[0])
+        if own["paper"].notna().any():
+            axes.plot(own["paper"], range(len(own)), "kx", markersize=5, label="Paper")
         axes.set_xlabel(style.SCORE_NAMES[score])
-    published = [(paper_row(part, g["point"].iloc[0], m) or [np.nan])[0] for _, m, g in entries]
-    if not np.isnan(published).all():
-        panels[0].plot(published, range(len(entries)), "kx", markersize=5, label="Paper")
     handles, names = panels[0].get_legend_handles_labels()
     if handles:
         figure.legend(handles, names, loc="outside upper right", ncols=2)
-    page.figure(part.name, figure, title, style.seeds_note(rows) if simulated else caption(rows))
+    text = style.seeds_note(rows) if simulated else caption(rows)
+    page.figure(part.name, figure, title, text, numbers)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from cfpt.data.claims import Interval
 from cfpt.evaluation.ranking import across_seeds
 from cfpt.runs.experiments import comparison
 from cfpt.runs.pages import style
@@ -44,39 +45,48 @@ def by_group(part: PartResults, page: Page) -> None:
 def _figure(part: PartResults, page: Page, name: str, grid: list[list[Panel]], title: str) -> None:
     columns = len(grid[0])
     figure, axes = style.panels(len(grid), columns, 0.9 + 2.6 * columns, 2.5 * len(grid))
+    tables = []
     for row, panels in zip(axes, grid, strict=True):
         for one, panel in zip(row, panels, strict=False):
-            _matrix(one, part, panel)
+            tables.append(_percentages(part, panel))
+            _matrix(one, panel[0], tables[-1])
             one.tick_params(labelleft=one is row[0])
         for unused in row[len(panels) :]:
             unused.set_axis_off()
     figure.supxlabel("Counterfactual (% of patients)", fontsize=9)
     figure.supylabel("Observed", fontsize=9)
-    page.figure(name, figure, title, _CAPTION + style.seeds_note(part.rows))
+    page.figure(name, figure, title, _CAPTION + style.seeds_note(part.rows), pd.concat(tables))
 
 
-def _matrix(axes: Axes, part: PartResults, panel: Panel) -> None:
+def _percentages(part: PartResults, panel: Panel) -> pd.DataFrame:
     title, rows, group = panel
     saved = [record["outcomes"] for record in part.records(rows)]
     counts = np.array([outcomes["counts"] for outcomes in saved])
     counts = counts.sum(axis=1) if group is None else counts[:, group]
     counts = counts[counts.any(axis=(1, 2))]
-    if not len(counts):
+    percent = 100 * counts / counts.sum(axis=(1, 2), keepdims=True)
+    bad, good = saved[0]["names"]
+    ends = bad, "neither", good, "no data"
+    lines = [
+        (title.replace("\n", ", "), ends[row], ends[column], *across_seeds(percent[:, row, column]))
+        for row, column in np.ndindex(percent.shape[1:])
+    ]
+    return pd.DataFrame(lines, columns=["panel", "observed", "counterfactual", *Interval._fields])
+
+
+def _matrix(axes: Axes, title: str, numbers: pd.DataFrame) -> None:
+    if numbers["mean"].isna().all():
         axes.set_axis_off()
         axes.set_title(f"{title}: none")
         return
-    percent = 100 * counts / counts.sum(axis=(1, 2), keepdims=True)
-    axes.imshow(percent.mean(axis=0), cmap="Greys", vmin=0, vmax=70, aspect="auto")
-    for row, column in np.ndindex(percent.shape[1:]):
-        mean, _, high = across_seeds(percent[:, row, column])
-        text = f"{mean:.1f}" + ("" if np.isnan(high) else f"\n±{high - mean:.1f}")
+    ends = numbers["counterfactual"][:4]
+    means, highs = (numbers[name].to_numpy().reshape(3, 4) for name in ("mean", "high"))
+    axes.imshow(means, cmap="Greys", vmin=0, vmax=70, aspect="auto")
+    for (row, column), mean in np.ndenumerate(means):
+        margin = highs[row, column] - mean
+        text = f"{mean:.1f}" + ("" if np.isnan(margin) else f"\n±{margin:.1f}")
         shade = "white" if mean > 40 else "black"
         axes.text(column, row, text, ha="center", va="center", fontsize=7.5, color=shade)
-    bad, good = saved[0]["names"]
-    axes.set_xticks(
-        range(4),
-        [name.replace(" ", "\n") for name in (bad, "neither", good, "no data")],
-        fontsize=7.5,
-    )
-    axes.set_yticks(range(3), [bad, "neither", good], fontsize=7.5)
+    axes.set_xticks(range(4), [name.replace(" ", "\n") for name in ends], fontsize=7.5)
+    axes.set_yticks(range(3), ends[:3], fontsize=7.5)
     axes.set_title(title)

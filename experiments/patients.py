@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -32,6 +33,9 @@ class Track(NamedTuple):
     levels: tuple[str, ...] | None  # None for a measurement.
     by_state: Int[np.ndarray, " states"] | None = None
     column: int | None = None
+
+    def shown(self, value: float) -> float | str:
+        return self.levels[int(value)] if self.levels and not np.isnan(value) else value
 
 
 def draw(part: PartResults, page: Page) -> None:
@@ -113,21 +117,29 @@ def _figure(
     )
     for axes in grid[:-1].flat:  # Ticks take most of the time to draw.
         axes.xaxis.set_visible(False)
+    tracks.append(Track("action", space.action_labels))
+    ends = some.outcome_names[0], "neither", some.outcome_names[1], "no data"
+    lines = []
     for panels, (method, saved) in zip(grid.T, paths.items(), strict=True):
         panels[0].set_title(style.label(method))
         panels[-1].set_xlabel("Step")
         panels[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
-        for draw_number in range(saved.draws):
-            episode = saved.counterfactual.take(np.array([index * saved.draws + draw_number]))
-            offset = 0.35 * (draw_number + 1) / saved.draws
-            _trace(panels, tracks, saved, episode, offset, style.color(method), NO_DATA)
-        _trace(panels, tracks, saved, saved.observed.take(np.array([index])), 0, "black", NEITHER)
+        for draw in (*range(1, saved.draws + 1), 0):  # The observed line comes last, on top.
+            log = saved.counterfactual if draw else saved.observed
+            episode = log.take(np.array([index * saved.draws + draw - 1 if draw else index]))
+            series = [
+                *(_series(each, episode, saved.space) for each in tracks[:-1]),
+                episode.action,
+            ]
+            end = outcomes(episode, saved.space, saved.good_end, NO_DATA if draw else NEITHER)[0]
+            offset, color = 0.35 * draw / saved.draws, style.color(method) if draw else "black"
+            for axes, track, values in zip(panels, tracks, series, strict=True):
+                _trace(axes, track, values, episode.readings is None, offset, color, end)
+                about = method, draw or "observed", ends[end], track.name
+                lines += [(*about, step, track.shown(value)) for step, value in enumerate(values)]
         _draw_cuts(panels, tracks, saved.space)
-    for axes, track in zip(
-        grid[:, 0], [*tracks, Track("action", space.action_labels)], strict=True
-    ):
+    for axes, track in zip(grid[:, 0], tracks, strict=True):
         _label(axes, track)
-    ends = some.outcome_names[0], "neither", some.outcome_names[1], "no data"
     handles = [Line2D([], [], color="black", label="observed")] + [
         Line2D([], [], color="#555555", linestyle="", marker=marker, label=end)
         for marker, end in zip(_END_MARKERS.values(), ends, strict=True)
@@ -136,7 +148,8 @@ def _figure(
     figure.suptitle(title)
     if not page.is_for_print:
         _set_margins(figure, grid[:, 0])
-    page.figure(name, figure, title, caption)
+    columns = ["baseline", "draw", "outcome", "panel", "step", "value"]
+    page.figure(name, figure, title, caption, pd.DataFrame(lines, columns=columns))
 
 
 def _set_margins(figure: Figure, labelled: Sequence[Axes]) -> None:
@@ -194,26 +207,21 @@ def _visited_states(paths: dict[str, Trajectories], index: int) -> Track:
 
 
 def _trace(
-    panels: Sequence[Axes],
-    tracks: list[Track],
-    saved: Trajectories,
-    episode: Episodes,
+    axes: Axes,
+    track: Track,
+    series: Float[np.ndarray, " moments"],
+    is_typical: bool,
     offset: float,
     color: str,
-    unknown: int,
+    end: int,
 ) -> None:
-    marker = _END_MARKERS[outcomes(episode, saved.space, saved.good_end, unknown)[0]]
     width, alpha = (0.9, 0.75) if offset else (1.6, 1)
-    lines = [(_series(track, episode, saved.space), track) for track in tracks]
-    lines.append((episode.action, Track("action", saved.space.action_labels)))
-    for axes, (series, track) in zip(panels, lines, strict=True):
-        shown, look = series + (offset if track.levels else 0), "-"
-        if track.column is not None:
-            # Dots keep a reading between two gaps visible.
-            look = "--" if episode.readings is None else ".-"
-        axes.plot(shown, look, color=color, linewidth=width, alpha=alpha, markersize=2.5 * width)
-        for last in np.flatnonzero(~np.isnan(shown))[-1:]:
-            axes.plot(last, shown[last], marker=marker, color=color, markersize=5.5)
+    shown, look = series + (offset if track.levels else 0), "-"
+    if track.column is not None:
+        look = "--" if is_typical else ".-"  # Dots keep a reading between two gaps visible.
+    axes.plot(shown, look, color=color, linewidth=width, alpha=alpha, markersize=2.5 * width)
+    for last in np.flatnonzero(~np.isnan(shown))[-1:]:
+        axes.plot(last, shown[last], marker=_END_MARKERS[end], color=color, markersize=5.5)
 
 
 def _series(track: Track, episode: Episodes, space: Space) -> Float[np.ndarray, " moments"]:

@@ -140,18 +140,16 @@ def _table(part: PartResults, shown: pd.DataFrame, score: str) -> pd.DataFrame:
 
 
 def _plot(part: PartResults, page: Page, shown: pd.DataFrame, score: str, caption: str) -> None:
-    entries = [
-        (shortened(row.setting), row.baseline, Interval(row.difference, row.low, row.high))
-        for row in shown.itertuples()
-    ]
-    width = 3.6 + 0.06 * max(len(name) for name, _, _ in entries)
-    figure, ((axes,),) = style.panels(1, 1, width, 0.8 + 0.24 * len(entries))
-    style.dots(axes, entries)
+    numbers = shown[["setting", "baseline", "difference", "low", "high"]]
+    names = list(map(shortened, numbers["setting"]))
+    width = 3.6 + 0.06 * max(map(len, names))
+    figure, ((axes,),) = style.panels(1, 1, width, 0.8 + 0.24 * len(names))
+    style.dots(axes, numbers.rename(columns={"difference": "mean"}), names)
     for place in np.flatnonzero(np.diff(shown["problem"])):
         axes.axhline(place + 0.5, color="#999999", linewidth=0.6)
     axes.axvline(0, color="black", linewidth=0.8)
     axes.set_xlabel(f"{style.SCORE_NAMES[score]} minus the best")
-    page.figure(f"{part.name}_differences", figure, "Differences from the best", caption)
+    page.figure(f"{part.name}_differences", figure, "Differences from the best", caption, numbers)
 
 
 def _key_effects(part: PartResults, page: Page, rows: pd.DataFrame, score: str) -> None:

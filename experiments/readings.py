@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from cfpt.data.claims import Interval
 from cfpt.evaluation import published
 from cfpt.evaluation.ranking import across_seeds
 from cfpt.runs.pages import style
@@ -24,17 +25,27 @@ def draw(part: PartResults, page: Page) -> None:
     for method in ("regpi", "cfpt"):
         table[style.label(method)] = [style.mean_text(r[method]) for r in readings.values()]
     figure, (panels,) = style.panels(1, 3, 9, 1.2 + 0.25 * len(readings), sharex=True, sharey=True)
-    for axes, (more, less) in zip(panels, _CONTRASTS, strict=True):
+    paper = {method: reward for method, (reward, _) in published.TABLE_1.items()}
+    gains = [
+        (name, more, less, *across_seeds(rewards[more] - rewards[less]), paper[more] - paper[less])
+        for more, less in _CONTRASTS
+        for name, rewards in readings.items()
+    ]
+    numbers = pd.DataFrame(
+        gains, columns=["reading", "baseline", "minus", *Interval._fields, "paper"]
+    )
+    contrasts = numbers.groupby(["baseline", "minus"], sort=False)
+    for axes, ((more, less), own) in zip(panels, contrasts, strict=True):
         title = f"{style.label(more)} minus {style.label(less)}"
-        gains = [(name, more, across_seeds(r[more] - r[less])) for name, r in readings.items()]
-        table[title] = [style.interval_text(gain) for _, _, gain in gains]
-        style.dots(axes, gains)
+        table[title] = [style.mean_text(r[more] - r[less]) for r in readings.values()]
+        style.dots(axes, own, own["reading"])
         axes.axvline(0, color="black", linewidth=0.8)
-        in_paper = published.TABLE_1[more][0] - published.TABLE_1[less][0]
-        axes.axvline(in_paper, color="black", linestyle="--", linewidth=1, label="Paper")
+        axes.axvline(
+            own["paper"].iloc[0], color="black", linestyle="--", linewidth=1, label="Paper"
+        )
         axes.set_xlabel(title)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right")
     title = "Readings of the paper"
     caption = f"Differences in true reward are paired by seed. {style.seeds_note(part.rows)}"
     page.table(f"{part.name}_table", table, title, caption)
-    page.figure(part.name, figure, title, caption)
+    page.figure(part.name, figure, title, caption, numbers)

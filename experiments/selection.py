@@ -3,7 +3,6 @@
 import pandas as pd
 
 from cfpt.evaluation import published
-from cfpt.evaluation.ranking import across_seeds
 from cfpt.runs.experiments import sweep
 from cfpt.runs.pages import style
 from cfpt.runs.pages.page import Page
@@ -30,15 +29,18 @@ def draw(part: PartResults, page: Page) -> None:
 
     table = pd.DataFrame([*choices, {"Seed": "mean"}])
     figure, (panels,) = style.panels(1, 2, 6.5, 2.3, sharex=True, sharey=True)
-    in_paper = [published.TABLE_1[method][0] for method in _ABLATIONS]
+    every = pd.concat(sides, names=["data", "choice"]).melt(var_name="baseline", ignore_index=False)
+    numbers = style.means_of(every.reset_index(), ["data", "baseline"], "value")
+    numbers["paper"] = [published.TABLE_1[method][0] for method in numbers["baseline"]]
     for axes, (side, rewards) in zip(panels, sides.items(), strict=True):
         for method in _ABLATIONS:
             values = [*rewards[method], rewards[method].mean()]
             table[f"{style.label(method)}, {side}"] = [f"{value:+.3f}" for value in values]
         margin = rewards["cfpt"] - rewards["regpi"]
         table[f"Margin, {side}"] = [*map("{:+.3f}".format, margin), style.mean_text(margin)]
-        style.dots(axes, [(style.label(m), m, across_seeds(rewards[m])) for m in _ABLATIONS])
-        axes.plot(in_paper, range(len(in_paper)), "kx", markersize=5, label="Paper")
+        shown = numbers[numbers["data"] == side]
+        style.dots(axes, shown, map(style.label, shown["baseline"]))
+        axes.plot(shown["paper"], range(len(shown)), "kx", markersize=5, label="Paper")
         axes.set_xlabel("True reward")
     panels[0].set_title("On the data that chose the weights")
     panels[1].set_title("The same weights on fresh data")
@@ -50,4 +52,4 @@ def draw(part: PartResults, page: Page) -> None:
         "share data, so those intervals are too narrow."
     )
     page.table(f"{part.name}_table", table, title, caption)
-    page.figure(part.name, figure, title, caption)
+    page.figure(part.name, figure, title, caption, numbers)

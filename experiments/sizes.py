@@ -23,9 +23,16 @@ def draw(part: PartResults, page: Page) -> None:
     paired["gain"] = paired["true_reward"] - paired["true_reward_scratch"]
     figure, ((axes,),) = style.panels(1, 1, 6, 3.6)
     table = {"Scratch itself": scratch.groupby("n_target")["true_reward"].agg(style.mean_text)}
+    numbers = style.means_of(paired, ["baseline", "n_target"], "gain")
     for method, group in paired.groupby("baseline", sort=False):
         name = style.label(method)
-        style.band(axes, group, "n_target", "gain", label=name, **style.look(method))
+        style.band(
+            axes,
+            numbers[numbers["baseline"] == method],
+            "n_target",
+            label=name,
+            **style.look(method),
+        )
         table[name] = group.groupby("n_target")["gain"].agg(style.mean_text)
     axes.axhline(0, color=style.color("scratch"), linewidth=1, label="Scratch")
     sizes = sorted(rows["n_target"].unique())
@@ -34,7 +41,7 @@ def draw(part: PartResults, page: Page) -> None:
     axes.minorticks_off()
     figure.legend(loc="outside right upper")
     title, caption = "Improvement over Scratch", f"Paired by seed. {style.seeds_note(rows)}"
-    page.figure(part.name, figure, title, caption)
+    page.figure(part.name, figure, title, caption, numbers)
     page.table(
         f"{part.name}_table", pd.DataFrame(table).T.reset_index(names="Method"), title, caption
     )

@@ -104,23 +104,21 @@ def _heat_maps(part: PartResults, page: Page) -> None:
         for problem, rows, axes in _problems(part)
         if (varying := [axis for axis in axes if rows[axis].nunique() > 1])
     ]
-    maps = [
-        _means(rows, pair, score).stack()
-        for _, rows, axes in problems
-        for pair in combinations(axes, 2)
+    views = [
+        [_view(problem, rows, pair, score) for pair in combinations(axes, min(len(axes), 2))]
+        for problem, rows, axes in problems
     ]
+    maps = [view["mean"] for own in views for view in own if "y" in view]
     scale = Normalize(min(map(np.nanmin, maps), default=0), max(map(np.nanmax, maps), default=1))
-    for first in range(0, len(problems), _MOST_HEAT_MAP_ROWS):
-        shown = problems[first : first + _MOST_HEAT_MAP_ROWS]
-        views = [list(combinations(axes, min(len(axes), 2))) for _, _, axes in shown]
-        columns = max(map(len, views))
+    for first in range(0, len(views), _MOST_HEAT_MAP_ROWS):
+        shown = views[first : first + _MOST_HEAT_MAP_ROWS]
+        columns = max(map(len, shown))
         figure, grid = style.panels(len(shown), columns, 3.1 * columns + 0.8, 3.1 * len(shown))
-        for panels, (problem, rows, _), pairs in zip(grid, shown, views, strict=True):
-            name = " ".join(f"{k.removeprefix('env.')}={v}" for k, v in problem.items())
-            for axes, pair in zip(panels, pairs, strict=False):
-                _view(axes, rows, pair, score, scale)
-            panels[0].set_title(name.removeprefix("baseline="), loc="left")
-            for axes in panels[len(pairs) :]:
+        for panels, own in zip(grid, shown, strict=True):
+            for axes, view in zip(panels, own, strict=False):
+                _draw_view(axes, view, score, scale)
+            panels[0].set_title(own[0]["problem"].iloc[0], loc="left")
+            for axes in panels[len(own) :]:
                 axes.set_axis_off()
         curves = [axes for axes in grid.flat if axes.lines]
         for axes in curves[1:]:
@@ -131,26 +129,36 @@ def _heat_maps(part: PartResults, page: Page) -> None:
                 images[0], ax=grid, label=style.SCORE_NAMES[score], aspect=20 * len(shown)
             )
         caption = "Means over seeds and over the axes that a panel does not show."
-        page.figure(f"heat_maps{f'_{first}' if first else ''}", figure, "Sweep", caption)
-
-
-def _means(rows: pd.DataFrame, pair: tuple[str, ...], score: str) -> pd.DataFrame:
-    return rows.groupby([pair[1], pair[0]])[score].mean().unstack()
+        numbers = pd.concat(view for own in shown for view in own)
+        page.figure(f"heat_maps{f'_{first}' if first else ''}", figure, "Sweep", caption, numbers)
 
 
 def _view(
-    axes: Axes, rows: pd.DataFrame, pair: tuple[str, ...], score: str, scale: Normalize
-) -> None:
-    axes.set_xlabel(pair[0])
+    problem: dict[str, object], rows: pd.DataFrame, pair: tuple[str, ...], score: str
+) -> pd.DataFrame:
+    """One panel: a curve over one key, or a map over two."""
+    name = " ".join(f"{k.removeprefix('env.')}={v}" for k, v in problem.items())
+    keys = dict(zip("xy", pair, strict=False))
+    about = {"problem": name.removeprefix("baseline="), "baseline": problem["baseline"]}
+    about |= {f"{axis}_key": key for axis, key in keys.items()}
+    rows = rows.assign(**about, **{axis: rows[key] for axis, key in keys.items()})
     if len(pair) == 1:
-        style.band(axes, rows, pair[0], score, **style.look(rows["baseline"].iloc[0]))
+        return style.means_of(rows, [*about, *keys], score)
+    return rows.groupby([*about, *keys])[score].mean().reset_index(name="mean")
+
+
+def _draw_view(axes: Axes, view: pd.DataFrame, score: str, scale: Normalize) -> None:
+    first = view.iloc[0]
+    axes.set_xlabel(first["x_key"])
+    if "y" not in view:
+        style.band(axes, view, "x", **style.look(first["baseline"]))
         axes.set_ylabel(style.SCORE_NAMES[score])
         return
-    means = _means(rows, pair, score)
+    means = view.pivot(index="y", columns="x", values="mean")
     axes.imshow(means.to_numpy(float), origin="lower", aspect="auto", cmap="viridis", norm=scale)
     for axis, values in ((axes.xaxis, means.columns), (axes.yaxis, means.index)):
         names = [f"{value:g}" if isinstance(value, float) else str(value) for value in values]
         axis.set_ticks(range(len(names)), names, fontsize=7)
         for place, tick in enumerate(axis.get_major_ticks()):
             tick.set_visible(not place % -(-len(names) // _MOST_TICKS))
-    axes.set_ylabel(pair[1])
+    axes.set_ylabel(first["y_key"])

@@ -11,7 +11,6 @@ from scipy import stats
 from support import SMALL, UNTRACKED, results_in
 
 from cfpt.evaluation.ranking import against
-from cfpt.runs.pages.plotted import numbers_in
 from cfpt.runs.pages.printing import for_print
 
 METHODS = ["-m", "baseline=scratch,bc,random,full_obs", "evaluation.rollouts=0"]
@@ -90,9 +89,9 @@ def test_a_large_grid_for_print(cli):
     rows, keys = results_in("run"), pd.read_csv("run/figures/sweep_keys.csv", index_col="Key")
     means = rows.groupby("lambda")["true_reward"].mean()
     assert keys["Gap"]["lambda"] == pytest.approx(means.max() - means.min(), abs=1e-3)
-    cells = pd.read_csv("run/figures/heat_maps.csv").query("panel == '3'")
-    by_pair = rows.groupby(["lambda", "eta"])["true_reward"].mean()
-    assert cells["value"].tolist() == pytest.approx(by_pair.tolist())
+    cells = pd.read_csv("run/figures/heat_maps.csv").query("x_key == 'eta' and y_key == 'lambda'")
+    by_pair = rows.groupby(["eta", "lambda"])["true_reward"].mean()
+    assert cells.set_index(["x", "y"])["mean"].to_dict() == pytest.approx(by_pair.to_dict())
     for file in Path("run/figures").glob("*.pdf"):
         content = file.read_bytes()
         points = float(re.search(rb"/MediaBox \[ 0 0 ([\d.]+)", content)[1])
@@ -100,7 +99,7 @@ def test_a_large_grid_for_print(cli):
         assert file.with_suffix(".csv").exists()
 
 
-def test_a_figure_s_numbers_and_patterns():
+def test_a_figure_for_print_has_patterns():
     figure = Figure(layout="constrained")
     lines, bars = figure.subplots(1, 2)
     for name, color in (("a", "red"), ("b", "green")):
@@ -109,9 +108,20 @@ def test_a_figure_s_numbers_and_patterns():
         bars.bar([0.2 * (name == "b")], [7], yerr=[2], color=color)
     bars.set_xticks([0], ["drug"])
     figure.legend()
-    table = numbers_in(figure)[["series", "x", "y", "low", "high"]]
-    assert table.iloc[[1, 5]].to_numpy().tolist() == [["a", 1.5, 2, 1, 5], ["b", "drug", 7, 5, 9]]
     for_print(figure)
     for own in (lines.lines, figure.legends[0].get_lines()):
         assert [line.get_linestyle() for line in own] == ["-", "--"]
     assert bars.patches[0].get_hatch() != bars.patches[1].get_hatch()
+
+
+def test_a_figure_s_table_keeps_the_labels_that_the_picture_cuts(cli):
+    names = [f"{'a very long name ' * 4}{end}" for end in ("one", "two")]
+    cli(
+        "-m",
+        "baseline=bc",
+        f"+baseline.name={','.join(map(repr, names))}",
+        *UNTRACKED,
+        "hydra.sweep.dir=run",
+    )
+    for figure in ("sweep", "sweep_differences"):
+        assert pd.read_csv(f"run/figures/{figure}.csv")["baseline"].tolist() == names

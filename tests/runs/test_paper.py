@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import pandas as pd
+import pytest
 from support import UNTRACKED
 
 from cfpt.runs.compute import worker
@@ -37,6 +38,8 @@ def test_quick_paper(cli):
     rows = pd.read_csv("run/results.csv").query("p_diabetes == 0.8 and n_target == 250")
     means = rows.groupby("baseline")["true_reward"].mean()
     assert f"{means['cfpt'] - means['scratch']:+.3f} [" in drawn["sizes_table.md"].decode()
+    sizes = pd.read_csv("run/figures/sizes.csv", index_col=["baseline", "n_target"])
+    assert sizes["mean"]["cfpt", 250] == pytest.approx(means["cfpt"] - means["scratch"])
 
 
 def test_redrawing_fits_nothing_and_gives_the_same_bytes(cli, monkeypatch):

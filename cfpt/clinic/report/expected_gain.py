@@ -2,7 +2,7 @@
 
 from cfpt.clinic.findings.schema import Borrowing, Findings, SiteGain
 from cfpt.runs.pages.document import Document
-from cfpt.runs.pages.figures import MARKED, POLICY, PRACTICE, forest_plot
+from cfpt.runs.pages.figures import MARKED, POLICY, PRACTICE
 
 _MOST_SITES = 30
 
@@ -71,8 +71,8 @@ def draw_sites(report: Findings, page: Document) -> None:
         caption += f" The largest {len(largest)} of {len(known)} sites are drawn."
     if len(known) < len(found.sites) or not target.gain:
         caption += " A site that did not compare the actions has no estimate of its own."
-    page.figure("borrowing", forest_plot(rows, "Gain over current practice"), "The sites", caption)
+    page.forest("borrowing", rows, "Gain over current practice", "The sites", caption)
 
 
 def _label(name: str, site: SiteGain) -> str:
-    return f"{name[-30:]} (n = {site.patients:,})"
+    return f"{name} (n = {site.patients:,})"

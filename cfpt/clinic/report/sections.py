@@ -19,7 +19,6 @@ from cfpt.runs.pages.figures import (
     POLICY,
     PRACTICE,
     RC,
-    forest_plot,
     in_text,
     panels,
     shortened,
@@ -99,13 +98,14 @@ def _survival(report: Findings, page: Document) -> None:
         return
     is_wanted = curves.is_wanted
     figure, ((axes,),) = panels(1, 1, 5.5, 3.2)
+    numbers = pd.DataFrame({"time": curves.times})
     for free, label, color in (
         (curves.practice, "Current practice", PRACTICE),
         (curves.policy, "Policy", POLICY),
     ):
         if free is not None:
-            shares = 1 - free if is_wanted else free
-            axes.step(curves.times, shares, where="post", color=color, label=label)
+            numbers[label] = 1 - free if is_wanted else free
+            axes.step(numbers["time"], numbers[label], where="post", color=color, label=label)
     axes.set(
         xlabel="Time since the first decision",
         ylabel=f"Share {'with' if is_wanted else 'free of'} the event",
@@ -117,7 +117,7 @@ def _survival(report: Findings, page: Document) -> None:
         else ", and for the policy by treatment too. The verdict's estimate adds an outcome model "
         "and allows for having chosen, so it can differ a little from the curve's end."
     )
-    page.figure("survival", figure, "Survival", caption)
+    page.figure("survival", figure, "Survival", caption, numbers)
 
 
 def _arms(report: Findings, page: Document) -> None:
@@ -128,9 +128,7 @@ def _arms(report: Findings, page: Document) -> None:
             "Each action given at every decision to all who may have it; n patients were treated "
             "so and not lost. The intervals hold together 95% of the time."
         )
-        page.figure(
-            "arms", forest_plot(rows, "Gain over current practice"), "Gain by action", caption
-        )
+        page.forest("arms", rows, "Gain over current practice", "Gain by action", caption)
 
 
 def _subgroups(report: Findings, page: Document) -> None:
@@ -154,8 +152,8 @@ def _subgroups(report: Findings, page: Document) -> None:
         caption += f" The {_MOST_COLUMNS} columns of {len(columns)} that differ most are drawn."
     if found.share < 1:
         caption += f" The advice is followed at {found.share:.0%} of decisions."
-    figure = forest_plot(rows, "The policy's gain over current practice")
-    page.figure("subgroups", figure, "Gain by subgroup", caption)
+    label = "The policy's gain over current practice"
+    page.forest("subgroups", rows, label, "Gain by subgroup", caption)
 
 
 def _adoption(report: Findings, page: Document) -> None:
@@ -163,13 +161,12 @@ def _adoption(report: Findings, page: Document) -> None:
     if not any(point.share < 1 for point in points):
         return
     figure, ((axes,),) = panels(1, 1, 5.5, 2.8)
+    lines = [(point.basis, 100 * point.share, *point.gain) for point in points]
+    numbers = pd.DataFrame(lines, columns=["basis", "percent", "gain", "low", "high"])
     for basis, label, color in (("weights", "Measured", POLICY), ("model", "By a model", MARKED)):
-        if own := [point for point in points if point.basis == basis]:
-            mean, low, high = np.array([point.gain for point in own], float).T
-            shares = [100 * point.share for point in own]
-            axes.errorbar(
-                shares, mean, [mean - low, high - mean], fmt="o", color=color, label=label
-            )
+        if len(own := numbers[numbers["basis"] == basis]):
+            errors = [own["gain"] - own["low"], own["high"] - own["gain"]]
+            axes.errorbar(own["percent"], own["gain"], errors, fmt="o", color=color, label=label)
     axes.axhline(0, color="black", linewidth=0.8)
     axes.set(xlabel="Decisions at which the advice is followed (%)", xlim=(0, 104), ylabel="Gain")
     figure.legend(loc="outside upper left", ncols=2)
@@ -177,7 +174,7 @@ def _adoption(report: Findings, page: Document) -> None:
         "Each point has its own 95% interval. A share is left out if too few patients were treated "
         "that way. A gain at one share does not imply a gain at a larger one."
     )
-    page.figure("adoption", figure, "Gain against the share of advice followed", caption)
+    page.figure("adoption", figure, "Gain against the share of advice followed", caption, numbers)
 
 
 def _more_patients(report: Findings, page: Document) -> None:
@@ -201,20 +198,27 @@ def _overlap(report: Findings, page: Document) -> None:
     shown = np.sort(np.argsort(-np.add(found.clinicians, found.policy))[:_MOST_ACTIONS])
     has_chances = found.chances is not None
     figure, (row,) = panels(1, 1 + has_chances, 4 + 3.5 * has_chances, 1.7 + 0.22 * len(shown))
-    places = np.arange(len(shown))
+    places, numbers = (
+        np.arange(len(shown)),
+        pd.DataFrame({"action": np.array(found.actions)[shown]}),
+    )
     for offset, side, color in ((-1, "clinicians", PRACTICE), (1, "policy", POLICY)):
-        shares = 100 * getattr(found, side)[shown]
-        row[0].barh(places + offset * _BAR / 2, shares, _BAR, color=color, label=side.title())
-    row[0].set_yticks(places, [shortened(found.actions[action]) for action in shown])
+        numbers[side] = 100 * getattr(found, side)[shown]
+        row[0].barh(
+            places + offset * _BAR / 2, numbers[side], _BAR, color=color, label=side.title()
+        )
+    row[0].set_yticks(places, list(map(shortened, numbers["action"])))
     row[0].invert_yaxis()
     row[0].set(xlabel="Share of logged decisions (%)", ylabel="Action")
     figure.legend(loc="outside upper left", ncols=2)
     if found.chances is not None:
         edges = np.linspace(0, 1, len(found.chances) + 1)
-        row[1].stairs(100 * found.chances, edges, fill=True, color=POLICY)
+        bins = {"chance_from": edges[:-1], "chance_to": edges[1:], "decisions": 100 * found.chances}
+        numbers = pd.concat([numbers, pd.DataFrame(bins)])
+        row[1].stairs(bins["decisions"], edges, fill=True, color=POLICY)
         row[1].set(xlabel="Clinicians' chance of the advised action", ylabel="Decisions (%)")
     caption = " ".join(each.finding for each in report.checks if each.name == "overlap")
-    page.figure("actions", figure, "Overlap", caption)
+    page.figure("actions", figure, "Overlap", caption, numbers)
 
 
 def _checks(report: Findings, page: Document) -> None:

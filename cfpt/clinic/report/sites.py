@@ -57,7 +57,8 @@ def _summary(rows: pd.DataFrame, page: Page) -> None:
 
 def _forest(rows: pd.DataFrame, page: Page) -> None:
     sites = rows.sort_values("n_target", ascending=False, kind="stable")["site"].unique().tolist()
-    methods = list(rows.groupby("baseline", sort=False))
+    numbers = rows[["baseline", "site", "share", "lead", "low", "high"]]
+    methods = list(numbers.groupby("baseline", sort=False))
     size = 1.8 + 1.7 * len(methods), 1.2 + 0.22 * len(sites)
     figure, (panels,) = style.panels(1, len(methods), *size, sharex=True, sharey=True)
     for axes, (method, own) in zip(panels, methods, strict=True):
@@ -78,4 +79,4 @@ def _forest(rows: pd.DataFrame, page: Page) -> None:
         "With 95% intervals. A hollow point follows the advice at only a share of decisions. A "
         "site has no point where a check failed, or too few patients followed the policies."
     )
-    page.figure("sites", figure, "What transfer gained at each site", caption)
+    page.figure("sites", figure, "What transfer gained at each site", caption, numbers)

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from cfpt.evaluation.ranking import across_seeds
 from cfpt.runs.pages import style
 from cfpt.runs.pages.figures import in_text
 from cfpt.runs.pages.page import Page
@@ -25,8 +24,10 @@ def draw(part: PartResults, page: Page) -> None:
     sizes, table = sorted(rows["kept"].unique()), []
     figure, ((axes,),) = style.panels(1, 1, 6.5, 3.4)
     methods = rows.groupby("variant", sort=False)["baseline"].first()
+    numbers = style.means_of(gains.reset_index(), ["variant", "kept"], "unseen_gain")
     for place, (name, method) in enumerate(methods.items()):
-        found = np.array([across_seeds(gains[name][size].dropna()) for size in sizes], float)
+        own = numbers[numbers["variant"] == name].set_index("kept").reindex(sizes)
+        found = own[["mean", "low", "high"]].to_numpy(float)
         mean, low, high = found.T
         at = np.multiply(sizes, _DODGE ** (place - (len(methods) - 1) / 2))
         look = {"color": style.color(method), "marker": "osD^v"[place % 5], "markersize": 4}
@@ -50,6 +51,6 @@ def draw(part: PartResults, page: Page) -> None:
         caption += (
             f" Too few patients followed {missed} of the {len(gains)} policies to score them."
         )
-    page.figure(part.name, figure, _TITLE, caption)
+    page.figure(part.name, figure, _TITLE, caption, numbers)
     in_words = "The gain over current practice, by the number of patients in the target's log."
     page.table(f"{part.name}_table", pd.DataFrame(table), "", in_words)

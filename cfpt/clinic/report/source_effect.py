@@ -4,7 +4,7 @@ import pandas as pd
 
 from cfpt.clinic.findings.schema import Findings, SourceEffect
 from cfpt.runs.pages.document import Document
-from cfpt.runs.pages.figures import POLICY, PRACTICE, forest_plot, in_text
+from cfpt.runs.pages.figures import POLICY, PRACTICE, in_text
 
 _TITLE = "Did the source help?"
 _NAMES = {"target": "Target alone", "source": "Source alone", "both": "Transfer"}
@@ -66,4 +66,4 @@ def _comparison(found: SourceEffect, page: Document) -> None:
     if found.share and found.share < 1:
         caption += f" The advice is followed at {found.share:.0%} of decisions."
     caption += " These estimates rest on a model." * (found.basis == "model")
-    page.figure("transfer", forest_plot(rows, "Gain"), "", caption)
+    page.forest("transfer", rows, "Gain", "", caption)

@@ -11,7 +11,6 @@ from cfpt.clinic.report import sections
 from cfpt.runs.experiments import comparison, single
 from cfpt.runs.experiments.settings import rankable, sign_of
 from cfpt.runs.pages import style
-from cfpt.runs.pages.figures import forest_plot
 from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
 
@@ -70,9 +69,7 @@ def _candidates(table: pd.DataFrame, row: dict[str, Any], page: Page) -> None:
         "Those that the log can judge, on held-out patients. These 95% intervals do not allow for "
         "the choice among them, as the verdict does."
     )
-    page.figure(
-        "candidates", forest_plot(entries, "Gain over current practice"), "Candidates", caption
-    )
+    page.forest("candidates", entries, "Gain over current practice", "Candidates", caption)
 
 
 def _estimates(part: PartResults, report: Findings, page: Page) -> None:

@@ -3,7 +3,7 @@
 import base64
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from html import escape
 
@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from cfpt.runs.pages.figures import drop_layout_engine
+from cfpt.runs.pages.figures import Interval, drop_layout_engine, forest_plot
 
 # Every rule is under .cfpt, so that a notebook's own page keeps its looks.
 _STYLE = """
@@ -42,12 +42,19 @@ _MANY_COLUMNS = 6
 
 
 class Document:
-    """`name` and `in_terminal` are for a subclass that also writes files and text."""
+    """`name`, `numbers` and `in_terminal` are for a subclass that also writes files and text."""
 
     def __init__(self) -> None:
         self._html: list[str] = []
 
-    def figure(self, name: str, figure: Figure, title: str, caption: str) -> bytes:
+    def figure(
+        self,
+        name: str,
+        figure: Figure,
+        title: str,
+        caption: str,
+        numbers: pd.DataFrame | None = None,
+    ) -> bytes:
         png = io.BytesIO()
         _fix_layout(figure)
         figure.savefig(png, format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
@@ -55,6 +62,22 @@ class Document:
         width = round(figure.get_figwidth() * 110)
         self._section(title, caption, f'<img alt="{escape(title)}" width="{width}" src="{source}">')
         return png.getvalue()
+
+    def forest(
+        self,
+        name: str,
+        rows: Sequence[tuple[str, Interval, str]],
+        label: str,
+        title: str,
+        caption: str,
+    ) -> None:
+        """A line for each name, interval and colour, from the top down, over the axis `label`."""
+        numbers = pd.DataFrame(
+            [(each, *interval) for each, interval, _ in rows],
+            columns=["name", "gain", "low", "high"],
+        )
+        figure = forest_plot(numbers, [color for _, _, color in rows], label)
+        self.figure(name, figure, title, caption, numbers)
 
     def table(
         self, name: str, table: pd.DataFrame, title: str, caption: str, in_terminal: bool = True

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.legend import Legend
 
 RC: dict[Any, Any] = {
     "font.size": 9,
@@ -38,35 +38,27 @@ def drop_layout_engine(figure: Figure) -> None:
         figure.set_layout_engine(None)
 
 
-def plots_in(figure: Figure) -> list[Axes]:
-    return [axes for axes in figure.axes if axes.get_label() != "<colorbar>"]
-
-
-def legends_of(figure: Figure) -> list[Legend]:
-    return [*figure.legends, *filter(None, (axes.get_legend() for axes in figure.axes))]
-
-
 def interval_at(axes: Axes, interval: Interval, place: float, **look: Any) -> None:
     mean, low, high = np.array(interval, float)
     axes.errorbar(mean, place, xerr=np.maximum([[mean - low], [high - mean]], 0), **look)
 
 
-def forest_plot(rows: Sequence[tuple[str, Interval, str]], label: str) -> Figure:
-    """A line for each name, interval and colour, from the top down, with the numbers beside it."""
-    names = [shortened(name) for name, _, _ in rows]
+def forest_plot(numbers: pd.DataFrame, colors: Sequence[str], label: str) -> Figure:
+    """A line for each `name`, with its `gain`, `low` and `high` written beside it."""
+    names, rows = list(map(shortened, numbers["name"])), numbers[["gain", "low", "high"]].to_numpy()
     width = 5.2 + 0.065 * max(map(len, names))
     figure, ((axes,),) = panels(1, 1, width, 0.65 + 0.24 * len(rows))
-    for place, (_, interval, color) in enumerate(rows):
+    for place, (interval, color) in enumerate(zip(rows, colors, strict=True)):
         look = {"marker": "o", "markersize": 4.5, "mfc": "white" if color == PRACTICE else color}
         interval_at(axes, interval, place, color=color, linewidth=1.4, **look)
     axes.axvline(0, color="black", linewidth=0.8)
     axes.set_yticks(range(len(rows)), names)
     axes.set(xlabel=label, ylim=(len(rows) - 0.4, -0.6))
     axes.locator_params(axis="x", nbins=6)
-    numbers = axes.secondary_yaxis("right")
-    numbers.set_yticks(range(len(rows)), [in_text(interval) for _, interval, _ in rows])
-    numbers.tick_params(length=0)
-    numbers.spines["right"].set_visible(False)
+    beside = axes.secondary_yaxis("right")
+    beside.set_yticks(range(len(rows)), list(map(in_text, rows)))
+    beside.tick_params(length=0)
+    beside.spines["right"].set_visible(False)
     return figure
 
 

@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 
 from cfpt.data.files import write_atomically, write_csv
 from cfpt.runs.pages.document import Document, cells_of
-from cfpt.runs.pages.plotted import numbers_in
 from cfpt.runs.pages.printing import for_print
 from cfpt.runs.records import COMPARISONS, HEADLINE, slug
 from cfpt.runs.results import Results
@@ -43,15 +42,16 @@ class Page(Document):
         caption: str,
         numbers: pd.DataFrame | None = None,
     ) -> bytes:
-        """`numbers` is the table behind it. Without dates, the same results give the same bytes."""
-        numbers = numbers_in(figure) if numbers is None else numbers
+        """`numbers` is the table that it was drawn from, and becomes its CSV file. Without dates,
+        the same results give the same bytes."""
         if self.is_for_print:
             for_print(figure)
         png, pdf = super().figure(name, figure, title, caption), io.BytesIO()
         figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
         write_atomically(self._folder / f"{slug(name)}.png", png)
         write_atomically(self._folder / f"{slug(name)}.pdf", pdf.getvalue())
-        self._numbers[slug(name)] = numbers
+        if numbers is not None:
+            self._numbers[slug(name)] = numbers
         return png
 
     def table(

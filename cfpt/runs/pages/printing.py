@@ -3,13 +3,13 @@
 from itertools import cycle
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 from matplotlib.text import Text
-
-from cfpt.runs.pages.figures import legends_of, plots_in
 
 ONE_COLUMN, TWO_COLUMNS, _TALLEST = 85 / 25.4, 175 / 25.4, 230 / 25.4  # Inches.
 _SHRINK, _SMALLEST_TEXT = 7 / 9, 6  # Text of 9 points becomes 7, as most journals ask.
@@ -28,7 +28,7 @@ def for_print(figure: Figure) -> None:
     for text in set(figure.findobj(Text)) - ticks:
         text.set_fontsize(_smaller(text.get_fontsize()))
     height = min(figure.get_figheight() * _SHRINK, _TALLEST)
-    panels = plots_in(figure)
+    panels = _plots_in(figure)
     figure.set_size_inches(TWO_COLUMNS, height)
     if len(panels) == 1:
         figure.draw_without_rendering()
@@ -37,6 +37,14 @@ def for_print(figure: Figure) -> None:
         if ONE_COLUMN - around >= max(_NARROWEST_PLOT, _NARROWEST_CELL * len(cells)):
             figure.set_size_inches(ONE_COLUMN, height)
     _patterned(figure)
+
+
+def _plots_in(figure: Figure) -> list[Axes]:
+    return [axes for axes in figure.axes if axes.get_label() != "<colorbar>"]
+
+
+def _legends_of(figure: Figure) -> list[Legend]:
+    return [*figure.legends, *filter(None, (axes.get_legend() for axes in figure.axes))]
 
 
 def _smaller(size: Any) -> float:
@@ -63,7 +71,7 @@ def _patterned(figure: Figure) -> None:
         and len(line.get_path()) > 1
         and line.get_linestyle() != "None"
     ]
-    keys = [line for legend in legends_of(figure) for line in legend.findobj(Line2D)]
+    keys = [line for legend in _legends_of(figure) for line in legend.findobj(Line2D)]
     named = {to_hex(line.get_color()) for line in keys if line.get_linestyle() != "None"}
     curves = [line for line in curves if to_hex(line.get_color()) in named]
     # Where dashes already mean something, they are left alone.
@@ -76,7 +84,7 @@ def _patterned(figure: Figure) -> None:
     bars = [bar for axes in figure.axes for bar in axes.patches if isinstance(bar, Rectangle)]
     bars = [bar for bar in bars if bar.get_alpha() is None]
     hatches = dict(zip(dict.fromkeys(to_hex(b.get_facecolor()) for b in bars), cycle(_HATCHES)))
-    for bar in (*bars, *(each for legend in legends_of(figure) for each in legend.get_patches())):
+    for bar in (*bars, *(each for legend in _legends_of(figure) for each in legend.get_patches())):
         if hatch := hatches.get(to_hex(bar.get_facecolor())):
             is_dark = sum(to_rgb(bar.get_facecolor())) < 1.5
             bar.set(hatch=hatch, edgecolor="white" if is_dark else "black", linewidth=0)

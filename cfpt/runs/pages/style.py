@@ -1,6 +1,6 @@
 """One name, colour and marker per method, shared by every figure."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -76,9 +76,16 @@ def mean_text(values: Any) -> str:
     return interval_text(across_seeds(values))
 
 
-def spread(intervals: Sequence[Interval]) -> np.ndarray:
+def means_of(rows: pd.DataFrame, by: list[str], score: str) -> pd.DataFrame:
+    """A row for each group, in order: its `mean` score across seeds, from `low` to `high`."""
+    groups = rows.groupby(by, sort=False)[score]
+    lines = [(*key, *across_seeds(own)) for key, own in groups]
+    return pd.DataFrame(lines, columns=[*by, *Interval._fields])
+
+
+def spread(numbers: pd.DataFrame) -> np.ndarray:
     """Error-bar lengths. A bootstrap interval can miss its own estimate."""
-    mean, low, high = np.array(intervals).T
+    mean, low, high = numbers[list(Interval._fields)].to_numpy(float).T
     return np.maximum([mean - low, high - mean], 0)
 
 
@@ -87,12 +94,11 @@ def seeds_note(rows: pd.DataFrame) -> str:
     return f"Mean and 95% interval across {n} seeds." if n > 1 else "One seed."
 
 
-def band(axes: Axes, rows: pd.DataFrame, x: str, y: str, **line: Any) -> None:
-    """A line through the means across seeds, in its shaded interval."""
-    grouped = {at: across_seeds(group[y]) for at, group in rows.groupby(x)}
-    mean, low, high = np.array(list(grouped.values())).T
-    axes.plot(list(grouped), mean, **{"markersize": 4, "linewidth": 1.3, **line})
-    axes.fill_between(list(grouped), low, high, color=line["color"], alpha=0.12, linewidth=0)
+def band(axes: Axes, numbers: pd.DataFrame, x: str, **line: Any) -> None:
+    """A line through the means, in its shaded interval."""
+    own = numbers.sort_values(x)
+    axes.plot(own[x], own["mean"], **{"markersize": 4, "linewidth": 1.3, **line})
+    axes.fill_between(own[x], own["low"], own["high"], color=line["color"], alpha=0.12, linewidth=0)
 
 
 def behavior_line(axes: Axes, reward: float) -> None:
@@ -101,10 +107,13 @@ def behavior_line(axes: Axes, reward: float) -> None:
     axes.autoscale(axis="x")
 
 
-def dots(axes: Axes, entries: Sequence[tuple[str, str, Interval]]) -> None:
-    """A row for each (name, method, interval), from the top down."""
-    for place, (_, method, interval) in enumerate(entries):
-        axes.errorbar(interval.mean, place, xerr=spread([interval]), capsize=2, **look(method))
-    axes.set_yticks(range(len(entries)), [name for name, _, _ in entries])
-    axes.set_ylim(len(entries) - 0.4, -0.6)
+def dots(axes: Axes, numbers: pd.DataFrame, names: Iterable[str]) -> None:
+    """A row for each mean and its interval, from the top down, in the look of its `baseline`."""
+    errors = spread(numbers)
+    for place, row in enumerate(numbers.to_dict("records")):
+        axes.errorbar(
+            row["mean"], place, xerr=errors[:, [place]], capsize=2, **look(row["baseline"])
+        )
+    axes.set_yticks(range(len(numbers)), list(names))
+    axes.set_ylim(len(numbers) - 0.4, -0.6)
     axes.grid(axis="x", alpha=0.25)
