@@ -1,17 +1,11 @@
 """Unpack compressed files, never beyond the size limit."""
 
-import bz2
-import gzip
 import io
-import lzma
 import posixpath
-import re
 import zipfile
-import zlib
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import pyarrow as pa
+from xopen import xopen
 
 from cfpt.clinic.logs.files.parts import (
     is_document,
@@ -24,14 +18,7 @@ from cfpt.data import limits
 from cfpt.data.snapshots import Snapshot
 from cfpt.errors import InputError
 
-_STREAMS: dict[bytes, Callable[[io.BytesIO], Any]] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh\d1AY": bz2.open,
-    rb"\xfd7zXZ": lzma.open,
-    rb"\x28\xb5\x2f\xfd": lambda packed: pa.CompressedInputStream(packed, "zstd"),
-}
 _WORKBOOK_MEMBERS = {"[Content_Types].xml", "mimetype"}
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
 _CHUNK, _MOST_LAYERS = 2**22, 3
 
 
@@ -47,14 +34,16 @@ def unpack(content: Snapshot, sheet: str | None, site: str, counted: str) -> Unp
         for _ in range(_MOST_LAYERS):
             parts: dict[str, bytes] = {}
             for part, data in found.parts.items():
-                opener = next((f for start, f in _STREAMS.items() if re.match(start, data)), None)
-                parts[part] = _bounded(opener(io.BytesIO(data)), name, counted) if opener else data
-                size = sum(map(len, parts.values())) if opener else 0
+                stream = xopen(packed := io.BytesIO(data), "rb", threads=0)
+                parts[part] = data if stream is packed else _bounded(stream, name, counted)
+                size = sum(map(len, parts.values()))
                 limits.check(f"{name}, unpacked,", "bytes", size, limits.FEWER_BYTES)
             found = found._replace(parts=parts)
             if parts.get("", b"").startswith(b"PK\x03\x04"):
                 found = _unzip(found, name, site)
-    except (*_DAMAGE, RuntimeError) as error:  # zipfile's word for encryption.
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # Each format's library has errors of its own.
         raise InputError(
             f"{name} is not a readable workbook or archive ({error}). Save it again."
         ) from None

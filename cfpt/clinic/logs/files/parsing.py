@@ -17,8 +17,8 @@ from cfpt.clinic.logs.files import (
     typed,
     workbooks,
 )
-from cfpt.clinic.logs.files.code_pages import as_utf8
 from cfpt.clinic.logs.files.parts import is_document, table_snapshot
+from cfpt.clinic.logs.files.text import decoded
 from cfpt.clinic.logs.options import Columns, LogFile
 from cfpt.data.snapshots import Snapshot
 from cfpt.errors import InputError
@@ -75,9 +75,11 @@ def _parse(
     for start, what in _UNSUPPORTED.items():
         if re.match(start, data[:400]):
             raise unsupported(name, what)
-    data, warnings = as_utf8(data, name, file.encoding, site)
-    if re.match(rb'\s*(\[\s*)?\{\s*"', data[:1000]):
-        return records.read(data.decode(), name)
+    text, warnings = decoded(data, name, file.encoding, site)
+    if re.match(r'\s*(\[\s*)?\{\s*"', text[:1000]):
+        return records.read(text, name)
+    data = text.encode()
+    del text  # It may be as large as the limit.
     return delimited.read(data, name, columns, warnings, counted)
 
 
