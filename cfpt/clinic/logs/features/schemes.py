@@ -16,8 +16,14 @@ from cfpt.data.encodings import Encoding
 from cfpt.data.labels import natural_order
 from cfpt.errors import InputError
 
-# The fewest steps per state with which whole numbers stay discrete.
+# The fewest steps per state with which whole numbers stay discrete: by the kind of column that has
+# many values, and for any log that is not small.
 _ENOUGH_FOR_LEVELS, _ENOUGH_FOR_MEASUREMENTS, _ENOUGH_FOR_DOSES = 3.0, 20.0, 200.0
+_ENOUGH_FOR_ANY = 1.5
+_SMALL_LOG = 200  # Steps. With fewer, even real states seldom recur.
+_SMALL_TABLE = 10_000  # States.
+_NEARLY_ALL = 0.9
+_FEW_FRACTIONS = 5  # Such as halves of a scale.
 
 
 class Scheme(NamedTuple):
@@ -77,24 +83,31 @@ def _sizes(profiles: Sequence[Profile]) -> tuple[int, int]:
     return len(joint), int(joint.max()) + 1
 
 
+def _untold(profiles: list[Profile]) -> list[Profile]:
+    """Those whose kind is ours to guess."""
+    return [each for each in profiles if _told(each) is None and not each.is_id]
+
+
+def _with_over(most: int, profiles: list[Profile]) -> list[Profile]:
+    return [each for each in profiles if len(each.distinct) > most]
+
+
 def _readings(states: list[Profile]) -> tuple[Reading, ...] | None:
-    timelines = states[0].timelines
-    guesses = timelines[-1].cells.findings.guesses
-    free = [each for each in states if _told(each) is None and not each.is_id]
-    varied = [each for each in free if len(each.distinct) > FEW]
+    """None if the states are discrete, as they stay unless something rules that out."""
+    timelines, untold = states[0].timelines, _untold(states)
+    guesses, varied = timelines[-1].cells.findings.guesses, _with_over(FEW, untold)
     gaps = [each.name for each in states if any(gaps_in(t, each.place) for t in timelines)]
-    is_raw = any(map(_told, states)) or gaps or any(each.is_fractional for each in free)
-    if not is_raw and not _is_too_fine(states, varied):
-        if many := [each.name for each in varied if len(each.distinct) > MANY]:
+    has_measurements = any(map(_told, states)) or any(each.is_fractional for each in untold)
+    if not (has_measurements or gaps or _is_too_fine(states, varied)):
+        if many := [each.name for each in _with_over(MANY, varied)]:
             guesses.append(f"each value of {listed(many)} is a level (env.columns.continuous)")
         return None
-    guessed = [
-        each for each in free if each in varied or (each.fractions and len(each.distinct) > 5)
-    ]
+
+    fine = [each for each in _with_over(_FEW_FRACTIONS, untold) if each.fractions]
+    guessed = [each for each in untold if each in varied or each in fine]
     if guessed:
-        guesses.append(
-            f"continuous: {listed([each.name for each in guessed], 12)} (env.columns.discrete)"
-        )
+        names = listed([each.name for each in guessed], 12)
+        guesses.append(f"continuous: {names} (env.columns.discrete)")
     if gaps:
         guesses.append(f"empty cells of {listed(gaps, 12)} are missing readings (env.relabel)")
     return tuple(
@@ -107,20 +120,21 @@ def _readings(states: list[Profile]) -> tuple[Reading, ...] | None:
 
 def _is_too_fine(states: list[Profile], varied: list[Profile]) -> bool:
     """Whether a table over these columns' values could not sensibly be fitted."""
-    if not varied and np.prod([float(len(each.columns[-1].distinct)) for each in states]) < 1e4:
+    combinations = np.prod([float(len(each.columns[-1].distinct)) for each in states])
+    if not varied and combinations < _SMALL_TABLE:
         return False
-    steps, distinct = _sizes(states)
-    many = [each for each in varied if len(each.distinct) > MANY]
     is_single = all(timeline.lengths.max() == 1 for timeline in states[0].timelines)
     if (is_single or len(states) == 1) and any(each.is_amount(is_single) for each in varied):
         return True
-    if len(states) == 1:
-        return bool(many) and steps >= 200 and distinct > 0.9 * steps
-    needed = [
-        _ENOUGH_FOR_LEVELS if each.counts_levels else _ENOUGH_FOR_MEASUREMENTS for each in many
-    ]
-    needed += [1.5] * bool(varied and steps >= 200)
-    return distinct > limits.LIMITS["states"] or steps < max(needed, default=0) * distinct
+    (steps, distinct), many = _sizes(states), _with_over(MANY, varied)
+    if len(states) == 1:  # It may hold the states' ids, unless hardly any recurs.
+        return bool(many) and steps >= _SMALL_LOG and distinct > _NEARLY_ALL * steps
+    if many:
+        all_count = all(each.counts_levels for each in many)
+        enough = _ENOUGH_FOR_LEVELS if all_count else _ENOUGH_FOR_MEASUREMENTS
+    else:
+        enough = _ENOUGH_FOR_ANY if varied and steps >= _SMALL_LOG else 0
+    return distinct > limits.LIMITS["states"] or steps < enough * distinct
 
 
 def _levels(profile: Profile) -> tuple[str, ...]:
@@ -144,34 +158,37 @@ def _categorical(profile: Profile) -> Reading:
 
 
 def _doses(actions: list[Profile]) -> tuple[Dose, ...] | None:
-    timelines = actions[0].timelines
-    varied = [
-        each
-        for each in actions
-        if _told(each) is None and len(each.distinct) > FEW and not each.is_id
-    ]
-    if not any(map(_told, actions)) and not any(each.is_fractional for each in varied):
-        amounts = [each for each in varied if len(each.distinct) > MANY and not each.counts_levels]
-        steps, distinct = _sizes(actions) if varied else (0, 0)
-        if (
-            distinct <= limits.LIMITS["actions"]
-            and steps >= bool(amounts) * _ENOUGH_FOR_DOSES * distinct
-        ):
-            return None
-    if len({len(timeline.cells.roles["action"]) for timeline in timelines}) > 1:
+    """None if each distinct cell is an action of its own."""
+    varied = _with_over(FEW, _untold(actions))
+    has_amounts = any(map(_told, actions)) or any(each.is_fractional for each in varied)
+    if not (has_amounts or _are_too_many(actions, varied)):
+        return None
+    if len({len(timeline.cells.roles["action"]) for timeline in actions[0].timelines}) > 1:
         raise InputError(
             "The logs have different action columns. Name them with env.columns.action."
         )
-    doses = []
-    for each in actions:
-        if not (_told(each) or each in varied):
-            doses.append(Dose(each.name, None, _levels(each)))
-            continue
-        pairs = zip(each.columns, timelines, strict=True)
-        given = np.concatenate([measurements(c, t.cells, t.acting)[t.steps] for c, t in pairs])
-        doses.append(dose := dose_of(each.name, given, _cuts(each)))
-        timelines[-1].cells.findings.guesses.append(
-            f"{each.name} is a dose, grouped as {'; '.join(dose.labels)} (env.cuts, or "
-            "env.columns.discrete)"
-        )
-    return tuple(doses)
+    return tuple(
+        _grouped(each) if _told(each) or each in varied else Dose(each.name, None, _levels(each))
+        for each in actions
+    )
+
+
+def _are_too_many(actions: list[Profile], varied: list[Profile]) -> bool:
+    """Whether whole numbers make more actions than could be told apart."""
+    if not varied:
+        return False
+    steps, distinct = _sizes(actions)
+    may_be_doses = any(not each.counts_levels for each in _with_over(MANY, varied))
+    is_thin = may_be_doses and steps < _ENOUGH_FOR_DOSES * distinct
+    return is_thin or distinct > limits.LIMITS["actions"]
+
+
+def _grouped(action: Profile) -> Dose:
+    pairs = zip(action.columns, action.timelines, strict=True)
+    given = np.concatenate([measurements(c, t.cells, t.acting)[t.steps] for c, t in pairs])
+    dose = dose_of(action.name, given, _cuts(action))
+    action.timelines[-1].cells.findings.guesses.append(
+        f"{action.name} is a dose, grouped as {'; '.join(dose.labels)} (env.cuts, or "
+        "env.columns.discrete)"
+    )
+    return dose

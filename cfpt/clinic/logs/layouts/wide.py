@@ -5,7 +5,7 @@ A `*` in a column's name stands for the stage, as `A*` does for `A1` and `A2`.
 
 import re
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +15,7 @@ from cfpt.clinic.logs.cells import values
 from cfpt.clinic.logs.cells.table import LogColumn, LogTable
 from cfpt.clinic.logs.columns.names import listed, matching
 from cfpt.clinic.logs.columns.roles import LogCells
-from cfpt.clinic.logs.options import Layout
+from cfpt.clinic.logs.options import Columns, Layout
 from cfpt.errors import InputError
 
 _STAGED_ROLES = ("state", "action", "reward", "terminal", "censored", "propensity", "time")
@@ -23,6 +23,7 @@ _STAGE, _PATIENT = "(stage)", "(row)"
 _GASES = re.compile(r"(?i)(sp|sa|pa|fi|c)o2$")  # Their 2 is no stage.
 _MOST_LEVELS = 8
 _MOST_REMEMBERED = 3  # With more earlier stages, nearly every patient's history is their own.
+Places = dict[str, dict[str, int]]  # Of the table's columns, by pattern and then by stage.
 
 
 class Earlier(NamedTuple):
@@ -48,6 +49,7 @@ def _is_pattern(name: str, table: LogTable) -> bool:
 
 
 def lengthen(table: LogTable, layout: Layout) -> tuple[LogTable, Layout, list[Earlier]]:
+    """A row per patient and stage, the keys that read it, and what each stage should remember."""
     given = layout.columns
     began = next((name for name in given.time or () if _is_pattern(name, table)), None)
     if given.event and not began:
@@ -57,50 +59,70 @@ def lengthen(table: LogTable, layout: Layout) -> tuple[LogTable, Layout, list[Ea
         )
     names = [name for role in _STAGED_ROLES for name in getattr(given, role) or ()]
     places = {name: _stages(name, table, layout) for name in names if _is_pattern(name, table)}
-    acted = {stage for name in given.action or () for stage in places.get(name, ())}
-    acted = acted or {stage for name in given.reward or () for stage in places.get(name, ())}
-    stages = list(layout.stages or sorted(acted, key=int))
+    stages = list(layout.stages or _decided_stages(given, places))
+    history = _history(table, layout, places, stages)
+    _refuse_later(table, layout, stages, history)
+    long = _long_table(table, given, places, stages, began)
+    return long, _long_layout(layout, places, history), history
+
+
+def _decided_stages(given: Columns, places: Places) -> list[str]:
+    """Those with an action, or with a reward if one action holds throughout."""
+    acted, paid = (
+        {stage for name in role or () for stage in places.get(name, ())}
+        for role in (given.action, given.reward)
+    )
+    return sorted(acted or paid, key=int)
+
+
+def _long_table(
+    table: LogTable, given: Columns, places: Places, stages: list[str], began: str | None
+) -> LogTable:
     size = len(table.columns[0].cells)
     patient, stage = np.divmod(np.arange(size * len(stages)), len(stages))
-    numbers = table.columns[0].row_numbers[patient]
+    rows = table.columns[0].row_numbers[patient]
 
-    def staged(name: str) -> LogColumn:
-        found = [table.columns[places[name][s]] if s in places[name] else None for s in stages]
+    def stacked(pattern: str) -> LogColumn:
+        own = places[pattern]
+        found = [table.columns[own[each]] if each in own else None for each in stages]
+        present = [column for column in found if column]
         # A finding that only later stages have is a level of its own before them.
-        is_level = name in {*(given.state or ())} - {*(given.action or ())} and all(
-            len(column.texts) <= _MOST_LEVELS for column in found if column
-        )
-        absent = pa.repeat("not recorded" if is_level else "", size)
+        is_finding = pattern in (given.state or ()) and pattern not in (given.action or ())
+        has_levels = all(len(column.texts) <= _MOST_LEVELS for column in present)
+        absent = pa.repeat("not recorded" if is_finding and has_levels else "", size)
         cells = pa.concat_arrays([column.as_text if column else absent for column in found])
-        typed = any(column.has_numbers or not column.is_text for column in found if column)
-        return LogColumn(table.name, name, cells.take(stage * size + patient), numbers, None, typed)
+        is_typed = any(column.has_numbers or not column.is_text for column in present)
+        return LogColumn(
+            table.name, pattern, cells.take(stage * size + patient), rows, None, is_typed
+        )
 
+    counter = LogColumn(table.name, _STAGE, pa.array(stage + 1), rows)
+    staged = [stacked(pattern) for pattern in places if pattern != began]
+    ids = [] if given.episode else [LogColumn(table.name, _PATIENT, pa.array(rows), rows)]
     taken = {place for each in places.values() for place in each.values()}
-    fixed = [c.take(patient) for place, c in enumerate(table.columns) if place not in taken]
-    made = [LogColumn(table.name, _STAGE, pa.array(stage + 1), numbers), *map(staged, places)]
-    roles = {"time": (_STAGE,), "next_state": False}
-    history = _history(table, layout, places, stages)
-    if given.state:
-        recalled = [each.name for each in history]
+    fixed = [each.take(patient) for place, each in enumerate(table.columns) if place not in taken]
+    derived = {"(stage)": [counter], "(began)": [stacked(began)] if began else []}
+    return replace(table, columns=[counter, *staged, *ids, *fixed], derived=derived)
+
+
+def _long_layout(layout: Layout, places: Places, history: list[Earlier]) -> Layout:
+    given, recalled = layout.columns, [each.name for each in history]
+    roles: dict[str, Any] = {"time": (_STAGE,), "next_state": False}
+    if given.state:  # The history joins it later, from the stages at which it is known.
         own = (name for name in given.state if name in places or not matching(recalled, name))
         roles["state"] = (_STAGE, *(name for name in own if name not in (given.action or ())))
     if not given.episode:
-        made.append(LogColumn(table.name, _PATIENT, pa.array(numbers), numbers))
         roles["episode"] = (_PATIENT,)
-    settled: dict = {"columns": given.model_copy(update=roles)}
-    defaults: dict = {"padding": False}
-    if not any(name in places for name in given.reward or ()) and not given.event:
-        defaults["reward_per"] = "episode"
-    settled |= {key: value for key, value in defaults.items() if getattr(layout, key) == "auto"}
-    _refuse_later(table, layout, stages, history)
-    derived = {"(stage)": made[:1], "(began)": [each for each in made if each.name == began]}
-    table = replace(table, columns=[c for c in made if c.name != began] + fixed, derived=derived)
-    return table, layout.model_copy(update=settled), history
+    keys: dict[str, Any] = {"columns": given.model_copy(update=roles)}
+    if layout.padding == "auto":
+        keys["padding"] = False
+    pays_by_stage = any(name in places for name in given.reward or ())
+    if layout.reward_per == "auto" and not (pays_by_stage or given.event):
+        keys["reward_per"] = "episode"
+    return layout.model_copy(update=keys)
 
 
-def _history(
-    table: LogTable, layout: Layout, places: dict[str, dict[str, int]], stages: list[str]
-) -> list[Earlier]:
+def _history(table: LogTable, layout: Layout, places: Places, stages: list[str]) -> list[Earlier]:
     """The earlier actions, and any other stage's column that is named in the state."""
     given, header = layout.columns, table.header
     plain_names = [name for name in given.state or () if name not in places]

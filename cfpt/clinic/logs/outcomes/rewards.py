@@ -2,17 +2,19 @@
 
 import re
 from dataclasses import replace
+from typing import Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from cfpt.clinic.logs.cells import values
 from cfpt.clinic.logs.cells.table import LogColumn
-from cfpt.clinic.logs.columns.names import listed, matching, plain
+from cfpt.clinic.logs.columns.names import matching, plain
 from cfpt.clinic.logs.columns.roles import LogCells
 from cfpt.clinic.logs.features.wild import fillers_among
 from cfpt.clinic.logs.outcomes.endings import censored
 from cfpt.clinic.logs.outcomes.goals import sign_of
+from cfpt.clinic.logs.outcomes.reward_cells import ASK_WHICH, from_codes, from_numbers
 from cfpt.clinic.logs.outcomes.schedules import after_a_missed_visit
 from cfpt.clinic.logs.outcomes.visits import Followed, with_idle_rows
 from cfpt.clinic.logs.rows.timeline import Episodic, Timeline
@@ -21,64 +23,92 @@ from cfpt.data.follow_up import End, by_visit
 from cfpt.data.labels import canonical
 from cfpt.errors import InputError
 
-_FLAG_NAMES = {"true": "1", "false": "0", "1": "true", "0": "false"}
-_ASK = (
-    "If it is one outcome per episode, set env.reward_per=episode; if each step earns it, "
-    "env.reward_per=step."
-)
+
+class _Paid(NamedTuple):
+    """The rewards of a log's visits, however they were recorded."""
+
+    reward: Float[np.ndarray, " steps"]
+    is_missing: Bool[np.ndarray, " steps"]
+    is_late: Bool[np.ndarray, " steps"]  # After a visit that the patient missed.
+    has_outcome: Episodic | None = None  # None unless each episode has one outcome.
+    may_go_on: Episodic | None = None  # Its last status also stands at others' earlier visits.
 
 
 def follow_rewards(timeline: Timeline) -> Followed:
     """A patient is lost where their reward is first missing. Other ends need the states."""
     visits = with_idle_rows(timeline) if _pays_later(timeline) else timeline
+    cells, paid = visits.cells, _paid(visits)
+    kept, end = _until_lost(visits, paid)
+    cells.findings.ignored["visits after a missing reward or a missed visit"] = int((~kept).sum())
+    visits, reward = visits.keeping(kept), paid.reward[kept]
+    measure: Literal["sum", "last"] = "sum" if paid.has_outcome is None else "last"
+    aim = Aim(cells.roles["reward"][0].name, measure, sign_of(cells.layout))
+    spells = replace(by_visit(visits.bounds, aim.sign * reward + 0, end), aim=aim)
+    if not cells.layout.rewards:
+        # What ends a course early may well pay unlike any other step.
+        may_end = measure == "sum" and np.ptp(visits.lengths)
+        _question_fillers(cells, np.delete(reward, visits.last) if may_end else reward)
+    return Followed(visits, timeline.acting[visits.steps], spells, paid.has_outcome, paid.may_go_on)
+
+
+def _paid(visits: Timeline) -> _Paid:
     cells, column = visits.cells, visits.cells.roles["reward"][0]
-    per, has_outcome, may_go_on = cells.layout.reward_per, None, None
     if cells.layout.rewards is not None:
-        logged, outcome = _from_codes(visits, column)
+        logged, outcome = from_codes(visits, column)
     else:
-        logged = _from_numbers(visits, column)
-        outcome = _only_value(visits, column, logged) if per == "episode" else None
-    own = logged[visits.steps]
-    inner, missing = np.delete(own, visits.last), np.zeros(len(own), bool)
-    is_late = np.zeros(len(own), bool)
+        logged, outcome = from_numbers(visits, column)
     if np.isnan(logged).all():
         if not cells.may_wait:
             raise InputError(f"{cells.name} has no outcome at all. Check env.columns.reward.")
         outcome = np.full(len(visits.ids), np.nan)
-    if outcome is not None:
-        reward, has_outcome = np.zeros(len(own)), ~np.isnan(outcome)
-        # What a censored patient's cell says was only true so far.
-        reward[visits.last] = np.where(censored(visits), 0, np.nan_to_num(outcome))
-        is_running = (np.abs(own - outcome[visits.episode]) > 0).any()
-        if is_running and np.isnan(inner).mean() < 0.5:
-            missing[visits.last] = ~has_outcome & np.isnan(own[visits.last])
-            may_go_on = np.isin(outcome, inner)
-    else:
-        if per == "auto" and np.isnan(own).any() and np.isnan(inner).all():
-            has_outcome = _on_last_rows(visits, column, logged)
-        else:
-            missing = _missing(visits, column, logged)
-        if per == "auto" and has_outcome is None:
-            _refuse_repeats(visits, column, logged)
-        reward = _with_final_rows(visits, column, logged)
-        if has_outcome is None and np.delete(reward, visits.last).any():
-            is_late = after_a_missed_visit(visits)
-    # A patient who missed the first visit is lost at once. Others are cut off before the gap.
-    is_first = np.diff(visits.episode, prepend=-1) != 0
-    missing |= is_late & is_first
-    earlier = missing.cumsum() - missing
-    kept = (earlier == earlier[visits.bounds[:-1]][visits.episode]) & (is_first | ~is_late)
-    cells.findings.ignored["visits after a missing reward or a missed visit"] = int((~kept).sum())
-    has = (np.logical_or.reduceat(each, visits.bounds[:-1]) for each in (missing & kept, is_late))
-    end = np.select(list(has), [End.LOST, End.CUT], End.COMPLETED)
-    aim = Aim(column.name, "sum" if has_outcome is None else "last", sign_of(cells.layout))
-    visits = visits.keeping(kept)
-    spells = replace(by_visit(visits.bounds, aim.sign * reward[kept] + 0, end), aim=aim)
-    if not cells.layout.rewards:
-        # What ends a course early may well pay unlike any other step.
-        may_end = has_outcome is None and np.ptp(visits.lengths)
-        _question_fillers(cells, np.delete(reward[kept], visits.last) if may_end else reward[kept])
-    return Followed(visits, timeline.acting[visits.steps], spells, has_outcome, may_go_on)
+    if outcome is None:
+        return _paid_as_logged(visits, column, logged)
+    return _paid_at_the_end(visits, logged[visits.steps], outcome)
+
+
+def _paid_at_the_end(
+    visits: Timeline, status: Float[np.ndarray, " steps"], outcome: Float[np.ndarray, " episodes"]
+) -> _Paid:
+    reward, has_outcome = np.zeros(len(status)), ~np.isnan(outcome)
+    is_missing, is_late = np.zeros((2, len(status)), bool)
+    # What a censored patient's cell says was only true so far.
+    reward[visits.last] = np.where(censored(visits), 0, np.nan_to_num(outcome))
+    earlier = np.delete(status, visits.last)
+    changes = (np.abs(status - outcome[visits.episode]) > 0).any()
+    if not (changes and np.isnan(earlier).mean() < 0.5):
+        return _Paid(reward, is_missing, is_late, has_outcome)
+    # Most visits then say how things stood, so a last one that says nothing is a loss.
+    is_missing[visits.last] = ~has_outcome & np.isnan(status[visits.last])
+    return _Paid(reward, is_missing, is_late, has_outcome, np.isin(outcome, earlier))
+
+
+def _paid_as_logged(visits: Timeline, column: LogColumn, logged: values.Numbers) -> _Paid:
+    is_empty, nowhere = np.isnan(logged[visits.steps]), np.zeros(len(visits.steps), bool)
+    is_guessed = visits.cells.layout.reward_per == "auto"
+    if is_guessed and is_empty.any() and np.delete(is_empty, visits.last).all():
+        has_outcome = _on_last_rows(visits, column, logged)
+        return _Paid(_with_final_rows(visits, column, logged), nowhere, nowhere, has_outcome)
+    is_missing = _missing(visits, column, logged)
+    if is_guessed:
+        _refuse_repeats(visits, column, logged)
+    reward = _with_final_rows(visits, column, logged)
+    accrues = np.delete(reward, visits.last).any()
+    return _Paid(reward, is_missing, after_a_missed_visit(visits) if accrues else nowhere)
+
+
+def _until_lost(
+    visits: Timeline, paid: _Paid
+) -> tuple[Bool[np.ndarray, " steps"], Int[np.ndarray, " episodes"]]:
+    """The visits that count, and how each record ends. A patient who missed the first visit is lost
+    at once. One who missed a later visit is cut off before it."""
+    starts, is_first = visits.bounds[:-1], np.diff(visits.episode, prepend=-1) != 0
+    is_loss = paid.is_missing | paid.is_late & is_first
+    losses_before = is_loss.cumsum() - is_loss
+    is_after_loss = losses_before > losses_before[starts][visits.episode]
+    kept = ~is_after_loss & (is_first | ~paid.is_late)
+    is_lost = np.logical_or.reduceat(is_loss & kept, starts)
+    is_cut = np.logical_or.reduceat(paid.is_late, starts)
+    return kept, np.select([is_lost, is_cut], [End.LOST, End.CUT], End.COMPLETED)
 
 
 def _question_fillers(cells: LogCells, rewards: Float[np.ndarray, " steps"]) -> None:
@@ -110,16 +140,14 @@ def _pays_later(timeline: Timeline) -> bool:
     is_paid = ~values.is_blank(column, cells.decimal, timeline.marker)
     is_paid &= values.parse(column, cells.decimal) != 0
     first, is_single = timeline.steps[timeline.bounds[:-1]], timeline.lengths.max() == 1
+    has_baseline = bool(is_single and is_paid[first].any())
     if is_paid[timeline.padding].any():
-        return bool((is_single and is_paid[first].any()) or is_blank[first].all())
+        return has_baseline or bool(is_blank[first].all())
     # A baseline and one later visit, which some patients lack.
-    is_partial = is_paid[finals[finals >= 0]].any() and ((finals < 0) | is_blank[finals]).any()
-    return bool(
-        is_single
-        and is_partial
-        and is_paid[first].any()
-        and not {"terminal", "censored"} & {*cells.roles}
-    )
+    some_return = is_paid[finals[finals >= 0]].any()
+    some_do_not = ((finals < 0) | is_blank[finals]).any()
+    has_flags = "terminal" in cells.roles or "censored" in cells.roles
+    return has_baseline and bool(some_return and some_do_not) and not has_flags
 
 
 def _missing(
@@ -144,96 +172,6 @@ def _missing(
             "env.reward_per=episode.",
         )
     return empty
-
-
-def _from_numbers(timeline: Timeline, column: LogColumn) -> values.Numbers:
-    cells = timeline.cells
-    used = timeline.mask(timeline.steps, timeline.final[timeline.final >= 0], timeline.padding)
-    fix = "Correct the cell, or give each outcome its reward: 'env.rewards={dead:-1,home:1}'."
-    logged = values.numbers(column, cells.decimal, used, fix)
-    if column.stored and not (plain(column.name) == "reward" or _is_amount(column, logged, cells)):
-        labels = values.labels(column, cells.decimal).names
-        raise InputError(
-            f"{cells.name}: {column.name} holds the labels {listed(labels, 8)}, whose codes may "
-            f"not be their worth. Give each a reward, as in 'env.rewards={{{labels[0]}:1,...}}'."
-        )
-    filler = np.append(
-        timeline.padding, timeline.final[(timeline.final >= 0) & ~timeline.shows_final]
-    )
-    if len(timeline.padding) and {*map(canonical, np.unique(logged[filler]))} == {timeline.marker}:
-        logged[filler] = 0
-    return logged
-
-
-def _is_amount(column: LogColumn, logged: values.Numbers, cells: LogCells) -> bool:
-    """Whether labels only name a few values of a scale, or are the no and yes of 0 and 1."""
-    if not np.isin(logged[~np.isnan(logged)], (0, 1)).all():
-        return bool(np.isinf(values.parse(column, cells.decimal)).mean() < 0.5)
-    flags = values.flags(column, cells.decimal, np.zeros(len(logged), bool), "reward")
-    return bool((flags == (logged == 1)).all())
-
-
-def _from_codes(timeline: Timeline, column: LogColumn) -> tuple[values.Numbers, np.ndarray | None]:
-    """Each row's reward, and each episode's if that is how they are paid."""
-    cells, steps, last = timeline.cells, timeline.steps, timeline.last
-    paid = dict(cells.layout.rewards or {})
-    paid = {_FLAG_NAMES[name]: paid[name] for name in paid if name in _FLAG_NAMES} | paid
-    codes, names = values.labels(column, cells.decimal)
-    if column.stored and not set(names) & set(paid):
-        column = column.stored
-        codes, names = values.labels(column, cells.decimal)
-    used = timeline.mask(steps, timeline.final[timeline.final >= 0])
-    is_unknown = np.array([*(name not in paid for name in names), False])[codes]
-    is_filler = ~timeline.acting & values.is_blank(column, cells.decimal, timeline.marker)
-    column.refuse(
-        is_unknown & used & ~is_filler,
-        f"env.rewards has no entry for {{}}. Give each of {listed(names, 12)} a reward, or null if "
-        "it means that the outcome is unknown.",
-    )
-    codes = np.where(used & ~is_unknown, codes, -1)
-    logged = np.array([*map(paid.get, names), None], float)[codes]
-    if cells.layout.reward_per == "step":
-        return logged, None
-    # The last code given is the outcome.
-    own = codes[steps]
-    given = np.maximum.reduceat(np.where(own >= 0, np.arange(len(own)), -1), timeline.bounds[:-1])
-    row = np.where(
-        (timeline.final >= 0) & (codes[timeline.final] >= 0), timeline.final, steps[given]
-    )
-    outcome = np.where((given >= 0) | (row == timeline.final), logged[row], np.nan)
-    differs = (own >= 0) & (own != codes[row][timeline.episode])
-    if differs.any() or "*" in column.name:
-        # Each code then says how things stood so far, and an earlier one is no outcome.
-        outcome[(row != timeline.final) & (given != last)] = np.nan
-    if cells.layout.reward_per == "auto" and (timeline.lengths > 1).any():
-        so_far = np.unique(np.delete(own, last))
-        if differs.any() and (so_far >= 0).sum() > 1:
-            raise column.error(steps[differs][0], f"{{}} changes later in the episode. {_ASK}")
-        cells.findings.guesses.append(
-            f"{column.name} is one outcome per episode, paid at its end (env.reward_per=step)"
-        )
-    return logged, outcome
-
-
-def _only_value(timeline: Timeline, column: LogColumn, logged: values.Numbers) -> np.ndarray:
-    """An episode's outcome may stand on any or all of its rows, beside zeros and empty cells."""
-    own, starts = logged[timeline.steps], timeline.bounds[:-1]
-    final = np.where(timeline.final >= 0, logged[timeline.final], np.nan)
-    high = np.fmax(np.fmax.reduceat(own, starts), final)
-    low = np.fmin(np.fmin.reduceat(own, starts), final)
-    outcome = np.where(high != 0, high, low)
-    others = np.append(own - outcome[timeline.episode], final - outcome)
-    clashes = (np.abs(others) > 0) & (np.append(own, final) != 0)
-    column.refuse(
-        timeline.mask(np.append(timeline.steps, timeline.final)[clashes]),
-        "{} is not the episode's only reward, as env.reward_per=episode says. Correct the cell, "
-        "or set env.reward_per=step.",
-    )
-    closing = np.where(np.isnan(final), own[timeline.last], final)
-    if ((own == 0) & (np.abs(closing) > 0)[timeline.episode]).any() or "*" in column.name:
-        # A zero then means nothing so far, and is no outcome unless it closes the episode.
-        outcome[(outcome == 0) & np.isnan(closing)] = np.nan
-    return outcome
 
 
 def _on_last_rows(timeline: Timeline, column: LogColumn, logged: values.Numbers) -> Episodic:
@@ -269,7 +207,7 @@ def _refuse_repeats(timeline: Timeline, column: LogColumn, logged: values.Number
     ):
         raise column.error(
             timeline.steps[starts[repeats][0]],
-            f"{{}} is repeated on every row of its episode, as in the others. {_ASK}",
+            f"{{}} is repeated on every row of its episode, as in the others. {ASK_WHICH}",
         )
 
 
