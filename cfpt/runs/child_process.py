@@ -1,7 +1,9 @@
 """A helper process that exchanges messages with its parent and never outlives it.
 
 It is a fresh interpreter: a fork hangs once JAX has started, and multiprocessing would import the
-parent's main module again, and cannot start inside a joblib worker.
+parent's main module again, and cannot start inside a joblib worker. Under
+benchmarks/faults.py, loky warned of leaked locks whenever the command was killed. It would also
+need our code to end orphans, and this file for the tracker, which gets messages while it works.
 """
 
 import json

@@ -1,4 +1,7 @@
-"""K-means, for the encodings' clusters and for the profiles' first guess."""
+"""K-means, for the encodings' clusters and for the profiles' first guess.
+
+scikit-learn's finds the same centres no faster, takes a second to import, and has no anchor.
+"""
 
 import numpy as np
 from jaxtyping import Float, Int

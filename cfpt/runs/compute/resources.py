@@ -17,6 +17,7 @@ _MEMORY_FILES = (  # The limit, the use, and cached files in memory.stat: cgroup
 
 
 def cores() -> int:
+    """joblib reads only the root group's quota, and so misses one that systemd or a pod sets."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
     for folder in _groups("cpu"):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):

@@ -2,7 +2,6 @@
 
 import base64
 import io
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from html import escape
@@ -137,10 +136,9 @@ def cells_of(table: pd.DataFrame) -> list[list[str]]:
 
 
 def _html_table(cells: list[list[str]]) -> str:
-    def row(tag: str, texts: list[str]) -> str:
-        # A line may break before an interval, but not within it.
-        kept = (re.sub(r"(?<=\d,) (?=[+-]\d)", "&nbsp;", escape(text)) for text in texts)
-        return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in kept) + "</tr>"
-
-    body = row("th", cells[0]) + "".join(row("td", each) for each in cells[1:])
-    return f"<table{' class=wide' * (len(cells[0]) > _MANY_COLUMNS)}>{body}</table>"
+    # A line may break before an interval, but not within it.
+    table = pd.DataFrame(cells[1:], columns=cells[0]).replace(
+        r"(?<=\d,) (?=[+-]\d)", "\xa0", regex=True
+    )
+    is_wide = len(cells[0]) > _MANY_COLUMNS
+    return table.to_html(index=False, border=0, classes="wide" if is_wide else None)

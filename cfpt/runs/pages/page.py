@@ -6,8 +6,10 @@ import re
 import textwrap
 from html import escape
 from itertools import accumulate
+from typing import Any
 
 import pandas as pd
+import tabulate
 from matplotlib.figure import Figure
 
 from cfpt.data.files import write_atomically, write_csv
@@ -20,6 +22,7 @@ _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasci
 _LATEX |= {"<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "]": "{]}"}
 _WIDTH, _NARROW = 100, 80  # Of text in the terminal.
 _SENTENCE = 40
+tabulate.MIN_PADDING = 0  # Or each short column would widen a line of the terminal by two.
 
 
 class Page(Document):
@@ -141,23 +144,20 @@ def _aligned(cells: list[list[str]]) -> str:
         rest = [[row[0], *row[fitting:]] for row in cells]
         rest = [row for row in rest if any(row[1:])]
         return f"{_aligned([row[:fitting] for row in cells])}\n\n{_aligned(rest)}"
-    indent = sum(widths[:-1]) + 2 * len(widths[:-1])
-    widths[-1] = min(widths[-1], max(_WIDTH - indent, _SENTENCE))
-    rows = [cells[0], ["-" * width for width in widths], *cells[1:]]
-    lines = []
-    for *start, last in rows:
-        wrapped = f"\n{' ' * indent}".join(textwrap.wrap(last, widths[-1]))
-        lines.append("  ".join([*map(str.ljust, start, widths), wrapped]).rstrip())
-    return "\n".join(lines)
+    room = max(_WIDTH - sum(width + 2 for width in widths[:-1]), _SENTENCE)
+    most = [None] * (len(widths) - 1) + [room]
+    return _tabulated(cells, "simple", maxcolwidths=most if len(cells) > 1 else None)
 
 
 def _markdown(cells: list[list[str]]) -> str:
     def text(cell: str) -> str:
         return re.sub(r"([\\|*`]|(?<=\])\()", r"\\\1", escape(" ".join(cell.split()), quote=False))
 
-    rows = [list(map(text, row)) for row in cells]
-    rows.insert(1, ["---"] * len(rows[0]))
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    return _tabulated([list(map(text, row)) for row in cells], "github") + "\n"
+
+
+def _tabulated(cells: list[list[str]], form: str, **options: Any) -> str:
+    return tabulate.tabulate(cells[1:], cells[0], form, disable_numparse=True, **options)
 
 
 def _latex(cells: list[list[str]]) -> str:
