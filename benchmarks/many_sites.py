@@ -1,15 +1,13 @@
-"""Seconds that `select` takes on a small target with many sources, beside another checkout.
+"""Seconds that `select` takes on a small target with many sources.
 
-    python benchmarks/many_sites.py OTHER_CHECKOUT
+    python benchmarks/many_sites.py
 
 Run it alone. Each source has 500 patients with ten columns, and the target has 200.
 """
 
-import os
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -29,18 +27,15 @@ def seconds(n_sources: int) -> float:
     return time.perf_counter() - start
 
 
-def in_checkout(checkout: Path, n_sources: int) -> float:
+def in_new_process(n_sources: int) -> float:
     """The quicker of two new processes."""
     command = [sys.executable, __file__, "--sources", str(n_sources)]
-    environment = os.environ | {"PYTHONPATH": str(checkout)}
-    return min(float(subprocess.check_output(command, env=environment)) for _ in range(2))
+    return min(float(subprocess.check_output(command)) for _ in range(2))
 
 
 if __name__ == "__main__":
-    if sys.argv[1] == "--sources":
+    if sys.argv[1:]:
         print(seconds(int(sys.argv[2])))
     else:
-        here, other = Path(__file__).parents[1], Path(sys.argv[1])
-        ours, theirs, many = in_checkout(here, 15), in_checkout(other, 15), in_checkout(here, 159)
-        print(f"16 sites: {ours:.1f} s against {theirs:.1f}, a ratio of {ours / theirs:.2f}")
-        print(f"160 sites: {many:.1f} s, {many / ours:.1f} times as long")
+        for n_sources in (15, 159):
+            print(f"{n_sources} sources: {in_new_process(n_sources):.1f} s")

@@ -2,7 +2,7 @@
 
     python benchmarks/real_data.py FOLDER trials|shuffled|weekly [RUNS]
 
-docs/results.md says where each table in FOLDER comes from.
+docs/clinic/results.md says where each table in FOLDER comes from.
 """
 
 import sys

@@ -1,6 +1,6 @@
-"""The time and memory of `select` on a large survival log, beside another checkout's.
+"""The time and memory of `select` on a large survival log.
 
-python benchmarks/survival.py OTHER_CHECKOUT [PATIENTS ...]
+python benchmarks/survival.py [PATIENTS ...]
 """
 
 import os
@@ -27,31 +27,26 @@ def cohort(size: int) -> pd.DataFrame:
     return table.assign(days=np.ceil(np.minimum(death, lost)))
 
 
-def cost(checkout: Path, log: Path) -> tuple[float, float]:
+def cost(log: Path) -> tuple[float, float]:
     """CPU seconds and peak gigabytes."""
     keys = f"""env=logs experiment=select tracking.enabled=false env.target.path={log}
         env.columns.state=[{",".join(COLUMNS)}] env.columns.event=died env.columns.event_time=days
         env.follow_up=365"""
     with tempfile.TemporaryDirectory() as folder:
-        command, variables = [sys.executable, "-m", "cfpt"], {"PYTHONPATH": str(checkout)}
+        command, variables = [sys.executable, "-m", "cfpt"], {"PYTHONPATH": str(HERE)}
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         run = subprocess.Popen(
             command + keys.split(), cwd=folder, env=os.environ | variables, **quiet
         )
         _, status, used = os.wait4(run.pid, 0)
     if status:
-        sys.exit(f"The run in {checkout} failed.")
+        sys.exit("The run failed.")
     return used.ru_utime + used.ru_stime, used.ru_maxrss / 2**20
 
 
 if __name__ == "__main__":
-    other = Path(sys.argv[1]).resolve()
-    for size in map(int, sys.argv[2:] or [30_000, 300_000]):
+    for size in map(int, sys.argv[1:] or [30_000, 300_000]):
         with tempfile.TemporaryDirectory() as folder:
             cohort(size).to_csv(log := Path(folder, "log.csv"), index=False)
-            runs = [[cost(each, log) for each in (HERE, other)] for _ in range(REPEATS)]
-        ours, theirs = np.min(runs, axis=0)
-        print(
-            f"{size:,} patients: {ours[0]:.1f} s against {theirs[0]:.1f}, and {ours[1]:.2f} GB "
-            f"against {theirs[1]:.2f}; ratios {(ours / theirs).round(2)}"
-        )
+            seconds, gigabytes = np.min([cost(log) for _ in range(REPEATS)], axis=0)
+        print(f"{size:,} patients: {seconds:.1f} s and {gigabytes:.2f} GB")

@@ -1,8 +1,8 @@
 """Move a treatment policy between hospitals from logs alone.
 
 Research software, not for treating patients. The public API is the names below and those in
-`cfpt.methods.__all__`; docs/python.md describes them. Each loads on first use, since JAX takes
-seconds to import and `cfpt --help` does not need it.
+`cfpt.methods.__all__`, which docs/api.md lists. Each loads on first use, since JAX takes seconds to
+import and `cfpt --help` does not need it.
 """
 
 from importlib import import_module

@@ -11,7 +11,7 @@ seed: 0    # the first seed
 seeds: 1   # how many seeds to run
 join: null # methods to add to an experiment's own, as in select or [my_module.MyMethod,latent]
 
-# docs/methods.md explains these four groups.
+# docs/framework/methods.md explains these four groups.
 planning:
   discount: 0.99
   max_iterations: 1000

@@ -11,7 +11,7 @@ class Planning(Settings):
 
 
 class Regularisation(Settings):
-    """Our readings of RegPI where the paper is silent; docs/methods.md explains each."""
+    """Our readings of RegPI where the paper is silent; see docs/framework/methods.md."""
 
     nu: Literal["shifted", "softmax"] = "shifted"
     floor: Positive = 1e-6
@@ -24,7 +24,7 @@ class Regularisation(Settings):
 
 
 class Sampling(Settings):
-    """Our readings of Algorithm 1 where the paper is silent; docs/methods.md explains each."""
+    """Our readings of Algorithm 1 where the paper is silent; see docs/framework/methods.md."""
 
     mixture: Literal["step", "episode"] = "step"
     impossible_in_source: Literal["target", "prior"] = "target"
@@ -32,7 +32,7 @@ class Sampling(Settings):
 
 
 class Augmentation(Settings):
-    """Our readings of Algorithm 2 where the paper is silent; docs/methods.md explains each."""
+    """Our readings of Algorithm 2 where the paper is silent; see docs/framework/methods.md."""
 
     rounds: Count = 50
     batch: Size | None = None

@@ -1,3 +1,3 @@
-# The best single action; see docs/learners.md.
+# The best single action; see docs/clinic/learners.md.
 _target_: cfpt.methods.Constant
 use_source: true

@@ -1,4 +1,4 @@
-# Ours, not the paper's; see docs/latent.md.
+# Ours, not the paper's; see docs/framework/latent.md.
 _target_: cfpt.methods.Latent
 max_classes: 4
 factored: true

@@ -1,4 +1,4 @@
-# A few if-then rows; see docs/learners.md.
+# A few if-then rows; see docs/clinic/learners.md.
 _target_: cfpt.methods.Rule
 max_rows: 12
 teacher: null   # a method to imitate; null chooses one if there are several decisions

@@ -1,4 +1,4 @@
-# One task of the benchmark; docs/benchmark.md lists them.
+# One task of the benchmark; docs/framework/benchmark.md lists them.
 _target_: cfpt.envs.benchmark.BenchmarkTask
 world: local
 clinicians: expert   # or outdated, mistaken, random

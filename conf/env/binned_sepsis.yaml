@@ -1,4 +1,4 @@
-# Sepsis readings in a user's bins, to show what the checks catch; see docs/environments.md.
+# Sepsis readings in a user's bins, to show what the checks catch; see docs/framework/environments.md.
 _target_: cfpt.envs.binned.BinnedSepsis
 bins: quartiles   # or clusters
 noise: 0.0

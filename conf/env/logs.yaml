@@ -1,4 +1,4 @@
-# Your own logs; docs/log-formats.md explains each key. null is detected or guessed.
+# Your own logs; docs/clinic/log-formats.md explains each key. null is detected or guessed.
 _target_: cfpt.Logs
 source: {path: null, site: null, sheet: null, encoding: null, decimal: null, dayfirst: null}
 target: {path: null, site: null, sheet: null, encoding: null, decimal: null, dayfirst: null}

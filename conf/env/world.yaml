@@ -1,4 +1,4 @@
-# Small generated worlds with exact values; docs/environments.md describes them. Each seed draws a new one.
+# Small generated worlds with exact values; docs/framework/environments.md describes them. Each seed draws a new one.
 _target_: cfpt.envs.worlds.World
 kind: control         # or inert, severity, merged, misrecorded
 step_rewards: false   # noisy rewards at every step, in place of -1 and +1 at the end

@@ -1,5 +1,5 @@
 # @package _global_
-# Every tabular method on ten worlds and four kinds of clinician; see docs/benchmark.md.
+# Every tabular method on ten worlds and four kinds of clinician; see docs/framework/benchmark.md.
 defaults:
   - override /env: benchmark
 

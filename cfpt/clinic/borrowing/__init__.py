@@ -1,1 +1,1 @@
-"""What other hospitals' patients say about the target's. docs/borrowing.md explains the method."""
+"""What other hospitals' patients say about the target's. docs/clinic/borrowing.md explains it."""

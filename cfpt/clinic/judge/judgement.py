@@ -1,4 +1,4 @@
-"""One estimate and one verdict for any policy. docs/trust.md explains the method."""
+"""One estimate and one verdict for any policy. docs/clinic/trust.md explains the method."""
 
 import logging
 from collections.abc import Sequence

@@ -121,7 +121,7 @@ class Columns(Settings):
 
 
 class Layout(Settings):
-    """How both logs lay out their episodes; docs/log-formats.md gives the rules behind `auto`."""
+    """How both logs lay out their episodes; docs/clinic/log-formats.md explains `auto`."""
 
     model_config = ConfigDict(coerce_numbers_to_str=True)
 

@@ -1,4 +1,4 @@
-"""Whether the evidence favours a policy over current practice. docs/learners.md gives the rule."""
+"""Whether the evidence favours a policy over current practice. docs/clinic/learners.md says how."""
 
 import numpy as np
 

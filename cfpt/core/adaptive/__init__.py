@@ -1,4 +1,4 @@
-"""Our own method, in JAX. docs/adaptive.md explains it. Read it in this order:
+"""Our own method, in JAX. docs/framework/adaptive.md explains it. Read it in this order:
 
 likeness    how each row of the target's transitions relates to the source's
 shrinkage   one quantity's mean in every row, from both sites' logs

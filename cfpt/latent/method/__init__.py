@@ -1,4 +1,4 @@
-"""Latent-class transfer. This method is ours, not the paper's; docs/latent.md describes it."""
+"""Latent-class transfer. This method is ours, not the paper's; see docs/framework/latent.md."""
 
 from cfpt.latent.method.fitting import Latent
 
