@@ -69,8 +69,8 @@ class Leaderboard:
     def short_name(self, setting: str) -> str:
         """The name that `baseline=` takes, unless the method ran with several settings."""
         baseline = self.baselines.get(setting, "clinicians")
-        is_alone = [*self.baselines.values()].count(baseline) == (setting != CLINICIANS)
-        return baseline if is_alone else setting
+        others = (each for name, each in self.baselines.items() if name != setting)
+        return setting if baseline in others else baseline
 
     @cached_property
     def _bootstrap(self) -> Bootstrap:

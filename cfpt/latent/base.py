@@ -36,8 +36,6 @@ class Process:
     entry_reward: Float[np.ndarray, " hidden"]
     action_reward: Float[np.ndarray, "hidden actions"]
     terminal: Bool[np.ndarray, " hidden"]
-    # The logged state that each hidden state shows, in a model whose states show exactly one.
-    shown: Int[np.ndarray, " hidden"] | None = None
 
 
 class PatientModel(Protocol):

@@ -23,15 +23,9 @@ Model = LatentModel | HiddenModel
 Tried = list[Candidate | Trial]
 
 
-def best_model(
-    cohorts: Cohorts,
-    use_source: bool = True,
-    factored: bool = True,
-    max_classes: int = 4,
-    restarts: int = 3,
-) -> PatientModel:
-    """Fitted once for these cohorts and settings, whoever asks."""
-    return chosen(cohorts, use_source, factored, max_classes, restarts)[0]
+def best_model(cohorts: Cohorts, use_source: bool = True) -> PatientModel:
+    """With the default settings of `latent`, so that the method and the judge share one fit."""
+    return chosen(cohorts, use_source, factored=True, max_classes=4, restarts=3)[0]
 
 
 def chosen(

@@ -1,6 +1,6 @@
 """EM for a mixture of episode types whose tables are smoothed, level by level, toward coarser ones.
 
-EM is that of Dempster, Laird and Rubin (1977), and `models/shrinkage.py` explains the smoothing.
+EM is that of Dempster, Laird and Rubin (1977), and `overfitting.py` explains the smoothing.
 An episode is a bag of events. An event touches one leaf per variable: that variable's value in
 its finest context. At each level a class's probability of a leaf is
 

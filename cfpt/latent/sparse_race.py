@@ -1,4 +1,4 @@
-"""The race of `gumbel` in NumPy, on the rows of any sparse model. Decided races drop out."""
+"""The race of `core.gumbel` in NumPy, on the rows of any sparse model. Decided races drop out."""
 
 import numpy as np
 

@@ -110,7 +110,8 @@ def agreement(then: dict[tuple[int, int], dict[str, Any]], results: Results) -> 
         for name in then[fit].keys() & now[fit].keys() - {"note"}:
             old, new = then[fit][name], now[fit][name]
             is_number = isinstance(old, int | float) and isinstance(new, int | float)
-            if not math.isclose(old, new, abs_tol=_ROUNDING) if is_number else old != new:
+            agrees = math.isclose(old, new, abs_tol=_ROUNDING) if is_number else old == new
+            if not agrees:
                 gaps[name] = max(gaps.get(name, 0), abs(old - new) if is_number else 0)
                 changed.add(fit)
     if not shared:

@@ -15,7 +15,7 @@ from support import reference_file
 
 from cfpt import InputError, Logs
 from cfpt.clinic.env.logs import check_logs
-from cfpt.clinic.logs.files import read_table
+from cfpt.clinic.logs.files.parsing import read_table
 from cfpt.data import limits
 
 HEADER = "episode,state,action,reward,terminal,note\n"

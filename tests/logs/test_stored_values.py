@@ -133,7 +133,15 @@ def test_an_old_stata_file_has_a_code_page(read):
     table = STEPS.assign(a="доза".encode("cp1251").decode("latin-1"))
     told = read(table.to_stata, file={"encoding": "cp1251"})
     assert told.task(0).cohorts.space.action_labels == ("доза",)
-    assert "set env.target.encoding" in read(table.to_stata).describe()
+    with pytest.raises(InputError, match=r"set env\.target\.encoding"):
+        read(table.to_stata).describe()
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
+def test_an_old_stata_file_of_western_text_needs_no_key(read, encoding):
+    env = read(STEPS.assign(a="élevé €".encode(encoding).decode("latin-1")).to_stata)
+    assert env.task(0).cohorts.space.action_labels == ("élevé €",)
+    assert ("Windows-1252" in env.describe()) == (encoding == "cp1252")
 
 
 def test_hidden_sheets_and_charts_are_passed_over_by_name(read):

@@ -5,7 +5,9 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+import yaml
 from support import UNTRACKED, results_in
 
 MINE = """
@@ -109,3 +111,32 @@ def test_a_field_is_a_key_without_being_in_the_yaml(cli):
     cli(*command, "baseline=fixed,random", "baseline.action=0,1")
     assert results_in("run")["true_reward"].tolist() == [1, 2, 1.5]
     assert "Did you mean action?" in cli(*command, "baseline.acton=1", code=2).err
+
+
+def test_a_stored_run_with_a_moved_path_and_a_retired_key_repeats(cli):
+    stored = Path(__file__).parents[1] / "stored"
+    shutil.copytree(stored / "v3/run", "old")
+    config = yaml.safe_load(Path("old/config.yaml").read_text())
+    assert config["env"]["_target_"] == "cfpt.envs.logs.Logs"
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"state": rng.integers(2, size=60), "action": rng.integers(2, size=60)})
+    table.assign(reward=table["action"]).to_csv("log.csv", index=False)
+    config["env"] = {
+        "_target_": "cfpt.envs.logs.Logs",
+        "target": {"path": "log.csv"},
+        "columns": {"episode": False},
+    }
+    config["baseline"] = {"_target_": "cfpt.methods.Select", "resamples": 10}
+    config["defaults"] = ["_self_", {"override hydra/sweeper": "cfpt"}]
+    Path("old/config.yaml").write_text(yaml.safe_dump(config))
+    cli(
+        "--config-path",
+        "old",
+        "tracking.enabled=false",
+        "hydra.run.dir=run",
+        "--trust",
+        "hydra.job_logging,output_dir",
+    )
+    assert results_in("run")["selected"].tolist() == ["constant"]
+    told = cli("env=logs", "baseline=select", "baseline.resamples=10", code=2).err
+    assert "baseline.resamples is not a setting" in told

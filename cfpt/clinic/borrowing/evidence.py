@@ -116,8 +116,9 @@ class Residuals:
         so each enters with a free coefficient."""
         own = held_out_mean(self.record.ridge, self.outcome)
         # Differences between folds' means say nothing of a patient, and give away their outcome.
-        own = own[:, None][:, : int(np.mean((self.outcome - own) ** 2) < self.outcome.var())]
-        columns = np.hstack([own, self.controls])[self.rows]
+        predicts = np.mean((self.outcome - own) ** 2) < self.outcome.var()
+        forecasts = own[:, None] if predicts else np.empty((len(own), 0), own.dtype)
+        columns = np.hstack([forecasts, self.controls])[self.rows]
         columns = columns[:, : len(columns) // _ROWS_PER_CONTROL]
         if not len(columns):
             return columns

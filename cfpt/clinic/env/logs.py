@@ -12,7 +12,7 @@ from jaxtyping import Int
 from pydantic import BeforeValidator, Field
 
 from cfpt.clinic.env.description import describe_log, describe_pair
-from cfpt.clinic.logs.files import read_table
+from cfpt.clinic.logs.files.parsing import read_table
 from cfpt.clinic.logs.files.parts import table_snapshot
 from cfpt.clinic.logs.joining.mismatches import check_sources
 from cfpt.clinic.logs.joining.several import together

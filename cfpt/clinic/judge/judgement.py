@@ -89,9 +89,13 @@ class Judge:
         if self.is_trusted and basis != "weights" and (share := held_out.partial_share):
             partial = Partial(share, _spanning([e.gain("weights", share) for e in both], risk))
         if self.is_trusted and basis and gain.low > 0:
-            checks = _merged(checks, second_looks(held_out, self._looks, basis, 1, risk))
+            checks = _merged(
+                checks, second_looks(held_out, self.cohorts.derive(_looks), basis, 1, risk)
+            )
         elif partial and partial.gain.low > 0:
-            found = second_looks(held_out, self._looks, "weights", partial.share, risk)
+            found = second_looks(
+                held_out, self.cohorts.derive(_looks), "weights", partial.share, risk
+            )
             checks = _merged(checks, found)
         if any(not check.passed and check.name != "overlap" for check in checks):
             partial = None
@@ -119,7 +123,7 @@ class Judge:
             gain=gain,
             gamma=gamma,
             checks=checks,
-            strengths={} if self.cohorts.randomised else self.cohorts.derive(_strengths),
+            strengths={} if self.cohorts.randomised else self.cohorts.derive(strengths),
             basis=basis,
             randomised=self.cohorts.randomised,
             partial=partial,
@@ -127,10 +131,6 @@ class Judge:
             risk=risk,
             optimism=optimism,
         )
-
-    @property
-    def _looks(self) -> list[Look]:
-        return self.cohorts.derive(_looks)
 
 
 def _looks(cohorts: Cohorts) -> list[Look]:
@@ -216,7 +216,3 @@ def judge_of(cohorts: Cohorts) -> Judge:
     history, imputed = cohorts.derive(on_history)
     checks += [history, check_unused(nuisances.propensity)]
     return Judge(cohorts, imputed or [nuisances], checks)
-
-
-def _strengths(cohorts: Cohorts) -> dict[str, float]:
-    return strengths(cohorts.space, cohorts.target)

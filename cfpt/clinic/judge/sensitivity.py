@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from cfpt.clinic.doubly_robust.nuisances import Scored
-from cfpt.data import Episodes, Space
+from cfpt.data import Cohorts, Episodes
 from cfpt.data.episodes import PerStep
 
 LARGEST_GAMMA = 100.0
@@ -45,9 +45,9 @@ def gamma_that_costs(scored: Scored, chance: PerStep, patients: int, loss: float
     return float(np.interp(loss, losses(scored, chance, patients, _GRID), _GRID))
 
 
-def strengths(space: Space, log: Episodes) -> dict[str, float]:
+def strengths(cohorts: Cohorts) -> dict[str, float]:
     """Of each state column, strongest first. A measurement counts by its quartiles."""
-    found = {}
+    space, log, found = cohorts.space, cohorts.target, {}
     for column, values in zip(space.columns, space.rows_of(log).T, strict=True):
         known = ~np.isnan(values)
         if column.levels is None and known.any():

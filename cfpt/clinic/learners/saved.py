@@ -10,7 +10,7 @@ import pandas as pd
 from pydantic import BeforeValidator
 
 from cfpt.clinic.learners.borrower import fit_of_rule
-from cfpt.clinic.logs.files import read_table
+from cfpt.clinic.logs.files.parsing import read_table
 from cfpt.clinic.policies.guideline import guideline_of
 from cfpt.clinic.policies.rules import Row
 from cfpt.data import Cohorts, Episodes

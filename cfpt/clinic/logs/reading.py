@@ -29,7 +29,6 @@ from cfpt.clinic.logs.outcomes.visits import decided_once, without_early
 from cfpt.clinic.logs.rows.choosing import chosen_rows
 from cfpt.clinic.logs.rows.crossovers import by_period
 from cfpt.clinic.logs.rows.timeline import Timeline, read_timeline
-from cfpt.data.labels import natural_order
 from cfpt.data.snapshots import Snapshot
 from cfpt.errors import InputError
 
@@ -43,7 +42,7 @@ def read_logs(
 
     _check_keys(layout)
 
-    @cache  # One table may hold both logs.
+    @cache  # One table may hold both logs. It is then read as the target's, which comes first.
     def table_of(content: Content, file: LogFile) -> tuple[LogTable, Layout]:
         columns = layout.columns
         if isinstance(content, Frame):
@@ -193,7 +192,5 @@ def site_sizes(file: LogFile, content: Content, layout: Layout) -> dict[str, int
     table = chosen_rows(table, layout, "target")
     place = named(table.header, layout.columns.site[0], "env.columns.site", table.name)[0]
     codes, names = values.labels(table.columns[place], file.decimal or ".")
-    sizes = dict(
-        zip(names, np.bincount(codes[codes >= 0], minlength=len(names)).tolist(), strict=True)
-    )
-    return {name: sizes[name] for name in sorted(sizes, key=natural_order)}
+    sizes = np.bincount(codes[codes >= 0], minlength=len(names))
+    return dict(zip(names, sizes.tolist(), strict=True))

@@ -134,7 +134,8 @@ def roles(header: list[str], space: Space, name: str) -> tuple[dict[int, str], l
         column = (ids or [column for column in free if column not in given])[0]
         conditions = {_STATE_ID if space.features else 0: column}
     given = given or [column for column in free if column not in (*conditions.values(), *ids)]
-    if not given or not (conditions or given == actions == [c for c in header if c not in _OWN]):
+    is_for_everyone = given == actions == [column for column in header if column not in _OWN]
+    if not given or not (conditions or is_for_everyone):
         raise InputError(
             f"{name} needs a column called action, and one for any of {', '.join(own)}. "
             f"It has {', '.join(header)}."

@@ -53,7 +53,8 @@ class ListSearch:
             counts = np.bincount(values[values >= 0].astype(int), minlength=1)
             seen = np.flatnonzero(counts).tolist()
             commonest = sorted(seen, key=lambda level: -counts[level])[:_MOST_LEVELS]
-            sets = [[level] for level in commonest[: len(seen) - (len(seen) <= 2 and not gaps)]]
+            last_is_implied = len(seen) <= 2 and not gaps
+            sets = [[level] for level in (commonest[:-1] if last_is_implied else commonest)]
             if len(seen) <= _MOST_LEVELS:  # Levels are in their natural order.
                 sets += [seen[:end] for end in range(2, len(seen) - 1)]
             for inside in sets:

@@ -14,7 +14,7 @@ from cfpt.clinic.selection.expected import may_mislead
 from cfpt.data import Cohorts
 from cfpt.data.claims import GAIN, Interval
 from cfpt.data.splits import own_source, source_as_target
-from cfpt.methods.adaptive import Adaptive
+from cfpt.methods.adaptive.method import Adaptive
 
 _RISK = 0.05  # Of replacing clinicians who know what they are doing with something worse.
 _PREFERRED = 2 / 3  # An action that is given more often than this may be known to be better.

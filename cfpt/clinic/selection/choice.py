@@ -8,8 +8,8 @@ from cfpt.clinic.doubly_robust.held_out import HeldOut, common_share, lead_of
 from cfpt.clinic.judge.candidates import Candidate
 from cfpt.clinic.learners.constant import Constant
 from cfpt.clinic.learners.rule import Rule
-from cfpt.latent.method import Latent
-from cfpt.methods.adaptive import Adaptive
+from cfpt.latent.method.fitting import Latent
+from cfpt.methods.adaptive.method import Adaptive
 
 # The order in which methods usually earn on long courses. All others stand in the middle.
 _STANDING: dict[type, int] = {Latent: -2, Adaptive: -1, Rule: 1, Constant: 2}

@@ -1,6 +1,6 @@
 """The candidates' gains on one split of the target, and the best of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +28,7 @@ class Comparison:
     learners: int  # Those that share one risk of a false claim.
     may_advise: bool
     expected: Interval | None = None  # The best one's gain, if that is what it was chosen by.
+    _judged: dict[str, Judgement] = field(default_factory=dict, init=False)
 
     @property
     def cohorts(self) -> Cohorts:
@@ -42,10 +43,6 @@ class Comparison:
         candidate = self.candidates[name]
         expected = None if self.expected and _conflicts(candidate) else self.expected
         return is_favoured(candidate, self.judgement(name), expected)
-
-    @cached_property
-    def _judged(self) -> dict[str, Judgement]:
-        return {}
 
     @cached_property
     def lead(self) -> float:

@@ -4,11 +4,11 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Protocol, TypeVar
 
 import numpy as np
 
 from cfpt.clinic.regressors.fitted_q import FEW_STEPS
+from cfpt.clinic.selection.comparison import Comparison
 from cfpt.data import Cohorts
 
 # Budgets of time: splits, those of a long course, and the steps of both logs over all of them.
@@ -16,16 +16,7 @@ _MOST, _MOST_OF_A_COURSE, _MOST_STEPS = 15, 3, 20_000
 _SURE = 1.5  # Standard errors. One split's statistic strays from the median by about 0.6.
 
 
-class Attempt(Protocol):
-    @property
-    def lead(self) -> float:
-        """By how many standard errors a learned policy passes its test, or misses it."""
-
-
-A = TypeVar("A", bound=Attempt)
-
-
-def median_split(attempt: Callable[[Cohorts], A], cohorts: Cohorts) -> A:
+def median_split(attempt: Callable[[Cohorts], Comparison], cohorts: Cohorts) -> Comparison:
     most = _MOST if cohorts.target.lengths.max() <= FEW_STEPS else _MOST_OF_A_COURSE
     most = min(most, _MOST_STEPS // (len(cohorts.target.state) + len(cohorts.source.state)))
     attempts = [attempt(cohorts)]

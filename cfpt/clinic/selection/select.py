@@ -24,8 +24,8 @@ from cfpt.clinic.selection.repeats import median_split
 from cfpt.core.options import Planning
 from cfpt.data import Cohorts, Episodes
 from cfpt.errors import InputError
-from cfpt.latent.method import Latent
-from cfpt.methods.adaptive import Adaptive
+from cfpt.latent.method.fitting import Latent
+from cfpt.methods.adaptive.method import Adaptive
 from cfpt.methods.base import Fit, Method, Weights
 from cfpt.methods.fitting import as_seen
 from cfpt.methods.registry import named

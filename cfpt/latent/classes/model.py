@@ -75,7 +75,6 @@ class LatentModel:
             np.tile(kernel.entry_reward[:n_states], n_classes),
             np.tile(kernel.action_reward, (n_classes, 1)),
             np.tile(self.space.terminal, n_classes),
-            np.tile(np.arange(n_states), n_classes),
         )
 
     def infer(self, log: Episodes, hospital: int, rng: np.random.Generator) -> Episodes:

@@ -50,9 +50,6 @@ def started(expect: Expectation, blank: Chain, by_endings: bool, rng: np.random.
 def averaged(fits: list[Chain]) -> Chain:
     """Fits of one form as the equally likely classes of one chain."""
 
-    def joined(parts: list, axis: int) -> np.ndarray:
-        return np.concatenate(parts, axis)
-
     first = fits[0]
     axes = {
         "start": 1,
@@ -64,14 +61,17 @@ def averaged(fits: list[Chain]) -> Chain:
         "steps": 1,
     }
     tables: dict[str, Any] = {
-        name: joined([getattr(fit, name) for fit in fits], axis) for name, axis in axes.items()
+        name: np.concatenate([getattr(fit, name) for fit in fits], axis)
+        for name, axis in axes.items()
     }
     tables["start"] /= len(fits)
     learned = ("histograms", "shift", "mean", "covariance")
-    sensors = {name: joined([getattr(fit.sensors, name) for fit in fits], 0) for name in learned}
+    sensors = {
+        name: np.concatenate([getattr(fit.sensors, name) for fit in fits], 0) for name in learned
+    }
     rewards = first.rewards._replace(
-        by_step=joined([fit.rewards.by_step for fit in fits], 1),
-        doubt=joined([fit.rewards.doubt for fit in fits], 1),
+        by_step=np.concatenate([fit.rewards.by_step for fit in fits], 1),
+        doubt=np.concatenate([fit.rewards.doubt for fit in fits], 1),
     )
     return replace(first, sensors=first.sensors._replace(**sensors), rewards=rewards, **tables)
 

@@ -31,7 +31,6 @@ class Blocks(NamedTuple):
 
     previous: Int[ArrayLike, "blocks width"]  # The slot of the episode's visit before.
     matrix: Int[ArrayLike, " blocks"]
-    real: Float[ArrayLike, "blocks width"]
     used: Int[ArrayLike, ""]
 
 
@@ -53,16 +52,15 @@ def pack(
     width = min(_WIDTHS, key=lambda w: (-(-sizes // w)).sum() * (w + _BLOCK_OVERHEAD))
     room = -(-sizes // width) * width
     slot = np.empty(len(key), np.int32)
-    slot[order] = (
-        width + np.arange(len(key)) + np.repeat(np.cumsum(room - sizes) - room + sizes, sizes)
-    )
+    padding = room - sizes
+    slot[order] = width + np.arange(len(key)) + np.repeat(padding.cumsum() - padding, sizes)
     used = 1 + int(room.sum()) // width
     shape = room_for(used, _FEWEST_SLOTS // width), width
-    previous, real = np.zeros(shape, np.int32), np.zeros(shape, np.float32)
-    previous.flat[slot], real.flat[slot] = np.where(time > 0, np.roll(slot, 1), 0), 1
+    previous = np.zeros(shape, np.int32)
+    previous.flat[slot] = np.where(time > 0, np.roll(slot, 1), 0)
     matrices = np.zeros(shape[0], np.int32)
     matrices[slot // width] = matrix
-    return Blocks(previous, matrices, real, np.int32(used)), slot
+    return Blocks(previous, matrices, np.int32(used)), slot
 
 
 def forward(

@@ -1,5 +1,1 @@
 """Latent-class transfer. This method is ours, not the paper's; see docs/framework/latent.md."""
-
-from cfpt.latent.method.fitting import Latent
-
-__all__ = ["Latent"]

@@ -6,6 +6,7 @@ import shutil
 from collections.abc import Callable
 
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.utils import env_override
 
 from cfpt.runs.compute import slurm_queue
 from cfpt.runs.compute.chunks import Chunk, chunks_of, marked_as_started, started_path
@@ -88,15 +89,12 @@ def _run_here(chunks: list[Chunk], place: Workplace) -> None:
             with marked_as_started(place.directory, chunk):
                 work(place.directory, chunk)
 
-    was_set = "CFPT_THREADS" in os.environ
-    os.environ.setdefault("CFPT_THREADS", str(cores()))
     try:
-        keep_compiled_code(place.output_dir)
-        in_threads(fit_all, 1)
+        with env_override({"CFPT_THREADS": os.environ.get("CFPT_THREADS", str(cores()))}):
+            keep_compiled_code(place.output_dir)
+            in_threads(fit_all, 1)
     finally:
         shutil.rmtree(started_path(place.directory), ignore_errors=True)
-        if not was_set:
-            del os.environ["CFPT_THREADS"]
 
 
 def _config_for_workers() -> bytes | None:

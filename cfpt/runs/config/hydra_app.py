@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import asdict
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ _PACKAGE = Path(__file__).parents[2]
 # A wheel carries conf/ inside the package, and a checkout has it beside the package.
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 # The configs that a stored run keeps may name this sweeper, and must still compose.
-ConfigStore.instance().store("cfpt", BasicSweeperConf, group="hydra/sweeper")
+ConfigStore.instance().store("cfpt", asdict(BasicSweeperConf()), group="hydra/sweeper")
 
 
 @contextmanager

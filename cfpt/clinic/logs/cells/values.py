@@ -272,7 +272,8 @@ def _as_flags(column: LogColumn, decimal: str) -> Int[np.ndarray, " rows"]:
     # A failed look-up in a spreadsheet says nothing about the episode.
     names = ["?" if text == "#N/A" else label(text, decimal) or "0" for text in column.texts]
     found = np.array([_FLAGS.get(name.lower(), -1) for name in names], int)
-    if column.stored and not {name.lower() for name in names} & _FLAGS.keys() - {"0", "1"}:
+    words = _FLAGS.keys() - {"0", "1"}
+    if column.stored and words.isdisjoint(name.lower() for name in names):
         return _as_flags(column.stored, decimal)
     return found[column.codes]
 

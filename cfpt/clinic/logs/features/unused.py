@@ -87,8 +87,4 @@ def _binned(numbers: values.Numbers, sample: values.Numbers) -> Binned:
         edges = np.unique(np.quantile(sample, np.arange(1, _BINS) / _BINS, method="lower"))
         if len(edges) < _BINS / 2 and len(rest := sample[sample > edges[-1]]):  # Mostly zeros.
             edges = np.union1d(edges, np.quantile(rest, [0.25, 0.5, 0.75], method="lower"))
-    levels = np.zeros(len(numbers), np.int8)
-    for edge in edges:
-        levels += numbers > edge
-    levels[~np.isfinite(numbers)] = _BINS
-    return levels
+    return np.where(np.isfinite(numbers), edges.searchsorted(numbers), _BINS).astype(np.int8)

@@ -56,14 +56,8 @@ def _bounded(stream: Any, name: str, counted: str) -> bytes:
         chunks.append(chunk)
         size += len(chunk)
         lines += 0 if b"\0" in chunks[0][:400] else chunk.count(b"\n")
-        for what, amount, fix in (
-            ("bytes", size, limits.FEWER_BYTES),
-            (counted, lines - 50, limits.FEWER_ROWS),
-        ):
-            if amount > limits.LIMITS[what]:
-                raise InputError(
-                    f"{name} unpacks beyond the limit of {limits.LIMITS[what]:,} {what}. {fix}"
-                )
+        limits.check(f"The start of {name}, unpacked,", "bytes", size, limits.FEWER_BYTES)
+        limits.check(f"The start of {name}, unpacked,", counted, lines - 50, limits.FEWER_ROWS)
     return b"".join(chunks)
 
 

@@ -18,7 +18,7 @@ from cfpt.clinic.logs.files import (
     workbooks,
 )
 from cfpt.clinic.logs.files.parts import is_document, table_snapshot
-from cfpt.clinic.logs.files.text import decoded
+from cfpt.clinic.logs.files.text import decoded, encoding_of
 from cfpt.clinic.logs.options import Columns, LogFile
 from cfpt.data.snapshots import Snapshot
 from cfpt.errors import InputError
@@ -74,14 +74,13 @@ def _parse(
         return statistical.read(kind, data, name, file, site)
     for start, what in _UNSUPPORTED.items():
         if re.match(start, data[:400]):
-            raise unsupported(name, what)
-    text, warnings = decoded(data, name, file.encoding, site)
+            raise InputError(
+                f"{name} is {what}: an unsupported format. Save its table as CSV or Parquet."
+            )
+    encoding, warnings = encoding_of(data, name, file.encoding, site)
+    text = decoded(data, name, encoding, site)
     if re.match(r'\s*(\[\s*)?\{\s*"', text[:1000]):
-        return records.read(text, name)
+        return replace(records.read(text, name), warnings=tuple(warnings))
     data = text.encode()
     del text  # It may be as large as the limit.
     return delimited.read(data, name, columns, warnings, counted)
-
-
-def unsupported(name: str, what: str) -> InputError:
-    return InputError(f"{name} is {what}: an unsupported format. Save its table as CSV or Parquet.")

@@ -8,13 +8,14 @@ from datetime import time
 from functools import partial
 from importlib import import_module
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cfpt.clinic.logs.cells.table import LogTable
 from cfpt.clinic.logs.columns.names import listed
+from cfpt.clinic.logs.files.text import encoding_of
 from cfpt.clinic.logs.files.typed import from_frame
 from cfpt.clinic.logs.options import LogFile
 from cfpt.data import limits
@@ -46,7 +47,7 @@ def read(kind: str, data: bytes, name: str, file: LogFile, site: str) -> LogTabl
     try:
         with warnings.catch_warnings(action="ignore"):
             if kind == "Stata":
-                found = _stata(data, file.encoding, site)
+                found = _stata(data, name, file.encoding, site)
             elif kind == "R":
                 found = _r(data, name, file, site)
             else:
@@ -93,7 +94,7 @@ def _sas_or_spss(kind: str, data: bytes, name: str, encoding: str | None) -> _Da
     return _Data(frame, about.variable_value_labels)
 
 
-def _stata(data: bytes, encoding: str | None, site: str) -> _Data:
+def _stata(data: bytes, name: str, encoding: str | None, site: str) -> _Data:
     with (
         warnings.catch_warnings(record=True, action="always") as caught,
         pd.read_stata(io.BytesIO(data), convert_categoricals=False, iterator=True) as reader,
@@ -106,27 +107,18 @@ def _stata(data: bytes, encoding: str | None, site: str) -> _Data:
     if is_unicode and not any(each.category is UnicodeWarning for each in caught):
         return _Data(frame, labels)
     # Files before Stata 14 do not say their code page, and pandas takes Latin-1.
-    guessed = []
-
-    def recoded(cell: Any) -> Any:
-        if not isinstance(cell, str) or cell.isascii() or max(cell) > "\xff":
-            return cell
-        try:
-            return cell.encode("latin-1").decode(encoding or "utf-8")
-        except UnicodeDecodeError:
-            if encoding:
-                raise
-            guessed.append(cell)
-            return cell.encode("latin-1").decode("cp1252", errors="replace")
-
-    for title in frame.select_dtypes(exclude=["number", "datetime"]):
-        frame[title] = frame[title].map({cell: recoded(cell) for cell in frame[title].unique()})
-    frame = frame.rename(columns=recoded)
-    labels = {recoded(t): {k: recoded(v) for k, v in own.items()} for t, own in labels.items()}
-    warning = (
-        f"read as Windows-1252. If {listed(guessed[:1])} looks wrong, set env.{site}.encoding."
-    )
-    return _Data(frame, labels, warnings=(warning,) * bool(guessed))
+    titles = frame.select_dtypes(exclude=["number", "datetime"])
+    cells = [*frame, *(cell for title in titles for cell in frame[title].unique())]
+    cells += [label for own in labels.values() for label in own.values()]
+    texts = (each for each in cells if isinstance(each, str) and not each.isascii())
+    raw = {text: text.encode("latin-1") for text in texts if max(text) <= "\xff"}
+    encoding, said = encoding_of(b"\n".join([*raw.values(), b""]), name, encoding, site)
+    new = {text: own.decode(encoding) for text, own in raw.items()}
+    labels = {
+        new.get(t, t): {k: new.get(v, v) for k, v in own.items()} for t, own in labels.items()
+    }
+    frame = frame.replace(dict.fromkeys(titles, new) if new else {}).rename(columns=new)
+    return _Data(frame, labels, warnings=tuple(said))
 
 
 def _r(data: bytes, name: str, file: LogFile, site: str) -> _Data:

@@ -117,7 +117,8 @@ def _errors(xml: bytes) -> Iterator[tuple[int, int, str]]:
         row, column = int(element.get("r", row + 2)) - 1, -1
         for cell in element.iterfind("{*}c"):
             letters = reversed(cell.get("r", "").rstrip("0123456789"))
-            column = (sum((ord(c) - 64) * 26**i for i, c in enumerate(letters)) or column + 2) - 1
+            number = sum((ord(letter) - 64) * 26**i for i, letter in enumerate(letters))  # A is 1.
+            column = number - 1 if number else column + 1  # With no address, it follows the last.
             value, kind = cell.findtext("{*}v"), cell.get("t")
             if kind == "e":
                 # As plain text, #N/A would pass for a missing value.

@@ -15,11 +15,11 @@ from cfpt.clinic.logs.options import Layout
 from cfpt.clinic.logs.outcomes.goals import sign_of
 from cfpt.data import Cohorts, Counts
 from cfpt.data.claims import Aim
-from cfpt.data.conditions import Ban, Condition
+from cfpt.data.conditions import Ban
 from cfpt.data.files import PathLike, load_archive, save_archive
 from cfpt.data.sites import Evidence, Marginal, SiteSummary
 from cfpt.data.snapshots import Snapshot
-from cfpt.data.stored_spaces import space_from_json, space_to_json
+from cfpt.data.stored_spaces import group_from_json, space_from_json, space_to_json
 from cfpt.errors import InputError
 
 FORMAT, VERSION = "cfpt source summary", 3
@@ -102,15 +102,8 @@ def _from_json(stored: dict[str, Any], file: str, sign: int) -> SiteSummary:
         Evidence(**evidence | sums),
         turn * np.array(stored["prognosis"]),
         stored["deviation"],
-        tuple(map(_ban, stored["bans"])),
+        tuple(Ban(group_from_json(b["group"]), b["action"], is_found=True) for b in stored["bans"]),
     )
-
-
-def _ban(stored: dict[str, Any]) -> Ban:
-    group = (
-        Condition(**c | {"levels": c["levels"] and tuple(c["levels"])}) for c in stored["group"]
-    )
-    return Ban(tuple(group), stored["action"], is_found=True)
 
 
 def _reversed(

@@ -101,7 +101,7 @@ def with_endings(followed: Followed, episodes: Episodes) -> FollowUp:
     ended, doubts = _who_ended(records, episodes)
     is_complete = ended & ~records.lacks_outcome
     # An outcome that was due and is missing is a loss. The limit of a simulator's time is none.
-    was_due = ~records.is_short | ended & ~records.is_censored & records.is_told
+    was_due = ~records.is_short | (ended & ~records.is_censored & records.is_told)
     is_unrecorded = records.lacks_outcome & was_due & ~_met_a_limit(records, is_complete)
     end = np.select(
         [spells.lost, is_unrecorded, is_complete, records.is_short],
@@ -119,7 +119,9 @@ def _who_ended(records: _Records, episodes: Episodes) -> tuple[Episodic, list[Do
     just_stops = just_stops & ~followed.spells.lost & ~records.lacks_outcome
     if just_stops.any():
         is_lost, doubts = _settled(records, just_stops)
-        return (ended | is_full) & ~just_stops if is_lost else ended | just_stops, doubts
+        if is_lost:
+            return (ended | is_full) & ~just_stops, doubts
+        return ended | just_stops, doubts
     if records.accrues and is_scheduled(followed) and not records.is_told:
         return ended | is_full, []
     return ended, []
