@@ -55,3 +55,31 @@ def test_users_text_stays_text_in_tables():
     cells = [["name"], [r"a|b <i> \input{x} 5%"]]
     assert _markdown(cells).splitlines()[2] == r"| a\|b &lt;i&gt; \\input{x} 5% |"
     assert r"a$|$b $<$i$>$ \textbackslash{}input\{x\} 5\% \\" in _latex(cells)
+
+
+STUDIES = """# @package _global_
+seeds: 2
+cfpi: {rounds: 2}
+experiment:
+  name: studies
+  parts:
+    selection: {figure: selection, vary: {w: [0.5, 1], eta: [0.5, 1], lambda: [0.3]}}
+    readings: {figure: readings, vary: {baseline: [regpi, red_cfpt, cfpt]}, variants: {plain: {}}}
+    beyond: {figure: beyond, vary: {baseline: [regpi, bc]}, variants: {plain: {}}}
+    ablation: {figure: ablation, variants: {whole: {baseline: cfpt}, less: {baseline: regpi}}}
+"""
+
+
+def test_the_studies_figures_are_drawn_from_the_results(cli, write):
+    write("mine/experiment/studies.yaml", STUDIES)
+    cli("--config-dir", "mine", "experiment=studies", *UNTRACKED, "hydra.run.dir=run")
+    rows = pd.read_csv("run/results.csv")
+    usual = rows.query("baseline != 'cfpt' or w == 0.8").groupby("baseline")["true_reward"].mean()
+    for name in ("beyond", "ablation"):
+        drawn = pd.read_csv(f"run/figures/{name}.csv", index_col="baseline")["mean"]
+        assert drawn.to_dict() == pytest.approx(usual[drawn.index].to_dict())
+    gaps = pd.read_csv("run/figures/readings.csv", index_col=["baseline", "minus"])["mean"]
+    assert gaps["cfpt", "regpi"] == pytest.approx(usual["cfpt"] - usual["regpi"])
+    chosen = pd.read_csv("run/figures/selection.csv", index_col=["data", "baseline"])["mean"]
+    best = rows.query("w in (0.5, 1)").groupby("seed")["true_reward"].max().mean()
+    assert chosen["chosen on", "cfpt"] == pytest.approx(best)
