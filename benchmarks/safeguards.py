@@ -126,7 +126,7 @@ def is_missed(copy: Path, file: str, safeguard: str, without: str, test: str) ->
     if safeguard not in source:
         sys.exit(f"{file} no longer has: {safeguard}")
     path.write_text(source.replace(safeguard, without))
-    command = [sys.executable, "-B", "-m", "pytest", "-x", "tests/judge", "-k", test]
+    command = [sys.executable, "-B", "-m", "pytest", "-x", "tests/clinic/judge", "-k", test]
     variables = os.environ | {"PYTHONPATH": str(copy)}
     code = subprocess.run(command, cwd=copy, env=variables, capture_output=True).returncode
     path.write_text(source)

@@ -10,7 +10,7 @@ from cfpt import InputError, Logs
 from cfpt.clinic.logs.outcomes.kinds import cuts_between, kinds_of_ending
 from cfpt.data import UNKNOWN, Reading
 
-V2 = Path(__file__).parents[1] / "stored" / "v2"
+V2 = Path(__file__).parents[2] / "stored" / "v2"
 NAN = np.nan
 TEXT = """\
 id,hr,sex,dose,reward,done

@@ -172,7 +172,7 @@ def test_a_list_of_files_on_the_command_line(cli):
 @pytest.mark.filterwarnings("error::cfpt.OutsideDataWarning")
 def test_a_summary_of_version_3():
     """The drug helps where x1 is above 0. The summary's patients count as data too."""
-    stored = Path(__file__).parents[1] / "stored" / "v3" / "source.npz"
+    stored = Path(__file__).parents[2] / "stored" / "v3" / "source.npz"
     policy = judged(logs_of(trial(0, 5), stored)).policy
     assert [policy.recommend({"x0": 0, "x1": x1, "x2": 0}) for x1 in (1, -1)] == ["drug", "wait"]
 
