@@ -16,6 +16,7 @@ from cfpt.errors import InputError
 from cfpt.evaluation.options import Evaluation
 from cfpt.evaluation.published import tuned_weights
 from cfpt.evaluation.scoring import Scoring
+from cfpt.machine import rounding_alike
 from cfpt.methods.base import Fit, Job, Method, Weights
 from cfpt.methods.fitting import MethodFits, as_seen, fit_all
 from cfpt.names import find
@@ -81,6 +82,7 @@ def weights_for(env: Environment, given: dict[str, float | None]) -> Weights:
     return Weights(**tuned_weights(None if share is None else float(share)) | explicit)
 
 
+@rounding_alike()
 def cohorts_for(method: Method, task: Task) -> Cohorts:
     """What the method may see. Raises `InputError` if it cannot run on this task."""
     cohorts = method.usable(task.cohorts)
@@ -103,6 +105,7 @@ def most_at_once(task: Task) -> int:
     return max(_STEPS_AT_ONCE // steps, 1)
 
 
+@rounding_alike()
 def fit_and_score(
     method: Method,
     jobs: Sequence[tuple[Task, Weights]],

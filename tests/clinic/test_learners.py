@@ -8,6 +8,7 @@ import pytest
 from sklearn.neighbors import KNeighborsRegressor
 from statsmodels.stats.power import TTestPower
 from support import judged, logs_of, trial
+from threadpoolctl import threadpool_limits
 
 import cfpt
 from cfpt.clinic.doubly_robust.scores import Estimate
@@ -198,3 +199,12 @@ def test_on_a_table_select_saves_adaptive_and_not_the_clinicians_mistakes():
     scores = judged(env).scores
     assert scores["selected"] == "adaptive"
     assert scores["score"] > scores["behavior_score"] + 0.3
+
+
+def test_the_number_of_blas_threads_changes_nothing(sepsis):
+    def fitted(threads):
+        with threadpool_limits(threads):
+            scoring = cfpt.Evaluation(estimators=(), rollouts=0)
+            return cfpt.fit(sepsis, "regression", evaluation=scoring).fit.policy.arrays()
+
+    np.testing.assert_equal(fitted(1), fitted(2))
