@@ -10,11 +10,13 @@ from matplotlib.colors import Normalize
 from cfpt.runs.experiments import comparison, ranking
 from cfpt.runs.experiments.settings import named, rankable, score_of, sign_of
 from cfpt.runs.pages import style
+from cfpt.runs.pages.figures import shortened
 from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
 
 _MOST_HEAT_MAP_ROWS = 12
 _MOST_TICKS = 11
+_UPRIGHT_LABEL = 8  # Characters. Longer ones would run into each other.
 
 
 def draw(part: PartResults, page: Page) -> None:
@@ -158,7 +160,11 @@ def _draw_view(axes: Axes, view: pd.DataFrame, score: str, scale: Normalize) -> 
     axes.imshow(means.to_numpy(float), origin="lower", aspect="auto", cmap="viridis", norm=scale)
     for axis, values in ((axes.xaxis, means.columns), (axes.yaxis, means.index)):
         names = [f"{value:g}" if isinstance(value, float) else str(value) for value in values]
-        axis.set_ticks(range(len(names)), names, fontsize=7)
+        is_slanted = axis is axes.xaxis and max(map(len, names)) > _UPRIGHT_LABEL
+        slant: dict = (
+            {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if is_slanted else {}
+        )
+        axis.set_ticks(range(len(names)), list(map(shortened, names)), fontsize=7, **slant)
         for place, tick in enumerate(axis.get_major_ticks()):
             tick.set_visible(not place % -(-len(names) // _MOST_TICKS))
     axes.set_ylabel(first["y_key"])

@@ -1,5 +1,6 @@
 """Turn a directory's records into results.csv, the terminal summary, figures and report.html."""
 
+import logging
 from importlib import import_module
 from types import ModuleType
 
@@ -17,6 +18,7 @@ _MOST_NAMED = 10
 
 # A PDF places each glyph itself, yet trimming a font's layout tables takes longer than drawing.
 getattr(subset.Options, "_drop_tables_default", []).extend(["GSUB", "GPOS", "GDEF", "MATH", "kern"])
+logging.getLogger("fontTools").setLevel(logging.WARNING)  # It would log every font of every PDF.
 
 
 def _figure_module(name: str) -> ModuleType:

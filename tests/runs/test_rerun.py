@@ -127,6 +127,14 @@ def test_a_stored_run_with_a_moved_path_and_a_retired_key_repeats(cli):
         "columns": {"episode": False},
     }
     config["baseline"] = {"_target_": "cfpt.methods.Select", "resamples": 10}
+    config["baseline"]["candidates"] = [
+        "constant",
+        "rule",
+        "regression",
+        "latent",
+        "bc_greedy",
+        "pessimistic",
+    ]
     config["defaults"] = ["_self_", {"override hydra/sweeper": "cfpt"}]
     Path("old/config.yaml").write_text(yaml.safe_dump(config))
     cli(
@@ -138,5 +146,6 @@ def test_a_stored_run_with_a_moved_path_and_a_retired_key_repeats(cli):
         "hydra.job_logging,output_dir",
     )
     assert results_in("run")["selected"].tolist() == ["constant"]
+    assert "bc_greedy" not in next(Path("run/policies").glob("*-selection.csv")).read_text()
     told = cli("env=logs", "baseline=select", "baseline.resamples=10", code=2).err
     assert "baseline.resamples is not a setting" in told

@@ -212,11 +212,11 @@ def _overlap(report: Findings, page: Document) -> None:
     row[0].set(xlabel="Share of logged decisions (%)", ylabel="Action")
     figure.legend(loc="outside upper left", ncols=2)
     if found.chances is not None:
-        edges = np.linspace(0, 1, len(found.chances) + 1)
+        edges = np.linspace(0, 1, len(found.chances) + 1).round(6)
         bins = {"chance_from": edges[:-1], "chance_to": edges[1:], "decisions": 100 * found.chances}
         numbers = pd.concat([numbers, pd.DataFrame(bins)])
         row[1].stairs(bins["decisions"], edges, fill=True, color=POLICY)
-        row[1].set(xlabel="Clinicians' chance of the advised action", ylabel="Decisions (%)")
+        row[1].set(xlabel="Clinicians' chance\nof the advised action", ylabel="Decisions (%)")
     caption = " ".join(each.finding for each in report.checks if each.name == "overlap")
     page.figure("actions", figure, "Overlap", caption, numbers)
 

@@ -24,6 +24,7 @@ from cfpt.runs.consent import Consent
 from cfpt.runs.records import is_input_path, merged
 
 _ABSENT_FIELD = re.compile(r"(?:Could not override '|merging override )((?:env|baseline)\.[\w.]+)")
+_FORMER_CANDIDATES = ["constant", "rule", "regression", "latent", "bc_greedy", "pessimistic"]
 
 
 class _Composed(NamedTuple):
@@ -72,7 +73,7 @@ class Composer:
             self.hidden.find(written, config, composed.whole.hydra.job.env_set)
         if self.consent:
             self.consent.to_build(config)
-            _drop_retired(config)
+            _migrate_select(config)
         return _anchored(config) if composed.hydra["job"]["chdir"] else config
 
     def directory(self, cell: Cell) -> tuple[str, str] | None:
@@ -190,11 +191,12 @@ def _anchored(config: dict[str, Any]) -> dict[str, Any]:
 OmegaConf.register_new_resolver("cfpt.absolute", lambda p: os.path.abspath(str(p)), replace=True)
 
 
-def _drop_retired(config: dict[str, Any]) -> None:
-    """A stored run of `select` has this key, which never had an effect."""
+def _migrate_select(config: dict[str, Any]) -> None:
+    """A stored run may have a key that never had an effect, and the default list of its release.
+    Taken for the user's own, that list would be fitted in full, even where it does not suit."""
     method = config.get("baseline")
-    if (
-        isinstance(method, dict)
-        and current_path(str(method.get("_target_"))) == "cfpt.methods.Select"
-    ):
+    target = method.get("_target_") if isinstance(method, dict) else None
+    if method and current_path(str(target)) == "cfpt.methods.Select":
         method.pop("resamples", None)
+        if method.get("candidates") == _FORMER_CANDIDATES:
+            del method["candidates"]

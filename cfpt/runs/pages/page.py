@@ -54,7 +54,7 @@ class Page(Document):
         write_atomically(self._folder / f"{slug(name)}.png", png)
         write_atomically(self._folder / f"{slug(name)}.pdf", pdf.getvalue())
         if numbers is not None:
-            self._numbers[slug(name)] = numbers
+            self._numbers[slug(name)] = numbers.reset_index(drop=not any(numbers.index.names))
         return png
 
     def table(
