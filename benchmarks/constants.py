@@ -32,7 +32,7 @@ CHOICES = {
     "clinic.regressors.action_values": "_CAUTION",
     "clinic.regressors.decision_list": "_WORTHWHILE",
     "clinic.regressors.record": "RARE",
-    "data.binning": "_CUT_PRICE",
+    "data.binning.choosing": "_CUT_PRICE",
     "data.binning.clusters": "_NEARLY~",
     "data.binning.sample": "_OUTCOME_STRENGTH",
     "latent.hidden.columns": "_FEW_VALUES _COMMON _ECHO_AGREEMENT~ _CLEAR _SHARE_OF_BEST",
