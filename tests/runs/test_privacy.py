@@ -8,6 +8,7 @@ import pytest
 from support import trial
 
 import cfpt
+from cfpt.runs.tracking.connection import connect
 
 LOGS = ["env=logs", "env.target.path=log.csv", "env.columns.episode=false", "workers=1"]
 LOGS += ["env.columns.state=[x0,x1]", "hydra.run.dir=run"]
@@ -21,6 +22,25 @@ def test_files_about_patients_are_their_owners_alone(cli):
     assert Path("run/mlflow.db") in files
     assert any(file.parent.name == "trajectories" for file in files)
     assert [file for file in files if file.stat().st_mode & 0o077] == []
+
+
+@pytest.mark.parametrize("is_allowed", [True, False])
+def test_a_method_s_curves_are_sent_only_if_asked(cli, is_allowed):
+    trial(0, 100, 1).to_csv("log.csv", index=False)
+    Path("curved.py").write_text(
+        "import cfpt\n"
+        "class Curved(cfpt.methods.BehaviorCloning):\n"
+        "    def fit(self, cohorts, weights):\n"
+        "        curves = {'../loss': [float('nan'), 3]}\n"
+        "        return cfpt.Fit(super().fit(cohorts, weights).policy, curves=curves)\n"
+    )
+    keys = "baseline=bc", "baseline._target_=curved.Curved", f"tracking.patient_data={is_allowed}"
+    cli(*LOGS, *keys, "evaluation.judge=false", "tracking.enabled=false")
+    cli("sync", "run", "--output-dir", "outputs")
+    client, experiment = connect("outputs", "cfpt")
+    sent = client.search_runs([experiment])[0].data.metrics
+    curves = {name: value for name, value in sent.items() if name.startswith("cfpi/")}
+    assert curves == ({"cfpi/_/loss": 3} if is_allowed else {})
 
 
 @pytest.mark.parametrize("is_raw", [True, False])

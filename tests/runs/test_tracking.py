@@ -12,7 +12,7 @@ from support import SMALL, UNTRACKED
 from cfpt.methods import Random
 from cfpt.runs.tracking import background, comparison_view, sqlite_store
 from cfpt.runs.tracking.connection import connect, unreachable
-from cfpt.runs.tracking.mirror import Mirror, _metrics
+from cfpt.runs.tracking.mirror import Mirror, _curves, _metrics
 from cfpt.runs.tracking.ui_server import save_view
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -127,6 +127,13 @@ def test_seeds_on_one_log_do_not_narrow_its_interval():
         name: value for name, value, _ in _metrics([{"row": r, "curves": {}} for r in rows], {})
     }
     assert (sent["value_low"], sent["value_high"]) == (0.1, 0.9)
+
+
+def test_every_curve_is_averaged_though_a_seed_stops_early():
+    curves = [{"loss": [4, 2, 0], "grid": [[1]]}, {"loss": [2], "other": [5], "empty": []}]
+    assert list(_curves([{"curves": each} for each in curves])) == [
+        *(("cfpi/loss", 3, 1), ("cfpi/loss", 2, 2), ("cfpi/loss", 1, 3), ("cfpi/other", 5, 1))
+    ]
 
 
 def test_logs_open_on_value():

@@ -45,7 +45,7 @@ def save_result(
         "row": _plain(row_of(setup.name, setup.env, setup.method, result)),
         "message": fit.message,
         "report": _plain(result.report),
-        "curves": {name: np.asarray(curve, float).tolist() for name, curve in fit.curves.items()},
+        "curves": _plain({name: np.asarray(curve, float) for name, curve in fit.curves.items()}),
         "outcomes": trajectories and outcome_counts(trajectories),
         "features": feature_shares(setup.method, result) if "features" in order.extras else {},
         "extras": order.extras,

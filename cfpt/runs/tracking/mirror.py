@@ -30,7 +30,6 @@ _TAGS = ("verdict", "benchmark", "task")
 _MOST_COMPARED = 30
 _COMPARED = {"rank": "rank", "difference": "difference"}
 _COMPARED |= {"difference_low": "low", "difference_high": "high"}
-_CURVES = ("counterfactual_return", "changed_states")
 
 
 @contextmanager
@@ -121,7 +120,9 @@ class Mirror:
         shown = [
             each for each in records if not shared_files.is_too_small(self._results, each["row"])
         ]
-        metrics = _metrics(shown, self._results.swept_settings(point))
+        metrics = list(_metrics(shown, self._results.swept_settings(point)))
+        if not shared_files.withholds(self._results):  # A method may put anything in a curve.
+            metrics += _curves(shown)
         return Contents(
             self._results.points[point]["name"][:250],
             self._tags(point, self._parent.run_id if len(self._results.points) > 1 else None)
@@ -224,9 +225,7 @@ class Mirror:
             if isinstance(value, str):
                 tags.append(RunTag(name, value))
             else:
-                # A method's name is the user's, and MLflow refuses one that reads as another path.
-                own = re.sub(r"\.{2,}|/\.?(?=/|$)", "_", _legal(name))[:250]
-                metrics.append(Metric(own, value, run.start_time, 0))
+                metrics.append(Metric(_legal(name), value, run.start_time, 0))
         self._client.log_batch(run.run_id, tags=tags)
         for first in range(0, len(metrics), _BATCH):
             self._client.log_batch(run.run_id, metrics[first : first + _BATCH])
@@ -254,7 +253,8 @@ class Mirror:
 
 @cache
 def _legal(name: str) -> str:
-    return re.sub(r"[^\w./ -]", "_", name)
+    """Names may be the user's, and MLflow also refuses one that reads as another path."""
+    return re.sub(r"[^\w./ -]|\.{2,}|/\.?(?=/|$)", "_", name)[:250]
 
 
 def _metrics(
@@ -279,7 +279,15 @@ def _metrics(
         if values and name in _PER_SEED and len(rows) > 1:
             scored = (row for row in rows if row.get(name) is not None)
             yield from ((f"by_seed/{name}", row[name], row["seed"]) for row in scored)
-    for name in _CURVES:
-        if curves := [record["curves"][name] for record in records if name in record["curves"]]:
-            mean = np.mean(curves, axis=0)
+
+
+def _curves(records: list[dict[str, Any]]) -> Iterator[tuple[str, float, int]]:
+    """Means over seeds. One that stopped early keeps its last value, or the mean would jump."""
+    for name in dict.fromkeys(name for record in records for name in record["curves"]):
+        given = (record["curves"].get(name) for record in records)
+        if curves := [own for own in given if own and np.ndim(own) == 1]:
+            longest = max(map(len, curves))
+            mean = np.array([own + own[-1:] * (longest - len(own)) for own in curves], float).mean(
+                0
+            )
             yield from ((f"cfpi/{name}", float(v), step) for step, v in enumerate(mean, start=1))
