@@ -1,7 +1,7 @@
 """The same job as the command line, without Hydra, MLflow or files."""
 
 from collections.abc import Iterable, Mapping
-from itertools import islice
+from itertools import islice, product
 
 import pandas as pd
 
@@ -13,6 +13,8 @@ from cfpt.methods.base import Method, Weights
 from cfpt.methods.registry import named
 from cfpt.pipeline import Evaluation, Result, fit_and_score, most_at_once, row_of, weights_for
 from cfpt.settings import Count, Index, Settings
+
+_Values = float | Iterable[float] | None
 
 
 class _Seeds(Settings):
@@ -52,9 +54,9 @@ def compare(
     *,
     seed: int = 0,
     seeds: int = 1,
-    w: float | None = None,
-    eta: float | None = None,
-    lam: float | None = None,
+    w: _Values = None,
+    eta: _Values = None,
+    lam: _Values = None,
     evaluation: Evaluation | None = None,
     vmap: int | None = None,
 ) -> pd.DataFrame:
@@ -65,14 +67,15 @@ def compare(
         methods: Names that ``baseline=`` takes, or a mapping from your own names to methods.
         seed: The first seed.
         seeds: How many seeds to run.
-        w: See :class:`Weights`. None takes the paper's value for this target.
+        w: See :class:`Weights`. None takes the paper's value for this target. Give lists of
+            ``w``, ``eta`` or ``lam`` to run every combination of those that a method uses.
         eta: See :class:`Weights`. None takes the paper's value.
         lam: The paper's lambda; see :class:`Weights`. None takes the paper's value.
         evaluation: How to score the policy. The default suits the environment.
         vmap: How many seeds one compiled call computes. The default suits the device.
 
     Returns:
-        A DataFrame like results.csv, with a row for each method and seed.
+        A DataFrame like results.csv, with a row for each method, seed and combination.
     """
     if not isinstance(methods, Mapping):
         methods = {
@@ -80,20 +83,32 @@ def compare(
         }
     if not methods:
         raise InputError("methods is empty. Name at least one, such as ['cfpt'].")
-    weights, checked = _weights(env, w, eta, lam), _Seeds(seed=seed, seeds=seeds, vmap=vmap)
-    every_seed = range(checked.seed, checked.seed + checked.seeds)
+    grid = [_weights(env, *each) for each in product(*map(_listed, (w, eta, lam)))]
+    if not grid:
+        raise InputError("A list of w, eta or lam is empty. Give it a value, or leave it out.")
+    checked = _Seeds(seed=seed, seeds=seeds, vmap=vmap)
     rows: dict[str, list[dict]] = {name: [] for name in methods}
-    waiting = iter(every_seed)
+    waiting = iter(range(checked.seed, checked.seed + checked.seeds))
     for first in waiting:
-        jobs = [(env.task(first), weights)]
-        size = min(seeds_per_batch(checked.vmap), most_at_once(jobs[0][0]))
-        jobs += [(env.task(each), weights) for each in islice(waiting, size - 1)]
-        for name, method in methods.items():
-            with vmapping(checked.vmap):
-                results = fit_and_score(_method(method), jobs, evaluation or Evaluation())
-            rows[name] += [row_of(name, env, _method(method), result) for result in results]
-            del results  # Or they would still be held during the next fit.
+        tasks = [env.task(first)]
+        size = min(seeds_per_batch(checked.vmap), most := most_at_once(tasks[0]))
+        tasks += [env.task(each) for each in islice(waiting, size - 1)]
+        for name, given in methods.items():
+            method = _method(given)
+            distinct = {tuple(each.used_by(method).values()): each for each in grid}
+            jobs = product(tasks, distinct.values())
+            while batch := list(islice(jobs, most)):
+                with vmapping(checked.vmap):
+                    results = fit_and_score(method, batch, evaluation or Evaluation())
+                rows[name] += [row_of(name, env, method, result) for result in results]
+                del results  # Or they would still be held during the next fit.
     return pd.DataFrame([row for group in rows.values() for row in group])
+
+
+def _listed(values: _Values) -> Iterable[float | None]:
+    return (
+        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    )
 
 
 def _method(method: str | Method) -> Method:

@@ -103,6 +103,18 @@ def test_a_seed_does_not_depend_on_its_neighbours(sepsis):
     assert together["observed_reward"].nunique() > 1
 
 
+def test_lists_of_weights_run_each_combination_that_a_method_uses(sepsis):
+    methods = {"cfpt": CFPT(**QUICK), "regpi": METHODS["regpi"], "bc": METHODS["bc"]}
+    rows = cfpt.compare(sepsis, methods, seeds=2, eta=[0.3, 0.7, 0.3], lam=np.array([0.1, 0.5]))
+    assert rows["baseline"].value_counts().to_dict() == {"cfpt": 8, "regpi": 4, "bc": 2}
+    alone = cfpt.compare(sepsis, {"cfpt": methods["cfpt"]}, seeds=2, eta=0.3, lam=0.5)
+    among = rows[(rows["eta"] == 0.3) & (rows["lambda"] == 0.5)].reset_index(drop=True)
+    pd.testing.assert_frame_equal(alone, among[alone.columns], rtol=1e-12)
+    for wrong, cause in ([], "is empty"), ([0.5, 2], "eta"):
+        with pytest.raises(cfpt.InputError, match=cause):
+            cfpt.compare(sepsis, "cfpt", eta=wrong)
+
+
 def test_default_weights_follow_the_target_and_explicit_ones_win():
     env = cfpt.Sepsis(source={"episodes": 5}, target={"p_diabetes": 0.3, "episodes": 5})
     assert cfpt.fit(env, "random").weights == Weights(w=0.6, eta=0.7, lam=0.1)
