@@ -1,8 +1,8 @@
 """Move a treatment policy between hospitals from logs alone.
 
-Research software, not for treating patients. The public API is the names below and those in
-`cfpt.methods.__all__`, which docs/api.md lists. Each loads on first use, since JAX takes seconds to
-import and `cfpt --help` does not need it.
+Research software, not for treating patients. The public API is the names below and those of
+`cfpt.methods` and `cfpt.core`, which docs/api.md lists. Each loads on first use, since JAX takes
+seconds to import and `cfpt --help` does not need it.
 """
 
 from importlib import import_module
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from cfpt.names import PUBLIC, find
 
 if TYPE_CHECKING:
+    from cfpt import core as core
     from cfpt import methods as methods
     from cfpt.api import compare as compare
     from cfpt.api import fit as fit
@@ -44,12 +45,12 @@ __all__ = list(PUBLIC)
 
 
 def __getattr__(name: str) -> Any:
-    if name == "methods":
-        return import_module("cfpt.methods")
+    if name in ("core", "methods"):
+        return import_module(f"cfpt.{name}")
     if name not in PUBLIC:
         raise AttributeError(f"module 'cfpt' has no attribute {name!r}")
     return find(name)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "methods"]
+    return [*__all__, "core", "methods"]

@@ -59,6 +59,25 @@ METHOD_CLASSES = {
     "Select": "clinic.selection.select",
     "Weighted": "methods.off_dynamics",
 }
+# Those of `cfpt.core`.
+CORE = {
+    "Curve": "core.cfpi",
+    "Plan": "core.planning",
+    "Preferences": "core.planning",
+    "Problem": "core.problems",
+    "Rollouts": "core.functions",
+    "actions_of": "core.problems",
+    "blend": "core.planning",
+    "cf_pi": "core.functions",
+    "gumbel_max": "core.couplings",
+    "independent": "core.couplings",
+    "key_of": "core.problems",
+    "policy_values": "core.functions",
+    "problem_of": "core.problems",
+    "reg_pi": "core.functions",
+    "roll_out": "core.functions",
+    "stack": "core.problems",
+}
 # What a policy file may hold, besides a table.
 _POLICY_CLASSES = {
     "BeliefPolicy": "latent.policies.belief",
@@ -89,7 +108,7 @@ _CLINICAL_STEPS = {
     "draw_verdicts": "clinic.report.verdict",
     "notebook_page": "clinic.report.sections",
 }
-HOMES = PUBLIC | METHOD_CLASSES | _POLICY_CLASSES | _CLINICAL_STEPS
+HOMES = PUBLIC | METHOD_CLASSES | CORE | _POLICY_CLASSES | _CLINICAL_STEPS
 _CLINICAL_FIGURES = ("sites", "small_targets")
 
 

@@ -25,6 +25,7 @@ regpi:
   patience: 10
   unconverged: best         # or last
 sampling:
+  coupling: gumbel_max           # or independent
   mixture: step                  # or episode
   impossible_in_source: target   # or prior
   past_log: draw                 # or stop

@@ -24,9 +24,9 @@ from jaxtyping import Bool, Float, Int
 
 from cfpt.core.options import Sampling
 
-Reals: TypeAlias = Float[Any, " races"]
-Flags: TypeAlias = Bool[Any, " races"]
-Outcomes: TypeAlias = Int[Any, " races"]
+Reals: TypeAlias = Float[Any, "*races"]
+Flags: TypeAlias = Bool[Any, "*races"]
+Outcomes: TypeAlias = Int[Any, "*races"]
 
 
 class NoisePosterior(NamedTuple):

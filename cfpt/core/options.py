@@ -26,6 +26,7 @@ class Regularisation(Settings):
 class Sampling(Settings):
     """Our readings of Algorithm 1 where the paper is silent; see docs/framework/methods.md."""
 
+    coupling: Literal["gumbel_max", "independent"] = "gumbel_max"
     mixture: Literal["step", "episode"] = "step"
     impossible_in_source: Literal["target", "prior"] = "target"
     past_log: Literal["draw", "stop"] = "draw"

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
-from cfpt.core.options import Planning as Planning
 from cfpt.core.options import Regularisation
 from cfpt.core.tables import Table
 from cfpt.core.values import Model, action_values, evaluate, rough_optimal_values
@@ -17,13 +16,55 @@ _WARM_UP_BACKUPS = 60
 
 
 class Plan(NamedTuple):
+    """Where policy iteration ended.
+
+    Attributes:
+        actions: An action for each node.
+        values: Those of the last policy evaluated, which in a cycle may be another.
+        converged: False after a cycle or a stall, or at the iteration limit.
+        iterations: How many policies were evaluated.
+    """
+
     actions: Int[Array, " nodes"]
-    values: Float[Array, " nodes"]  # Of the last policy evaluated, which in a cycle may be another.
-    converged: Bool[Array, ""]  # False after a cycle or a stall, or at the iteration limit.
+    values: Float[Array, " nodes"]
+    converged: Bool[Array, ""]
     iterations: Int[Array, ""]
 
 
 Scores = Float[Array, "nodes actions"]
+
+
+class Preferences(NamedTuple):
+    """What a regulariser weighs. Each has a row per node and a column per action.
+
+    Attributes:
+        q: The current policy's action values on the target, in units of the largest reward.
+        log_target: The paper's log nu, which rises with ``q``.
+        log_source: The log of the source's policy.
+    """
+
+    q: Scores
+    log_target: Scores
+    log_source: Scores
+
+
+Regulariser = Callable[[Preferences], Scores]
+
+
+def blend(lam: Real[ArrayLike, "*nodes"]) -> Regulariser:
+    """The paper's regulariser, ``lam * log_target + (1 - lam) * log_source``.
+
+    Args:
+        lam: One number from 0 to 1, or one for each node.
+    """
+    share = jnp.expand_dims(lam, -1)
+    share = jnp.where((share >= 0) & (share <= 1), share, jnp.nan)
+
+    def regulariser(given: Preferences) -> Scores:
+        blended = share * given.log_target + (1 - share) * given.log_source
+        return jnp.where(share == 1, given.q, blended)  # nu's floor would make ties of its own.
+
+    return regulariser
 
 
 def greedy(table: Table, scores: Scores, current: Int[Array, " nodes"]) -> Int[Array, " nodes"]:
@@ -57,17 +98,17 @@ def policy_iteration(model: Model, max_iterations: int) -> Plan:
 def regularised_policy_iteration(
     model: Model,
     log_source: Scores,
-    lam: Float[ArrayLike, ""],
+    regulariser: Regulariser,
     actions: Int[Array, " nodes"],
     guess: Float[Array, " nodes"],
     options: Regularisation,
     max_iterations: int,
 ) -> Plan:
-    """Improve by argmax_a lam log nu(a | s) + (1 - lam) log pi_S(a | s)."""
+    """Improve by taking the action that the regulariser scores highest."""
 
     def score(q: Scores) -> Scores:
-        blend = lam * log_proposal(q, model.table, options) + (1 - lam) * log_source
-        return jnp.where(lam == 1, q / model.table.reward_scale, blend)
+        log_target = log_proposal(q, model.table, options)
+        return regulariser(Preferences(q / model.table.reward_scale, log_target, log_source))
 
     keep_last = options.unconverged == "last"
     return _iterate(model, score, actions, guess, max_iterations, options.patience, keep_last)

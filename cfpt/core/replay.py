@@ -13,7 +13,7 @@ from cfpt.data import UNKNOWN, Cohorts, Counts, Episodes
 STATE_BITS = 24
 SOURCE_FLAG = np.uint64(1 << 62)
 PAST_LOG = -1
-Keys: TypeAlias = UInt64[Any, " keys"]
+Keys: TypeAlias = UInt64[Any, "*keys"]
 
 
 class Replay(NamedTuple):

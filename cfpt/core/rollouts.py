@@ -105,7 +105,7 @@ def _roll_out(
         jnp.where(table.continues, table.successor, _ENDED),
         jnp.array([_ENDED] * n_actions + [_UNDECIDED], jnp.int32),
     )
-    choose_action, draw_edge = _action_sampler(policy), _edge_sampler(replay, model)
+    choose_action, draw_edge = action_sampler(policy), _edge_sampler(replay, model)
 
     def abduct(lanes: Lanes, logged_edge: Indices, logged: Flags) -> gumbel.NoisePosterior:
         bits = once(noise.bits(batch.key, lanes.step_counter))
@@ -137,7 +137,7 @@ def _roll_out(
         node, step = halves(lanes.place, jnp.int32, jnp.int32)
         logged_edge = at(replay.step_edge, step)
         logged = logged_edge != PAST_LOG
-        posterior = abduct(lanes, logged_edge, logged)
+        posterior = abduct(lanes, logged_edge, logged & (options.coupling == "gumbel_max"))
 
         action = choose_action(node, noise.bits(batch.key, lanes.action_counter))
         row = node * n_actions + action
@@ -162,7 +162,7 @@ def _roll_out(
     return jax.lax.while_loop(lambda carry: busy(carry[0], batch.size), tick, start)[1]
 
 
-def _action_sampler(policy: NodePolicy) -> Callable[[Indices, Bits], Indices]:
+def action_sampler(policy: NodePolicy) -> Callable[[Indices, Bits], Indices]:
     if jnp.ndim(policy) == 1:
         return lambda node, _: at(policy, node).astype(jnp.int32)
     cumulative = jnp.cumsum(policy, axis=1)

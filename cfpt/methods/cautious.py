@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cfpt.core.compiled.batching import run_batched
-from cfpt.core.planning import Planning
+from cfpt.core.options import Planning
 from cfpt.core.solving import over_states, solve, solve_tables
 from cfpt.core.tables import Data, Table, table_of
 from cfpt.core.values import model_of

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from cfpt.core.planning import Planning
+from cfpt.core.options import Planning
 from cfpt.core.solving import solve_tables
 from cfpt.core.tables import Table, table_of
 from cfpt.data import Cohorts

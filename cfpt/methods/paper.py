@@ -1,33 +1,32 @@
 """The paper's transfer methods: RegPI, Red-CFPT and CFPT."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cfpt.core.cfpi import Augmentation, Guide, Problem, counterfactual_policy_iteration
-from cfpt.core.compiled import noise
-from cfpt.core.compiled.batching import double_precision, run_batched
-from cfpt.core.planning import (
-    Plan,
-    Planning,
-    Regularisation,
-    log_proposal,
-    regularised_policy_iteration,
+from cfpt.core.cfpi import (
+    Curve,
+    Guide,
+    counterfactual_policy_iteration,
+    guided_table,
+    plan_on_the_log,
+    rollout_key,
 )
-from cfpt.core.replay import prepare
-from cfpt.core.rollouts import Sampling
-from cfpt.core.solving import Solution, over_states, solve
-from cfpt.core.tables import Data, Table, table_of
-from cfpt.core.values import model_of
+from cfpt.core.compiled.batching import run_batched
+from cfpt.core.options import Augmentation, Planning, Regularisation, Sampling
+from cfpt.core.planning import Plan, blend
+from cfpt.core.replay import Replay, prepare
+from cfpt.core.solving import over_states
+from cfpt.core.tables import Table
 from cfpt.data import Cohorts
 from cfpt.data.cohorts import tables_for
-from cfpt.data.sampling import stream
 from cfpt.methods.base import BatchedMethod, Fit, Job, Weights
 from cfpt.methods.planners import require_source
 from cfpt.policies.tabular import TabularPolicy
+
+_Replayed = tuple[Replay, Guide, np.uint64]
 
 
 class RegPI(BatchedMethod):
@@ -54,7 +53,7 @@ class RegPI(BatchedMethod):
         require_source(cohorts)
 
     def fit_batch(self, jobs: Sequence[Job]) -> list[Fit]:
-        data = tables_for([job[0] for job in jobs], _guided_table, self.planning, self.regpi)
+        data = tables_for([job[0] for job in jobs], guided_table, self.planning, self.regpi)
         lambdas = [weights.lam for _, weights in jobs]
         plans = run_batched(_regpi, data, lambdas, planning=self.planning, options=self.regpi)
         return [_fit_of(cohorts, plan, {}) for (cohorts, _), plan in zip(jobs, plans, strict=True)]
@@ -94,8 +93,8 @@ class CFPT(RegPI):
 
     def _with_rollouts(self, jobs: Sequence[Job]) -> list[Fit]:
         outputs = run_batched(
-            counterfactual_policy_iteration,
-            tables_for([job[0] for job in jobs], _problem, self.planning, self.regpi),
+            _cfpi,
+            tables_for([job[0] for job in jobs], _replayed, self.planning, self.regpi),
             [(weights.w, weights.eta, weights.lam) for _, weights in jobs],
             planning=self.planning,
             regularisation=self.regpi,
@@ -130,53 +129,21 @@ class ReducedCFPT(CFPT):
         )
 
 
-def _solution(cohorts: Cohorts, data: Data, planning: Planning) -> Solution:
-    return solve([cohorts], data, planning)[0]
-
-
 def _fit_of(cohorts: Cohorts, plan: Plan, curves: dict[str, np.ndarray]) -> Fit:
     space = cohorts.space
     policy = TabularPolicy.deterministic(over_states(space, plan.actions, 0), space.n_actions)
     return Fit(policy, {"converged": float(plan.converged)}, curves)
 
 
-@double_precision
-def _guided_table(
-    cohorts: Cohorts, planning: Planning, options: Regularisation
-) -> tuple[Table, Guide]:
-    source, n_actions = cohorts.derive(_solution, "source", planning), cohorts.space.n_actions
-    chosen = np.eye(n_actions, dtype=bool)[source.actions]
-    if options.source_policy == "epsilon":
-        softened = (1 - options.epsilon) * chosen + options.epsilon / n_actions
-        log_source = np.log(np.maximum(softened, np.finfo(float).tiny))
-    else:
-        # The source's own choice must come out on top, also where rounding broke a tie.
-        q = np.where(chosen, source.q.max(axis=1, keepdims=True), source.q)
-        source_table = cohorts.derive_if_small(table_of, "source")
-        log_source = np.asarray(log_proposal(q, source_table, options))
-    table = cohorts.derive_if_small(table_of, "target")
-    start = source if options.start == "source" else cohorts.derive(_solution, "target", planning)
-    live = ~cohorts.space.terminal
-    return table, Guide(log_source[live], start.actions[live])
+def _replayed(cohorts: Cohorts, planning: Planning, options: Regularisation) -> _Replayed:
+    _, guide = cohorts.derive_if_small(guided_table, planning, options)
+    return cohorts.derive_if_small(prepare), guide, rollout_key(cohorts)
 
 
-def _problem(cohorts: Cohorts, planning: Planning, options: Regularisation) -> Problem:
-    _, guide = cohorts.derive_if_small(_guided_table, planning, options)
-    return Problem(
-        cohorts.derive_if_small(prepare), guide, noise.new_key(stream(cohorts.seed, "cf-pi"))
-    )
+def _regpi(data: tuple[Table, Guide], lam: Float[Array, ""], **options: Any) -> Plan:
+    return plan_on_the_log(*data, blend(lam), **options)
 
 
-def _regpi(
-    data: tuple[Table, Guide], lam: Float[Array, ""], planning: Planning, options: Regularisation
-) -> Plan:
-    table, guide = data
-    return regularised_policy_iteration(
-        model_of(table, table.probability, planning.discount),
-        jnp.asarray(guide.log_source),
-        lam,
-        jnp.asarray(guide.start),
-        jnp.zeros(jnp.size(guide.start)),
-        options,
-        planning.max_iterations,
-    )
+def _cfpi(data: _Replayed, weights: Float[Array, " 3"], **options: Any) -> tuple[Plan, Curve]:
+    w, eta, lam = weights
+    return counterfactual_policy_iteration(*data, w, eta, blend(lam), **options)

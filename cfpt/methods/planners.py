@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from cfpt.core.planning import Planning
+from cfpt.core.options import Planning
 from cfpt.core.solving import Solution, solve
 from cfpt.core.tables import Data
 from cfpt.data import Cohorts

@@ -4,9 +4,10 @@ A draw depends only on its key and counter. Grid points therefore share their ra
 no result depends on how work is batched. It is several times cheaper than `jax.random` on a CPU.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, UInt64
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt64
 
 _BITS = 23  # With the half added below, this fills a float32 exactly.
 
@@ -37,3 +38,13 @@ def uniform(z: UInt64[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def new_key(rng: np.random.Generator) -> np.uint64:
     return rng.integers(2**64, dtype=np.uint64)
+
+
+def from_jax(key: PRNGKeyArray) -> UInt64[Array, ""]:
+    high, low = jax.random.key_data(key)[-2:].astype(jnp.uint64)
+    return high << 32 | low
+
+
+def to_jax(key: UInt64[ArrayLike, ""]) -> PRNGKeyArray:
+    words = jnp.asarray(key) >> np.array([32, 0], np.uint64)
+    return jax.random.wrap_key_data(words.astype(jnp.uint32), impl="threefry2x32")
