@@ -41,7 +41,7 @@ def gumbel_max(key: PRNGKeyArray, p: Row, k: Outcome, q: Row) -> Outcome:
 
 def independent(key: PRNGKeyArray, p: Row, k: Outcome, q: Row) -> Outcome:
     """A fresh draw from ``q``, whatever was logged. A rollout is then a plain simulation."""
-    return jax.random.categorical(key, jnp.log(jnp.asarray(q)))
+    return jax.random.choice(key, jnp.size(q), p=jnp.asarray(q))
 
 
 class Rows(NamedTuple):
@@ -51,15 +51,13 @@ class Rows(NamedTuple):
     size: Int[ArrayLike, "nodes actions"]
     next_state: Int[ArrayLike, " edges"]
     probability: Float[ArrayLike, " edges"]
-    room: Int[ArrayLike, " widest"]  # Only its length counts. As a shape, it is known under `jit`.
 
 
 def rows_of(counts: Counts, table: Table) -> Rows:
     shape = np.shape(table.visits)
     size = np.bincount(np.asarray(table.row), minlength=np.prod(shape))
-    start, room = size.cumsum() - size, np.zeros(size.max(), np.int8)
-    next_state = counts.next_state.astype(np.int32)
-    return Rows(start.reshape(shape), size.reshape(shape), next_state, table.probability, room)
+    start, next_state = size.cumsum() - size, counts.next_state.astype(np.int32)
+    return Rows(start.reshape(shape), size.reshape(shape), next_state, table.probability)
 
 
 def trace_coupled(
@@ -71,12 +69,12 @@ def trace_coupled(
     model: Float[Array, " edges"] | None,
     *,
     coupling: Coupling,
-    target: Rows,
-    source: Rows,
+    rows: tuple[Rows, Rows],
+    width: int,
     horizon: int,
 ) -> Int[Array, "slots horizon"]:
     """As `rollouts.trace_moves`. `model` replaces the target's probabilities as the rows q."""
-    table, width = replay.table, max(jnp.size(target.room), jnp.size(source.room))
+    table, (target, source) = replay.table, rows
     n_edges, n_actions = jnp.size(replay.edge_key), jnp.shape(table.visits)[1]
     drawn_from = target if model is None else target._replace(probability=model)
     choose_action, in_source = action_sampler(policy), replay.source_probability

@@ -155,8 +155,8 @@ def _built_in(problem: Problem, coupling: Coupling | None) -> Sampling | None:
 
 
 def _tracer(problem: Problem, coupling: Any) -> partial[Int[Array, "slots horizon"]]:
-    target, source, horizon = problem.target, problem.source, problem.horizon
-    return partial(trace_coupled, coupling=coupling, target=target, source=source, horizon=horizon)
+    rows, width, horizon = problem.rows, problem.width, problem.horizon
+    return partial(trace_coupled, coupling=coupling, rows=rows, width=width, horizon=horizon)
 
 
 def _check(problem: Problem) -> None:

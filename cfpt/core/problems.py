@@ -1,7 +1,7 @@
 """Two hospitals' logs as arrays that `jax.jit` and `jax.vmap` take."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -41,8 +41,8 @@ class Problem:
 
     replay: Replay
     guide: Guide
-    target: Rows
-    source: Rows
+    rows: tuple[Rows, Rows]  # The target's and the source's.
+    width: int = field(metadata={"static": True})  # No row has more outcomes.
     horizon: int = field(metadata={"static": True})
     options: _Options = field(metadata={"static": True})
 
@@ -75,18 +75,19 @@ def problem_of(cohorts: Cohorts, **settings: Any) -> Problem:
     table, guide = cohorts.derive_if_small(guided_table, options.planning, options.regpi)
     target = rows_of(cohorts.target.counts, table)
     source = rows_of(cohorts.source_counts, cohorts.derive_if_small(table_of, "source"))
-    replay = cohorts.derive_if_small(prepare)
-    return padded([Problem(replay, guide, target, source, cohorts.space.horizon, options)])[0]
+    width = 1 << int(max(np.max(target.size), np.max(source.size), 16) - 1).bit_length()
+    replay, horizon = cohorts.derive_if_small(prepare), cohorts.space.horizon
+    return padded([Problem(replay, guide, (target, source), width, horizon, options)])[0]
 
 
 def stack(problems: Sequence[Problem]) -> Problem:
     """Several seeds' problems as one with a leading axis, for ``jax.vmap``."""
-    kinds = {(jax.tree.structure(each), np.shape(each.visits)) for each in problems}
-    if len(kinds) != 1:
+    if len({(each.horizon, each.options, np.shape(each.visits)) for each in problems}) != 1:
         raise InputError(
             "stack needs problems with the same states, actions, horizon and settings."
         )
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *padded(problems))
+    alike = [replace(each, width=max(one.width for one in problems)) for each in problems]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *padded(alike))
 
 
 @double_precision

@@ -11,9 +11,10 @@ import cfpt
 from cfpt.runs.config.setups import setup_from
 
 ROOT = Path(__file__).parents[2]
-PUBLIC = {f"cfpt.{name}": getattr(cfpt, name) for name in cfpt.__all__} | {
-    f"cfpt.methods.{name}": getattr(cfpt.methods, name)
-    for name in cfpt.methods.__all__
+PUBLIC = {
+    f"{package.__name__}.{name}": getattr(package, name)
+    for package in (cfpt, cfpt.methods, cfpt.core)
+    for name in package.__all__
     if name != "METHODS"
 }
 

@@ -10,7 +10,12 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 
 @pytest.mark.parametrize(
-    ("page", "said"), [("framework/python", "scratch"), ("clinic/advising", "cannot tell")]
+    ("page", "said"),
+    [
+        ("framework/python", "scratch"),
+        ("framework/core", "(2, 3)"),
+        ("clinic/advising", "cannot tell"),
+    ],
 )
 def test_a_page_s_code_runs_in_order(tmp_path, monkeypatch, capsys, page, said):
     finish(start("example", "demo", "--raw", cwd=tmp_path))
