@@ -10,6 +10,7 @@ defaults:
 seed: 0    # the first seed
 seeds: 1   # how many seeds to run
 join: null # methods to add to an experiment's own, as in select or [my_module.MyMethod,latent]
+rank_by: null # an estimator to rank a sweep by, cross-fitted: wis, pdwis, wdr, fqe or cfpe
 
 # docs/framework/methods.md explains these four groups.
 planning:
@@ -86,6 +87,7 @@ hydra:
         baseline=cfpt              the method; for your own logs try constant, regression, rule, latent
         w=0.8 eta=0.7 lambda=0.3   CFPT's weights; by default the paper's
         seed=0 seeds=10            the first seed, and how many
+        rank_by=fqe                rank a sweep from the logs alone, and say what that costs
         experiment=table1          a ready table or figure; paper gives them all
         experiment=benchmark       rank the methods on 40 tasks; join=module.Class adds yours
         env=tabular, env=gymnasium your own simulator, as arrays or by its id

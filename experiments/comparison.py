@@ -10,7 +10,7 @@ from cfpt.evaluation import published
 from cfpt.evaluation.ranking import across_seeds
 from cfpt.names import find
 from cfpt.runs.experiments import ranking
-from cfpt.runs.experiments.settings import named, paper_row
+from cfpt.runs.experiments.settings import named, paper_row, ranked_by
 from cfpt.runs.pages import style
 from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
@@ -23,7 +23,7 @@ def draw(
     if "value" in part.rows and is_one_data_set(part.rows):
         find("draw_verdicts")(part, page)
     is_ranked = part.rows["true_reward"].notna().any() and named(part)["setting"].nunique() > 1
-    ranking.draw(part, page, in_terminal=is_ranked)
+    ranking.draw(part, page, in_terminal=is_ranked or bool(ranked_by(part.rows)))
     table(part, page, titles[0], in_terminal=not is_ranked)
     plot(part, page, titles[1])
     if is_ranked:

@@ -1,6 +1,5 @@
 """The answer of a sweep or comparison: its settings ranked, and which cannot be told apart."""
 
-import json
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,7 +7,17 @@ import pandas as pd
 
 from cfpt.data.claims import Interval
 from cfpt.evaluation.ranking import across_seeds, against
-from cfpt.runs.experiments.settings import named, paper_row, rankable, score_of, sign_of, varying
+from cfpt.runs.experiments.settings import (
+    by_environment,
+    is_simulated,
+    named,
+    paper_row,
+    rankable,
+    ranked_by,
+    score_of,
+    sign_of,
+    varying,
+)
 from cfpt.runs.pages import style
 from cfpt.runs.pages.figures import shortened
 from cfpt.runs.pages.page import Page
@@ -22,7 +31,7 @@ _SHORT_NAME = 18  # Leaves room on a terminal's line for two intervals.
 
 def draw(part: PartResults, page: Page, in_terminal: bool = True) -> None:
     score = score_of(part.rows)
-    scored = named(part)[part.rows[score].notna()]
+    scored = _with_scores(named(part), score, page)
     rows, n_settings = rankable(scored), scored["setting"].nunique()
     if n_settings > 1 and (guesses := n_settings - rows["setting"].nunique()):
         page.note(f"Not ranked, as the log cannot tell: {guesses:,} of {n_settings:,} settings.")
@@ -47,17 +56,30 @@ def draw(part: PartResults, page: Page, in_terminal: bool = True) -> None:
     page.table(f"{part.name}_ranking", _table(part, shown, score), title, caption, in_terminal)
     if whole["low"].notna().any():
         for table in tables[: MOST_LISTED // _TOP_OF_EACH]:
-            page.note(_answer(table), in_terminal=False)
-            page.say(_answer(table))
+            answer = f"By {style.SCORE_NAMES[score]}, " * (score != "true_reward") + _answer(table)
+            page.note(answer, in_terminal=False)
+            page.say(answer)
     _plot(part, page, shown, score, caption)
     if is_large:
         _key_effects(part, page, rows, score)
 
 
+def _with_scores(rows: pd.DataFrame, score: str, page: Page) -> pd.DataFrame:
+    """An estimate may be lacking on some seeds, and the others would flatter that setting."""
+    is_lacking = rows.reindex(columns=[score])[score].isna()
+    if not ranked_by(rows):
+        return rows[~is_lacking]
+    if len(lacking := rows["setting"][is_lacking].unique()):
+        page.note(
+            f"Not ranked, as {style.SCORE_NAMES[score]} has no estimate on some seed: "
+            f"{len(lacking):,} of {rows['setting'].nunique():,} settings."
+        )
+    return rows[~rows["setting"].isin(lacking)]
+
+
 def _problems(part: PartResults, rows: pd.DataFrame) -> list[pd.DataFrame]:
     """Settings compete within an environment, unless only the environment varies."""
-    envs = {p: json.dumps(part.results.setup(p)["env"]) for p in rows["point"].unique()}
-    groups = [own for _, own in rows.groupby(rows["point"].map(envs), sort=False)]
+    groups = by_environment(part, rows)
     return groups if any(own["setting"].nunique() > 1 for own in groups) else [rows]
 
 
@@ -70,11 +92,14 @@ def _ranked(part: PartResults, rows: pd.DataFrame, score: str) -> pd.DataFrame:
     first = rows.drop_duplicates("setting").set_index("setting").loc[scores.index]
     is_oracle, values = first["oracle"].to_numpy(bool), scores.to_numpy(float)
     # On logs every seed has the same patients, so their spread says nothing of chance.
-    draws = values if score == "true_reward" else values.mean(axis=1, keepdims=True)
+    draws = values if is_simulated(rows) else values.mean(axis=1, keepdims=True)
     difference, low, high = against(draws, int(is_oracle.argmin()))
     is_ranked = ~is_oracle | is_oracle.all()
     means = pd.Series(values.mean(axis=1))
     keys = first[["baseline", *varying(part)]].reset_index()
+    if ranked_by(rows) and is_simulated(rows):
+        truth = rows[rows["seed"].isin(scores.columns)].groupby("setting")["true_reward"].mean()
+        keys["true_reward"] = keys["setting"].map(truth)
     return keys.assign(
         rank=means.where(is_ranked).rank(method="min", ascending=sign_of(rows) < 0).astype("Int64"),
         **{score: means},
@@ -89,7 +114,7 @@ def _ranked(part: PartResults, rows: pd.DataFrame, score: str) -> pd.DataFrame:
 
 def _method(rows: pd.DataFrame, whole: pd.DataFrame, n_problems: int) -> str:
     within = " Settings are ranked within each environment." * (n_problems > 1)
-    if "true_reward" not in whole:
+    if not is_simulated(rows):
         return (
             "Every seed has the same patients, so no interval is possible for a difference, and "
             f"the order may be luck. experiment=select chooses with that in mind.{within}"
@@ -103,6 +128,8 @@ def _method(rows: pd.DataFrame, whole: pd.DataFrame, n_problems: int) -> str:
         within += " A difference that was the same on these few seeds has no interval."
     elif seeds < _FEW_SEEDS:
         within += " With so few seeds, a rare outcome may not have shown yet."
+    if ranked_by(rows):
+        within += " They are of the estimates, which may be biased."
     lost = " that every setting has" * bool(seeds < rows["seed"].nunique())
     return (
         f"Differences are paired over {seeds} seeds{lost}. Their 95% intervals hold together, "
@@ -130,11 +157,14 @@ def _table(part: PartResults, shown: pd.DataFrame, score: str) -> pd.DataFrame:
         own = across_seeds(row["scores"] if has_room else [row[score]])
         gap = style.interval_text(Interval(row["difference"], row["low"], row["high"]), digits)
         published = paper_row(part, row["point"], row["baseline"]) if has_room else None
+        beside = {"Paper": f"{published[0]:+.3f}"} if published else {}
+        if score != "true_reward":
+            beside = {"True reward": f"{row['true_reward']:+.3f}"} if "true_reward" in row else {}
         return {
             "Setting": row["setting"],
             style.SCORE_NAMES[score]: style.interval_text(own, digits),
             "Minus the best": "best" if row["rank"] == 1 else gap,
-        } | ({"Paper": f"{published[0]:+.3f}"} if published else {})
+        } | beside
 
     return pd.DataFrame(map(line, shown.assign(rank=shown["rank"].fillna(0)).to_dict("records")))
 

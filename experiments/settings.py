@@ -1,5 +1,7 @@
 """What tells a part's settings apart, and what they are scored by."""
 
+import json
+
 import pandas as pd
 
 from cfpt.data.claims import CANNOT_TELL
@@ -30,14 +32,28 @@ def named(part: PartResults, besides: tuple[str, ...] = ()) -> pd.DataFrame:
     return part.rows.assign(setting=list(map(name, rows)))
 
 
+def by_environment(part: PartResults, rows: pd.DataFrame) -> list[pd.DataFrame]:
+    envs = {p: json.dumps(part.results.setup(p)["env"]) for p in rows["point"].unique()}
+    return [own for _, own in rows.groupby(rows["point"].map(envs), sort=False)]
+
+
+def is_simulated(rows: pd.DataFrame) -> bool:
+    return bool(rows["true_reward"].notna().any())
+
+
+def ranked_by(rows: pd.DataFrame) -> str | None:
+    """The estimator that the user asked for."""
+    return next(iter(rows["rank_by"].dropna()), None) if "rank_by" in rows else None
+
+
 def score_of(rows: pd.DataFrame) -> str:
     present = (s for s in ("true_reward", "value", "fqe", "cfpe", "wdr", "pdwis") if s in rows)
-    return next((score for score in present if rows[score].notna().any()), "wis")
+    return ranked_by(rows) or next((score for score in present if rows[score].notna().any()), "wis")
 
 
 def rankable(rows: pd.DataFrame) -> pd.DataFrame:
     """Without the settings whose estimate from the log is only a guess on some seed."""
-    if "verdict" not in rows or score_of(rows) == "true_reward":
+    if "verdict" not in rows or is_simulated(rows):
         return rows
     return rows[~rows["point"].isin(rows["point"][rows["verdict"] == CANNOT_TELL])]
 

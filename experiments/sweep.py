@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 
-from cfpt.runs.experiments import comparison, ranking
+from cfpt.runs.experiments import choosing, comparison, ranking
 from cfpt.runs.experiments.settings import named, rankable, score_of, sign_of
 from cfpt.runs.pages import style
 from cfpt.runs.pages.figures import shortened
@@ -24,7 +24,9 @@ def draw(part: PartResults, page: Page) -> None:
         comparison.draw(part, page)
     else:
         ranking.draw(part, page)
-    if (_tuned_axes(part) or not is_small) and len(rankable(part.rows)):
+    choosing.draw(part, page)
+    has_scores = part.rows.reindex(columns=[score_of(part.rows)]).notna().any(axis=None)
+    if (_tuned_axes(part) or not is_small) and len(rankable(part.rows)) and has_scores:
         _heat_maps(part, page)
         best_settings(part, page, "best_settings", in_terminal=False)
         if score_of(part.rows) == "true_reward":

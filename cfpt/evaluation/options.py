@@ -2,7 +2,7 @@
 
 from typing import Literal, get_args
 
-from pydantic import field_validator
+from pydantic import Field, field_validator
 
 from cfpt.data import Cohorts
 from cfpt.envs.task import Task
@@ -10,7 +10,7 @@ from cfpt.errors import InputError
 from cfpt.settings import Count, Index, Settings
 
 Estimator = Literal["wis", "pdwis", "wdr", "fqe", "cfpe"]
-_FOLDS_FOR_LOGS = 2  # More would leave each fold too thin for the model-based estimators.
+_FOLDS = 2  # More would leave each fold too thin for the model-based estimators.
 
 
 class Evaluation(Settings):
@@ -26,6 +26,8 @@ class Evaluation(Settings):
         draws: Counterfactual episodes for each logged one. 0 skips them, and CF-PE.
         rollouts: Fresh simulated episodes for the paper's way of scoring. 0 skips that.
         resamples: Bootstrap resamples for the interval of their mean.
+        rank_by: The estimator by which settings are compared. It is always computed, and
+            cross-fitted unless ``folds`` is 0.
     """
 
     folds: Index | None = None
@@ -34,6 +36,7 @@ class Evaluation(Settings):
     draws: Index = 5
     resamples: Count = 100
     rollouts: Index = 5000
+    rank_by: Estimator | None = Field(default=None, exclude=True)  # It is a key of its own.
 
     @field_validator("folds")
     @classmethod
@@ -43,6 +46,8 @@ class Evaluation(Settings):
         return folds
 
     def check(self, cohorts: Cohorts) -> None:
+        if self.rank_by == "cfpe" and not self.draws:
+            raise InputError("rank_by=cfpe needs counterfactuals. Set evaluation.draws=5.")
         if (self.folds or 0) > len(cohorts.target):
             raise InputError(
                 f"evaluation.folds={self.folds} needs that many target episodes, and there are "
@@ -52,14 +57,18 @@ class Evaluation(Settings):
     def folds_for(self, task: Task) -> int:
         if self.folds is not None:
             return self.folds
-        return 0 if task.truth or len(task.cohorts.target) < _FOLDS_FOR_LOGS else _FOLDS_FOR_LOGS
+        is_wanted = self.rank_by or not task.truth
+        return _FOLDS if is_wanted and len(task.cohorts.target) >= _FOLDS else 0
 
     def is_judged(self, task: Task) -> bool:
         if self.judge is not None:
             return self.judge
-        return not task.truth or bool(self.folds or task.cohorts.space.readings)
+        return not task.truth or bool(
+            (self.folds and not self.rank_by) or task.cohorts.space.readings
+        )
 
     def estimators_for(self, task: Task) -> tuple[Estimator, ...]:
         if self.estimators is not None:
-            return self.estimators
-        return ("wis", "cfpe") if task.truth and not self.folds else get_args(Estimator)
+            return tuple(dict.fromkeys(filter(None, (*self.estimators, self.rank_by))))
+        is_plain = task.truth and not (self.folds or self.rank_by)
+        return ("wis", "cfpe") if is_plain else get_args(Estimator)

@@ -81,6 +81,7 @@ class Scoring:
             **self._on_the_simulator(),
             "observed_reward": aim.shown(logged_mean(spells)),
             **({"lower_is_better": 1} if aim.lower_is_better else {}),
+            **({"rank_by": self.evaluation.rank_by} if self.evaluation.rank_by else {}),
         }
 
     @cached_property

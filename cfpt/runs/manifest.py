@@ -15,7 +15,16 @@ from cfpt.runs.config.plan import Plan
 from cfpt.runs.config.variables import without_variables
 from cfpt.runs.kept_inputs import keep_inputs
 from cfpt.runs.ownership import seal
-from cfpt.runs.records import COMPARISONS, HEADLINE, MANIFEST, RUN_FORMAT, VERSION, digest, slug
+from cfpt.runs.records import (
+    COMPARISONS,
+    HEADLINE,
+    MANIFEST,
+    RUN_FORMAT,
+    SELECTION,
+    VERSION,
+    digest,
+    slug,
+)
 from cfpt.runs.results import read_manifest
 
 # Files that describe one command. Records and policies are named by content and never clash.
@@ -26,6 +35,7 @@ _PER_COMMAND = (
     "figures",
     MANIFEST,
     COMPARISONS,
+    SELECTION,
     HEADLINE,
 )
 _MOST_SEARCHED = 30  # Earlier runs of the same name, newest first.

@@ -13,6 +13,7 @@ from cfpt.data.files import check_format, write_atomically
 RUN_FORMAT, RECORD_FORMAT, VERSION = "cfpt run", "cfpt record", 3
 MANIFEST = "run.json"
 COMPARISONS = "comparisons.csv"
+SELECTION = "selection.csv"
 HEADLINE = "headline.json"
 
 

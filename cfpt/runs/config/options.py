@@ -13,9 +13,9 @@ from cfpt.settings import Count, Index, Settings, Share, build, suggest, tidy
 Extra = Literal["policy_table", "trajectories", "features"]
 MethodName = Annotated[str, Field(pattern=r"^\w[\w./-]*$")]
 WEIGHT_KEYS = ("w", "eta", "lambda")
-SETUP_KEYS = ("env", "baseline", "evaluation", "planning", "regpi", "sampling", "cfpi")
+SETUP_KEYS = ("env", "baseline", "evaluation", "rank_by", "planning", "regpi", "sampling", "cfpi")
 # Points that differ in one of these are separate runs, each with its own directory and report.
-RUN_KEYS = ("output_dir", "tracking", "patients", "from", "print")
+RUN_KEYS = ("output_dir", "tracking", "patients", "from", "print", "rank_by")
 
 
 class Part(Settings):

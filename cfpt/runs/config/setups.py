@@ -49,6 +49,7 @@ class Setup:
             "baseline": {"name": self.name, **baseline},
             **options,
             "evaluation": self.evaluation.model_dump(mode="json"),
+            **({"rank_by": self.evaluation.rank_by} if self.evaluation.rank_by else {}),
         }
 
     @cached_property
@@ -137,11 +138,14 @@ def _setup(text: str) -> Setup:
     method_class = _locate("baseline", config.get("baseline"), Method)  # type: ignore[type-abstract]
     name = str(config["baseline"].pop("name", method_class.__name__))
     shared = {group: options[group] for group in options if group in method_class.model_fields}
+    evaluation = build("evaluation", Evaluation, config.get("evaluation", {}))
+    if rank_by := config.get("rank_by"):
+        evaluation = Evaluation(**evaluation.model_dump(), rank_by=rank_by)
     return Setup(
         name,
         _environment(kind, config["env"]),
         build("baseline", method_class, _filled(method_class, shared | config["baseline"])),
-        build("evaluation", Evaluation, config.get("evaluation", {})),
+        evaluation,
     )
 
 

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from cfpt.data.files import write_atomically, write_csv
 from cfpt.runs.pages.document import Document, cells_of
 from cfpt.runs.pages.printing import for_print
-from cfpt.runs.records import COMPARISONS, HEADLINE, slug
+from cfpt.runs.records import COMPARISONS, HEADLINE, SELECTION, slug
 from cfpt.runs.results import Results
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -33,6 +33,7 @@ class Page(Document):
         self.text: list[str] = []  # The tables and notes, for the terminal.
         self.is_for_print = bool(results.manifest["options"].get("print"))
         self.comparisons: list[pd.DataFrame] = []
+        self.selections: list[pd.DataFrame] = []
         self.headline: dict[str, float | str] = {}  # Of the whole command, for MLflow.
         self._numbers: dict[str, pd.DataFrame] = {}  # Of each figure.
         self._tables: set[str] = set()
@@ -101,8 +102,9 @@ class Page(Document):
     def save(self) -> None:
         for name, numbers in self._numbers.items():
             write_csv(self._folder / f"{name}{'_figure' * (name in self._tables)}.csv", numbers)
-        if self.comparisons:
-            write_csv(self._results.directory / COMPARISONS, pd.concat(self.comparisons))
+        for name, tables in (COMPARISONS, self.comparisons), (SELECTION, self.selections):
+            if tables:
+                write_csv(self._results.directory / name, pd.concat(tables))
         if self.headline:
             write_atomically(
                 self._results.directory / HEADLINE, json.dumps(self.headline, indent=1)

@@ -21,10 +21,15 @@ _SCORES = (
 _RANKINGS = ("true_reward", "value", "fqe", "wis", "observed_reward")
 
 
-def view(metrics: Collection[str] = _SCORES, swept: Sequence[str] = (), command: str = "") -> str:
+def view(
+    metrics: Collection[str] = _SCORES,
+    swept: Sequence[str] = (),
+    command: str = "",
+    rank_by: str | None = None,
+) -> str:
     """Runs best first, with their scores and swept keys, and parallel coordinates over those."""
     # Sorted by a metric, points are listed rather than folded under their parents.
-    score = next((name for name in _RANKINGS if name in metrics), _RANKINGS[0])
+    score = rank_by or next((name for name in _RANKINGS if name in metrics), _RANKINGS[0])
     score = "score" if {"task", "score"} <= {*metrics} else score  # Tasks' rewards differ in scale.
     scores = dict.fromkeys(name for name in (score, *_SCORES) if name in metrics)
     columns = [f"metrics.`{name}`" for name in scores]

@@ -188,7 +188,8 @@ class Mirror:
         if len(results.points) > 1:
             metrics |= set(_COMPARED) if (results.directory / COMPARISONS).exists() else set()
         if metrics:
-            view = comparison_view.view(metrics, list(swept), self._command)
+            rank_by = results.setup(next(iter(results.points))).get("rank_by")
+            view = comparison_view.view(metrics, list(swept), self._command, rank_by)
             self._client.set_experiment_tag(self._experiment, comparison_view.TAG, view)
         self._has_view = True
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from cfpt.data.sites import FEWEST_PATIENTS
 from cfpt.runs.config.variables import without_variables
-from cfpt.runs.records import COMPARISONS, MANIFEST
+from cfpt.runs.records import COMPARISONS, MANIFEST, SELECTION
 from cfpt.runs.results import Results
 
 _POLICY_FILES = ("policy", "policy_table")  # A method's other tables may have a row per patient.
@@ -34,7 +34,7 @@ def of_point(results: Results, records: list[dict[str, Any]]) -> list[Path]:
 
 def of_command(results: Results) -> list[Path]:
     directory, manifest = results.directory, results.manifest
-    names = ["results.csv", COMPARISONS, "config.yaml", MANIFEST, "report.html"]
+    names = ["results.csv", COMPARISONS, SELECTION, "config.yaml", MANIFEST, "report.html"]
     if without_variables(manifest["overrides"]) != manifest["overrides"]:
         names.remove(MANIFEST)  # An earlier release wrote the variables' values in it.
     figures = sorted(directory.glob("figures/[!.]*"))

@@ -1,0 +1,78 @@
+"""Ranking by an estimator, and what choosing by it costs."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from support import UNTRACKED, results_in, trial
+
+import cfpt
+from cfpt.runs.experiments.choosing import choice_by
+from cfpt.runs.tracking import comparison_view
+from cfpt.runs.tracking.connection import connect
+
+SWEEP = ["-m", *UNTRACKED, "workers=1", "hydra.sweep.dir=run", "evaluation.rollouts=0"]
+GARNET = ["env=garnet", "env.source.episodes=300", "env.target.episodes=100"]
+
+
+@pytest.mark.parametrize(
+    ("estimates", "regret", "spearman"),
+    [
+        ([0, 1, 2], 0, 1),
+        ([2, 1, 0], 4, -1),
+        ([1, 0, 1], 2, 0),
+        ([1, 0, np.nan], 4, -1),
+        ([np.nan] * 3, 7 / 3, np.nan),
+    ],
+)
+def test_a_choice_by_hand(estimates, regret, spearman):
+    found = choice_by(pd.Series(estimates, dtype=float), pd.Series([1.0, 2, 5]))
+    assert found == pytest.approx({"regret": regret, "spearman": spearman}, nan_ok=True)
+
+
+def test_a_sweep_is_ranked_by_the_estimator_and_its_regret_is_reported(cli):
+    methods = "baseline=scratch,pooled,blind,bc"
+    said = cli(*SWEEP, *GARNET, methods, "seeds=3", "rank_by=wdr").out
+    rows, selection = results_in("run"), pd.read_csv("run/selection.csv").set_index("estimator")
+    assert "Ranked by Doubly robust" in said and "Choosing from the logs" in said
+    assert (rows["folds"] == 2).all() and "verdict" not in rows
+    order = rows.groupby("baseline")["wdr"].mean().sort_values(ascending=False)
+    assert pd.read_csv("run/comparisons.csv")["baseline"].tolist() == order.index.tolist()
+
+    truth, fqe = (rows.pivot(index="seed", columns="baseline")[k] for k in ("true_reward", "fqe"))
+    chosen = np.take_along_axis(truth.to_numpy(), fqe.to_numpy().argmax(axis=1)[:, None], axis=1)
+    correlations = [stats.spearmanr(truth.loc[seed], fqe.loc[seed])[0] for seed in range(3)]
+    assert selection.loc["fqe", "regret"] == pytest.approx(truth.max(axis=1).mean() - chosen.mean())
+    assert selection.loc["fqe", "spearman"] == pytest.approx(np.mean(correlations))
+    assert sorted(selection.index) == ["cfpe", "fqe", "pdwis", "wdr", "wis"]
+
+    cli("sync", "run", "--output-dir", "outputs")
+    client, experiment = connect("outputs", "cfpt")
+    view = json.loads(client.get_experiment(experiment).tags[comparison_view.TAG])
+    assert view["orderByKey"] == "metrics.`wdr`"
+
+
+def test_settings_without_an_estimate_are_named_and_not_ranked(cli):
+    keys = "env.source.episodes=50", "env.target.episodes=2", "seeds=3", "rank_by=wis"
+    said = cli(*SWEEP, *keys, "baseline=regpi", "lambda=0.5,1").out
+    assert results_in("run")["wis"].isna().any()
+    assert "Not ranked, as WIS has no estimate on some seed" in said and "Ranked by" not in said
+
+
+def test_on_logs_the_judge_stays_and_there_is_no_regret(cli, tmp_path):
+    trial(0, 400, 1).to_csv("log.csv", index=False)
+    logs = "env=logs", "env.target.path=log.csv", "env.columns.episode=false"
+    keys = "env.columns.state=[x0]", "baseline=scratch,bc", "rank_by=wis"
+    said = cli("-m", *logs, *keys, "workers=1", "tracking.enabled=false", "hydra.sweep.dir=run").out
+    assert "Ranked by WIS" in said and "verdict" in results_in("run")
+    assert not (tmp_path / "run/selection.csv").exists()
+
+
+def test_the_estimator_is_computed_whatever_else_is_asked_for():
+    env = cfpt.Garnet(source={"episodes": 300}, target={"episodes": 100})
+    scores = cfpt.fit(env, "bc", evaluation=cfpt.Evaluation(rank_by="fqe", estimators=[])).scores
+    assert np.isfinite(scores["fqe"]) and "wis" not in scores
+    with pytest.raises(cfpt.InputError, match=r"evaluation\.draws"):
+        cfpt.fit(env, "bc", evaluation=cfpt.Evaluation(rank_by="cfpe", draws=0))
