@@ -10,7 +10,7 @@ defaults:
 seed: 0    # the first seed
 seeds: 1   # how many seeds to run
 join: null # methods to add to an experiment's own, as in select or [my_module.MyMethod,latent]
-rank_by: null # an estimator to rank a sweep by, cross-fitted: wis, pdwis, wdr, fqe or cfpe
+rank_by: null # an estimator to rank a sweep by, cross-fitted: wis, pdwis, wdr, fqe, cfpe or your own
 
 # docs/framework/methods.md explains these four groups.
 planning:

@@ -1,12 +1,9 @@
 """What it would have cost to choose a simulator's setting from the logs, as a hospital must."""
 
-from typing import get_args
-
 import numpy as np
 import pandas as pd
 
-from cfpt.evaluation.options import Estimator
-from cfpt.runs.experiments.settings import by_environment, named, ranked_by
+from cfpt.runs.experiments.settings import by_environment, named, ranked_by, scores_in
 from cfpt.runs.pages import style
 from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
@@ -33,7 +30,7 @@ def choice_by(estimates: pd.Series, truth: pd.Series) -> dict[str, float]:
 def draw(part: PartResults, page: Page) -> None:
     rows = named(part)
     rows = rows[rows["true_reward"].notna() & ~rows["oracle"].astype(bool)]
-    estimators = [e for e in (*get_args(Estimator), "value") if e in rows and rows[e].notna().any()]
+    estimators = [name for name in scores_in(part) if name != "true_reward"]
     if not estimators:
         return
     # A choice is made on one log, among settings that were all scored on it.

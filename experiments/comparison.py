@@ -10,7 +10,7 @@ from cfpt.evaluation import published
 from cfpt.evaluation.ranking import across_seeds
 from cfpt.names import find
 from cfpt.runs.experiments import ranking
-from cfpt.runs.experiments.settings import named, paper_row, ranked_by
+from cfpt.runs.experiments.settings import named, paper_row, ranked_by, scores_in
 from cfpt.runs.pages import style
 from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
@@ -49,8 +49,10 @@ def score_interval(rows: pd.DataFrame, score: str) -> Interval:
     return across_seeds([rows[score].astype(float).mean()])
 
 
-def _scores(rows: pd.DataFrame) -> list[str]:
-    return [s for s in style.SCORE_NAMES if s in rows and (s == "wis" or rows[s].notna().any())]
+def _scores(part: PartResults) -> list[str]:
+    """WIS is shown even where it is empty, since the paper reports it."""
+    present = scores_in(part)
+    return [s for s in dict.fromkeys([*style.SCORE_NAMES, *present]) if s == "wis" or s in present]
 
 
 def caption(rows: pd.DataFrame) -> str:
@@ -66,11 +68,11 @@ def caption(rows: pd.DataFrame) -> str:
 def table(
     part: PartResults, page: Page, title: str = "Comparison", in_terminal: bool = True
 ) -> None:
-    lines, remarks = [], dict[str, list[str]]()
+    lines, remarks, scores = [], dict[str, list[str]](), _scores(part)
     for name, method, rows in settings(part):
         line = {"Method": name}
         doubted = [record.get("report", {}).get("doubts", {}) for record in part.records(rows)]
-        for score in _scores(part.rows):
+        for score in scores:
             mark = "?" * any(score in doubts for doubts in doubted)
             text = style.interval_text(score_interval(rows, score))
             line[style.SCORE_NAMES[score]] = text + mark if text else "n/a"
@@ -127,7 +129,7 @@ def plot(part: PartResults, page: Page, title: str = "Comparison") -> None:
     """True reward if there is one, else the judge's value, else every estimate."""
     rows, entries = part.rows, list(settings(part))
     simulated = rows["true_reward"].notna().any()
-    scores = ["true_reward"] if simulated else ["value"] if "value" in rows else _scores(rows)
+    scores = ["true_reward"] if simulated else ["value"] if "value" in rows else _scores(part)
     width = 3.0 + 0.06 * max(len(name) for name, _, _ in entries) + 1.4 * len(scores)
     figure, (panels,) = style.panels(
         1, len(scores), width, 1.3 + 0.28 * len(entries), sharex=True, sharey=True

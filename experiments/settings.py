@@ -37,6 +37,14 @@ def by_environment(part: PartResults, rows: pd.DataFrame) -> list[pd.DataFrame]:
     return [own for _, own in rows.groupby(rows["point"].map(envs), sort=False)]
 
 
+def scores_in(part: PartResults) -> list[str]:
+    """The true reward and the estimates that some row has, with those of the user's own."""
+    setups = map(part.results.setup, part.rows["point"].unique())
+    asked = (name for each in setups for name in each["evaluation"].get("estimators") or ())
+    names = dict.fromkeys(filter(None, (*style.SCORE_NAMES, *asked, ranked_by(part.rows))))
+    return [name for name in names if name in part.rows and part.rows[name].notna().any()]
+
+
 def is_simulated(rows: pd.DataFrame) -> bool:
     return bool(rows["true_reward"].notna().any())
 

@@ -9,10 +9,11 @@ from cfpt.data import UNKNOWN, Cohorts, Episodes
 from cfpt.data.episodes import PerStep
 from cfpt.data.sampling import stream
 from cfpt.data.splits import Fold
+from cfpt.errors import InputError
 from cfpt.evaluation import importance
 from cfpt.evaluation.counterfactuals import replay_episodes
+from cfpt.evaluation.estimators import BUILT_IN, Estimator, own_estimator
 from cfpt.evaluation.fitted_q import fqe, step_values
-from cfpt.evaluation.options import Estimator
 from cfpt.methods.base import Fit
 from cfpt.methods.losses import made_good
 from cfpt.policies.base import Policy
@@ -92,6 +93,11 @@ def estimate_value(
         statistics["fqe"] = _pooled_fqe(target, folds, tabular, weight)
     elif "fqe" in estimators:
         notes.append("tabular FQE cannot score a policy with memory or raw readings")
+    for name in (name for name in estimators if name not in BUILT_IN):
+        if len(tabular) == len(folds):
+            statistics[name] = _pooled_own(name, folds, tabular)
+        else:
+            notes.append(f"{name} cannot score a policy with memory or raw readings")
     if present := [episodes for episodes in rollouts if episodes is not None]:
         # A patient who stayed also stands for those like them who were lost.
         stayed = np.multiply.reduceat(weight, target.bounds[:-1])
@@ -126,4 +132,12 @@ def _pooled_fqe(
         fqe(f.scored.target, f.scored.space, p.probabilities, weight[target.steps_of(f.episodes)])
         for f, p in zip(folds, policies, strict=True)
     ]
+    return float(np.average(values, weights=[len(fold.episodes) for fold in folds]))
+
+
+def _pooled_own(name: str, folds: Sequence[Fold], policies: Sequence[TabularPolicy]) -> float:
+    estimate = own_estimator(name)
+    values = [estimate(policy, fold.scored) for fold, policy in zip(folds, policies, strict=True)]
+    if any(value is None or np.ndim(value) for value in values):
+        raise InputError(f"The estimator {name} must return one number, or NaN if it has none.")
     return float(np.average(values, weights=[len(fold.episodes) for fold in folds]))

@@ -1,15 +1,13 @@
 """How a fit is scored."""
 
-from typing import Literal, get_args
-
 from pydantic import Field, field_validator
 
 from cfpt.data import Cohorts
 from cfpt.envs.task import Task
 from cfpt.errors import InputError
+from cfpt.evaluation.estimators import BUILT_IN, Estimator, own_estimator
 from cfpt.settings import Count, Index, Settings
 
-Estimator = Literal["wis", "pdwis", "wdr", "fqe", "cfpe"]
 _FOLDS = 2  # More would leave each fold too thin for the model-based estimators.
 
 
@@ -21,7 +19,8 @@ class Evaluation(Settings):
 
     Args:
         folds: The number of folds for cross-fitting. 0 scores on the episodes that were fitted on.
-        estimators: Some of ``"wis"``, ``"pdwis"``, ``"wdr"``, ``"fqe"`` and ``"cfpe"``.
+        estimators: Some of ``"wis"``, ``"pdwis"``, ``"wdr"``, ``"fqe"`` and ``"cfpe"``, or
+            functions of your own.
         judge: Whether to give the doubly robust value, the checks and the verdict.
         draws: Counterfactual episodes for each logged one. 0 skips them, and CF-PE.
         rollouts: Fresh simulated episodes for the paper's way of scoring. 0 skips that.
@@ -46,6 +45,8 @@ class Evaluation(Settings):
         return folds
 
     def check(self, cohorts: Cohorts) -> None:
+        for name in self.own_estimators:
+            own_estimator(name)
         if self.rank_by == "cfpe" and not self.draws:
             raise InputError("rank_by=cfpe needs counterfactuals. Set evaluation.draws=5.")
         if (self.folds or 0) > len(cohorts.target):
@@ -68,7 +69,10 @@ class Evaluation(Settings):
         )
 
     def estimators_for(self, task: Task) -> tuple[Estimator, ...]:
-        if self.estimators is not None:
-            return tuple(dict.fromkeys(filter(None, (*self.estimators, self.rank_by))))
-        is_plain = task.truth and not (self.folds or self.rank_by)
-        return ("wis", "cfpe") if is_plain else get_args(Estimator)
+        usual = ("wis", "cfpe") if task.truth and not (self.folds or self.rank_by) else BUILT_IN
+        given = usual if self.estimators is None else self.estimators
+        return tuple(dict.fromkeys(filter(None, (*given, self.rank_by))))
+
+    @property
+    def own_estimators(self) -> list[str]:
+        return [name for name in (*(self.estimators or ()), self.rank_by) if name and "." in name]

@@ -13,8 +13,9 @@ from cfpt.data.plain import logged_mean
 from cfpt.data.sampling import stream
 from cfpt.data.splits import Fold
 from cfpt.envs.task import Task
+from cfpt.evaluation.estimators import Estimator
 from cfpt.evaluation.off_policy import counterfactuals_of, estimate_value
-from cfpt.evaluation.options import Estimator, Evaluation
+from cfpt.evaluation.options import Evaluation
 from cfpt.evaluation.truth import (
     behavior_scores,
     normalised_scores,

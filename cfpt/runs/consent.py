@@ -16,6 +16,7 @@ from cfpt.runs.results import Results
 from cfpt.runs.start_up import import_from_here
 
 Requests = dict[str, str]  # By the name that `--trust` takes: what it is.
+_NAMING_CODE = "env.id", "baseline.regressor", "rank_by", "evaluation.estimators"
 
 
 @cache
@@ -53,8 +54,8 @@ class Consent:
         self._own_modules = {
             name
             for key, value in self._typed.items()
-            if key.endswith("_target_") or key in ("env.id", "baseline.regressor")
-            for name in re.split(r"[,:'\"{} ]", value) + value.split(",")
+            if key.endswith("_target_") or key in _NAMING_CODE
+            for name in re.split(r"[,:'\"{}[\] ]", value) + value.split(",")
         }
         self._asked = set[str]()
         # Only where the folder can have had no hand in Hydra's settings are they all the user's.
@@ -140,6 +141,8 @@ def _classes(config: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         if (regressor := group.get("regressor", "auto")) not in ("auto", "ridge", "trees"):
             maker = regressor.get("_target_") if isinstance(regressor, dict) else regressor
             yield str(maker), f"called to make the regressor {json.dumps(regressor)}"
+    listed = json.dumps([config.get("rank_by"), config.get("evaluation")], ensure_ascii=False)
+    yield from ((name, "an estimator") for name in re.findall(r'"(\w+\.[\w.]+)"', listed))
 
 
 def _figures(parts: Any) -> Iterator[tuple[str, str]]:

@@ -1,6 +1,8 @@
 """Ranking by an estimator, and what choosing by it costs."""
 
 import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -76,3 +78,32 @@ def test_the_estimator_is_computed_whatever_else_is_asked_for():
     assert np.isfinite(scores["fqe"]) and "wis" not in scores
     with pytest.raises(cfpt.InputError, match=r"evaluation\.draws"):
         cfpt.fit(env, "bc", evaluation=cfpt.Evaluation(rank_by="cfpe", draws=0))
+
+
+def test_the_docs_estimator_is_computed_and_ranked_by(cli):
+    page = (Path(__file__).parents[2] / "docs/framework/evaluation.md").read_text()
+    Path("estimating.py").write_text(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1])
+    keys = *SWEEP, *GARNET, "baseline=scratch,bc", "seeds=2", "rank_by=estimating.ordinary"
+    assert "Ranked by estimating.ordinary" in cli(*keys, "evaluation.folds=0").out
+    # Cloning has the logged chances, so every weight is 1.
+    cloned = results_in("run").query("baseline == 'bc'")
+    assert cloned["estimating.ordinary"].tolist() == pytest.approx(cloned["observed_reward"])
+    assert "estimating.ordinary" in pd.read_csv("run/selection.csv")["estimator"].tolist()
+    assert "estimating.py" in Path("run/run.json").read_text()  # So an edit leads to new fits.
+
+
+def held_out_size(policy, cohorts):
+    return len(cohorts.target)
+
+
+def forgetful(policy, cohorts):
+    pass
+
+
+def test_a_function_sees_one_fold_at_a_time():
+    env = cfpt.Garnet(source={"episodes": 300}, target={"episodes": 100})
+    scores = cfpt.fit(env, "bc", evaluation=cfpt.Evaluation(rank_by=held_out_size)).scores
+    assert scores[f"{__name__}.held_out_size"] == 50
+    for wrong, cause in (forgetful, "one number"), ("no.such", "imported"), ("FQ", "no estimator"):
+        with pytest.raises(cfpt.InputError, match=cause):
+            cfpt.fit(env, "bc", evaluation=cfpt.Evaluation(estimators=[wrong]))

@@ -110,6 +110,9 @@ def test_nothing_slips_in_by_an_override_or_a_config(cli, sent, tmp_path, monkey
         ("hydra.job.env_set", ["+hydra.job.env_set.PYTHONPATH=sent"], ""),
         ("hydra.launcher", [], "hydra: {launcher: {_target_: theirs.lake.L}}"),
         ("theirs.lake.L", ["baseline=regression", "baseline.regressor=theirs.lake.L"], ""),
+        ("theirs.lake.f", ["rank_by=theirs.lake.f"], ""),
+        ("theirs.lake.f", ["evaluation.estimators=[wis,theirs.lake.f]"], ""),
+        ("theirs.lake.f", [], "evaluation: {rank_by: theirs.lake.f}"),
         ("output_dir", [], "output_dir: sent"),
     ]:
         lines = [line for line in first if "env=gymnasium" not in overrides or "env" not in line]

@@ -4,7 +4,7 @@ Each leaves itself out if it has nothing to say.
 """
 
 from collections.abc import Sequence
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from matplotlib import rc_context
 
 from cfpt.clinic.findings.schema import Findings
 from cfpt.clinic.report import expected_gain, protocol, source_effect
-from cfpt.evaluation.options import Estimator
+from cfpt.evaluation.estimators import BUILT_IN
 from cfpt.runs.pages.document import Document
 from cfpt.runs.pages.figures import (
     MARKED,
@@ -240,7 +240,7 @@ def notebook_page(report: dict[str, Any], scores: dict[str, Any]) -> str:
     with rc_context(RC):
         draw(found, page)
     with page.folded("Side estimates"):
-        names = [name for name in get_args(Estimator) if name in scores]
+        names = [name for name in BUILT_IN if name in scores]
         table = {
             "Estimate": names,
             "Return": [f"{scores[name]:+.3f}" for name in names],

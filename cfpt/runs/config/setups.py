@@ -56,7 +56,8 @@ class Setup:
     def inputs(self) -> dict[str, str]:
         """What results depend on besides the config: a digest or version of each, by name."""
         code = own_code() | users_code(type(self.env), self.env.modules())
-        code |= users_code(type(self.method))
+        homes = tuple(name.rpartition(".")[0] for name in self.evaluation.own_estimators)
+        code |= users_code(type(self.method), homes)
         data = {"the data": _fingerprint(self.env), "the method's file": self.method.fingerprint()}
         return {name: value for name, value in data.items() if value} | versions() | code
 

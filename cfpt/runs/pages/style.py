@@ -40,15 +40,24 @@ _METHODS = {
     "select": ("Select", "#CC6677", "H"),
     "saved": ("Saved policy", "#661100", "8"),
 }
-SCORE_NAMES = {
-    "true_reward": "True reward",
-    "value": "Value",
-    "wis": "WIS",
-    "pdwis": "Per-decision WIS",
-    "wdr": "Doubly robust",
-    "fqe": "FQE",
-    "cfpe": "CF-PE",
-}
+
+
+class _Names(dict[str, str]):
+    def __missing__(self, score: str) -> str:
+        return score  # A user's estimator goes by its own name.
+
+
+SCORE_NAMES = _Names(
+    {
+        "true_reward": "True reward",
+        "value": "Value",
+        "wis": "WIS",
+        "pdwis": "Per-decision WIS",
+        "wdr": "Doubly robust",
+        "fqe": "FQE",
+        "cfpe": "CF-PE",
+    }
+)
 BEHAVIOR_LINE: dict[str, Any] = {"color": "black", "linewidth": 1, "label": "Behaviour"}
 
 
