@@ -1,19 +1,30 @@
 """Every setting's scores side by side: the table and plot that any run can have."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from cfpt.data.claims import Interval
 from cfpt.evaluation import published
-from cfpt.evaluation.ranking import across_seeds
+from cfpt.evaluation.ranking import across_seeds, possible_range
 from cfpt.names import find
 from cfpt.runs.experiments import ranking
-from cfpt.runs.experiments.settings import named, paper_row, ranked_by, scores_in
+from cfpt.runs.experiments.settings import (
+    is_simulated,
+    named,
+    paper_row,
+    placed,
+    ranked_by,
+    scores_in,
+)
 from cfpt.runs.pages import style
 from cfpt.runs.pages.page import Page
 from cfpt.runs.results import PartResults
+
+_UNCONVERGED = "planning did not converge, so the best of its last policies stands"
 
 
 def draw(
@@ -43,7 +54,7 @@ def is_one_data_set(rows: pd.DataFrame) -> bool:
 def score_interval(rows: pd.DataFrame, score: str) -> Interval:
     """Across seeds if each drew its own data. On one data set, only `value` has an interval."""
     if not is_one_data_set(rows):
-        return across_seeds(rows[score])
+        return across_seeds(rows[score], possible_range(rows, score))
     if score == "value":
         return Interval(*rows[["value", "value_low", "value_high"]].astype(float).mean())
     return across_seeds([rows[score].astype(float).mean()])
@@ -68,7 +79,7 @@ def caption(rows: pd.DataFrame) -> str:
 def table(
     part: PartResults, page: Page, title: str = "Comparison", in_terminal: bool = True
 ) -> None:
-    lines, remarks, scores = [], dict[str, list[str]](), _scores(part)
+    lines, scores = [], _scores(part)
     for name, method, rows in settings(part):
         line = {"Method": name}
         doubted = [record.get("report", {}).get("doubts", {}) for record in part.records(rows)]
@@ -81,9 +92,6 @@ def table(
         if published := paper_row(part, rows["point"].iloc[0], method):
             line |= {"Paper": f"{published[0]:+.3f}", "Paper WIS": f"{published[1]:+.3f}"}
         lines.append(line)
-        for remark, count in remarks_of(rows).items():
-            seeds = f" ({count} of {len(rows)} seeds)" if count < len(rows) else ""
-            remarks.setdefault(remark, []).append(name + seeds)
     frame = pd.DataFrame(lines)
     frame = pd.concat([frame, _behavior(part.rows, "Paper" in frame)], ignore_index=True)
     order = sorted(frame, key=lambda c: {"Method": 0, "True reward": 1, "Paper": 2}.get(c, 3))
@@ -91,19 +99,34 @@ def table(
         frame.map(str).stack().str.endswith("?").any()
     )
     page.table(f"{part.name}_table", frame[order], title, caption(part.rows) + marks, in_terminal)
+    warn(part, page, in_terminal)
+
+
+def warn(part: PartResults, page: Page, in_terminal: bool) -> None:
+    """Each remark once, with the settings that it applies to."""
+    rows, remarks = named(part), dict[str, list[str]]()
+    n_seeds = rows.groupby("setting", sort=False).size()
+    for (name, remark), count in remarks_of(rows).items():
+        seeds = f" ({count} of {n_seeds[name]} seeds)" if count < n_seeds[name] else ""
+        remarks.setdefault(remark, []).append(name + seeds)
     for remark, names in remarks.items():
-        listed = "; ".join(names) if len(names) <= 10 else f"{len(names)} of {len(lines)} rows"
-        is_general = len(lines) > 1 and names == [line["Method"] for line in lines]
+        listed = (
+            "; ".join(names) if len(names) <= 10 else f"{len(names):,} of {len(n_seeds):,} rows"
+        )
+        is_general = len(n_seeds) > 1 and names == list(n_seeds.index)
         text = f"Warning: {remark}. Applies to: {'every row' if is_general else listed}."
         page.note(text, in_terminal=in_terminal)
 
 
-def remarks_of(rows: pd.DataFrame) -> pd.Series:
-    remarks = rows["note"].fillna("").str.split("; ").explode()
-    counts = remarks[remarks != ""].value_counts(sort=False)
-    if "converged" in rows and (cycled := int((rows["converged"] == 0).sum())):
-        counts["planning did not converge, so the best of its last policies stands"] = cycled
-    return counts
+def remarks_of(rows: pd.DataFrame) -> Counter[tuple[str, str]]:
+    """On how many seeds each setting has each remark."""
+    listed = rows.reindex(columns=["setting", "note", "converged"]).fillna({"note": ""})
+    return Counter(
+        (name, remark)
+        for name, note, converged in listed.itertuples(index=False)
+        for remark in (*note.split("; "), _UNCONVERGED * (converged == 0))
+        if remark
+    )
 
 
 def _behavior(rows: pd.DataFrame, with_paper: bool) -> pd.DataFrame:
@@ -127,32 +150,45 @@ def _behavior(rows: pd.DataFrame, with_paper: bool) -> pd.DataFrame:
 
 def plot(part: PartResults, page: Page, title: str = "Comparison") -> None:
     """True reward if there is one, else the judge's value, else every estimate."""
-    rows, entries = part.rows, list(settings(part))
-    simulated = rows["true_reward"].notna().any()
+    rows = placed(part)
+    simulated = is_simulated(rows)
     scores = ["true_reward"] if simulated else ["value"] if "value" in rows else _scores(part)
-    width = 3.0 + 0.06 * max(len(name) for name, _, _ in entries) + 1.4 * len(scores)
-    figure, (panels,) = style.panels(
-        1, len(scores), width, 1.3 + 0.28 * len(entries), sharex=True, sharey=True
-    )
-    numbers = pd.DataFrame(
-        {"score": score, "setting": name, "baseline": method}
-        | score_interval(own, score)._asdict()
-        | {"paper": (paper_row(part, own["point"].iloc[0], method) or [np.nan])[0]}
-        for score in scores
-        for name, method, own in entries
-    )
     practice = "practice_value" if "value" in rows else "observed_reward"
-    behavior = rows["behavior_reward" if simulated else practice]
-    numbers["behavior"] = behavior.iloc[0] if behavior.nunique() == 1 else np.nan
-    for axes, (score, own) in zip(panels, numbers.groupby("score", sort=False), strict=True):
-        style.dots(axes, own, own["setting"])
-        if behavior.nunique() == 1:
-            style.behavior_line(axes, behavior.iloc[0])
-        if own["paper"].notna().any():
-            axes.plot(own["paper"], range(len(own)), "kx", markersize=5, label="Paper")
+    numbers = pd.DataFrame(
+        {"score": score, "setting": name}
+        | dict(own[["environment", "label", "baseline"]].iloc[0])
+        | score_interval(own, score)._asdict()
+        | {"paper": (paper_row(part, own["point"].iloc[0], own["baseline"].iloc[0]) or [np.nan])[0]}
+        | {"behavior": own["behavior_reward" if simulated else practice].mean()}
+        for score in scores
+        for name, own in rows.groupby("setting", sort=False)
+    )
+    places = numbers.groupby("environment", sort=False)
+    width = 3.0 + 0.06 * rows["label"].str.len().max() + 1.4 * len(scores)
+    sizes = [len(own) // len(scores) for _, own in places]
+    figure, grid = style.stacked(sizes, len(scores), width, 1.3, 0.28)
+    for panels, (place, here) in zip(grid, places, strict=True):
+        style.title(panels[0], str(place))
+        for axes, (_, own) in zip(panels, here.groupby("score", sort=False), strict=True):
+            _draw_scores(axes, own, simulated)
+    for axes, score in zip(grid[-1], scores, strict=True):
         axes.set_xlabel(style.SCORE_NAMES[score])
-    handles, names = panels[0].get_legend_handles_labels()
-    if handles:
-        figure.legend(handles, names, loc="outside upper right", ncols=2)
+    keys = {
+        name: h
+        for axes in grid[:, 0]
+        for h, name in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    if keys:
+        figure.legend(keys.values(), keys, loc="outside upper right", ncols=2)
     text = style.seeds_note(rows) if simulated else caption(rows)
     page.figure(part.name, figure, title, text, numbers)
+
+
+def _draw_scores(axes: Axes, own: pd.DataFrame, simulated: bool) -> None:
+    style.dots(axes, own, own["label"])
+    if own["behavior"].nunique() == 1:
+        style.behavior_line(axes, own["behavior"].iloc[0])
+    elif simulated:
+        axes.plot(own["behavior"], range(len(own)), "k|", markersize=10, label="Behaviour")
+    if own["paper"].notna().any():
+        axes.plot(own["paper"], range(len(own)), "kx", markersize=5, label="Paper")

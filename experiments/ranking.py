@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from cfpt.data.claims import Interval
-from cfpt.evaluation.ranking import across_seeds, against
+from cfpt.evaluation.ranking import across_seeds, against, possible_range
 from cfpt.runs.experiments.settings import (
     by_environment,
+    is_of_env,
     is_simulated,
-    named,
     paper_row,
+    placed,
     rankable,
     ranked_by,
     score_of,
@@ -26,12 +27,13 @@ from cfpt.runs.results import PartResults
 MOST_LISTED = 30
 _TOP, _TOP_OF_EACH, _MOST_NAMED = 10, 3, 4  # Of a larger grid; and in a sentence.
 _FEW_SEEDS = 10
+_FOR_DRAWING = ["own", "problem", "environment", "label"]
 _SHORT_NAME = 18  # Leaves room on a terminal's line for two intervals.
 
 
 def draw(part: PartResults, page: Page, in_terminal: bool = True) -> None:
     score = score_of(part.rows)
-    scored = _with_scores(named(part), score, page)
+    scored = _with_scores(placed(part), score, page)
     rows, n_settings = rankable(scored), scored["setting"].nunique()
     if n_settings > 1 and (guesses := n_settings - rows["setting"].nunique()):
         page.note(f"Not ranked, as the log cannot tell: {guesses:,} of {n_settings:,} settings.")
@@ -42,7 +44,7 @@ def draw(part: PartResults, page: Page, in_terminal: bool = True) -> None:
         return
     tables = [table.assign(problem=place) for place, table in enumerate(tables)]
     whole = pd.concat(tables)
-    page.comparisons.append(whole.drop(columns=["scores", "problem"]).assign(part=part.name))
+    page.comparisons.append(whole.drop(columns=_FOR_DRAWING).assign(part=part.name))
     top = _TOP if len(tables) == 1 else _TOP_OF_EACH
     is_large = len(whole) > MOST_LISTED
     shown = (
@@ -53,10 +55,14 @@ def draw(part: PartResults, page: Page, in_terminal: bool = True) -> None:
     title = (
         f"Ranked by {style.SCORE_NAMES[score].replace('True', 'true').replace('Value', 'value')}"
     )
-    page.table(f"{part.name}_ranking", _table(part, shown, score), title, caption, in_terminal)
+    numbers = shown.drop(columns=_FOR_DRAWING) if shown["environment"].any() else None
+    lines = _table(part, shown, score)
+    page.table(f"{part.name}_ranking", lines, title, caption, in_terminal, numbers)
     if whole["low"].notna().any():
         for table in tables[: MOST_LISTED // _TOP_OF_EACH]:
             answer = f"By {style.SCORE_NAMES[score]}, " * (score != "true_reward") + _answer(table)
+            if place := table["environment"].iloc[0]:
+                answer = f"At {place}: {answer}"
             page.note(answer, in_terminal=False)
             page.say(answer)
     _plot(part, page, shown, score, caption)
@@ -94,9 +100,10 @@ def _ranked(part: PartResults, rows: pd.DataFrame, score: str) -> pd.DataFrame:
     # On logs every seed has the same patients, so their spread says nothing of chance.
     draws = values if is_simulated(rows) else values.mean(axis=1, keepdims=True)
     difference, low, high = against(draws, int(is_oracle.argmin()))
+    least, most = possible_range(rows, score)
     is_ranked = ~is_oracle | is_oracle.all()
     means = pd.Series(values.mean(axis=1))
-    keys = first[["baseline", *varying(part)]].reset_index()
+    keys = first[["baseline", "environment", "label", *varying(part)]].reset_index()
     if ranked_by(rows) and is_simulated(rows):
         truth = rows[rows["seed"].isin(scores.columns)].groupby("setting")["true_reward"].mean()
         keys["true_reward"] = keys["setting"].map(truth)
@@ -104,11 +111,11 @@ def _ranked(part: PartResults, rows: pd.DataFrame, score: str) -> pd.DataFrame:
         rank=means.where(is_ranked).rank(method="min", ascending=sign_of(rows) < 0).astype("Int64"),
         **{score: means},
         difference=difference,
-        low=low,
-        high=high,
+        low=np.maximum(low, least - most),
+        high=np.minimum(high, most - least),
         seeds=values.shape[1],
         point=first["point"].to_numpy(),
-        scores=list(draws),
+        own=[across_seeds(each, (least, most)) for each in draws],
     )
 
 
@@ -139,45 +146,51 @@ def _method(rows: pd.DataFrame, whole: pd.DataFrame, n_problems: int) -> str:
 
 def _answer(table: pd.DataFrame) -> str:
     best, *others = table[table["rank"].notna()].itertuples()
-    tied = [each.setting for each in others if not each.high < 0]
+    tied = [each.label for each in others if not each.high < 0]
     if not tied:
-        return f"{best.setting} is better than every other setting."
+        return f"{best.label} is better than every other setting."
     names = "; ".join(tied) if len(tied) <= _MOST_NAMED else f"{len(tied):,} other settings"
     worse = len(others) - len(tied)
     rest = f" The other {worse:,} are worse." if worse > 1 else " The other is worse." * worse
-    return f"{best.setting} ranks first, and cannot be told apart from {names}.{rest}"
+    return f"{best.label} ranks first, and cannot be told apart from {names}.{rest}"
 
 
 def _table(part: PartResults, shown: pd.DataFrame, score: str) -> pd.DataFrame:
-    has_room = shown["setting"].str.len().max() <= _SHORT_NAME
+    has_room = shown["label"].str.len().max() <= _SHORT_NAME
     largest = shown[score].abs().max()
     digits = 3 if not largest or 0.03 < largest < 1000 else max(3 - int(np.log10(largest) // 1), 0)
 
     def line(row: dict) -> dict[str, str]:
-        own = across_seeds(row["scores"] if has_room else [row[score]])
+        own = row["own"] if has_room else across_seeds([row[score]])
         gap = style.interval_text(Interval(row["difference"], row["low"], row["high"]), digits)
         published = paper_row(part, row["point"], row["baseline"]) if has_room else None
         beside = {"Paper": f"{published[0]:+.3f}"} if published else {}
         if score != "true_reward":
             beside = {"True reward": f"{row['true_reward']:+.3f}"} if "true_reward" in row else {}
         return {
-            "Setting": row["setting"],
+            "Setting": row["label"],
             style.SCORE_NAMES[score]: style.interval_text(own, digits),
             "Minus the best": "best" if row["rank"] == 1 else gap,
         } | beside
 
-    return pd.DataFrame(map(line, shown.assign(rank=shown["rank"].fillna(0)).to_dict("records")))
+    lines = []
+    for place, own in shown.assign(rank=shown["rank"].fillna(0)).groupby("environment", sort=False):
+        lines += [{"Setting": f"At {place}:"}] * bool(place)
+        lines += map(line, own.to_dict("records"))
+    return pd.DataFrame(lines)
 
 
 def _plot(part: PartResults, page: Page, shown: pd.DataFrame, score: str, caption: str) -> None:
     numbers = shown[["setting", "baseline", "difference", "low", "high"]]
-    names = list(map(shortened, numbers["setting"]))
-    width = 3.6 + 0.06 * max(map(len, names))
-    figure, ((axes,),) = style.panels(1, 1, width, 0.8 + 0.24 * len(names))
-    style.dots(axes, numbers.rename(columns={"difference": "mean"}), names)
-    for place in np.flatnonzero(np.diff(shown["problem"])):
-        axes.axhline(place + 0.5, color="#999999", linewidth=0.6)
-    axes.axvline(0, color="black", linewidth=0.8)
+    places = shown.assign(label=shown["label"].map(shortened)).groupby("environment", sort=False)
+    width = 3.6 + 0.06 * max(len(label) for _, own in places for label in own["label"])
+    figure, grid = style.stacked([len(own) for _, own in places], 1, width, 0.8, 0.24)
+    for (axes,), (place, own) in zip(grid, places, strict=True):
+        style.dots(axes, own.rename(columns={"difference": "mean"}), own["label"])
+        style.title(axes, str(place))
+        for row in np.flatnonzero(np.diff(own["problem"])):
+            axes.axhline(row + 0.5, color="#999999", linewidth=0.6)
+        axes.axvline(0, color="black", linewidth=0.8)
     axes.set_xlabel(f"{style.SCORE_NAMES[score]} minus the best")
     page.figure(f"{part.name}_differences", figure, "Differences from the best", caption, numbers)
 
@@ -185,6 +198,11 @@ def _plot(part: PartResults, page: Page, shown: pd.DataFrame, score: str, captio
 def _key_effects(part: PartResults, page: Page, rows: pd.DataFrame, score: str) -> None:
     """Each key's main effect, as in an analysis of variance."""
     keys = [key for key in ("baseline", *varying(part)) if rows[key].nunique() > 1]
+    if not (keys := [key for key in keys if not is_of_env(key)]):  # Nobody chooses their hospital.
+        return
+    rows = rows.assign(
+        **{score: rows[score] - rows.groupby("environment")[score].transform("mean")}
+    )
     settings = rows.groupby("setting", sort=False).agg(
         dict.fromkeys(keys, "first") | {score: "mean"}
     )
@@ -211,6 +229,7 @@ def _key_effects(part: PartResults, page: Page, rows: pd.DataFrame, score: str) 
     )
     caption = (
         "Each value's score is its mean over the other keys. The share is of the variance between "
-        "settings; what the keys leave comes from their combinations, and from chance."
+        "the settings of an environment; what the keys leave comes from their combinations, and "
+        "from chance."
     )
     page.table(f"{part.name}_keys", table, "How much each key matters", caption)

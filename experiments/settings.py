@@ -1,6 +1,7 @@
 """What tells a part's settings apart, and what they are scored by."""
 
 import json
+from collections.abc import Iterable
 
 import pandas as pd
 
@@ -21,15 +22,36 @@ def named(part: PartResults, besides: tuple[str, ...] = ()) -> pd.DataFrame:
     axes = [axis for axis in varying(part) if axis not in besides]
 
     def name(row: dict) -> str:
-        values = [
-            str(row[axis]) if axis == "variant" else f"{axis.removeprefix('env.')}={row[axis]}"
-            for axis in axes
-            if pd.notna(row[axis])
-        ]
-        return ", ".join([style.label(row["baseline"], row["oracle"]), *values])
+        return ", ".join([style.label(row["baseline"], row["oracle"]), *_said(row, axes)])
 
     rows = part.rows[["baseline", "oracle", *axes]].to_dict("records")
     return part.rows.assign(setting=list(map(name, rows)))
+
+
+def is_of_env(axis: str) -> bool:
+    return axis.partition(".")[0] == "env"
+
+
+def placed(part: PartResults) -> pd.DataFrame:
+    """Named rows, each with its `environment` and its `label` there. If no settings compete within
+    an environment, all share one place, which has no name."""
+    rows, axes = named(part), tuple(filter(is_of_env, varying(part)))
+    labels = named(part, besides=axes)["setting"]
+    places = pd.Series(
+        [", ".join(_said(row, axes)) for row in rows[["seed", *axes]].to_dict("records")],
+        rows.index,
+    )
+    if labels.groupby(places).nunique().max() < 2:
+        return rows.assign(environment="", label=rows["setting"])
+    return rows.assign(environment=places, label=labels)
+
+
+def _said(row: dict, axes: Iterable[str]) -> list[str]:
+    return [
+        str(row[axis]) if axis == "variant" else f"{axis.removeprefix('env.')}={row[axis]}"
+        for axis in axes
+        if pd.notna(row[axis])
+    ]
 
 
 def by_environment(part: PartResults, rows: pd.DataFrame) -> list[pd.DataFrame]:

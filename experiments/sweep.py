@@ -6,9 +6,18 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
+from matplotlib.image import AxesImage
 
+from cfpt.evaluation.ranking import possible_range
 from cfpt.runs.experiments import choosing, comparison, ranking
-from cfpt.runs.experiments.settings import named, rankable, score_of, sign_of
+from cfpt.runs.experiments.settings import (
+    is_of_env,
+    is_simulated,
+    named,
+    rankable,
+    score_of,
+    sign_of,
+)
 from cfpt.runs.pages import style
 from cfpt.runs.pages.figures import shortened
 from cfpt.runs.pages.page import Page
@@ -24,6 +33,9 @@ def draw(part: PartResults, page: Page) -> None:
         comparison.draw(part, page)
     else:
         ranking.draw(part, page)
+        comparison.warn(part, page, in_terminal=not is_simulated(part.rows))
+        if is_simulated(part.rows):
+            page.say("report.html adds any warnings about the fits and their estimates.")
     choosing.draw(part, page)
     has_scores = part.rows.reindex(columns=[score_of(part.rows)]).notna().any(axis=None)
     if (_tuned_axes(part) or not is_small) and len(rankable(part.rows)) and has_scores:
@@ -63,18 +75,18 @@ def best_settings(part: PartResults, page: Page, name: str, in_terminal: bool = 
         scores = scores_by_seed(rows, axes, score)
         if scores.empty:
             continue
-        sign = sign_of(rows)
+        sign, possible = sign_of(rows), possible_range(rows, score)
         best = (sign * scores.mean(axis=1)).idxmax()
         line = {axis.removeprefix("env."): value for axis, value in problem.items()}
         line |= dict(zip(axes, _values(best), strict=False))
-        line[title] = style.mean_text(scores.loc[best])
+        line[title] = style.mean_text(scores.loc[best], possible)
         line["Mean of all settings"] = f"{scores.to_numpy().mean():+.3f}"
         if (n_seeds := scores.shape[1]) > 1:
             choosing, fresh = scores.iloc[:, : n_seeds // 2], scores.iloc[:, n_seeds // 2 :]
             choice = (sign * choosing.mean(axis=1)).idxmax()
             line["Best on first half"] = ", ".join(map(str, _values(choice))) if axes else ""
             line["There"] = f"{choosing.loc[choice].mean():+.3f}"
-            line["On the other seeds"] = style.mean_text(fresh.loc[choice])
+            line["On the other seeds"] = style.mean_text(fresh.loc[choice], possible)
         lines.append(line)
     is_oracle = score == "true_reward"
     caption = (
@@ -112,26 +124,27 @@ def _heat_maps(part: PartResults, page: Page) -> None:
         [_view(problem, rows, pair, score) for pair in combinations(axes, min(len(axes), 2))]
         for problem, rows, axes in problems
     ]
-    maps = [view["mean"] for own in views for view in own if "y" in view]
-    scale = Normalize(min(map(np.nanmin, maps), default=0), max(map(np.nanmax, maps), default=1))
+    scales = {
+        place: Normalize(means.min(), means.max())
+        for place, means in _cells(views).groupby("environment")["mean"]
+    }
     for first in range(0, len(views), _MOST_HEAT_MAP_ROWS):
         shown = views[first : first + _MOST_HEAT_MAP_ROWS]
         columns = max(map(len, shown))
         figure, grid = style.panels(len(shown), columns, 3.1 * columns + 0.8, 3.1 * len(shown))
+        curves: dict[str, Axes] = {}  # The first of each environment.
         for panels, own in zip(grid, shown, strict=True):
+            place = own[0]["environment"].iloc[0]
             for axes, view in zip(panels, own, strict=False):
-                _draw_view(axes, view, score, scale)
-            panels[0].set_title(own[0]["problem"].iloc[0], loc="left")
+                _draw_view(axes, view, score, scales.get(place))
+            style.title(panels[0], own[0]["problem"].iloc[0])
             for axes in panels[len(own) :]:
                 axes.set_axis_off()
-        curves = [axes for axes in grid.flat if axes.lines]
-        for axes in curves[1:]:
-            axes.sharey(curves[0])
-            axes.autoscale(axis="y")
-        if images := [image for axes in grid.flat for image in axes.images]:
-            figure.colorbar(
-                images[0], ax=grid, label=style.SCORE_NAMES[score], aspect=20 * len(shown)
-            )
+            if images := panels[0].images:
+                _scale_beside(panels, images[0], score, own[0]["behavior"].iloc[0])
+            elif curves.setdefault(place, panels[0]) is not panels[0]:
+                panels[0].sharey(curves[place])
+                panels[0].autoscale(axis="y")
         caption = "Means over seeds and over the axes that a panel does not show."
         numbers = pd.concat(view for own in shown for view in own)
         page.figure(f"heat_maps{f'_{first}' if first else ''}", figure, "Sweep", caption, numbers)
@@ -144,19 +157,35 @@ def _view(
     name = " ".join(f"{k.removeprefix('env.')}={v}" for k, v in problem.items())
     keys = dict(zip("xy", pair, strict=False))
     about = {"problem": name.removeprefix("baseline="), "baseline": problem["baseline"]}
+    about["environment"] = " ".join(f"{k}={v}" for k, v in problem.items() if is_of_env(k))
     about |= {f"{axis}_key": key for axis, key in keys.items()}
     rows = rows.assign(**about, **{axis: rows[key] for axis, key in keys.items()})
+    behavior = rows["behavior_reward"].mean() if score == "true_reward" else np.nan
     if len(pair) == 1:
-        return style.means_of(rows, [*about, *keys], score)
-    return rows.groupby([*about, *keys])[score].mean().reset_index(name="mean")
+        return style.means_of(rows, [*about, *keys], score).assign(behavior=behavior)
+    means = rows.groupby([*about, *keys])[score].mean().reset_index(name="mean")
+    return means.assign(behavior=behavior)
 
 
-def _draw_view(axes: Axes, view: pd.DataFrame, score: str, scale: Normalize) -> None:
+def _cells(views: list[list[pd.DataFrame]]) -> pd.DataFrame:
+    maps = [view for own in views for view in own if "y" in view]
+    return pd.concat(maps) if maps else pd.DataFrame(columns=["environment", "mean"])
+
+
+def _scale_beside(panels: np.ndarray, image: AxesImage, score: str, behavior: float) -> None:
+    label = style.SCORE_NAMES[score] + f" (behaviour {behavior:+.3f})" * bool(np.isfinite(behavior))
+    panels[0].figure.colorbar(image, ax=panels, label=label)
+
+
+def _draw_view(axes: Axes, view: pd.DataFrame, score: str, scale: Normalize | None) -> None:
     first = view.iloc[0]
     axes.set_xlabel(first["x_key"])
     if "y" not in view:
         style.band(axes, view, "x", **style.look(first["baseline"]))
         axes.set_ylabel(style.SCORE_NAMES[score])
+        if np.isfinite(first["behavior"]):
+            axes.axhline(first["behavior"], **style.BEHAVIOR_LINE)
+            axes.legend()
         return
     means = view.pivot(index="y", columns="x", values="mean")
     axes.imshow(means.to_numpy(float), origin="lower", aspect="auto", cmap="viridis", norm=scale)

@@ -51,6 +51,15 @@ class Dynamics:
         return weighted @ np.ones(kernel.shape[1])
 
     @cached_property
+    def return_range(self) -> tuple[float, float]:
+        """No episode's return lies outside it. Only its last step can enter a terminal state."""
+        ends = self.full_space.terminal[self.kernel.indices]
+        onward, last = self.paid[~ends], np.append(self.paid, self.space.worst_reward)
+        steps = self.space.horizon - 1
+        least, most = (steps * edge(onward, initial=0) + edge(last) for edge in (np.min, np.max))
+        return float(least), float(most)
+
+    @cached_property
     def offered(self) -> Bool[np.ndarray, "full_states actions"]:
         """An action with an empty row cannot be taken."""
         return np.diff(self.kernel.indptr).reshape(-1, self.space.n_actions) > 0

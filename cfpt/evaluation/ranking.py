@@ -1,6 +1,6 @@
 """Scores across seeds: the interval of their mean, and each setting against the best."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -10,6 +10,7 @@ from scipy.special import stdtrit
 from cfpt.data.claims import Interval
 
 PerSetting = Float[np.ndarray, " settings"]
+Range = tuple[float, float]
 _RISK, _ROUNDING = 0.05, 1e-9
 
 
@@ -45,12 +46,21 @@ def against(scores: Float[np.ndarray, "settings seeds"], best: int) -> Differenc
 MISSING = Interval(np.nan, np.nan, np.nan)
 
 
-def across_seeds(values: ArrayLike) -> Interval:
-    """Student's t interval of the mean, over the values that are present. One value has none."""
+def across_seeds(values: ArrayLike, possible: Range = (-np.inf, np.inf)) -> Interval:
+    """Student's t interval of the mean, over the values that are present, and cut to what is
+    possible. One value has none."""
     present = np.asarray(values, float)
     present = present[~np.isnan(present)]
     if len(present) < 2:
         return MISSING._replace(mean=float(present[0])) if len(present) else MISSING
     mean, error = float(present.mean()), present.std(ddof=1) / np.sqrt(len(present))
     margin = float(-stdtrit(len(present) - 1, _RISK / 2) * error)
-    return Interval(mean, mean - margin, mean + margin)
+    return Interval(mean, max(mean - margin, possible[0]), min(mean + margin, possible[1]))
+
+
+def possible_range(rows: Any, score: str) -> Range:
+    """Of a score in these columns of results.csv. Only a model's true reward has known limits."""
+    if score != "true_reward" or "least_return" not in rows:
+        return -np.inf, np.inf
+    least, most = (np.asarray(rows[name], float) for name in ("least_return", "most_return"))
+    return (-np.inf, np.inf) if np.isnan(least).any() else (float(least.min()), float(most.max()))

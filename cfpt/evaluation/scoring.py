@@ -19,6 +19,7 @@ from cfpt.evaluation.options import Evaluation
 from cfpt.evaluation.truth import (
     behavior_scores,
     normalised_scores,
+    return_limits,
     rollout_scores,
     share_error,
     true_scores,
@@ -148,6 +149,7 @@ class Scoring:
             else true_scores(hospital, policy, stream(seed, "true reward"), sees_groups)
         )
         scores |= practice | normalised_scores(hospital, scores["true_reward"])
+        scores |= return_limits(hospital)
         if fit.extras.rivals:
             rivals = (
                 true_scores(hospital, each, stream(seed, "true reward"))

@@ -88,6 +88,12 @@ def normalised_scores(hospital: Site, reward: float) -> dict[str, float]:
     }
 
 
+def return_limits(hospital: Site) -> dict[str, float]:
+    if not isinstance(hospital.dynamics, Dynamics):
+        return {}
+    return dict(zip(("least_return", "most_return"), hospital.dynamics.return_range, strict=True))
+
+
 def rollout_scores(
     hospital: Site,
     policy: Policy,

@@ -1,6 +1,10 @@
 """Turn a directory's records into results.csv, the terminal summary, figures and report.html."""
 
 import logging
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
 
@@ -43,7 +47,7 @@ def report(results: Results) -> str:
     write_csv(results.directory / "results.csv", results.table())
     page = Page(results)
     _name_what_is_absent(results, page)
-    with matplotlib.rc_context(RC):
+    with matplotlib.rc_context(RC), _telling_of_fonts(page):
         for name, part in results.manifest["parts"].items():
             saved, module = results.part(name), _figure_module(part["figure"])
             if getattr(module, "NEEDS_SIMULATOR", False) and saved.rows["true_reward"].isna().all():
@@ -56,6 +60,26 @@ def report(results: Results) -> str:
                 page.note(f"Skipped {name}: none of its fits has a result.")
     page.save()
     return "\n".join(page.text)
+
+
+@contextmanager
+def _telling_of_fonts(page: Page) -> Iterator[None]:
+    """Matplotlib would warn of each character in each figure, and name no fix."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "Glyph|Matplotlib currently does not support")
+        yield
+    lacking: dict[str, None] = {}
+    for each in caught:
+        if glyph := re.match(r"Glyph (\d+)", text := str(each.message)):
+            lacking[chr(int(glyph[1]))] = None
+        elif not text.startswith("Matplotlib currently does not support"):
+            warnings.showwarning(each.message, each.category, each.filename, each.lineno)
+    if lacking:
+        page.note(
+            f"The figures show boxes for characters that their font lacks, such as "
+            f"{next(iter(lacking))!r}. Install a font that has them, write `font.family: DejaVu "
+            "Sans, THAT FONT` in a file named matplotlibrc here, and run `cfpt report` on this run."
+        )
 
 
 def _name_what_is_absent(results: Results, page: Page) -> None:

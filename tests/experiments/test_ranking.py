@@ -82,6 +82,31 @@ def test_settings_compete_within_their_environment(cli):
     )
 
 
+def test_each_environment_has_its_panel_and_no_interval_leaves_the_possible(cli):
+    keys = "baseline=scratch,random,blind", "env.target.p_diabetes=0.2,0.8", "seeds=2"
+    said = cli("-m", *keys, *UNTRACKED, "hydra.sweep.dir=run").out
+    assert "\nAt target.p_diabetes=0.8:" in said and "Scratch, target" not in said
+    rows, drawn = results_in("run"), pd.read_csv("run/figures/sweep.csv")
+    behavior = drawn.groupby("environment")["behavior"].first()
+    assert behavior.tolist() == pytest.approx(rows.groupby("p_diabetes")["behavior_reward"].mean())
+    assert set(drawn["label"]) == {"Scratch", "Random", "Blind"} and behavior.nunique() == 2
+    assert drawn["low"].min() == -1 and drawn["high"].max() <= 1
+    assert pd.read_csv("run/comparisons.csv")["low"].min() == -2
+
+
+def test_a_large_sweep_warns_and_gives_no_environment_a_best_value(cli):
+    grid = "lambda=range(0,1,0.0625)", "env.target.p_diabetes=0.2,0.8"
+    cli("-m", "baseline=regpi", *grid, *UNTRACKED, "hydra.sweep.dir=run")
+    assert pd.read_csv("run/figures/sweep_keys.csv")["Key"].tolist() == ["lambda"]
+    assert "Warning: importance sampling rests" in Path("run/report.html").read_text()
+
+
+def test_text_that_no_font_can_draw_gets_one_message(cli):
+    keys = "baseline=bc", "+baseline.name='治療'", "env.target.p_diabetes=0.2,0.8"
+    said = cli("-m", *keys, *UNTRACKED, "hydra.sweep.dir=run")
+    assert said.out.count("matplotlibrc") == 1 and "Glyph" not in said.err
+
+
 def test_a_large_grid_for_print(cli):
     grid = ["w=0,1", "eta=0.5,0.7,0.9,1", "lambda=0,0.2,0.6,1", "cfpi.rounds=2"]
     said = cli("-m", *UNTRACKED, *grid, "print=true", "hydra.sweep.dir=run").out

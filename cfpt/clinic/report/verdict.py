@@ -100,7 +100,7 @@ def _estimates(part: PartResults, report: Findings, page: Page) -> None:
     )
     table, caption = pd.DataFrame(lines), comparison.caption(rows)
     page.table(f"{part.name}_table", table, "Estimates", caption, in_terminal=False)
-    for remark in comparison.remarks_of(rows).index:
+    for _, remark in comparison.remarks_of(rows.assign(setting="")):
         if not remark.startswith(_IN_THE_TABLE):
             page.note(f"Warning: {remark}.", in_terminal=False)
 

@@ -63,7 +63,9 @@ def forest_plot(numbers: pd.DataFrame, colors: Sequence[str], label: str) -> Fig
 
 
 def shortened(label: str) -> str:
-    return label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 3] + "..."
+    """Names of settings differ at either end, so the middle goes."""
+    half = (_LONGEST_LABEL - 3) // 2
+    return label if len(label) <= _LONGEST_LABEL else f"{label[:half]}...{label[-half:]}"
 
 
 def in_text(interval: Interval) -> str:

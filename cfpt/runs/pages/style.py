@@ -1,5 +1,6 @@
 """One name, colour and marker per method, shared by every figure."""
 
+import textwrap
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from cfpt.data.claims import Interval
-from cfpt.evaluation.ranking import across_seeds
+from cfpt.evaluation.ranking import Range, across_seeds, possible_range
 from cfpt.runs.pages.figures import RC as RC
 from cfpt.runs.pages.figures import panels as panels
 
@@ -58,6 +59,7 @@ SCORE_NAMES = _Names(
         "cfpe": "CF-PE",
     }
 )
+_PANEL_GAP, _TITLE_WIDTH = 0.85, 40  # Inches, and characters.
 BEHAVIOR_LINE: dict[str, Any] = {"color": "black", "linewidth": 1, "label": "Behaviour"}
 
 
@@ -81,14 +83,14 @@ def interval_text(interval: Interval, digits: int = 3) -> str:
     return mean if np.isnan(interval.low) else f"{mean} [{low}, {high}]"
 
 
-def mean_text(values: Any) -> str:
-    return interval_text(across_seeds(values))
+def mean_text(values: Any, possible: Range = (-np.inf, np.inf)) -> str:
+    return interval_text(across_seeds(values, possible))
 
 
 def means_of(rows: pd.DataFrame, by: list[str], score: str) -> pd.DataFrame:
     """A row for each group, in order: its `mean` score across seeds, from `low` to `high`."""
-    groups = rows.groupby(by, sort=False)[score]
-    lines = [(*key, *across_seeds(own)) for key, own in groups]
+    groups, possible = rows.groupby(by, sort=False)[score], possible_range(rows, score)
+    lines = [(*key, *across_seeds(own, possible)) for key, own in groups]
     return pd.DataFrame(lines, columns=[*by, *Interval._fields])
 
 
@@ -126,3 +128,18 @@ def dots(axes: Axes, numbers: pd.DataFrame, names: Iterable[str]) -> None:
     axes.set_yticks(range(len(numbers)), list(names))
     axes.set_ylim(len(numbers) - 0.4, -0.6)
     axes.grid(axis="x", alpha=0.25)
+
+
+def stacked(
+    sizes: list[int], columns: int, width: float, margin: float, pitch: float
+) -> tuple[Any, Any]:
+    """A row of panels for each environment, with room for so many `dots`, `pitch` inches apart."""
+    height = margin + pitch * sum(sizes) + _PANEL_GAP * (len(sizes) - 1)
+    return panels(
+        len(sizes), columns, width, height, sharex="row", sharey="row", height_ratios=sizes
+    )
+
+
+def title(axes: Axes, text: str) -> None:
+    """A long name goes on over several lines, since its end may be all that sets it apart."""
+    axes.set_title(textwrap.fill(text, _TITLE_WIDTH, break_on_hyphens=False), loc="left")

@@ -273,9 +273,12 @@ def _metrics(
         if values and not (are_draws and name.endswith(("_low", "_high"))):
             yield name, tidy(np.mean(values)), 0
         if values and name in _PER_SEED and are_draws:
-            from cfpt.evaluation.ranking import across_seeds
+            from cfpt.evaluation.ranking import across_seeds, possible_range
 
-            _, low, high = across_seeds(values)
+            limits = {
+                end: [row.get(end) for row in rows] for end in ("least_return", "most_return")
+            }
+            _, low, high = across_seeds(values, possible_range(limits, name))
             yield from ((f"{name}_low", low, 0), (f"{name}_high", high, 0))
         if values and name in _PER_SEED and len(rows) > 1:
             scored = (row for row in rows if row.get(name) is not None)
