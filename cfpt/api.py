@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from itertools import islice, product
 
+import numpy as np
 import pandas as pd
 
 from cfpt.core.compiled.batching import vmapping
@@ -78,9 +79,10 @@ def compare(
         A DataFrame like results.csv, with a row for each method, seed and combination.
     """
     if not isinstance(methods, Mapping):
-        methods = {
-            name: named(name) for name in ([methods] if isinstance(methods, str) else methods)
-        }
+        names = [methods] if isinstance(methods, str | Method) else list(methods)
+        if not all(isinstance(name, str) for name in names):
+            raise InputError("Give each method a name, as in {'mine': method}.")
+        methods = {name: named(name) for name in map(str, names)}
     if not methods:
         raise InputError("methods is empty. Name at least one, such as ['cfpt'].")
     grid = [_weights(env, *each) for each in product(*map(_listed, (w, eta, lam)))]
@@ -106,9 +108,9 @@ def compare(
 
 
 def _listed(values: _Values) -> Iterable[float | None]:
-    return (
-        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    )
+    if hasattr(values, "shape"):
+        return np.ravel(np.asarray(values)).tolist()
+    return values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
 
 
 def _method(method: str | Method) -> Method:

@@ -19,6 +19,7 @@ from cfpt.core.replay import PAST_LOG, Replay, state_of
 from cfpt.core.rollouts import Batch, NodePolicy, action_sampler
 from cfpt.core.tables import Table
 from cfpt.data import Counts
+from cfpt.errors import InputError
 
 Row = Float[ArrayLike, " outcomes"]
 Outcome = Int[ArrayLike, ""]
@@ -32,16 +33,33 @@ def gumbel_max(key: PRNGKeyArray, p: Row, k: Outcome, q: Row) -> Outcome:
     """What would have come of ``q``, given that outcome ``k`` came of ``p``.
 
     This is the Gumbel-max coupling of Oberst and Sontag (2019), and the paper's Algorithm 1. Both
-    rows are probabilities of the same outcomes, and ``p[k]`` is above 0.
+    rows are probabilities of the same outcomes, and ``p[k]`` is above 0. If not, it gives -1.
     """
-    clocks = jax.random.exponential(key, jnp.shape(p))
-    finish = clocks.at[k].set(0) + clocks[k] * jnp.asarray(p)
-    return jnp.where(jnp.asarray(q) > 0, finish / jnp.asarray(q), jnp.inf).argmin()
+    logged, other = _rows(p, k, q)
+    clocks = jax.random.exponential(key, logged.shape)
+    finish = clocks.at[k].set(0) + clocks[k] * logged
+    first = jnp.where(other > 0, finish / other, jnp.inf).argmin()
+    was_possible = (logged * (jnp.arange(len(logged)) == k)).sum() > 0
+    return jnp.where(was_possible & _is_row(logged) & _is_row(other), first, -1)
 
 
 def independent(key: PRNGKeyArray, p: Row, k: Outcome, q: Row) -> Outcome:
     """A fresh draw from ``q``, whatever was logged. A rollout is then a plain simulation."""
-    return jax.random.choice(key, jnp.size(q), p=jnp.asarray(q))
+    _, other = _rows(p, k, q)
+    return jnp.where(_is_row(other), jax.random.choice(key, len(other), p=other), -1)
+
+
+def _rows(p: Row, k: Outcome, q: Row) -> tuple[Array, Array]:
+    logged, other = jnp.asarray(p), jnp.asarray(q)
+    if logged.ndim != 1 or logged.shape != other.shape or jnp.ndim(k):
+        raise InputError(
+            "A coupling takes two rows of one length and one k. Use jax.vmap for more."
+        )
+    return logged, other
+
+
+def _is_row(chances: Array) -> Array:
+    return (chances >= 0).all() & (jnp.abs(chances.sum() - 1) < 1e-3)
 
 
 class Rows(NamedTuple):

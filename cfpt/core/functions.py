@@ -86,19 +86,23 @@ def roll_out(
     """
     _check(problem)
     replay, policy, chosen = problem.replay, _checked_policy(problem, policy), jnp.asarray(episodes)
+    if chosen.ndim != 1 or not jnp.issubdtype(chosen.dtype, jnp.integer):
+        raise InputError("episodes must be a row of whole numbers. For a mask, use flatnonzero.")
+    is_policy, n_actions = _is_policy(problem, policy), jnp.shape(problem.visits)[1]
+    # An action that does not exist would never finish its race.
+    policy = jnp.where(is_policy, policy, 0 if policy.ndim == 1 else 1 / n_actions)
     batch = Batch(chosen.astype(jnp.int32), jnp.int32(len(chosen)), noise.from_jax(key))
-    w = jnp.asarray(w, float)
+    w = _weight("w", w)
     if built_in := _built_in(problem, coupling):
         moves = trace_moves(replay, policy, w, batch, problem.horizon, built_in)
     else:
         moves = _tracer(problem, coupling)(replay, policy, w, batch, problem.options.sampling, None)
-    table, n_actions = replay.table, jnp.shape(problem.visits)[1]
-    unlogged = moves - jnp.size(replay.edge_key)
+    table, unlogged = replay.table, moves - jnp.size(replay.edge_key)
     action = jnp.where(unlogged < 0, at(table.row, moves) % n_actions, unlogged)
     reward = (moves >= 0) * jnp.where(unlogged < 0, at(table.reward, moves), table.worst_reward)
     next_state = state_of(at(replay.edge_key, moves)).astype(jnp.int32)
     is_sound = (chosen >= 0) & (chosen < replay.n_episodes) & (moves != IMPOSSIBLE).all(axis=1)
-    is_sound &= _is_policy(problem, policy) & _is_share(w)
+    is_sound &= is_policy & _is_share(w)
     return Rollouts(
         jnp.where(moves >= 0, action, -1),
         jnp.where(is_sound[:, None], reward, jnp.nan),
@@ -125,7 +129,7 @@ def cf_pi(
         coupling: A function like :func:`gumbel_max`. None takes ``sampling.coupling``.
     """
     _check(problem)
-    w, eta = jnp.asarray(w, float), jnp.asarray(eta, float)
+    w, eta = _weight("w", w), _weight("eta", eta)
     options, built_in = problem.options, _built_in(problem, coupling)
 
     def count_coupled(*arguments: Any) -> Float[Array, " moves"]:
@@ -159,7 +163,15 @@ def _tracer(problem: Problem, coupling: Any) -> partial[Int[Array, "slots horizo
     return partial(trace_coupled, coupling=coupling, rows=rows, width=width, horizon=horizon)
 
 
+def _weight(name: str, value: ArrayLike) -> Array:
+    if jnp.ndim(weight := jnp.asarray(value, float)):
+        raise InputError(f"{name} must be one number. Use jax.vmap for several.")
+    return weight
+
+
 def _check(problem: Problem) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError("The core works on a problem. Make one with core.problem_of(cohorts).")
     if jnp.result_type(problem.replay.edge_key) != jnp.uint64:
         raise InputError(
             "The core needs 64 bits. Put the call, with any jax.jit or jax.vmap around it, inside "
@@ -170,6 +182,8 @@ def _check(problem: Problem) -> None:
 
 
 def _checked_policy(problem: Problem, policy: NodePolicy) -> Array:
+    if isinstance(policy, Plan):
+        raise InputError("This is a whole plan. Pass plan.actions.")
     given, shape = jnp.asarray(policy), jnp.shape(problem.visits)
     is_actions = given.shape == shape[:1] and jnp.issubdtype(given.dtype, jnp.integer)
     if not (is_actions or given.shape == shape):

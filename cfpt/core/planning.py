@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 from cfpt.core.options import Regularisation
 from cfpt.core.tables import Table
 from cfpt.core.values import Model, action_values, evaluate, rough_optimal_values
+from cfpt.errors import InputError
 
 TIE = 1e-7  # Scores this close are equal. It is far above the error of `evaluate`.
 _WARM_UP_BACKUPS = 60
@@ -38,7 +39,8 @@ class Preferences(NamedTuple):
     """What a regulariser weighs. Each has a row per node and a column per action.
 
     Attributes:
-        q: The current policy's action values on the target, in units of the largest reward.
+        q: The current policy's action values on the target, divided by the size of the largest
+            reward, or of the worst possible one if that is larger.
         log_target: The paper's log nu, which rises with ``q``.
         log_source: The log of the source's policy.
     """
@@ -61,6 +63,11 @@ def blend(lam: Real[ArrayLike, "*nodes"]) -> Regulariser:
     share = jnp.where((share >= 0) & (share <= 1), share, jnp.nan)
 
     def regulariser(given: Preferences) -> Scores:
+        if share.shape not in ((1,), (len(given.q), 1)):
+            raise InputError(
+                f"lam must be one number, or one for each of the {len(given.q)} nodes. If it is by "
+                "state, pass lam[problem.state]."
+            )
         blended = share * given.log_target + (1 - share) * given.log_source
         return jnp.where(share == 1, given.q, blended)  # nu's floor would make ties of its own.
 

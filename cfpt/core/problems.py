@@ -77,15 +77,23 @@ def problem_of(cohorts: Cohorts, **settings: Any) -> Problem:
     source = rows_of(cohorts.source_counts, cohorts.derive_if_small(table_of, "source"))
     width = 1 << int(max(np.max(target.size), np.max(source.size), 16) - 1).bit_length()
     replay, horizon = cohorts.derive_if_small(prepare), cohorts.space.horizon
-    return padded([Problem(replay, guide, (target, source), width, horizon, options)])[0]
+    (problem,) = padded([Problem(replay, guide, (target, source), width, horizon, options)])
+    if (size := len(cohorts.space.terminal)) == np.size(problem.state):
+        # With as many nodes as states, an array by state would pass for one by node.
+        (problem,) = padded([jax.tree.map(lambda each: _longer(each, size), problem)])
+    return problem
+
+
+def _longer(array: np.ndarray, size: int) -> np.ndarray:
+    return (
+        np.concatenate([array, np.zeros_like(array[:1])]) if array.shape[:1] == (size,) else array
+    )
 
 
 def stack(problems: Sequence[Problem]) -> Problem:
     """Several seeds' problems as one with a leading axis, for ``jax.vmap``."""
     if len({(each.horizon, each.options, np.shape(each.visits)) for each in problems}) != 1:
-        raise InputError(
-            "stack needs problems with the same states, actions, horizon and settings."
-        )
+        raise InputError("stack needs problems, all of the same size, horizon and settings.")
     alike = [replace(each, width=max(one.width for one in problems)) for each in problems]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *padded(alike))
 

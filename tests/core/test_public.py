@@ -1,5 +1,6 @@
 """The public core under a user's own `jax.jit` and `jax.vmap`, against independent answers."""
 
+import inspect
 from functools import partial
 
 import jax
@@ -197,5 +198,30 @@ def test_bad_input_gives_nan_or_an_error():
         core.policy_values(problem, policy[:5])
     with pytest.raises(InputError, match=r"through jax\.vmap"):
         core.reg_pi(core.stack([problem, problem]), core.blend(1))
-    with pytest.raises(InputError, match="the same states"):
+    with pytest.raises(InputError, match="the same size"):
         core.stack([problem, core.problem_of(COHORTS, cfpi=ROUNDS)])
+
+
+def test_an_action_that_does_not_exist_gives_nan_and_a_mask_is_refused():
+    problem, key = core.problem_of(COHORTS), jax.random.key(0)
+    policy = jnp.full_like(problem.state, COHORTS.space.n_actions)
+    assert np.isnan(core.roll_out(key, problem, policy, np.arange(3), 1).reward).all()
+    # The suite's checks of annotations would refuse it first.
+    with pytest.raises(InputError, match="For a mask"):
+        inspect.unwrap(core.roll_out)(key, problem, 0 * policy, np.arange(3) > 1, 1)
+
+
+def test_an_array_by_state_never_passes_for_one_by_node():
+    cohorts = random_cohorts(0, n_states=64)
+    problem = core.problem_of(cohorts)
+    with pytest.raises(InputError, match=r"policy\[problem.state\]"):
+        core.policy_values(problem, jnp.zeros(64, int))
+    with pytest.raises(InputError, match=r"lam\[problem.state\]"):
+        core.reg_pi(problem, core.blend(jnp.ones(64)))
+    found = core.actions_of(cohorts, core.reg_pi(problem, core.blend(0.5)))
+    assert (found == RegPI().fit(cohorts, Weights(lam=0.5)).policy.actions).all()
+
+
+@pytest.mark.parametrize(("p", "k"), [(P, 7), ([0.5, 0.5, 0], 2), (np.log(P), 0)])
+def test_an_impossible_step_has_no_counterfactual(p, k):
+    assert core.gumbel_max(jax.random.key(0), jnp.array(p), k, jnp.array(Q)) == -1
