@@ -7,7 +7,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from cfpt.data.claims import Interval
-from cfpt.runs.experiments import choosing
 from cfpt.runs.experiments.leaderboard import CLINICIANS, HARM, Leaderboard
 from cfpt.runs.experiments.settings import named
 from cfpt.runs.pages import style
@@ -40,7 +39,6 @@ def draw(part: PartResults, page: Page) -> None:
         _breakdown(board, column, title, page)
     _profiles(board, colors, page)
     _improvements(board, page)
-    choosing.draw(part, page)
     page.headline |= {"benchmark": board.label, "tasks": len(board.tasks)}
     for line in board.ranking.to_dict("records"):
         name = board.short_name(line["method"])

@@ -12,6 +12,7 @@ _COLUMNS = {
     "regret": ("Regret", ".3f"),
     "regret_se": ("Standard error", ".3f"),
     "spearman": ("Rank correlation", "+.2f"),
+    "unscored": ("No estimate", ".0%"),
 }
 
 
@@ -54,8 +55,8 @@ def draw(part: PartResults, page: Page) -> None:
     at_random = np.mean([log[truth].max() - log[truth].mean() for log in logs])
     caption = (
         "On each seed's log, an estimator picks the setting that it rates highest. Regret is the "
-        f"{truth.replace('_', ' ')} that this loses against the best setting, averaged over seeds. "
-        f"A pick at random loses {at_random:.3f}. {_how_scored(rows)}"
+        f"{truth.replace('_', ' ')} that this loses against that seed's best setting, on "
+        f"average. A pick at random loses {at_random:.3f}. {_how_scored(rows)}"
     )
     name, title = f"{part.name}_selection", "Choosing from the logs"
     page.table(name, pd.DataFrame(table), title, caption, bool(ranked_by(rows)), numbers)
@@ -69,10 +70,12 @@ def _summary(estimator: str, logs: list[pd.DataFrame], truth: str) -> dict[str, 
         "regret": regrets.mean(),
         "spearman": choices["spearman"].mean(),
         "regret_se": regrets.sem(),
+        "unscored": np.mean([log[estimator].isna().mean() for log in logs]),
     }
 
 
 def _how_scored(rows: pd.DataFrame) -> str:
     if (rows["folds"] > 0).all():
         return "The estimates are cross-fitted."
-    return "Estimates made on the episodes used for fitting flatter; rank_by=fqe cross-fits them."
+    fix = "leave out evaluation.folds=0" if ranked_by(rows) else "add rank_by=fqe"
+    return f"Estimates made on the episodes used for fitting flatter. To cross-fit them, {fix}."

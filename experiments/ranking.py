@@ -78,7 +78,7 @@ def _with_scores(rows: pd.DataFrame, score: str, page: Page) -> pd.DataFrame:
     if len(lacking := rows["setting"][is_lacking].unique()):
         page.note(
             f"Not ranked, as {style.SCORE_NAMES[score]} has no estimate on some seed: "
-            f"{len(lacking):,} of {rows['setting'].nunique():,} settings."
+            f"{len(lacking):,} of {rows['setting'].nunique():,} settings, such as {lacking[0]}."
         )
     return rows[~rows["setting"].isin(lacking)]
 
@@ -120,7 +120,7 @@ def _ranked(part: PartResults, rows: pd.DataFrame, score: str) -> pd.DataFrame:
 
 
 def _method(rows: pd.DataFrame, whole: pd.DataFrame, n_problems: int) -> str:
-    within = " Settings are ranked within each environment." * (n_problems > 1)
+    within = " The ranks and any intervals are within each environment." * (n_problems > 1)
     if not is_simulated(rows):
         return (
             "Every seed has the same patients, so no interval is possible for a difference, and "
@@ -136,7 +136,7 @@ def _method(rows: pd.DataFrame, whole: pd.DataFrame, n_problems: int) -> str:
     elif seeds < _FEW_SEEDS:
         within += " With so few seeds, a rare outcome may not have shown yet."
     if ranked_by(rows):
-        within += " They are of the estimates, which may be biased."
+        within += " The intervals do not allow for the estimator's bias."
     lost = " that every setting has" * bool(seeds < rows["seed"].nunique())
     return (
         f"Differences are paired over {seeds} seeds{lost}. Their 95% intervals hold together, "

@@ -9,7 +9,7 @@ from matplotlib.colors import Normalize
 from matplotlib.image import AxesImage
 
 from cfpt.evaluation.ranking import possible_range
-from cfpt.runs.experiments import choosing, comparison, ranking
+from cfpt.runs.experiments import comparison, ranking
 from cfpt.runs.experiments.settings import (
     is_of_env,
     is_simulated,
@@ -36,7 +36,6 @@ def draw(part: PartResults, page: Page) -> None:
         comparison.warn(part, page, in_terminal=not is_simulated(part.rows))
         if is_simulated(part.rows):
             page.say("report.html adds any warnings about the fits and their estimates.")
-    choosing.draw(part, page)
     has_scores = part.rows.reindex(columns=[score_of(part.rows)]).notna().any(axis=None)
     if (_tuned_axes(part) or not is_small) and len(rankable(part.rows)) and has_scores:
         _heat_maps(part, page)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from importlib import import_module
+from inspect import isfunction
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator
@@ -28,8 +29,8 @@ def own_estimator(name: str) -> Callable[..., float]:
 
 def _name(given: Any) -> str:
     """A function goes by its name, which other processes and later runs can look up."""
-    if callable(given):
-        name = f"{given.__module__}.{getattr(given, '__qualname__', '?')}"
+    if isfunction(given):
+        name = f"{given.__module__}.{given.__qualname__}"
         if own_estimator(name) is given:
             return name
     if given in BUILT_IN or (isinstance(given, str) and re.fullmatch(r"\w+(\.\w+)+", given)):

@@ -138,6 +138,6 @@ def _pooled_fqe(
 def _pooled_own(name: str, folds: Sequence[Fold], policies: Sequence[TabularPolicy]) -> float:
     estimate = own_estimator(name)
     values = [estimate(policy, fold.scored) for fold, policy in zip(folds, policies, strict=True)]
-    if any(value is None or np.ndim(value) for value in values):
+    if any(value is None or np.ndim(value) or np.isinf(value) for value in values):
         raise InputError(f"The estimator {name} must return one number, or NaN if it has none.")
     return float(np.average(values, weights=[len(fold.episodes) for fold in folds]))

@@ -19,6 +19,7 @@ from cfpt.runs.pages.style import RC
 from cfpt.runs.results import Results
 
 _MOST_NAMED = 10
+_SWEEPS = "sweep", "benchmark"
 
 # A PDF places each glyph itself, yet trimming a font's layout tables takes longer than drawing.
 getattr(subset.Options, "_drop_tables_default", []).extend(["GSUB", "GPOS", "GDEF", "MATH", "kern"])
@@ -56,6 +57,8 @@ def report(results: Results) -> str:
                     page.note(f"The figure of {name} needs a simulator, so a comparison stands in.")
             if len(saved.rows) or not part["members"]:
                 module.draw(saved, page)
+                if len(saved.rows) and (part["figure"] in _SWEEPS or "rank_by" in saved.rows):
+                    _figure_module("choosing").draw(saved, page)
             else:
                 page.note(f"Skipped {name}: none of its fits has a result.")
     page.save()
