@@ -11,7 +11,8 @@ html_theme_options = {"announcement": "Research software. Do not use it to treat
 myst_heading_anchors = 4
 # With -W, a link to a page, heading or documented name that does not exist fails the build.
 nitpicky = True
-nitpick_ignore_regex = [("py:class", r"cfpt\.policies\..*")]  # Internal types of some attributes.
+# These are the types of some attributes: internal classes, and arrays with their shapes.
+nitpick_ignore_regex = [("py:class", r"cfpt\.policies\..*|jax(lib|typing)\..*|'[a-z ]*'")]
 default_role = "literal"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
