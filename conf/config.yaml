@@ -73,7 +73,7 @@ hydra:
       It is research software, not for treating patients.
 
         cfpt [key=value ...]       one setting, or experiment=NAME
-        cfpt -m key=a,b ...        a sweep; run it again to resume
+        cfpt -m key=a,b ...        a sweep; run it again to resume; rank_by=fqe ranks it from the logs
         cfpt check LOG [SOURCE]    say how a log is read, and fit nothing
         cfpt ui                    compare runs in the MLflow UI
         cfpt rerun DIR [key=value] repeat or extend a run from its folder
@@ -87,7 +87,6 @@ hydra:
         baseline=cfpt              the method; for your own logs try constant, regression, rule, latent
         w=0.8 eta=0.7 lambda=0.3   CFPT's weights; by default the paper's
         seed=0 seeds=10            the first seed, and how many
-        rank_by=fqe                rank a sweep from the logs alone, and say what that costs
         experiment=table1          a ready table or figure; paper gives them all
         experiment=benchmark       rank the methods on 40 tasks; join=module.Class adds yours
         env=tabular, env=gymnasium your own simulator, as arrays or by its id
