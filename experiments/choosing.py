@@ -29,11 +29,11 @@ def choice_by(estimates: pd.Series, truth: pd.Series) -> dict[str, float]:
 
 
 def draw(part: PartResults, page: Page) -> None:
-    rows = named(part)
-    rows = rows[rows["true_reward"].notna() & ~rows["oracle"].astype(bool)]
     estimators = [name for name in scores_in(part) if name != "true_reward"]
     if not estimators:
         return
+    rows = named(part)
+    rows = rows[rows["true_reward"].notna() & ~rows["oracle"].astype(bool)]
     # A choice is made on one log, among settings that were all scored on it.
     logs = [
         log

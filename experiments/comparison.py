@@ -33,7 +33,7 @@ def draw(
     """Of several settings on a simulator, the terminal gets only the ranking."""
     if "value" in part.rows and is_one_data_set(part.rows):
         find("draw_verdicts")(part, page)
-    is_ranked = part.rows["true_reward"].notna().any() and named(part)["setting"].nunique() > 1
+    is_ranked = is_simulated(part.rows) and named(part)["setting"].nunique() > 1
     ranking.draw(part, page, in_terminal=is_ranked or bool(ranked_by(part.rows)))
     table(part, page, titles[0], in_terminal=not is_ranked)
     plot(part, page, titles[1])
@@ -48,7 +48,7 @@ def settings(part: PartResults) -> Iterator[tuple[str, str, pd.DataFrame]]:
 
 
 def is_one_data_set(rows: pd.DataFrame) -> bool:
-    return rows["seed"].nunique() == 1 or rows["true_reward"].isna().all()
+    return rows["seed"].nunique() == 1 or not is_simulated(rows)
 
 
 def score_interval(rows: pd.DataFrame, score: str) -> Interval:

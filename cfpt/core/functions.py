@@ -15,7 +15,7 @@ from cfpt.core.compiled import noise
 from cfpt.core.compiled.lookup import at
 from cfpt.core.couplings import IMPOSSIBLE, Coupling, gumbel_max, independent, trace_coupled
 from cfpt.core.options import Sampling
-from cfpt.core.planning import Plan, Preferences, Regulariser, log_proposal
+from cfpt.core.planning import Plan, Regulariser, preferences_of
 from cfpt.core.problems import Problem
 from cfpt.core.replay import state_of
 from cfpt.core.rollouts import Batch, NodePolicy, count_moves, trace_moves
@@ -199,8 +199,9 @@ def _vetted(plan: Plan, problem: Problem, regulariser: Regulariser, is_sound: Ar
     table, options = problem.replay.table, problem.options
     model = values.model_of(table, table.probability, options.planning.discount)
     q = values.action_values(model, plan.values)
-    log_target, log_source = log_proposal(q, table, options.regpi), problem.guide.log_source
-    scores = regulariser(Preferences(q / table.reward_scale, log_target, jnp.asarray(log_source)))
+    scores = regulariser(
+        preferences_of(q, table, jnp.asarray(problem.guide.log_source), options.regpi)
+    )
     is_sound &= _at_every_node(problem, ~jnp.isnan(scores).any(axis=1))
     actions, found = (
         jnp.where(is_sound, plan.actions, -1),

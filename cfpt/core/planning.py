@@ -93,6 +93,12 @@ def log_proposal(
     return xp.log(xp.maximum((q - lowest) / table.reward_scale, options.floor))
 
 
+def preferences_of(
+    q: Scores, table: Table, log_source: Scores, options: Regularisation
+) -> Preferences:
+    return Preferences(q / table.reward_scale, log_proposal(q, table, options), log_source)
+
+
 def policy_iteration(model: Model, max_iterations: int) -> Plan:
     """The best policy on the model. Cheap backups first save most of the exact evaluations."""
     scale = model.table.reward_scale
@@ -114,8 +120,7 @@ def regularised_policy_iteration(
     """Improve by taking the action that the regulariser scores highest."""
 
     def score(q: Scores) -> Scores:
-        log_target = log_proposal(q, model.table, options)
-        return regulariser(Preferences(q / model.table.reward_scale, log_target, log_source))
+        return regulariser(preferences_of(q, model.table, log_source, options))
 
     keep_last = options.unconverged == "last"
     return _iterate(model, score, actions, guess, max_iterations, options.patience, keep_last)

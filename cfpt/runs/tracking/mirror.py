@@ -291,7 +291,6 @@ def _curves(records: list[dict[str, Any]]) -> Iterator[tuple[str, float, int]]:
         given = (record["curves"].get(name) for record in records)
         if curves := [own for own in given if own and np.ndim(own) == 1]:
             longest = max(map(len, curves))
-            mean = np.array([own + own[-1:] * (longest - len(own)) for own in curves], float).mean(
-                0
-            )
+            filled = [own + own[-1:] * (longest - len(own)) for own in curves]
+            mean = np.array(filled, float).mean(axis=0)
             yield from ((f"cfpi/{name}", float(v), step) for step, v in enumerate(mean, start=1))
