@@ -117,9 +117,9 @@ def fit_and_score(
     `in_full` adds what only a report on one policy shows.
     """
     whole = [(cohorts_for(method, task), weights) for task, weights in jobs]
-    for cohorts, _ in whole:
-        evaluation.check(cohorts)
     tasks = [task for task, _ in jobs]
+    for task, (cohorts, _) in zip(tasks, whole, strict=True):
+        evaluation.check(task, cohorts)
     if method.chooses:
         scorings = [_chosen(method, *job, evaluation) for job in zip(tasks, whole, strict=True)]
     else:
@@ -132,8 +132,8 @@ def fit_and_score(
         if (identity := _identity(own)) not in scored:
             scored[identity] = _outcome(own, in_full)
         counterfactuals, scores, report = scored[identity]
-        scores = scores | own.fit.info
-        results.append(Result(task, seen, weights, own.fit, counterfactuals, scores, report))
+        fit, scores = own.with_true_curve(), scores | own.fit.info
+        results.append(Result(task, seen, weights, fit, counterfactuals, scores, report))
     return results
 
 

@@ -35,6 +35,7 @@ cfpi:
   batch: null   # episodes per round; null is as many as the target has
   mix: rows     # or counts
   carry: none   # or mix, sample, both
+  full_rounds: null   # the rounds before these are quick drafts; null: 5, or all with batch or carry
 
 evaluation:
   folds: null        # null: 0 on a simulator, 2 on logs
@@ -43,6 +44,7 @@ evaluation:
   draws: 5
   resamples: 100
   rollouts: 5000
+  by_round: false    # true gives MLflow the true reward of each of CFPT's rounds
 
 patients: null   # episode ids or indices for single-patient figures, such as [3,17]
 from: null       # a sweep's directory, for experiment=best_hparams

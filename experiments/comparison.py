@@ -120,11 +120,11 @@ def warn(part: PartResults, page: Page, in_terminal: bool) -> None:
 
 def remarks_of(rows: pd.DataFrame) -> Counter[tuple[str, str]]:
     """On how many seeds each setting has each remark."""
-    listed = rows.reindex(columns=["setting", "note", "converged"]).fillna({"note": ""})
+    listed = rows.reindex(columns=["setting", "note", "converged", "cycled"]).fillna({"note": ""})
     return Counter(
         (name, remark)
-        for name, note, converged in listed.itertuples(index=False)
-        for remark in (*note.split("; "), _UNCONVERGED * (converged == 0))
+        for name, note, converged, cycled in listed.itertuples(index=False)
+        for remark in (*note.split("; "), _UNCONVERGED * (converged == 0 and cycled != 1))
         if remark
     )
 

@@ -20,6 +20,10 @@ from cfpt.core.values import model_of
 from cfpt.data import Cohorts
 from cfpt.data.sampling import stream
 
+_DRAFT_SHARE = 8  # A draft round replays one episode in so many.
+
+ActionsByRound = Int[Array, "rounds nodes"]
+
 
 class Guide(NamedTuple):
     """What the source contributes at each of the target's nodes, and where planning starts."""
@@ -57,8 +61,12 @@ def counterfactual_policy_iteration(
     regularisation: Regularisation,
     sampling: Sampling,
     augmentation: Augmentation,
-) -> tuple[Plan, Curve]:
-    """Each round rolls out the policy, mixes eta P_T + (1 - eta) P_hat by row, and runs RegPI."""
+) -> tuple[Plan, Curve, ActionsByRound]:
+    """Each round rolls out the policy, mixes eta P_T + (1 - eta) P_hat by row, and runs RegPI.
+
+    A round passes on only its policy, which the last few rounds decide anew. So the earlier ones
+    are drafts, with fewer rollouts and one step of RegPI.
+    """
     table, n_edges = replay.table, jnp.size(replay.edge_key)
     size = augmentation.batch or replay.n_episodes
     slots = augmentation.batch or jnp.size(replay.first_step)
@@ -66,20 +74,22 @@ def counterfactual_policy_iteration(
     if augmentation.mix == "counts":
         logged *= jnp.ravel(table.visits)[table.row]
 
-    def one_round(carry: tuple[Plan, Array], number: Array) -> tuple[tuple[Plan, Array], Curve]:
+    def one_round(carry: tuple[Plan, Array], number: Array) -> tuple[tuple, tuple]:
         plan, previous = carry
         rows = None
         if augmentation.carry in ("sample", "both"):
             # At eta = 0 the rows that no rollout visited are empty: sample the log's instead.
             rows = normalised(table, previous + jnp.finfo(jnp.float32).tiny * logged)
-        batch = resample(replay, size, slots, noise.bits(key, number))
+        is_draft = number < augmentation.drafts
+        replayed = jnp.where(is_draft, -(-jnp.asarray(size) // _DRAFT_SHARE), size)
+        batch = resample(replay, replayed, slots, noise.bits(key, number))
         moves = count(replay, plan.actions, w, batch, sampling, rows)
         counts = moves[:n_edges].astype(float)
         base = previous if augmentation.carry in ("mix", "both") else logged
         if augmentation.mix == "rows":
             mixed = normalised(table, eta * base + (1 - eta) * normalised(table, counts))
         else:
-            mixed = eta * base + (1 - eta) * counts
+            mixed = eta * base + (1 - eta) * (counts * (size / replayed))
         improved = regularised_policy_iteration(
             model_of(table, normalised(table, mixed), planning.discount),
             jnp.asarray(guide.log_source),
@@ -88,18 +98,18 @@ def counterfactual_policy_iteration(
             plan.values,
             regularisation,
             planning.max_iterations,
+            one_step=is_draft,
         )
         total = (counts * table.reward).sum() + moves[n_edges:].sum() * table.worst_reward
         changed = (improved.actions != plan.actions).sum()
-        return (improved, mixed), Curve(
-            total / size, changed, improved.converged, improved.iterations
-        )
+        curve = Curve(total / replayed, changed, improved.converged, improved.iterations)
+        return (improved, mixed), (curve, improved.actions)
 
     start = jnp.asarray(guide.start)
-    first = Plan(start, jnp.zeros(len(start)), jnp.bool_(False), jnp.int64(0))
+    first = Plan(start, jnp.zeros(len(start)), jnp.bool_(False), jnp.bool_(False), jnp.int64(0))
     numbers = jnp.arange(augmentation.rounds, dtype=jnp.uint64)
-    (plan, _), curve = jax.lax.scan(one_round, (first, logged), numbers)
-    return plan, curve
+    (plan, _), (curve, by_round) = jax.lax.scan(one_round, (first, logged), numbers)
+    return plan, curve, by_round
 
 
 def plan_on_the_log(

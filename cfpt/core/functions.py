@@ -139,7 +139,7 @@ def cf_pi(
         # The last count only enters the curve, so NaN there cannot stall the planner.
         return counts.at[-1].add(jnp.where((moves == IMPOSSIBLE).any(), jnp.nan, 0))
 
-    plan, curve = counterfactual_policy_iteration(
+    plan, curve, _ = counterfactual_policy_iteration(
         *(problem.replay, problem.guide, noise.from_jax(key), w, eta, regulariser),
         count_moves if built_in else count_coupled,
         planning=options.planning,
@@ -207,7 +207,7 @@ def _vetted(plan: Plan, problem: Problem, regulariser: Regulariser, is_sound: Ar
         jnp.where(is_sound, plan.actions, -1),
         jnp.where(is_sound, plan.values, jnp.nan),
     )
-    return Plan(actions, found, plan.converged & is_sound, plan.iterations)
+    return Plan(actions, found, plan.converged & is_sound, plan.cycled & is_sound, plan.iterations)
 
 
 def _is_share(weight: ArrayLike) -> Array:

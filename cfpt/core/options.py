@@ -39,6 +39,13 @@ class Augmentation(Settings):
     batch: Size | None = None
     mix: Literal["rows", "counts"] = "rows"
     carry: Literal["none", "mix", "sample", "both"] = "none"
+    full_rounds: Count | None = None
+
+    @property
+    def drafts(self) -> int:
+        """A carried model would keep a draft's noise, and a batch of the user's own is meant."""
+        is_plain = self.carry == "none" and self.batch is None
+        return max(self.rounds - (self.full_rounds or (5 if is_plain else self.rounds)), 0)
 
 
 # Seeds in a batch. They are padded alike and so share compiled code; more would cost memory.

@@ -23,12 +23,14 @@ class Plan(NamedTuple):
         actions: An action for each node.
         values: Those of the last policy evaluated, which in a cycle may be another.
         converged: False after a cycle or a stall, or at the iteration limit.
+        cycled: True after a cycle or a stall, which is how RegPI usually ends.
         iterations: How many policies were evaluated.
     """
 
     actions: Int[Array, " nodes"]
     values: Float[Array, " nodes"]
     converged: Bool[Array, ""]
+    cycled: Bool[Array, ""]
     iterations: Int[Array, ""]
 
 
@@ -116,6 +118,7 @@ def regularised_policy_iteration(
     guess: Float[Array, " nodes"],
     options: Regularisation,
     max_iterations: int,
+    one_step: Bool[ArrayLike, ""] = False,
 ) -> Plan:
     """Improve by taking the action that the regulariser scores highest."""
 
@@ -123,7 +126,8 @@ def regularised_policy_iteration(
         return regulariser(preferences_of(q, model.table, log_source, options))
 
     keep_last = options.unconverged == "last"
-    return _iterate(model, score, actions, guess, max_iterations, options.patience, keep_last)
+    patience = options.patience
+    return _iterate(model, score, actions, guess, max_iterations, patience, keep_last, one_step)
 
 
 class _Search(NamedTuple):
@@ -147,14 +151,16 @@ def _iterate(
     max_iterations: int,
     patience: int | None = None,
     keep_last: bool = False,
+    one_step: Bool[ArrayLike, ""] = False,
 ) -> Plan:
     """Evaluate and improve until a policy comes back, or `patience` iterations get no closer.
 
     A regularised update can cycle, and states that cycle apart make the whole period very long.
     Of the cycle, or of those last iterations, the policy of highest total value is returned,
-    unless `keep_last`.
+    unless `keep_last`. With `one_step`, the first improvement is returned unevaluated.
     """
     n_nodes, window = len(actions), patience or 2
+    most = jnp.where(one_step, 1, max_iterations)
 
     def step(search: _Search) -> _Search:
         values, solved = evaluate(model, search.actions, search.values)
@@ -175,7 +181,7 @@ def _iterate(
         )
 
     def unsettled(search: _Search) -> Bool[Array, ""]:
-        going = (search.period == 0) & (search.iterations < max_iterations)
+        going = (search.period == 0) & (search.iterations < most)
         return going if patience is None else going & (search.stalled < patience)
 
     zero, many = jnp.int64(0), jnp.int64(n_nodes + 1)
@@ -184,4 +190,7 @@ def _iterate(
     end = jax.lax.while_loop(unsettled, step, start)
     totals = jnp.where((end.period == 0) | (jnp.arange(window) < end.period), end.totals, -jnp.inf)
     best = 0 if keep_last else (totals >= totals.max() - TIE).argmax()
-    return Plan(end.policies[best], end.values, (end.period == 1) & end.solved, end.iterations)
+    chosen = jnp.where(one_step, end.actions, end.policies[best])
+    converged = (end.period == 1) & end.solved
+    cycled = ((end.period > 0) | (end.iterations < most)) & end.solved & ~converged
+    return Plan(chosen, end.values, converged, cycled & (patience is not None), end.iterations)

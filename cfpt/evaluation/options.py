@@ -25,6 +25,7 @@ class Evaluation(Settings):
         draws: Counterfactual episodes for each logged one. 0 skips them, and CF-PE.
         rollouts: Fresh simulated episodes for the paper's way of scoring. 0 skips that.
         resamples: Bootstrap resamples for the interval of their mean.
+        by_round: Whether to add the true reward of each of CFPT's rounds to its curves.
         rank_by: The estimator by which settings are compared. It is always computed, and
             cross-fitted unless ``folds`` is 0.
     """
@@ -35,6 +36,7 @@ class Evaluation(Settings):
     draws: Index = 5
     resamples: Count = 100
     rollouts: Index = 5000
+    by_round: bool = False
     rank_by: Estimator | None = Field(default=None, exclude=True)  # It is a key of its own.
 
     @field_validator("folds")
@@ -44,7 +46,9 @@ class Evaluation(Settings):
             raise InputError("use 2 or more to cross-fit, or 0 to score on the fitted episodes.")
         return folds
 
-    def check(self, cohorts: Cohorts) -> None:
+    def check(self, task: Task, cohorts: Cohorts) -> None:
+        if self.by_round and not task.truth:
+            raise InputError("Only a simulator has a true reward. Leave out evaluation.by_round.")
         for name in self.own_estimators:
             own_estimator(name)
         if self.rank_by == "cfpe" and not self.draws:

@@ -30,6 +30,7 @@ from cfpt.methods.losses import hides_transitions, loss_weights
 from cfpt.names import find
 from cfpt.policies.base import Policy
 from cfpt.policies.practice import CurrentPractice
+from cfpt.policies.restricted import restricted
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,19 @@ class Scoring:
         weights = self._loss_weights if self._hides_transitions else None
         seen = as_seen(self.method, self.cohorts)
         return counterfactuals_of(self.fit, seen, self.evaluation.draws, weights)
+
+    def with_true_curve(self) -> Fit:
+        """The fit, with the true reward of each round's policy if that was asked for."""
+        fit, truth = self.fit, self.task.truth
+        if not (self.evaluation.by_round and fit.extras.by_round and truth):
+            return fit
+        seen, rewards = as_seen(self.method, self.cohorts), []
+        for own in fit.extras.by_round():
+            policy = self.learner.on_the_logs(restricted(own, seen.space), self.cohorts)
+            rng = stream(self.cohorts.seed, "true reward")
+            scores = true_scores(truth.target, policy, rng, self.method.sees_groups)
+            rewards.append(scores["true_reward"])
+        return replace(fit, curves=fit.curves | {"true_reward": np.array(rewards)})
 
     @cached_property
     def _loss_weights(self) -> PerStep:

@@ -1,6 +1,6 @@
 """What only a few methods add to their `Fit`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -29,6 +29,7 @@ class Extras:
     # Each hospital's episodes by latent classes, from a method that finds such classes.
     posteriors: dict[str, Float[np.ndarray, "episodes classes"]] = field(default_factory=dict)
     rivals: Callable[[], list[Policy]] | None = None  # Every candidate's, for an oracle to score.
+    by_round: Callable[[], Iterable[Policy]] | None = None  # Each round's, likewise.
     # The rest are between the clinical tools.
     choice: Any = None  # The candidate that `select` chose, and its judgement.
     checks: tuple[Check, ...] = ()  # Doubts about its own inputs.

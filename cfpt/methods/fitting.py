@@ -73,8 +73,11 @@ class MethodFits:
         return self.fits[part]
 
     def policy_on(self, part: Cohorts) -> Policy:
-        """The policy fitted on this part, made to act on what its logs show."""
-        policy, seen = self.fit_on(part).policy, as_seen(self.method, part)
+        return self.on_the_logs(self.fit_on(part).policy, part)
+
+    def on_the_logs(self, policy: Policy, part: Cohorts) -> Policy:
+        """A policy fitted on this part, made to act on what its logs show."""
+        seen = as_seen(self.method, part)
         return policy if seen is part else on_readings(policy, seen.space)
 
     def split(self, n_folds: int) -> Split:

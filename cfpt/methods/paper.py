@@ -1,10 +1,11 @@
 """The paper's transfer methods: RegPI, Red-CFPT and CFPT."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from cfpt.core.cfpi import (
     Curve,
@@ -20,9 +21,10 @@ from cfpt.core.planning import Plan, blend
 from cfpt.core.replay import Replay, prepare
 from cfpt.core.solving import over_states
 from cfpt.core.tables import Table
-from cfpt.data import Cohorts
+from cfpt.data import Cohorts, Space
 from cfpt.data.cohorts import tables_for
 from cfpt.methods.base import BatchedMethod, Fit, Job, Weights
+from cfpt.methods.extras import Extras
 from cfpt.methods.planners import require_source
 from cfpt.policies.tabular import TabularPolicy
 
@@ -56,7 +58,7 @@ class RegPI(BatchedMethod):
         data = tables_for([job[0] for job in jobs], guided_table, self.planning, self.regpi)
         lambdas = [weights.lam for _, weights in jobs]
         plans = run_batched(_regpi, data, lambdas, planning=self.planning, options=self.regpi)
-        return [_fit_of(cohorts, plan, {}) for (cohorts, _), plan in zip(jobs, plans, strict=True)]
+        return [_fit_of(cohorts, plan) for (cohorts, _), plan in zip(jobs, plans, strict=True)]
 
 
 class CFPT(RegPI):
@@ -101,10 +103,7 @@ class CFPT(RegPI):
             sampling=self.sampling,
             augmentation=self.cfpi,
         )
-        return [
-            _fit_of(cohorts, plan, curve._asdict())
-            for (cohorts, _), (plan, curve) in zip(jobs, outputs, strict=True)
-        ]
+        return [_fit_of(job[0], *output) for job, output in zip(jobs, outputs, strict=True)]
 
 
 class ReducedCFPT(CFPT):
@@ -129,10 +128,20 @@ class ReducedCFPT(CFPT):
         )
 
 
-def _fit_of(cohorts: Cohorts, plan: Plan, curves: dict[str, np.ndarray]) -> Fit:
-    space = cohorts.space
-    policy = TabularPolicy.deterministic(over_states(space, plan.actions, 0), space.n_actions)
-    return Fit(policy, {"converged": float(plan.converged)}, curves)
+def _fit_of(
+    cohorts: Cohorts, plan: Plan, curve: Curve | None = None, rounds: Iterable[Array] = ()
+) -> Fit:
+    (policy,) = _policies(cohorts.space, [plan.actions])
+    info: dict = {"converged": float(plan.converged), "cycled": float(plan.cycled)}
+    if curve is None:
+        return Fit(policy, info)
+    extras = Extras(by_round=partial(_policies, cohorts.space, rounds))
+    return Fit(policy, info, curve._asdict(), extras=extras)
+
+
+def _policies(space: Space, plans: Iterable[Int[Array, " nodes"]]) -> Iterator[TabularPolicy]:
+    for actions in plans:
+        yield TabularPolicy.deterministic(over_states(space, actions, 0), space.n_actions)
 
 
 def _replayed(cohorts: Cohorts, planning: Planning, options: Regularisation) -> _Replayed:
@@ -144,6 +153,8 @@ def _regpi(data: tuple[Table, Guide], lam: Float[Array, ""], **options: Any) -> 
     return plan_on_the_log(*data, blend(lam), **options)
 
 
-def _cfpi(data: _Replayed, weights: Float[Array, " 3"], **options: Any) -> tuple[Plan, Curve]:
+def _cfpi(
+    data: _Replayed, weights: Float[Array, " 3"], **options: Any
+) -> tuple[Plan, Curve, Array]:
     w, eta, lam = weights
     return counterfactual_policy_iteration(*data, w, eta, blend(lam), **options)

@@ -38,7 +38,7 @@ def check(plan: Plan) -> None:
                     raise InputError(f"baseline={setup.name}: {error}") from None
                 plan.drop(setup, str(error))
                 continue
-            setup.evaluation.check(cohorts)
+            setup.evaluation.check(task, cohorts)
             for patient in plan.options.patients or ():
                 cohorts.target.index_of(patient)
     if not plan.parts:

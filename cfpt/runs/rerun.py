@@ -74,6 +74,10 @@ def _first_overrides(
     moved = dict(_moved_files(earlier, command, replaced))
     lines = [line for line in earlier.manifest["overrides"] if key_of(line) not in moved]
     lines += [f"++{key}={value}" for key, value in moved.items()]
+    # Runs from before there were draft rounds ran every round in full.
+    stored = (setup.get("cfpi", {}) for setup in earlier.manifest["setups"].values())
+    if rounds := [own["rounds"] for own in stored if own and "full_rounds" not in own]:
+        lines.append(f"++cfpi.full_rounds={max(rounds)}")
     for line in lines:
         key = key_of(line)
         is_replaced = key in replaced or (key.startswith("env.") and "env" in replaced)

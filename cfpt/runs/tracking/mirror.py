@@ -121,8 +121,8 @@ class Mirror:
             each for each in records if not shared_files.is_too_small(self._results, each["row"])
         ]
         metrics = list(_metrics(shown, self._results.swept_settings(point)))
-        if not shared_files.withholds(self._results):  # A method may put anything in a curve.
-            metrics += _curves(shown)
+        # A method may put anything in a curve.
+        metrics += _curves(shared_files.in_detail(self._results, shown))
         return Contents(
             self._results.points[point]["name"][:250],
             self._tags(point, self._parent.run_id if len(self._results.points) > 1 else None)

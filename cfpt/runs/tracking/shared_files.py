@@ -25,9 +25,14 @@ def _is_allowed(results: Results) -> bool:
     return bool(results.manifest["options"]["tracking"].get("patient_data"))
 
 
+def in_detail(results: Results, records: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Those of which more than the scores may be sent."""
+    is_allowed = _is_allowed(results)
+    return [each for each in records if is_allowed or each["row"].get("true_reward") is not None]
+
+
 def of_point(results: Results, records: list[dict[str, Any]]) -> list[Path]:
-    if not _is_allowed(results):  # A policy's row or leaf may describe one patient.
-        records = [record for record in records if record["row"].get("true_reward") is not None]
+    records = in_detail(results, records)  # A policy's row or leaf may describe one patient.
     files = (record["files"].get(name) for record in records for name in _POLICY_FILES)
     return [results.directory / file for file in files if file]
 
