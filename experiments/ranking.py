@@ -37,14 +37,9 @@ def draw(part: PartResults, page: Page, in_terminal: bool = True) -> None:
     rows, n_settings = rankable(scored), scored["setting"].nunique()
     if n_settings > 1 and (guesses := n_settings - rows["setting"].nunique()):
         page.note(f"Not ranked, as the log cannot tell: {guesses:,} of {n_settings:,} settings.")
-    if rows["setting"].nunique() < 2:
+    if not (tables := _compared(part, rows, score, page)):
         return
-    tables = [t for own in _problems(part, rows) if len(t := _ranked(part, own, score)) > 1]
-    if not tables:
-        return
-    tables = [table.assign(problem=place) for place, table in enumerate(tables)]
     whole = pd.concat(tables)
-    page.comparisons.append(whole.drop(columns=_FOR_DRAWING).assign(part=part.name))
     top = _TOP if len(tables) == 1 else _TOP_OF_EACH
     is_large = len(whole) > MOST_LISTED
     shown = (
@@ -68,6 +63,22 @@ def draw(part: PartResults, page: Page, in_terminal: bool = True) -> None:
     _plot(part, page, shown, score, caption)
     if is_large:
         _key_effects(part, page, rows, score)
+
+
+def record(part: PartResults, page: Page) -> None:
+    """Only comparisons.csv, for a figure that shows no ranking."""
+    score = score_of(part.rows)
+    _compared(part, rankable(_with_scores(placed(part), score, page)), score, page)
+
+
+def _compared(part: PartResults, rows: pd.DataFrame, score: str, page: Page) -> list[pd.DataFrame]:
+    if rows["setting"].nunique() < 2:
+        return []
+    tables = [t for own in _problems(part, rows) if len(t := _ranked(part, own, score)) > 1]
+    tables = [table.assign(problem=place) for place, table in enumerate(tables)]
+    if tables:
+        page.comparisons.append(pd.concat(tables).drop(columns=_FOR_DRAWING).assign(part=part.name))
+    return tables
 
 
 def _with_scores(rows: pd.DataFrame, score: str, page: Page) -> pd.DataFrame:

@@ -97,15 +97,18 @@ def _vitals(
 
 def _group_kernel(diabetic: bool, glucose_cap: int, resistance: float) -> sparse.csr_array:
     n_vitals, n_actions = SPACE.n_states // N_FLAGS, SPACE.n_actions
-    kernel = np.zeros((n_vitals, N_FLAGS, n_actions, n_vitals, N_FLAGS))
+    steps = np.zeros((n_vitals, N_FLAGS, n_actions, n_vitals))
+    flags_after = np.zeros(n_actions, np.int32)
     for flags, before in enumerate(product((0, 1), repeat=3)):
         for action, (abx, vent, vaso) in enumerate(product((0, 1), repeat=3)):
             step = _vitals(diabetic, before, (abx, vaso, vent), glucose_cap)
             if abx and resistance:
                 in_vain = _vitals(diabetic, before, (0, vaso, vent), glucose_cap)
                 step = (1 - resistance) * step + resistance * in_vain
-            kernel[:, flags, action, :, 4 * abx + 2 * vaso + vent] = step
-    return sparse.csr_array(kernel.reshape(-1, SPACE.n_states))
+            steps[:, flags, action], flags_after[action] = step, 4 * abx + 2 * vaso + vent
+    moves = sparse.coo_array(steps.reshape(-1, n_vitals))
+    successor = moves.col * N_FLAGS + flags_after[moves.row % n_actions]
+    return sparse.csr_array((moves.data, (moves.row, successor)), (moves.shape[0], SPACE.n_states))
 
 
 @lru_cache(maxsize=8)

@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # It loads its parts on first use, and one seed needs none.
 from jaxtyping import Float
 from numpy.typing import ArrayLike
-from scipy.special import stdtrit
 
 from cfpt.data.claims import Interval
 
@@ -35,7 +35,7 @@ def against(scores: Float[np.ndarray, "settings seeds"], best: int) -> Differenc
     # One that equalled the best on these seeds may not on others, so it takes the least error seen.
     is_equal = ~gaps.any(axis=1) & (np.arange(len(gaps)) != best)
     error[is_equal] = min(error[error > _ROUNDING * np.abs(mean)], default=0)
-    margin = -stdtrit(n_seeds - 1, _RISK / 2 / pairs) * error
+    margin = -scipy.special.stdtrit(n_seeds - 1, _RISK / 2 / pairs) * error
     # A few seeds may agree exactly by chance, where there are few policies. Then only their signs
     # are evidence, as in the sign test.
     if 2 * 0.5**n_seeds > _RISK:
@@ -54,7 +54,7 @@ def across_seeds(values: ArrayLike, possible: Range = (-np.inf, np.inf)) -> Inte
     if len(present) < 2:
         return MISSING._replace(mean=float(present[0])) if len(present) else MISSING
     mean, error = float(present.mean()), present.std(ddof=1) / np.sqrt(len(present))
-    margin = float(-stdtrit(len(present) - 1, _RISK / 2) * error)
+    margin = float(-scipy.special.stdtrit(len(present) - 1, _RISK / 2) * error)
     return Interval(mean, max(mean - margin, possible[0]), min(mean + margin, possible[1]))
 
 

@@ -89,8 +89,8 @@ class CFPT(RegPI):
         # At eta = 1 or lambda = 0 the rollouts cannot change the policy.
         needs_rollouts = [weights.eta < 1 and weights.lam > 0 for _, weights in jobs]
         paired = list(zip(jobs, needs_rollouts, strict=True))
-        direct = iter(super().fit_batch([job for job, needed in paired if not needed]))
         rolled = iter(self._with_rollouts([job for job, needed in paired if needed]))
+        direct = iter(super().fit_batch([job for job, needed in paired if not needed]))
         return [next(rolled if needed else direct) for needed in needs_rollouts]
 
     def _with_rollouts(self, jobs: Sequence[Job]) -> list[Fit]:

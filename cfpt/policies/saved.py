@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -91,7 +91,7 @@ class SavedPolicy:
         policy = policy.inner if isinstance(policy, EncodedPolicy) else policy
         if policy.kind not in _KINDS:
             raise InputError(f"{type(policy).__name__} has no file format. Use a TabularPolicy.")
-        space, support = space_to_json(self.space), asdict(self.support)
+        space, support = space_to_json(self.space), vars(self.support)
         header = {"kind": policy.kind, "space": space, "support": support}
         save_archive(path, FORMAT, VERSION, header, policy.arrays())
 

@@ -14,6 +14,8 @@ from fontTools import subset
 from cfpt.data.files import write_csv
 from cfpt.errors import InputError
 from cfpt.names import figure_path
+from cfpt.runs.experiments import ranking
+from cfpt.runs.experiments.settings import is_simulated
 from cfpt.runs.pages.page import Page
 from cfpt.runs.pages.style import RC
 from cfpt.runs.results import Results
@@ -56,7 +58,14 @@ def report(results: Results) -> str:
                 if len(saved.rows):
                     page.note(f"The figure of {name} needs a simulator, so a comparison stands in.")
             if len(saved.rows) or not part["members"]:
+                ranked = len(page.comparisons)
                 module.draw(saved, page)
+                if (
+                    part["members"][1:]
+                    and not page.comparisons[ranked:]
+                    and is_simulated(saved.rows)
+                ):
+                    ranking.record(saved, page)
                 if len(saved.rows) and (part["figure"] in _SWEEPS or "rank_by" in saved.rows):
                     _figure_module("choosing").draw(saved, page)
             else:

@@ -1,8 +1,9 @@
 """Run one jitted function over many seeds and settings, vmapped where that is faster."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache, partial, wraps
 from operator import itemgetter
@@ -10,6 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from filelock import FileLock
 
 from cfpt.core.compiled.padding import padded
 from cfpt.core.options import WIDTH
@@ -28,6 +30,8 @@ _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_prefer_vector_width": 512,
 }
+_LONGEST_WAIT = 10  # Seconds.
+_begun: set["Program"] = set()
 _vmap: int | None = None  # Not a context variable, since a fit's own threads must see it.
 
 
@@ -114,7 +118,8 @@ class Program:
     options: dict[str, Any]
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        return _jitted(self, jax.default_backend())(*arguments, **keywords)
+        with _first_turn(self):
+            return _jitted(self, jax.default_backend())(*arguments, **keywords)
 
 
 def jit(function: Callable, **options: Any) -> Program:
@@ -125,6 +130,20 @@ def jit(function: Callable, **options: Any) -> Program:
 def _jitted(program: Program, backend: str) -> Any:
     tuned = _CPU_OPTIONS if backend == "cpu" else None
     return jax.jit(program.function, compiler_options=tuned, **program.options)
+
+
+@contextmanager
+def _first_turn(program: Program) -> Iterator[None]:
+    """Workers that start together would each compile it. So one does, and the rest load that."""
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    with ExitStack() as held:
+        if program not in _begun and folder and os.path.isdir(folder):
+            _begun.add(program)
+            name = getattr(program.function, "func", program.function).__name__
+            with suppress(OSError, NotImplementedError):  # A time-out, or a disk without locks.
+                held.enter_context(FileLock(f"{folder}/.{name}.lock", _LONGEST_WAIT))
+            held.callback(release_freed)  # The compiler's memory.
+        yield
 
 
 def once(array: jax.Array) -> jax.Array:

@@ -8,6 +8,8 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from itertools import count, groupby, repeat
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +29,6 @@ _BATCH = 800  # MLflow takes at most 1,000 entries a call.
 _POINTS_AT_ONCE = 200  # Other commands wait for the store while these are inserted.
 _PER_SEED = ("true_reward", "score", "value", "wis", "cfpe")
 _TAGS = ("verdict", "benchmark", "task")
-_MOST_COMPARED = 30
 _COMPARED = {"rank": "rank", "difference": "difference"}
 _COMPARED |= {"difference_low": "low", "difference_high": "high"}
 
@@ -201,19 +202,25 @@ class Mirror:
         return settings
 
     def _send_comparisons(self) -> None:
-        """For the top settings, since each takes a call of its own. The file has them all."""
+        """Each setting's rank and its gap to the best. In several parts, it keeps its first."""
         from mlflow.entities import Metric
 
         if not (file := self._results.directory / COMPARISONS).exists() or self.unsent:
             return
         with file.open(encoding="utf-8-sig", newline="") as lines:
-            rows = sorted(csv.DictReader(lines), key=lambda row: int(row["rank"] or 0))
-        top = {row["point"]: row for row in reversed(rows[:_MOST_COMPARED])}
-        for point, row in top.items():
-            run = self._runs.get(point) or self._client.get_run(self._inserted[point]).info
-            given = ((name, row[column]) for name, column in _COMPARED.items() if row[column])
-            metrics = [Metric(name, float(value), run.start_time, 0) for name, value in given]
-            self._client.log_batch(run.run_id, metrics)
+            rows = {row["point"]: row for row in reversed([*csv.DictReader(lines)])}
+        ids = self._inserted | {point: run.run_id for point, run in self._runs.items()}
+        metrics = [
+            (name, float(row[column]), ids[point])
+            for point, row in rows.items()
+            for name, column in _COMPARED.items()
+            if row[column]
+        ]
+        if self._database and sqlite_store.add_metrics(self._database, metrics):
+            return
+        for run_id, own in groupby(metrics, itemgetter(2)):
+            start = self._client.get_run(run_id).info.start_time
+            self._client.log_batch(run_id, [Metric(name, v, start, 0) for name, v, _ in own])
 
     def _send_headline(self) -> None:
         """The report's own figures for the whole command go to the parent run."""
@@ -293,4 +300,4 @@ def _curves(records: list[dict[str, Any]]) -> Iterator[tuple[str, float, int]]:
             longest = max(map(len, curves))
             filled = [own + own[-1:] * (longest - len(own)) for own in curves]
             mean = np.array(filled, float).mean(axis=0)
-            yield from ((f"cfpi/{name}", float(v), step) for step, v in enumerate(mean, start=1))
+            yield from zip(repeat(f"cfpi/{name}"), mean.tolist(), count(1))
