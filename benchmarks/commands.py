@@ -5,7 +5,7 @@
         [--release PYTHON] [--checkout DIR]
 
 Each starts in an empty directory, with no compiled code and no MLflow store. `ratios` runs this
-checkout in turn with release 9f0ddd7, which it installs unless given an interpreter that has it.
+checkout in turn with release 9b1634f, which it installs unless given an interpreter that has it.
 """
 
 import argparse
@@ -31,11 +31,11 @@ import cfpt
 from cfpt.core.compiled.batching import vmapping
 
 GRID = [f"{key}=range(0,1.01,0.1)" for key in ("w", "eta", "lambda")]
-RELEASE = "9f0ddd7"
+RELEASE = "9b1634f"
 # The most that each row may take, as a share of the release's.
 TARGETS = {
-    "grid": "time at most 0.6",
-    "warm": "time at most 0.7",
+    "grid": "time at most 0.5, memory at most 1",
+    "warm": "time at most 0.8, memory at most 1",
     "logs": "memory at most 1",
     "select": "memory at most 1",
 }
@@ -110,6 +110,8 @@ def ratios(directory: Path, given: argparse.Namespace) -> None:
         if program.checkout:
             for folder in ("cfpt", "experiments"):
                 compileall.compile_dir(program.checkout / folder, quiet=1)
+        libraries = Path(program.python).parents[1] / "lib"
+        subprocess.run([program.python, "-m", "compileall", "-qq", "-j0", libraries], check=False)
     print(f"{'row':8}{'release':21}{'now':21}time  memory")
     for row in given.rows:
         runs: dict[str, list[Cost]] = {name: [] for name in programs}

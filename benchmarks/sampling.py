@@ -1,4 +1,4 @@
-"""100,000 counterfactual episodes (one CFPT fit): JAX against a compiled loop and dense NumPy.
+"""100,000 counterfactual episodes (50 full rounds): JAX against a compiled loop and dense NumPy.
 
 Each counts the transitions made, and is timed in CPU seconds. Their mean returns must agree.
 """
@@ -55,11 +55,14 @@ def find(table: tuple, key: np.uint64) -> int:
 
 
 @numba.njit
-def scalar_fit(replay: Replay, policy: np.ndarray) -> np.ndarray:
-    """The same algorithm, tables and generator, skipping all work that a branch can skip."""
+def scalar_fit(replay: Replay, policy: np.ndarray, episodes: int, w: float, n: int) -> np.ndarray:
+    """The same algorithm, tables and generator, skipping all work that a branch can skip.
+
+    The random numbers are counted from `n`.
+    """
     table, lookup, n_edges = replay.table, replay.transitions, len(replay.edge_key)
-    counts, n = np.zeros(n_edges + 1, np.int64), 0
-    for _ in range(EPISODES):
+    counts = np.zeros(n_edges + 1, np.int64)
+    for _ in range(episodes):
         n += 1
         episode = int(two_uniforms(n)[0] * replay.n_episodes)
         node, step = replay.first_node[episode], replay.first_step[episode]
@@ -77,7 +80,7 @@ def scalar_fit(replay: Replay, policy: np.ndarray) -> np.ndarray:
             else:
                 step += 1
                 in_source, logged_key = replay.source_probability[edge], replay.edge_key[edge]
-                from_source, k = coin >= W and in_source > 0, logged_key & STATE_MASK
+                from_source, k = coin >= w and in_source > 0, logged_key & STATE_MASK
                 q_row, p_row = U64(row << STATE_BITS), logged_key - k
                 if from_source or q_row != p_row:
                     p_k = in_source if from_source else replay.probability[edge]
@@ -150,7 +153,7 @@ def main() -> None:
     rivals = {
         "JAX, batched": partial(run_batched, jax_fit, [replay] * WIDTH, [setting] * WIDTH),
         "JAX, one point": partial(run_batched, jax_fit, [replay], [setting]),
-        "numba": partial(scalar_fit, replay, per_node),
+        "numba": partial(scalar_fit, replay, per_node, EPISODES, W, 0),
         "dense NumPy": partial(dense_round, task, logs, policy),
     }
     times = best_times(rivals, repeats=7)

@@ -20,7 +20,7 @@ from cfpt.core.values import model_of
 from cfpt.data import Cohorts
 from cfpt.data.sampling import stream
 
-_DRAFT_SHARE = 8  # A draft round replays one episode in so many.
+DRAFT_SHARE = 8  # A draft round replays one episode in so many.
 
 ActionsByRound = Int[Array, "rounds nodes"]
 
@@ -81,7 +81,7 @@ def counterfactual_policy_iteration(
             # At eta = 0 the rows that no rollout visited are empty: sample the log's instead.
             rows = normalised(table, previous + jnp.finfo(jnp.float32).tiny * logged)
         is_draft = number < augmentation.drafts
-        replayed = jnp.where(is_draft, -(-jnp.asarray(size) // _DRAFT_SHARE), size)
+        replayed = jnp.where(is_draft, -(-jnp.asarray(size) // DRAFT_SHARE), size)
         batch = resample(replay, replayed, slots, noise.bits(key, number))
         moves = count(replay, plan.actions, w, batch, sampling, rows)
         counts = moves[:n_edges].astype(float)

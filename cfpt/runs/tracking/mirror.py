@@ -7,7 +7,7 @@ import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, cached_property
 from itertools import count, groupby, repeat
 from operator import itemgetter
 from pathlib import Path
@@ -114,7 +114,7 @@ class Mirror:
         return [self._results.record(key) or {} for key in self._results.points[point]["units"]]
 
     def _contents(self, point: str) -> Contents:
-        records, settings = self._records(point), self._settings(point)
+        records = self._records(point)
         said = {
             name: sorted({r["row"][name] for r in records if r["row"].get(name)}) for name in _TAGS
         }
@@ -128,7 +128,7 @@ class Mirror:
             self._results.points[point]["name"][:250],
             self._tags(point, self._parent.run_id if len(self._results.points) > 1 else None)
             | {name: " / ".join(map(str, texts)) for name, texts in said.items() if texts},
-            {_legal(name): str(value)[:6000] for name, value in settings.items()},
+            comparison_view.with_axes(self._params(point), self._axes),
             [(_legal(name), value, step) for name, value, step in metrics if math.isfinite(value)],
         )
 
@@ -178,28 +178,24 @@ class Mirror:
         results = self._results
         records = filter(None, (results.record(p["units"][0]) for p in results.points.values()))
         metrics = {name for record in records for name, v in record["row"].items() if v is not None}
-        seen: dict[str, set[str]] = {}
-        for key in results.points:
-            settings = self._settings(key)
-            for name, value in settings.items():
-                # Two methods' settings differ by nature, and `baseline` says so already.
-                scope = settings["baseline"] if name.startswith("baseline.") else ""
-                seen.setdefault(f"{scope}|{name}", set()).add(str(value))
-        swept = {_legal(name.rpartition("|")[2]): 0 for name, v in seen.items() if len(v) > 1}
         if len(results.points) > 1:
             metrics |= set(_COMPARED) if (results.directory / COMPARISONS).exists() else set()
         if metrics:
             rank_by = results.setup(next(iter(results.points))).get("rank_by")
-            view = comparison_view.view(metrics, list(swept), self._command, rank_by)
+            view = comparison_view.view(metrics, self._axes, self._command, rank_by)
             self._client.set_experiment_tag(self._experiment, comparison_view.TAG, view)
         self._has_view = True
 
-    def _settings(self, key: str) -> dict[str, Any]:
+    @cached_property
+    def _axes(self) -> dict[str, str]:
+        return comparison_view.axes_of(list(map(self._params, self._results.points)))
+
+    def _params(self, key: str) -> dict[str, str]:
         point = self._results.points[key]
         settings = flatten(self._results.setup(key)) | point["weights"]
         settings["baseline"] = settings.pop("baseline.name")
         settings["seed"], settings["seeds"] = point["seeds"]
-        return settings
+        return {_legal(name): str(value)[:6000] for name, value in settings.items()}
 
     def _send_comparisons(self) -> None:
         """Each setting's rank and its gap to the best. In several parts, it keeps its first."""
