@@ -43,7 +43,7 @@ class Augmentation(Settings):
 
     @property
     def drafts(self) -> int:
-        """A carried model would keep a draft's noise, and a batch of the user's own is meant."""
+        """A carried model would keep a draft's noise, and a batch that was asked for must hold."""
         is_plain = self.carry == "none" and self.batch is None
         return max(self.rounds - (self.full_rounds or (5 if is_plain else self.rounds)), 0)
 

@@ -8,7 +8,7 @@ from support import dense, episodes_of, random_cohorts, space_of
 from cfpt import Cohorts, Weights
 from cfpt.core.options import Planning
 from cfpt.core.solving import solve
-from cfpt.methods import SPIBB, Pessimistic, RegPI
+from cfpt.methods import CFPT, SPIBB, Pessimistic, RegPI
 
 
 def dense_q(kernel, reward, actions, discount=0.99):
@@ -75,12 +75,35 @@ def test_a_cycle_is_reported_and_its_best_policy_kept():
     source = episodes_of([(0, 0, 1, 1)], [(0, 1, 0.5, 2)])
     target = episodes_of([(0, 0, 0, 0), (0, 1, 1, 1)])
     fit = RegPI().fit(Cohorts(space_of(3, 2, [1, 2]), source, target), Weights(lam=0.5))
-    assert (fit.info["converged"], fit.policy.actions[0]) == (0, 1)
+    assert (fit.info, fit.policy.actions[0]) == ({"converged": 0, "cycled": 1}, 1)
     # Entered from the other side, the cycle's last policy is the one that waits.
     cohorts = Cohorts(space_of(3, 2, [1, 2]), source, target)
     for rule, expected in (("best", 1), ("last", 0)):
         method = RegPI(regpi={"start": "scratch", "unconverged": rule})
         assert method.fit(cohorts, Weights(lam=0.5)).policy.actions[0] == expected
+
+
+def test_drafts_take_one_step_and_the_last_rounds_search():
+    # The cycle above. Each draft steps along it, and so every other one waits in vain.
+    source = episodes_of([(0, 0, 1, 1)], [(0, 1, 0.5, 2)])
+    cohorts = Cohorts(space_of(3, 2, [1, 2]), source, episodes_of([(0, 0, 0, 0), (0, 1, 1, 1)]))
+    for options, actions in (
+        ({}, [1, 0, 1, 0, 1, 1, 1, 1, 1]),
+        ({"full_rounds": 9}, [1] * 9),
+        ({"batch": 3}, [1] * 9),
+    ):
+        fit = CFPT(cfpi={"rounds": 9, **options}).fit(cohorts, Weights(lam=0.5))
+        assert [policy.actions[0] for policy in fit.extras.by_round()] == actions
+
+
+def test_a_draft_replays_an_eighth_of_the_episodes():
+    # Half of the patients gain 1, so the variance of a round's mean return tells its size.
+    log = episodes_of(*([(0, 0, patient % 2, 1 + patient % 2)] for patient in range(64)))
+    method = CFPT(cfpi={"rounds": 2000, "full_rounds": 1000})
+    fit = method.fit(Cohorts(space_of(3, 1, [1, 2]), log, log), Weights())
+    returns = fit.curves["counterfactual_return"].reshape(2, -1)
+    assert 0.25 / returns.var(axis=1) == pytest.approx([8, 64], rel=0.15)
+    assert returns.mean(axis=1) == pytest.approx(0.5, abs=0.02)
 
 
 def bandit(*arms):

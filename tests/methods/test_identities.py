@@ -136,3 +136,11 @@ def test_the_api_loads_neither_hydra_nor_mlflow_and_leaves_jax_alone():
         "print({'hydra', 'mlflow'} & set(sys.modules), jax.config.jax_enable_x64)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set() False\n"
+
+
+def test_a_rounds_true_reward_is_that_of_a_fit_that_stops_there(sepsis):
+    evaluation = cfpt.Evaluation(by_round=True)
+    curve = cfpt.fit(sepsis, CFPT(**QUICK), evaluation=evaluation).fit.curves["true_reward"]
+    shorter = cfpt.fit(sepsis, CFPT(cfpi={"rounds": 2}))
+    assert curve[1] == shorter.scores["true_reward"] != curve[2]
+    assert "true_reward" not in shorter.fit.curves

@@ -10,6 +10,8 @@ import pytest
 import yaml
 from support import UNTRACKED, results_in
 
+from cfpt.runs.results import Results
+
 MINE = """
 import cfpt
 from cfpt.settings import Settings
@@ -149,3 +151,20 @@ def test_a_stored_run_with_a_moved_path_and_a_retired_key_repeats(cli):
     assert "bc_greedy" not in next(Path("run/policies").glob("*-selection.csv")).read_text()
     told = cli("env=logs", "baseline=select", "baseline.resamples=10", code=2).err
     assert "baseline.resamples is not a setting" in told
+
+
+def test_a_run_from_before_draft_rounds_repeats_without_them(cli):
+    keys = [key for key in UNTRACKED if "rounds" not in key] + ["cfpi.rounds=8", "seeds=2"]
+    cli(*keys, "cfpi.full_rounds=8", "hydra.run.dir=old")
+    manifest = json.loads(Path("old/run.json").read_text())
+    manifest["overrides"].remove("cfpi.full_rounds=8")
+    for setup in manifest["setups"].values():
+        del setup["cfpi"]["full_rounds"]
+    Path("old/run.json").write_text(json.dumps(manifest))
+    assert "All 2 fits that both runs have give the same" in cli("rerun", "old").out
+    cli("rerun", "old", "cfpi.full_rounds=5", "hydra.run.dir=new")
+    old, repeated, new = (
+        [record["curves"] for record in Results(name).part("run").records()]
+        for name in ("old", "outputs/old-rerun", "new")
+    )
+    assert old == repeated != new

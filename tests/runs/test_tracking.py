@@ -6,8 +6,9 @@ import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
+import pandas as pd
 import pytest
-from support import SMALL, UNTRACKED
+from support import SMALL, UNTRACKED, results_in
 
 from cfpt.methods import Random
 from cfpt.runs.tracking import background, comparison_view, sqlite_store
@@ -89,6 +90,30 @@ def test_inserted_runs_equal_those_that_the_client_makes(cli, moody, monkeypatch
     assert len(inserted) == 2
     for _, _, history, files in inserted.values():
         assert (len(history["cfpi/changed_states"]), len(files)) == (3, 4)
+        assert len(history["rank"]) == 1
+
+
+def test_every_run_has_its_rank_its_curve_and_a_line_in_the_chart(cli):
+    sweep = "baseline=scratch,regpi,cfpt", "lambda=range(0.01,0.99,0.06)", "evaluation.draws=0"
+    said = cli("-m", *UNTRACKED, *sweep, "evaluation.by_round=true", "hydra.sweep.dir=run").out
+    assert "converge" not in said + Path("run/report.html").read_text()
+    assert results_in("run")["cycled"].any()
+    cli("sync", "run", "--output-dir", "outputs")
+    cli("sync", "run", "--output-dir", "outputs")
+    runs = shown_by_mlflow("outputs").values()
+    rewards = pd.Series(data["metrics"]["true_reward"] for _, data, _, _ in runs)
+    ranks = [[(0, rank)] for rank in rewards.rank(method="min", ascending=False)]
+    assert len(ranks) == 35 and [history["rank"] for _, _, history, _ in runs] == ranks
+
+    client, experiment = connect("outputs", "cfpt")
+    view = json.loads(client.get_experiment(experiment).tags[comparison_view.TAG])
+    first = ["metrics.`true_reward`", "params.`baseline`", "params.`lambda`", "metrics.`rank`"]
+    assert view["columnOrder"][:4] == first
+    for _, data, history, _ in runs:
+        for axis in view["compareRunCharts"][0]["selectedParams"]:
+            assert data["params"][axis][0].isalpha()  # MLflow drops text that is among numbers.
+        if data["params"]["baseline"] == "cfpt":
+            assert history["cfpi/true_reward"][2:] == [(3, data["metrics"]["true_reward"])]
 
 
 def test_the_ui_opens_on_the_latest_command(cli, moody):
