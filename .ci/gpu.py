@@ -60,7 +60,7 @@ def absent_h100() -> jax.sharding.Sharding:
 def run_everything() -> None:
     """On a GPU two seeds are vmapped, and one is not."""
     sizes = {"source": {"episodes": 200}, "target": {"episodes": 100}}
-    quick = cfpt.Evaluation(folds=0, judge=False, rollouts=0, estimators=["cfpe"])
+    quick = cfpt.Evaluation(folds=0, judge=False, rollouts=0, estimators=["cfpe", "posterior"])
     names = "cfpt", "regpi", "spibb", "scratch", "adaptive"
     methods = {name: cfpt.methods.named(name) for name in names}
     cfpt.compare(cfpt.Sepsis(**sizes), methods, seeds=2, evaluation=quick)

@@ -108,7 +108,8 @@ _CLINICAL_STEPS = {
     "draw_verdicts": "clinic.report.verdict",
     "notebook_page": "clinic.report.sections",
 }
-HOMES = PUBLIC | METHOD_CLASSES | CORE | _POLICY_CLASSES | _CLINICAL_STEPS
+_ESTIMATORS = {"posterior_value": "evaluation.posterior"}
+HOMES = PUBLIC | METHOD_CLASSES | CORE | _ESTIMATORS | _POLICY_CLASSES | _CLINICAL_STEPS
 _CLINICAL_FIGURES = ("sites", "small_targets")
 
 

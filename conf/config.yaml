@@ -10,7 +10,7 @@ defaults:
 seed: 0    # the first seed
 seeds: 1   # how many seeds to run
 join: null # methods to add to an experiment's own, as in select or [my_module.MyMethod,latent]
-rank_by: null # an estimator to rank a sweep by, cross-fitted: wis, pdwis, wdr, fqe, cfpe or your own
+rank_by: null # an estimator to rank a sweep by, cross-fitted: posterior, fqe, wis, ... or your own
 
 # docs/framework/methods.md explains these four groups.
 planning:
@@ -39,7 +39,7 @@ cfpi:
 
 evaluation:
   folds: null        # null: 0 on a simulator, 2 on logs
-  estimators: null   # some of [wis,pdwis,wdr,fqe,cfpe]; null: all if cross-fitted, else wis and cfpe
+  estimators: null   # some of [wis,pdwis,wdr,fqe,cfpe,posterior]; null: as suits the run
   judge: null        # the value, checks and verdict; null: on for logs, readings and cross-fitted runs
   draws: 5
   resamples: 100

@@ -1,4 +1,4 @@
-"""Estimators by name: the five that are built in, and a user's functions."""
+"""Estimators by name: those that are built in, and a user's functions."""
 
 import re
 from collections.abc import Callable
@@ -10,7 +10,8 @@ from pydantic import BeforeValidator
 
 from cfpt.errors import InputError
 
-BUILT_IN = ("wis", "pdwis", "wdr", "fqe", "cfpe")
+USUAL = ("wis", "pdwis", "wdr", "fqe", "cfpe")
+BUILT_IN = (*USUAL, "posterior")  # It takes seconds to compile, and is meant for ranking.
 
 
 def own_estimator(name: str) -> Callable[..., float]:

@@ -12,10 +12,11 @@ from cfpt.data.splits import Fold
 from cfpt.errors import InputError
 from cfpt.evaluation import importance
 from cfpt.evaluation.counterfactuals import replay_episodes
-from cfpt.evaluation.estimators import BUILT_IN, Estimator, own_estimator
+from cfpt.evaluation.estimators import USUAL, Estimator, own_estimator
 from cfpt.evaluation.fitted_q import fqe, step_values
 from cfpt.methods.base import Fit
 from cfpt.methods.losses import made_good
+from cfpt.names import find
 from cfpt.policies.base import Policy
 from cfpt.policies.tabular import TabularPolicy
 
@@ -93,9 +94,9 @@ def estimate_value(
         statistics["fqe"] = _pooled_fqe(target, folds, tabular, weight)
     elif "fqe" in estimators:
         notes.append("tabular FQE cannot score a policy with memory or raw readings")
-    for name in (name for name in estimators if name not in BUILT_IN):
+    for name in (name for name in estimators if name not in USUAL):
         if len(tabular) == len(folds):
-            statistics[name] = _pooled_own(name, folds, tabular)
+            statistics[name] = _pooled_function(name, folds, tabular)
         else:
             notes.append(f"{name} cannot score a policy with memory or raw readings")
     if present := [episodes for episodes in rollouts if episodes is not None]:
@@ -135,8 +136,8 @@ def _pooled_fqe(
     return float(np.average(values, weights=[len(fold.episodes) for fold in folds]))
 
 
-def _pooled_own(name: str, folds: Sequence[Fold], policies: Sequence[TabularPolicy]) -> float:
-    estimate = own_estimator(name)
+def _pooled_function(name: str, folds: Sequence[Fold], policies: Sequence[TabularPolicy]) -> float:
+    estimate = find("posterior_value") if name == "posterior" else own_estimator(name)
     values = [estimate(policy, fold.scored) for fold, policy in zip(folds, policies, strict=True)]
     if any(value is None or np.ndim(value) or np.isinf(value) for value in values):
         raise InputError(f"The estimator {name} must return one number, or NaN if it has none.")

@@ -5,7 +5,7 @@ from pydantic import Field, field_validator
 from cfpt.data import Cohorts
 from cfpt.envs.task import Task
 from cfpt.errors import InputError
-from cfpt.evaluation.estimators import BUILT_IN, Estimator, own_estimator
+from cfpt.evaluation.estimators import BUILT_IN, USUAL, Estimator, own_estimator
 from cfpt.settings import Count, Index, Settings
 
 _FOLDS = 2  # More would leave each fold too thin for the model-based estimators.
@@ -19,8 +19,8 @@ class Evaluation(Settings):
 
     Args:
         folds: The number of folds for cross-fitting. 0 scores on the episodes that were fitted on.
-        estimators: Some of ``"wis"``, ``"pdwis"``, ``"wdr"``, ``"fqe"`` and ``"cfpe"``, or
-            functions of your own.
+        estimators: Some of ``"wis"``, ``"pdwis"``, ``"wdr"``, ``"fqe"``, ``"cfpe"`` and
+            ``"posterior"``, or functions of your own.
         judge: Whether to give the doubly robust value, the checks and the verdict.
         draws: Counterfactual episodes for each logged one. 0 skips them, and CF-PE.
         rollouts: Fresh simulated episodes for the paper's way of scoring. 0 skips that.
@@ -73,7 +73,9 @@ class Evaluation(Settings):
         )
 
     def estimators_for(self, task: Task) -> tuple[Estimator, ...]:
-        usual = ("wis", "cfpe") if task.truth and not (self.folds or self.rank_by) else BUILT_IN
+        usual: tuple[str, ...] = USUAL if self.folds or not task.truth else ("wis", "cfpe")
+        if self.rank_by and task.truth:  # The report then compares them all.
+            usual = BUILT_IN
         given = usual if self.estimators is None else self.estimators
         return tuple(dict.fromkeys(filter(None, (*given, self.rank_by))))
 

@@ -1,4 +1,4 @@
-"""The scores of one fitted method: on the simulator, and by the five estimators."""
+"""The scores of one fitted method: on the simulator, and by the estimators."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -71,6 +71,7 @@ class CFPT(RegPI):
 
         P = eta * P_target + (1 - eta) * P_hat,  with each row normalised
 
+    All but the last ``full_rounds`` (5) are drafts, with fewer rollouts and one step of RegPI.
     ``w``, ``eta`` and ``lam`` are arguments of :func:`cfpt.fit`. Source: Killian, Ghassemi and
     Joshi (CHIL 2022), Algorithms 1 and 2.
 

@@ -48,7 +48,7 @@ def test_a_sweep_is_ranked_by_the_estimator_and_its_regret_is_reported(cli):
     correlations = [stats.spearmanr(truth.loc[seed], fqe.loc[seed])[0] for seed in range(3)]
     assert selection.loc["fqe", "regret"] == pytest.approx(truth.max(axis=1).mean() - chosen.mean())
     assert selection.loc["fqe", "spearman"] == pytest.approx(np.mean(correlations))
-    assert sorted(selection.index) == ["cfpe", "fqe", "pdwis", "wdr", "wis"]
+    assert sorted(selection.index) == ["cfpe", "fqe", "pdwis", "posterior", "wdr", "wis"]
 
     cli("sync", "run", "--output-dir", "outputs")
     client, experiment = connect("outputs", "cfpt")
@@ -107,3 +107,32 @@ def test_a_function_sees_one_fold_at_a_time():
     for wrong, cause in (forgetful, "one number"), ("no.such", "imported"), ("FQ", "no estimator"):
         with pytest.raises(cfpt.InputError, match=cause):
             cfpt.fit(env, "bc", evaluation=cfpt.Evaluation(estimators=[wrong]))
+
+
+def posterior_and_truth(env, method):
+    evaluation = cfpt.Evaluation(folds=0, estimators=["posterior", "fqe"], draws=0, rollouts=0)
+    scores = cfpt.fit(env, method, evaluation=evaluation).scores
+    return scores["posterior"], scores["true_reward"], scores["fqe"]
+
+
+def test_the_posterior_value_nears_the_truth_and_not_the_sources():
+    rng = np.random.default_rng(0)
+    source, target = (
+        {
+            "transitions": rng.dirichlet(np.ones(3), (3, 2)),
+            "rewards": rng.normal(0, 100, (3, 2)),
+            "initial": [1, 0, 0],
+            "episodes": 20_000,
+        }
+        for _ in range(2)
+    )
+    env = cfpt.Tabular(source=source, target=target, horizon=4)
+    for method in ("blind", "scratch", "random"):
+        posterior, truth, _ = posterior_and_truth(env, method)
+        assert posterior == pytest.approx(truth, abs=5)
+
+
+def test_the_posterior_value_sees_through_a_plans_luck():
+    env = cfpt.Garnet(source={"episodes": 300}, target={"episodes": 100})
+    posterior, truth, fqe = posterior_and_truth(env, "scratch")
+    assert abs(posterior - truth) < (fqe - truth) / 2

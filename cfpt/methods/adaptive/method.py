@@ -39,14 +39,17 @@ class Adaptive(BatchedMethod):
 
     def fit_batch(self, jobs: Sequence[Job]) -> list[Fit]:
         problems = tables_for([cohorts for cohorts, _ in jobs], problem_of, self.use_source)
-        advised = run_batched(
-            adaptive_plan,
-            [each.edges for each in problems],
-            [(min(self.planning.discount, 1 - each.cut), each.saw_more) for each in problems],
-            max_iterations=self.planning.max_iterations,
-        )
         spaces = [cohorts.space for cohorts, _ in jobs]
-        return list(map(_fit_of, spaces, problems, advised))
+        return list(map(_fit_of, spaces, problems, advice_for(problems, self.planning)))
+
+
+def advice_for(problems: Sequence[Problem], planning: Planning) -> list[Advice]:
+    return run_batched(
+        adaptive_plan,
+        [each.edges for each in problems],
+        [(min(planning.discount, 1 - each.cut), each.saw_more) for each in problems],
+        max_iterations=planning.max_iterations,
+    )
 
 
 def _fit_of(space: Space, problem: Problem, advice: Advice) -> Fit:

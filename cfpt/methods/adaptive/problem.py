@@ -19,6 +19,7 @@ _LEAST_LIKENESS = 0.05  # If no site is like the target, they all count alike.
 
 class Problem(NamedTuple):
     edges: Edges  # With one more state than the space, for an end that the log does not show.
+    scale: float  # The edges' rewards are divided by it.
     cut: float  # The share of steps after which the horizon ends an episode that could go on.
     saw_more: bool
     is_partial: bool  # A summary that omits rare transitions makes like sites look different.
@@ -46,6 +47,7 @@ def problem_of(cohorts: Cohorts, use_source: bool) -> Problem:
     scale = float(np.abs(edges.reward).max()) or 1.0
     return Problem(
         edges._replace(reward=edges.reward / scale, scatter=edges.scatter / scale**2),
+        scale=scale,
         cut=is_live[stopped].sum() / len(log.state),
         saw_more=not cohorts.randomised and _saw_more(log, space),
         is_partial=isinstance(cohorts.source, Counts) and bool((source.times > 1).all()),

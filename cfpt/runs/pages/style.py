@@ -57,6 +57,7 @@ SCORE_NAMES = _Names(
         "wdr": "Doubly robust",
         "fqe": "FQE",
         "cfpe": "CF-PE",
+        "posterior": "Posterior value",
     }
 )
 _PANEL_GAP, _TITLE_WIDTH = 0.85, 40  # Inches, and characters.

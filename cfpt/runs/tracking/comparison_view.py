@@ -19,7 +19,7 @@ _RANKINGS = ("true_reward", "value", "fqe", "wis", "observed_reward")
 def axes_of(runs: list[dict[str, str]]) -> dict[str, str]:
     """Each swept key, and the param that stands for it in parallel coordinates.
 
-    Those leave out a run that lacks a key, or has text among numbers. Such a key gets a twin in text.
+    Those drop a run that lacks a key, or has text among numbers. Such a key gets a twin in text.
     """
     seen: dict[tuple[str, str], set[str]] = {}
     for params in runs:
