@@ -153,9 +153,9 @@ def _view(
     problem: dict[str, object], rows: pd.DataFrame, pair: tuple[str, ...], score: str
 ) -> pd.DataFrame:
     """One panel: a curve over one key, or a map over two."""
-    name = " ".join(f"{k.removeprefix('env.')}={v}" for k, v in problem.items())
-    keys = dict(zip("xy", pair, strict=False))
-    about = {"problem": name.removeprefix("baseline="), "baseline": problem["baseline"]}
+    names = [f"{k.removeprefix('env.')}={v}" for k, v in problem.items() if k != "baseline"]
+    method, keys = style.label(str(problem["baseline"])), dict(zip("xy", pair, strict=False))
+    about = {"problem": ", ".join([method, *names]), "baseline": problem["baseline"]}
     about["environment"] = " ".join(f"{k}={v}" for k, v in problem.items() if is_of_env(k))
     about |= {f"{axis}_key": key for axis, key in keys.items()}
     rows = rows.assign(**about, **{axis: rows[key] for axis, key in keys.items()})

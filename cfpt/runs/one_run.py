@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from filelock import FileLock, Timeout
 
 from cfpt.errors import InputError, RunError
-from cfpt.runs import since
 from cfpt.runs.compute.engines import compute, forget, missing_units
 from cfpt.runs.compute.progress import say
 from cfpt.runs.compute.worker import forget_tasks
@@ -21,8 +20,11 @@ from cfpt.runs.tracking.background import Tracker
 
 
 def carry_out(plan: Plan, tracker: Tracker, origin: Origin | None = None) -> None:
-    first_rows = since.rows_of(origin.results) if origin and origin.is_repeat else None
+    first_rows = None
     if origin:
+        from cfpt.runs import since
+
+        first_rows = since.rows_of(origin.results) if origin.is_repeat else None
         print(since.differences(origin.results, plan, origin.is_repeat), flush=True)
         if not origin.is_repeat:
             since.take_over_fits(origin.results, plan)
@@ -52,9 +54,8 @@ def carry_out(plan: Plan, tracker: Tracker, origin: Origin | None = None) -> Non
     if progress and (progress.failed or progress.waiting()):
         counts = {"failed": len(progress.failed), "were not reached": len(progress.waiting())}
         told = (f"{count:,} of {total:,} fits {what}" for what, count in counts.items() if count)
-        raise RunError(
-            f"{', and '.join(told)}. The rest are saved, and the same command retries only these."
-        )
+        rest = " The rest are saved." * (sum(counts.values()) < total)
+        raise RunError(f"{', and '.join(told)}.{rest} The same command retries only these.")
 
 
 @contextmanager
