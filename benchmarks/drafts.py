@@ -28,7 +28,7 @@ for directory in sys.argv[1:]:
             print(score, shifts(rows, score, ["baseline"]).round(4), sep="\n")
         continue
     print("score", shifts(rows, "score", ["baseline"]).round(4), sep="\n")
-    print(shifts(rows, "score", ["baseline", "env.clinicians"]).round(4))
+    print(shifts(rows, "score", ["baseline", "clinicians"]).round(4))
     tasks = shifts(rows, "score", ["baseline", "task"])
     tasks["in_errors"] = (tasks["shift"] / tasks["error"]).abs()
     tasks["in_paired_errors"] = (tasks["shift"] / tasks["paired_error"]).abs()
