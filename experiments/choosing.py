@@ -77,5 +77,7 @@ def _summary(estimator: str, logs: list[pd.DataFrame], truth: str) -> dict[str, 
 def _how_scored(rows: pd.DataFrame) -> str:
     if (rows["folds"] > 0).all():
         return "The estimates are cross-fitted."
+    if ranked_by(rows) == "posterior":
+        return "The estimates are not cross-fitted, which flatters all but the posterior value."
     fix = "leave out evaluation.folds=0" if ranked_by(rows) else "add rank_by=fqe"
     return f"Estimates made on the episodes used for fitting flatter. To cross-fit them, {fix}."
