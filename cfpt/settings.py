@@ -85,6 +85,9 @@ def suggest(name: str, allowed: list[str]) -> str:
     return (f"Did you mean {close[0]}? " if close else "") + f"Allowed: {', '.join(allowed)}."
 
 
+_OF_TYPES = {"bool_parsing": "true or false", "tuple_type": "a list, as in [a] or [a,b]"}
+
+
 def _explain(owner: type[Settings], error: Mapping[str, Any]) -> SettingError:
     key = str(error["loc"][0]) if error["loc"] else ""
     fields = {
@@ -101,6 +104,7 @@ def _explain(owner: type[Settings], error: Mapping[str, Any]) -> SettingError:
         return SettingError(key, " is required.")
     field = fields.get(key) or owner.model_fields.get(key)
     allowed = field and (field.description or _described(field.annotation))
+    allowed = allowed or _OF_TYPES.get(error["type"])
     advice = f"use {allowed}" if allowed else error["msg"][0].lower() + error["msg"][1:]
     return SettingError(key, f"={error['input']} is not allowed: {advice}.")
 

@@ -38,6 +38,8 @@ def draw(part: PartResults, page: Page, in_terminal: bool = True) -> None:
     if n_settings > 1 and (guesses := n_settings - rows["setting"].nunique()):
         page.note(f"Not ranked, as the log cannot tell: {guesses:,} of {n_settings:,} settings.")
     if not (tables := _compared(part, rows, score, page)):
+        if ranked_by(part.rows) and part.rows["point"].nunique() > 1:
+            page.note("Too few settings are left to rank.")
         return
     whole = pd.concat(tables)
     top = _TOP if len(tables) == 1 else _TOP_OF_EACH

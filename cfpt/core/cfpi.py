@@ -73,6 +73,8 @@ def counterfactual_policy_iteration(
     logged = jnp.asarray(table.probability)
     if augmentation.mix == "counts":
         logged *= jnp.ravel(table.visits)[table.row]
+    # At eta = 0 a state that one batch misses takes the source's action for good.
+    forgets = (jnp.asarray(eta) > 0) | (regularisation.start == "source")
 
     def one_round(carry: tuple[Plan, Array], number: Array) -> tuple[tuple, tuple]:
         plan, previous = carry
@@ -80,7 +82,7 @@ def counterfactual_policy_iteration(
         if augmentation.carry in ("sample", "both"):
             # At eta = 0 the rows that no rollout visited are empty: sample the log's instead.
             rows = normalised(table, previous + jnp.finfo(jnp.float32).tiny * logged)
-        is_draft = number < augmentation.drafts
+        is_draft = (number < augmentation.drafts) & forgets
         replayed = jnp.where(is_draft, -(-jnp.asarray(size) // DRAFT_SHARE), size)
         batch = resample(replay, replayed, slots, noise.bits(key, number))
         moves = count(replay, plan.actions, w, batch, sampling, rows)

@@ -36,7 +36,10 @@ def _name(given: Any) -> str:
             return name
     if given in BUILT_IN or (isinstance(given, str) and re.fullmatch(r"\w+(\.\w+)+", given)):
         return given
-    raise InputError(f"{given} is no estimator. Use {', '.join(BUILT_IN)} or module.function.")
+    hint = f" Without rank_by, a sweep is ranked by {given}." * (given in ("true_reward", "value"))
+    raise InputError(
+        f"{given} is no estimator. Use {', '.join(BUILT_IN)} or module.function.{hint}"
+    )
 
 
 Estimator = Annotated[str, BeforeValidator(_name)]

@@ -2,15 +2,17 @@
 
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import UNTRACKED, results_in, trial
+from support import UNTRACKED, random_cohorts, results_in, trial
 
 import cfpt
+from cfpt.evaluation.posterior import posterior_value
 from cfpt.runs.experiments.choosing import choice_by
 from cfpt.runs.tracking import comparison_view
 from cfpt.runs.tracking.connection import connect
@@ -60,7 +62,11 @@ def test_settings_without_an_estimate_are_named_and_not_ranked(cli):
     keys = "env.source.episodes=50", "env.target.episodes=2", "seeds=3", "rank_by=wis"
     said = cli(*SWEEP, *keys, "baseline=regpi", "lambda=0.5,1").out
     assert results_in("run")["wis"].isna().any()
-    assert "Not ranked, as WIS has no estimate on some seed" in said and "Ranked by" not in said
+    assert (
+        "Not ranked, as WIS has no estimate on some seed" in said
+        and "Too few" in said
+        and "Ranked by" not in said
+    )
 
 
 def test_on_logs_the_judge_stays_and_there_is_no_regret(cli, tmp_path):
@@ -136,3 +142,19 @@ def test_the_posterior_value_sees_through_a_plans_luck():
     env = cfpt.Garnet(source={"episodes": 300}, target={"episodes": 100})
     posterior, truth, fqe = posterior_and_truth(env, "scratch")
     assert abs(posterior - truth) < (fqe - truth) / 2
+
+
+def test_the_posterior_value_follows_the_outcomes_zero_and_unit():
+    logs = random_cohorts(0)
+
+    def value(unit, zero):
+        def moved(log):
+            ended = log.take(np.flatnonzero(logs.space.terminal[log.next_state[log.last_steps]]))
+            is_last = logs.space.terminal[ended.next_state]
+            return replace(ended, reward=unit * ended.reward + zero * is_last)
+
+        cohorts = replace(logs, source=moved(logs.source), target=moved(logs.target))
+        return posterior_value(cfpt.TabularPolicy(np.full((12, 3), 1 / 3)), cohorts)
+
+    for unit, zero in (1, 100), (1000, -1e5):
+        assert value(unit, zero) == pytest.approx(unit * value(1, 0) + zero)

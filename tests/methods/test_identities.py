@@ -144,3 +144,11 @@ def test_a_rounds_true_reward_is_that_of_a_fit_that_stops_there(sepsis):
     shorter = cfpt.fit(sepsis, CFPT(cfpi={"rounds": 2}))
     assert curve[1] == shorter.scores["true_reward"] != curve[2]
     assert "true_reward" not in shorter.fit.curves
+
+
+def test_there_are_no_drafts_where_a_round_would_never_be_forgotten():
+    def curves(**options):
+        method = CFPT(regpi={"start": "scratch"}, cfpi={"rounds": 6, **options})
+        return method.fit(random_cohorts(0), Weights(eta=0)).curves["counterfactual_return"]
+
+    assert curves().tolist() == curves(full_rounds=6).tolist()

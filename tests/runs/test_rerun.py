@@ -168,3 +168,9 @@ def test_a_run_from_before_draft_rounds_repeats_without_them(cli):
         for name in ("old", "outputs/old-rerun", "new")
     )
     assert old == repeated != new
+
+    config = yaml.safe_load(Path("old/config.yaml").read_text())
+    del config["cfpi"]["full_rounds"]
+    Path("old/config.yaml").write_text(yaml.safe_dump(config))
+    cli("--config-path", "old", "hydra.run.dir=again", "--trust", "cfpt.methods.CFPT")
+    assert [record["curves"] for record in Results("again").part("run").records()] == old

@@ -1,4 +1,4 @@
-"""Why one of the five estimators cannot be believed on this log, if it cannot."""
+"""Why an estimator cannot be believed on this log, if it cannot."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -26,6 +26,8 @@ def doubts(
         is_weighted = name in _WEIGHTED
         if failed:
             return f"the check of {' and '.join(failed)} failed"
+        if name == "posterior":
+            return "it charges for uncertainty, so it ranks policies but is not their value"
         if not scores["folds"]:
             return "it scores the episodes that the policy was fitted on"
         if judgement.has_hidden_states and not (is_weighted and target.propensity is not None):

@@ -40,6 +40,11 @@ def _explain(error: Exception) -> str:
             keys = [str(key) for key in node if key not in ("hydra", "_target_")]
             keys += [] if "." in unknown[1] else ["experiment", "hparams"]
             advice = suggest(name, keys) if keys else f"{prefix} has no settings."
+            groups = (
+                (key, own) for key, own in node.items_ex(False) if isinstance(own, DictConfig)
+            )
+            if not prefix and (homes := [key for key, own in groups if name in list(own)]):
+                advice = f"Did you mean {homes[0]!s}.{name}?"
             return f"{unknown[1]} is not a setting. {advice}"
     if isinstance(error, MissingConfigException) and "primary config" in text:
         return f"--config-name {error.missing_cfg_file} was not found. Add --config-dir FOLDER."
