@@ -12,6 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
 from multiprocessing import get_context
+from unittest.mock import patch
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +20,11 @@ import pandas as pd
 from timing import best_times
 
 import cfpt
+from cfpt.core import cfpi
 from cfpt.core.adaptive import likeness, planning
 from cfpt.core.adaptive.edges import Edges, ratio
 from cfpt.core.solving import Solution
-from cfpt.methods import CFPT, Adaptive, paper
+from cfpt.methods import CFPT, Adaptive
 from cfpt.methods.adaptive import method, problem
 
 QUICK = cfpt.Evaluation(estimators=(), rollouts=0, draws=0)
@@ -45,10 +47,15 @@ OTHERS = {
 }
 
 
+def swap(module: object, name: str, new: object) -> None:
+    """It fails if the name has moved, where setting it would silently measure something else."""
+    patch.object(module, name, new).start()
+
+
 def over_draws() -> None:
     """In place of caution, plan on transitions drawn from their Dirichlet posterior, and take the
     action that is most often best."""
-    planning.CAUTION = 0
+    swap(planning, "CAUTION", 0)
 
     def voted(edges: Edges, settings: jax.Array, max_iterations: int) -> planning.Advice:
         def planned(key: jax.Array) -> planning.Advice:
@@ -60,7 +67,7 @@ def over_draws() -> None:
         votes = jax.nn.one_hot(each.actions, edges.barred.shape[1]).sum(axis=0)
         return jax.tree.map(lambda part: part[0], each)._replace(actions=votes.argmax(axis=1))
 
-    method.adaptive_plan = voted
+    swap(method, "adaptive_plan", voted)
 
 
 def with_rollouts() -> cfpt.Method:
@@ -70,7 +77,7 @@ def with_rollouts() -> cfpt.Method:
         policy = Adaptive().fit(cohorts, WEIGHTS).policy
         return Solution(policy.actions, policy.probabilities, True)
 
-    paper._solution = guide
+    swap(cfpi, "_solution", guide)
     return CFPT(regpi={"source_policy": "epsilon"})
 
 
@@ -82,12 +89,12 @@ def all_alike(*arguments: object) -> likeness.Likeness:
 DESIGNS = {
     "adaptive": lambda: None,
     "no source": lambda: Adaptive(use_source=False),
-    "every row alike": partial(setattr, planning, "likeness_of", all_alike),
-    "no blend": partial(setattr, likeness, "_blend", lambda each, *_: jnp.eye(each.shape[1])),
-    "no state is gone": partial(setattr, likeness, "_gone", lambda edges, *_: 0 * edges.common),
-    "no habits": partial(setattr, planning, "heeded", lambda values, *_: 0 * values),
-    "nothing hidden": partial(setattr, problem, "_saw_more", lambda *_: False),
-    "no caution": partial(setattr, planning, "CAUTION", 0),
+    "every row alike": partial(swap, planning, "likeness_of", all_alike),
+    "no blend": partial(swap, likeness, "_blend", lambda each, *_: jnp.eye(each.shape[1])),
+    "no state is gone": partial(swap, likeness, "_gone", lambda edges, *_: 0 * edges.common),
+    "no habits": partial(swap, planning, "heeded", lambda values, *_: 0 * values),
+    "nothing hidden": partial(swap, problem, "_saw_more", lambda *_: False),
+    "no caution": partial(swap, planning, "CAUTION", 0),
     "posterior draws": over_draws,
     "counterfactual rollouts": with_rollouts,
 }

@@ -84,7 +84,7 @@ def run_batched(
 
 
 def vmap_width() -> int:
-    """A vmapped loop waits for its slowest member, so on a CPU it is faster to take turns."""
+    """A vmapped loop waits for its slowest member, so on a CPU it gains nothing."""
     return _vmap or (1 if jax.default_backend() == "cpu" else WIDTH)
 
 
@@ -118,7 +118,7 @@ class Program:
     options: dict[str, Any]
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        with _first_turn(self):
+        with _first_turn(self, arguments):
             return _jitted(self, jax.default_backend())(*arguments, **keywords)
 
 
@@ -133,13 +133,14 @@ def _jitted(program: Program, backend: str) -> Any:
 
 
 @contextmanager
-def _first_turn(program: Program) -> Iterator[None]:
+def _first_turn(program: Program, arguments: tuple) -> Iterator[None]:
     """Workers that start together would each compile it. So one does, and the rest load that."""
     folder = jax.config.values["jax_compilation_cache_dir"]
     with ExitStack() as held:
         if program not in _begun and folder and os.path.isdir(folder):
             _begun.add(program)
             name = getattr(program.function, "func", program.function).__name__
+            name += f"-{sum(getattr(leaf, 'size', 0) for leaf in jax.tree.leaves(arguments))}"
             with suppress(OSError, NotImplementedError):  # A time-out, or a disk without locks.
                 held.enter_context(FileLock(f"{folder}/.{name}.lock", _LONGEST_WAIT))
             held.callback(release_freed)  # The compiler's memory.
