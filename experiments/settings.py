@@ -94,9 +94,12 @@ def sign_of(rows: pd.DataFrame) -> int:
 
 
 def paper_row(part: PartResults, point: str, method: str) -> tuple[float, float] | None:
-    """The paper's figures apply only to its own environment."""
+    """The paper's figures apply only to its own environment and weights."""
     env = dict(part.results.setup(point)["env"])
     is_sepsis = env.pop("_target_") == f"{Sepsis.__module__}.{Sepsis.__name__}"
     is_recorded = "${" not in str(env)  # What came from a variable is not.
     is_papers = is_sepsis and is_recorded and Sepsis(**env) == Sepsis()
+    is_papers &= (
+        part.results.points[point]["weights"].items() <= published.tuned_weights(None).items()
+    )
     return published.TABLE_1.get(method) if is_papers else None
