@@ -18,7 +18,7 @@ from cfpt.core.options import Sampling
 from cfpt.core.planning import Plan, Regulariser, preferences_of
 from cfpt.core.problems import Problem
 from cfpt.core.replay import state_of
-from cfpt.core.rollouts import Batch, NodePolicy, count_moves, trace_moves
+from cfpt.core.rollouts import Batch, NodePolicy, count_moves, n_moves, trace_moves
 from cfpt.errors import InputError
 
 
@@ -134,8 +134,7 @@ def cf_pi(
 
     def count_coupled(*arguments: Any) -> Float[Array, " moves"]:
         moves = _tracer(problem, coupling)(*arguments).ravel()
-        n_moves = jnp.size(problem.replay.edge_key) + jnp.shape(problem.visits)[1]
-        counts = jnp.bincount(moves + 1, length=n_moves + 1)[1:].astype(float)
+        counts = jnp.bincount(moves + 1, length=n_moves(problem.replay) + 1)[1:].astype(float)
         # The last count only enters the curve, so NaN there cannot stall the planner.
         return counts.at[-1].add(jnp.where((moves == IMPOSSIBLE).any(), jnp.nan, 0))
 

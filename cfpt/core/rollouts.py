@@ -56,7 +56,7 @@ def count_moves(
     def record(counts: Array, lanes: Lanes, move: Moves) -> Array:
         return added(counts, move, jnp.ones_like(move))
 
-    empty = jnp.zeros(_no_move(replay) + 1, jnp.int32)
+    empty = jnp.zeros(n_moves(replay) + 1, jnp.int32)
     return _roll_out(replay, policy, w, batch, options, model, record, empty)[:-1]
 
 
@@ -71,15 +71,15 @@ def trace_moves(
     """Every slot's moves in order, then -1."""
 
     def record(trace: Array, lanes: Lanes, move: Moves) -> Array:
-        made = jnp.where(move == _no_move(replay), -1, move)
+        made = jnp.where(move == n_moves(replay), -1, move)
         return trace.at[lanes.slot, lanes.time].max(made, mode="drop")
 
     empty = jnp.full((jnp.size(batch.episodes), horizon), -1, jnp.int32)
     return _roll_out(replay, policy, w, batch, options, None, record, empty)
 
 
-def _no_move(replay: Replay) -> int:
-    """The move of a lane that is idle, or whose race goes on."""
+def n_moves(replay: Replay) -> int:
+    """The number itself is the move of a lane that is idle, or whose race goes on."""
     return jnp.size(replay.edge_key) + jnp.shape(replay.urn_start)[1]
 
 
@@ -93,7 +93,7 @@ def _roll_out(
     record: Callable[[Array, Lanes, Moves], Array],
     empty: Array,
 ) -> Array:
-    table, no_move = replay.table, _no_move(replay)
+    table, no_move = replay.table, n_moves(replay)
     n_edges, n_actions = jnp.size(replay.edge_key), jnp.shape(table.visits)[1]
     p = jnp.asarray(replay.probability)
     q = p if model is None else jnp.append(model, 0).astype(jnp.float32)  # 0 if not found.

@@ -8,7 +8,7 @@ from cfpt.core.compiled.padding import padded
 from cfpt.core.options import Planning
 from cfpt.data import Cohorts, Episodes
 from cfpt.methods.adaptive.method import advice_for
-from cfpt.methods.adaptive.problem import Problem, problem_of
+from cfpt.methods.adaptive.problem import Problem, problem_of, rescaled
 from cfpt.policies.tabular import TabularPolicy
 
 _values = jit(posterior_values)
@@ -39,7 +39,5 @@ def _from_the_worst_end(problem: Problem, cohorts: Cohorts) -> tuple[Problem, fl
     if not ends.any() or any(is_live[log.next_state[log.last_steps]].any() for log in logs):
         return problem, 0.0
     least = float(reward[ends].min())
-    reward = reward - least * ends
-    scale = float(np.abs(reward).max()) or 1.0
-    edges = edges._replace(reward=reward / scale, scatter=edges.scatter / scale**2)
+    edges, scale = rescaled(edges._replace(reward=reward - least * ends))
     return problem._replace(edges=edges, scale=problem.scale * scale), least * problem.scale

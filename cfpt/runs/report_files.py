@@ -53,7 +53,7 @@ def report(results: Results) -> str:
     with matplotlib.rc_context(RC), _telling_of_fonts(page):
         for name, part in results.manifest["parts"].items():
             saved, module = results.part(name), _figure_module(part["figure"])
-            if getattr(module, "NEEDS_SIMULATOR", False) and saved.rows["true_reward"].isna().all():
+            if getattr(module, "NEEDS_SIMULATOR", False) and not is_simulated(saved.rows):
                 module = _figure_module("comparison")
                 if len(saved.rows):
                     page.note(f"The figure of {name} needs a simulator, so a comparison stands in.")

@@ -43,16 +43,21 @@ def problem_of(cohorts: Cohorts, use_source: bool) -> Problem:
     stopped = log.next_state[log.last_steps[log.lengths == space.horizon]]
     state, action = np.divmod(np.append(source.row, target.row), space.n_actions)
     is_live[stopped] &= np.isin(stopped, state)
-    edges = edges_of(source, target, is_live, _barred(space, action))
-    scale = float(np.abs(edges.reward).max()) or 1.0
+    edges, scale = rescaled(edges_of(source, target, is_live, _barred(space, action)))
     return Problem(
-        edges._replace(reward=edges.reward / scale, scatter=edges.scatter / scale**2),
+        edges,
         scale=scale,
         cut=is_live[stopped].sum() / len(log.state),
         saw_more=not cohorts.randomised and _saw_more(log, space),
         is_partial=isinstance(cohorts.source, Counts) and bool((source.times > 1).all()),
         site_weights=weights,
     )
+
+
+def rescaled(edges: Edges) -> tuple[Edges, float]:
+    """With rewards in units of the largest, and that unit."""
+    scale = float(np.abs(edges.reward).max()) or 1.0
+    return edges._replace(reward=edges.reward / scale, scatter=edges.scatter / scale**2), scale
 
 
 def _barred(space: Space, logged: Int[np.ndarray, " edges"]) -> Bool[np.ndarray, "states actions"]:

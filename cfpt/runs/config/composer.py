@@ -73,7 +73,8 @@ class Composer:
             self.hidden.find(written, config, composed.whole.hydra.job.env_set)
         if self.consent:
             self.consent.to_build(config)
-            _migrate(config)
+            _migrate_rounds(config)
+            _migrate_select(config)
         return _anchored(config) if composed.hydra["job"]["chdir"] else config
 
     def directory(self, cell: Cell) -> tuple[str, str] | None:
@@ -191,12 +192,15 @@ def _anchored(config: dict[str, Any]) -> dict[str, Any]:
 OmegaConf.register_new_resolver("cfpt.absolute", lambda p: os.path.abspath(str(p)), replace=True)
 
 
-def _migrate(config: dict[str, Any]) -> None:
-    """A stored run may have a key that never had an effect, and the default list of its release.
-    Taken for the user's own, that list would be fitted in full, even where it does not suit.
-    One from before there were draft rounds ran every round in full."""
+def _migrate_rounds(config: dict[str, Any]) -> None:
+    """A run stored before there were draft rounds ran every round in full."""
     if isinstance(cfpi := config.get("cfpi"), dict):
         cfpi.setdefault("full_rounds", cfpi.get("rounds"))
+
+
+def _migrate_select(config: dict[str, Any]) -> None:
+    """A stored run may have a key that never had an effect, and the default list of its release.
+    Taken for the user's own, that list would be fitted in full, even where it does not suit."""
     method = config.get("baseline")
     target = method.get("_target_") if isinstance(method, dict) else None
     if method and current_path(str(target)) == "cfpt.methods.Select":

@@ -79,24 +79,29 @@ def insert(database: Path, experiment: str, runs: dict[str, tuple[str, Contents]
     MLflow's client takes about as long over a run as its fit does. False, with nothing added, if
     the store is busy or a later MLflow's tables no longer take these rows.
     """
-    now, statements = int(time.time() * 1000), dict[str, list]()
+    now, added = int(time.time() * 1000), {table: list[tuple]() for table in _COLUMNS}
     for run_id, (artifacts, contents) in sorted(runs.items()):  # Indexes are filled in order.
         for table, rows in _rows(experiment, artifacts, contents, now).items():
-            columns = [*_COLUMNS[table].split(), "run_uuid"]
-            names, marks = ", ".join(columns), ", ".join("?" * len(columns))
-            statement = f"INSERT INTO {table} ({names}) VALUES ({marks})"
-            statements.setdefault(statement, []).extend((*row, run_id) for row in rows)
-    return _written(database, statements)
+            added[table] += ((*row, run_id) for row in rows)
+
+    def statement(table: str) -> str:
+        marks = ", ".join("?" * (len(_COLUMNS[table].split()) + 1))
+        return f"INSERT {_into(table)} VALUES ({marks})"
+
+    return _written(database, {statement(table): rows for table, rows in added.items()})
 
 
 def add_metrics(database: Path, metrics: list[tuple[str, float, str]]) -> bool:
     """Each is a name, a value and the id of a run. Otherwise like `insert`."""
-    rest = (
-        f"({_COLUMNS['metrics'].replace(' ', ', ')}, run_uuid) "
-        "SELECT ?, ?, start_time, 0, 0, run_uuid FROM runs WHERE run_uuid = ?"
-    )
+    row = "SELECT ?, ?, start_time, 0, 0, run_uuid FROM runs WHERE run_uuid = ?"
     tables = "metrics", "latest_metrics"
-    return _written(database, {f"INSERT OR REPLACE INTO {each} {rest}": metrics for each in tables})
+    return _written(
+        database, {f"INSERT OR REPLACE {_into(each)} {row}": metrics for each in tables}
+    )
+
+
+def _into(table: str) -> str:
+    return f"INTO {table} ({', '.join(_COLUMNS[table].split())}, run_uuid)"
 
 
 def _written(database: Path, statements: dict[str, list]) -> bool:
